@@ -1,0 +1,92 @@
+"""Cells as numbers or as text, with the marks that people use for decimals and for missing values."""
+
+import re
+
+import numpy as np
+
+from icjm_utils.cohort.settings import Settings, key
+from icjm_utils.cohort.table import Table, as_text
+from icjm_utils.errors import Problems
+
+MISSING = frozenset({"", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "nat", "null", ".", "-", "–", "—", "?"})
+MISSING_NUMBER = MISSING | {"none", "missing", "unknown", "nd", "--", "\\n"}
+_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.IGNORECASE)
+_WITH_MARK = {mark: re.compile(rf"[+-]?\d*[{mark}]\d+(e[+-]?\d+)?", re.IGNORECASE) for mark in ".,"}
+_GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}([{mark}]\d{{3}})+") for mark in ".,"}
+_SPACED = re.compile(r"[+-]?[1-9]\d{0,2}([ \xa0\u202f']\d{3})+([.,]\d+)?")
+_OTHER = {".": ",", ",": "."}
+
+
+def choose_decimal(table: Table, settings: Settings, problems: Problems) -> None:
+    """Set the table's decimal mark from its own cells. `1,234` alone could be either, and is refused."""
+    if settings.decimal:
+        table.decimal = settings.decimal
+        return
+    skipped = {"patient_id", *text_columns(settings)}
+    names = [name for name, cells in table.columns.items() if cells.dtype == object and name not in skipped]
+    distinct = {cell for name in names for cell in table.columns[name] if isinstance(cell, str)}
+    marked = {mark: {cell for cell in distinct if _WITH_MARK[mark].fullmatch(cell)} for mark in ".,"}
+    certain = {mark: sum(not _GROUPED[mark].fullmatch(cell) for cell in marked[mark]) for mark in ".,"}
+    usual = "," if table.delimiter == ";" else "."
+    if certain["."] or certain[","]:
+        table.decimal = max(".,", key=lambda mark: certain[mark])
+        return
+    table.decimal = usual
+    doubtful = marked[_OTHER[usual]] | (marked[usual] if usual == "," else set())
+    for name in names if doubtful else []:
+        where = np.array([cell in doubtful for cell in table.columns[name]], dtype=bool)
+        fault = "{} could have a decimal mark or a thousands separator"
+        table.report(problems, where, name, fault, "Set `decimal` to '.' or ','.")
+
+
+def text_columns(settings: Settings) -> set[str]:
+    return {settings.renames().get(name, name) for name in map(key, settings.text_columns)}
+
+
+def _number(cell: str | float, decimal: str, grouped: bool) -> float:
+    """The cell's value: NaN if it is missing, infinity if it is no number."""
+    if not isinstance(cell, str):
+        return cell
+    if cell.casefold() in MISSING_NUMBER:
+        return np.nan
+    cell = cell.replace("−", "-")
+    if _SPACED.fullmatch(cell):
+        cell = re.sub(r"[ \xa0\u202f']", "", cell)
+    whole, mark, fraction = cell.partition(decimal)
+    if grouped and _GROUPED[_OTHER[decimal]].fullmatch(whole):
+        whole = whole.replace(_OTHER[decimal], "")
+    cell = whole + ("." if mark else "") + fraction
+    return float(cell) if _OTHER[decimal] not in whole and _NUMBER.fullmatch(cell) else np.inf
+
+
+def parse(table: Table, name: str, settings: Settings) -> np.ndarray:
+    """A column's values: NaN where missing, infinite where no number."""
+    cells = table.columns[name]
+    if cells.dtype != object:
+        return cells.copy()
+    value = {cell: _number(cell, table.decimal, settings.decimal is not None) for cell in set(cells)}
+    return np.array([value[cell] for cell in cells], dtype=float)
+
+
+def finite(table: Table, name: str, values: np.ndarray, problems: Problems, remedy: str = "") -> np.ndarray:
+    remedy = f"Write one, with '{table.decimal}' as the decimal mark, or leave the cell blank.{remedy}"
+    table.report(problems, np.isinf(values), name, "{} is not a number", remedy)
+    return np.where(np.isinf(values), np.nan, values)
+
+
+def words(table: Table, name: str) -> np.ndarray:
+    """A column as text, with None where it is missing."""
+    texts = (as_text(cell) for cell in table.columns[name])
+    return np.array([None if text.casefold() in MISSING else text for text in texts], dtype=object)
+
+
+def numbers_or_words(table: Table, name: str, settings: Settings, problems: Problems) -> np.ndarray:
+    """A column in which numbers are not outnumbered by text is a number column, and its text a fault."""
+    if name in text_columns(settings):
+        return words(table, name)
+    values = parse(table, name, settings)
+    odd = table.columns[name][np.isinf(values)]
+    text = sum(isinstance(cell, str) and not re.fullmatch(r"[<>≤≥]?=? ?-?\d*[.,]?\d+", cell) for cell in odd)
+    if 2 * text > np.sum(~np.isnan(values)):
+        return words(table, name)
+    return finite(table, name, values, problems, " If the column holds labels, list it in `text_columns`.")

@@ -1,0 +1,148 @@
+"""The `Cohort`, read from a folder or made from DataFrames."""
+
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import yaml
+
+from icjm_utils.cohort.formats import read_tables
+from icjm_utils.cohort.records import Records, check_records
+from icjm_utils.cohort.settings import ORIGINS, Settings
+from icjm_utils.cohort.table import Table
+from icjm_utils.errors import InputError, Problems, warn
+from icjm_utils.files import PathLike, read_yaml, write_csv, write_text
+
+SETTINGS_FILE = "cohort.yml"
+_DESCRIPTION = ("name", "origin", "primary_event", "competing_event")
+
+type Check = Callable[[Records, Problems], object]
+
+
+class Cohort:
+    """Patients and their measurements: checked, sorted by id and time, in years since entry.
+
+    `patients` has `patient_id`, `last_negative`, `exit_time`, `status` and the covariates;
+    `measurements` has `patient_id`, `time` and a column per marker; `tests` optionally has
+    `patient_id`, `time` and `result` or `gleason`. The keyword arguments are those of `read_cohort`.
+    """
+
+    def __init__(
+        self,
+        patients: pd.DataFrame,
+        measurements: pd.DataFrame,
+        tests: pd.DataFrame | None = None,
+        **settings: Any,
+    ) -> None:
+        checked = Settings.checked(settings, "Cohort")
+        frames = {"patients": patients, "measurements": measurements}
+        frames |= {} if tests is None else {"tests": tests}
+        tables = {name: Table.from_frame(name, frame, checked) for name, frame in frames.items()}
+        self._load(tables, checked, Problems(), None)
+
+    def _load(
+        self, tables: Mapping[str, Table], settings: Settings, problems: Problems, check: Check | None
+    ) -> None:
+        self._settings = settings
+        self._records = check_records(tables, settings, problems)
+        if check:
+            check(self._records, problems)
+        problems.raise_any()
+        if self._records.left_out:
+            warn(self._records.left_out)
+
+    @property
+    def patients(self) -> pd.DataFrame:
+        """A copy; to change a cohort, make a new one from the changed tables."""
+        return pd.DataFrame(self._records.patients.values)
+
+    @property
+    def measurements(self) -> pd.DataFrame:
+        """A copy; to change a cohort, make a new one from the changed tables."""
+        return pd.DataFrame(self._records.measurements.values)
+
+    @property
+    def label(self) -> str:
+        """What figures and tables say of the data's origin."""
+        return ORIGINS[self._settings.origin] + (f": {self._settings.name}" if self._settings.name else "")
+
+    def __len__(self) -> int:
+        return len(self._records.patients.places.ids)
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Cohort):
+            return NotImplemented
+        pairs = ((self.patients, other.patients), (self.measurements, other.measurements))
+        return all(ours.sort_index(axis=1).equals(theirs.sort_index(axis=1)) for ours, theirs in pairs)
+
+    def __repr__(self) -> str:
+        return f"Cohort of {len(self):,} patients and {len(self._records.owner):,} visits ({self.label})"
+
+    def save(self, folder: PathLike, *, overwrite: bool = False) -> None:
+        """Write a folder that `read_cohort` reads back as an equal cohort."""
+        paths = [Path(folder, name) for name in ("patients.csv", "measurements.csv", SETTINGS_FILE)]
+        if not overwrite and (taken := [path for path in paths if path.exists()]):
+            raise InputError(f"{taken[0]} exists. Choose another folder, or pass overwrite=True.")
+        write_csv(paths[0], self.patients)
+        write_csv(paths[1], self.measurements)
+        write_text(paths[2], yaml.safe_dump(standard_settings(self), sort_keys=False, allow_unicode=True))
+
+
+def records_of(cohort: Cohort) -> Records:
+    if not isinstance(cohort, Cohort):
+        raise InputError(f"cohort is a {type(cohort).__name__}. Make one with read_cohort or Cohort.")
+    return cohort._records
+
+
+def event_names(cohort: Cohort) -> tuple[str, str]:
+    return cohort._settings.primary_event, cohort._settings.competing_event
+
+
+def standard_settings(cohort: Cohort) -> dict[str, Any]:
+    """The settings that still apply once the tables are in standard form."""
+    columns = cohort._records.patients.values | cohort._records.measurements.values
+    text = [name for name, values in columns.items() if values.dtype == object and name != "patient_id"]
+    return {name: getattr(cohort._settings, name) for name in _DESCRIPTION} | (
+        {"text_columns": text} if text else {}
+    )
+
+
+def subset(cohort: Cohort, ids: Any) -> Cohort:
+    patients, measurements = (
+        table[table.patient_id.isin(ids)] for table in (cohort.patients, cohort.measurements)
+    )
+    return Cohort(patients, measurements, **standard_settings(cohort))
+
+
+def read_cohort(folder: PathLike, **settings: Any) -> Cohort:
+    """Read a folder of CSV, TSV or xlsx tables, or one workbook.
+
+    Settings come from the folder's `cohort.yml`, and keyword arguments take their place: `time_unit`,
+    `date_order`, `decimal`, `encoding`, `columns`, `status_words`, `text_columns`, `name`, `origin`,
+    `primary_event` and `competing_event`. See docs/cohort.md.
+    """
+    return read_with_check(folder, settings, None)
+
+
+def read_with_check(folder: PathLike, given: Mapping[str, Any], check: Check | None) -> Cohort:
+    """`read_cohort`, listing the problems that `check` finds together with its own."""
+    folder = Path(folder).expanduser()
+    if not (folder.is_dir() or (folder.is_file() and folder.suffix.lower() == ".xlsx")):
+        raise InputError(
+            f"{folder} is not a folder or an xlsx workbook. Give the folder that holds the tables."
+        )
+    home = folder if folder.is_dir() else folder.parent
+    files = [path for path in sorted(home.iterdir()) if path.name.lower() in (SETTINGS_FILE, "cohort.yaml")]
+    if len(files) > 1:
+        raise InputError(f"{files[0].name} and {files[1].name} both hold settings. Keep one.")
+    stored = read_yaml(files[0]) if files else {}
+    Settings.checked(stored, SETTINGS_FILE)
+    settings = Settings.checked(stored | dict(given), "read_cohort")
+    problems = Problems()
+    tables = read_tables(folder, settings, problems)
+    if not {"patients", "measurements"} <= set(tables):
+        problems.raise_any()
+    cohort = Cohort.__new__(Cohort)
+    cohort._load(tables, settings, problems, check)
+    return cohort

@@ -1,0 +1,123 @@
+"""Each patient's `last_negative`, `exit_time` and `status`: as given, or derived from a table of tests."""
+
+import re
+from typing import NamedTuple
+
+import numpy as np
+
+from icjm_utils.cohort import cells
+from icjm_utils.cohort.settings import CENSORED, PRIMARY, key
+from icjm_utils.cohort.table import Table
+from icjm_utils.cohort.times import Clock
+from icjm_utils.errors import Problems
+
+SAME_TIME = 1e-9
+PROGRESSION_GLEASON = 7
+_RESULTS = dict.fromkeys(["0", "negative", "neg", "no", "false", "benign", "no_cancer"], 0.0)
+_RESULTS |= dict.fromkeys(["1", "positive", "pos", "yes", "true"], 1.0)
+
+
+class Outcomes(NamedTuple):
+    last_negative: np.ndarray
+    exit_time: np.ndarray
+    status: np.ndarray
+    tests_left_out: int
+
+
+def _word(text: str) -> str:
+    return re.sub(r"^(\d+)[.,]0+$", r"\1", key(text))
+
+
+def _coded(table: Table, name: str, codes: dict[str, int] | dict[str, float]) -> np.ndarray:
+    """NaN where the cell is missing, infinity where its word is unknown."""
+    words = cells.words(table, name)
+    return np.array(
+        [np.nan if word is None else codes.get(_word(word), np.inf) for word in words], dtype=float
+    )
+
+
+def _gleason(text: str) -> float:
+    text = _word(text).replace("_", "")
+    if match := re.fullmatch(r"([1-5])\+([1-5])(?:=(\d+))?", text):
+        total = int(match[1]) + int(match[2])
+        return float(total >= PROGRESSION_GLEASON) if match[3] in (None, str(total)) else np.inf
+    if text in ("6", "7", "8", "9", "10"):  # a bare 1 to 5 may be a grade group, in which 2 is progression
+        return float(int(text) >= PROGRESSION_GLEASON)
+    return 0.0 if text in ("0", "benign", "negative", "nocancer") else np.inf
+
+
+def _positive(tests: Table, problems: Problems) -> np.ndarray:
+    """1 for a test that found the event, 0 for one that did not, NaN for one without a result."""
+    if "result" in tests.columns:
+        name, result = "result", _coded(tests, "result", _RESULTS)
+        remedy = "Write negative or 0, positive or 1, or leave it blank."
+    else:
+        name = "gleason"
+        result = np.array([np.nan if word is None else _gleason(word) for word in cells.words(tests, name)])
+        remedy = "Write a Gleason score (6 to 10, or 3+4), not a grade group, and 0 or benign for no cancer."
+    tests.report(problems, np.isinf(result), name, "{} is not a known result", remedy)
+    return np.where(np.isinf(result), np.nan, result)
+
+
+def _from_tests(patients: Table, tests: Table, given: Outcomes, clock: Clock) -> Outcomes:
+    problems, n = clock.problems, len(patients.places.ids)
+    time, positive = clock.years(tests, "time"), _positive(tests, problems)
+    tests.report(problems, np.isnan(time) & ~np.isnan(positive), "time", "it is missing", "Fill it in.")
+    fault = "a positive test at {} is before entry"
+    tests.report(
+        problems, (time < 0) & (positive == 1), "time", fault, "Correct it or leave the patient out."
+    )
+    position = {patient: i for i, patient in enumerate(patients.places.ids)}
+    owner = np.array([position.get(patient, -1) for patient in tests.places.ids], dtype=int)
+    known = (owner >= 0) & ~np.isnan(time) & ~np.isnan(positive)
+    owner, time, positive = owner[known], time[known], positive[known] == 1
+
+    followed = (time >= 0) & ~(time > given.exit_time[owner] + SAME_TIME)
+    detection = np.full(n, np.inf)
+    np.minimum.at(detection, owner[followed & positive], time[followed & positive])
+    negative = followed & ~positive & (time < detection[owner])
+    last_negative = np.zeros(n)
+    np.maximum.at(last_negative, owner[negative], time[negative])
+    found = np.isfinite(detection)
+
+    fault = "{} says the event was found, but no test up to exit_time is positive"
+    patients.report(problems, (given.status == PRIMARY) & ~found, "status", fault, "Correct either table.")
+    differs = np.abs(given.last_negative - last_negative) > 0.005
+    patients.report(problems, differs, "last_negative", "{} disagrees with the tests", "Delete this column.")
+    exit_time = given.exit_time
+    if "exit_time" not in patients.columns:
+        exit_time = np.where(given.status > PRIMARY, np.nan, last_negative)
+    status = given.status if "status" in patients.columns else np.full(n, CENSORED)
+    left_out = int(np.sum(~followed | (time > detection[owner])))
+    return Outcomes(
+        last_negative, np.where(found, detection, exit_time), np.where(found, PRIMARY, status), left_out
+    )
+
+
+def read_outcomes(patients: Table, tests: Table | None, clock: Clock) -> Outcomes:
+    problems = clock.problems
+    blank = np.full(len(patients.places.ids), np.nan)
+    last_negative, exit_time = (
+        clock.years(patients, name) if name in patients.columns else blank
+        for name in ("last_negative", "exit_time")
+    )
+    status = _coded(patients, "status", clock.settings.statuses()) if "status" in patients.columns else blank
+    remedy = "Write 0 or censored, 1 or progressed, 2 or treated, or explain your word in `status_words`."
+    patients.report(problems, np.isinf(status), "status", "{} is not a known status", remedy)
+    outcomes = Outcomes(last_negative, exit_time, status, 0)
+    if tests is None:
+        patients.require(problems, "last_negative", "exit_time", "status")
+    elif tests.require(problems, "time", "gleason" if "gleason" in tests.columns else "result"):
+        outcomes = _from_tests(patients, tests, outcomes, clock)
+    else:
+        return outcomes
+
+    for name, values in zip(Outcomes._fields[:3], outcomes[:3], strict=True):
+        if name in patients.columns or tests is not None:
+            hint = " If no test after entry was negative, give the time of entry." * (name == "last_negative")
+            patients.report(problems, np.isnan(values), name, "it is missing", f"Fill it in.{hint}")
+            patients.report(problems, np.less(values, 0), name, "{} is before entry", "Correct it.")
+    late = outcomes.last_negative > outcomes.exit_time + SAME_TIME
+    remedy = "The last negative test is at or before exit: correct either."
+    patients.report(problems, late, "last_negative", "last_negative {} is after exit_time", remedy)
+    return outcomes._replace(last_negative=np.fmin(outcomes.last_negative, outcomes.exit_time))

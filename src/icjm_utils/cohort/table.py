@@ -1,0 +1,125 @@
+"""A table as it was written: cells not yet interpreted, each row with its place in the file."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from icjm_utils.cohort.settings import Settings, key
+from icjm_utils.errors import InputError, Problems, quoted
+
+MAX_PATIENTS = 100_000
+MAX_ROWS = 5_000_000
+MAX_COLUMNS = 1_000
+
+
+def as_text(cell: Any) -> str:
+    if isinstance(cell, str):
+        return cell.strip()
+    if pd.isna(cell) is True:
+        return ""
+    if isinstance(cell, float | np.floating) and float(cell).is_integer():
+        return str(int(cell))
+    return str(cell)
+
+
+def check_size(source: str, rows: int, columns: int) -> None:
+    for count, limit, what in ((rows, MAX_ROWS, "rows"), (columns, MAX_COLUMNS, "columns")):
+        if count > limit:
+            raise InputError(f"{source} is over the limit of {limit:,} {what}. Keep those the model needs.")
+
+
+@dataclass(frozen=True)
+class Places:
+    """Where a table's rows came from, so that a problem can name file, row and patient."""
+
+    source: str
+    rows: np.ndarray
+    ids: np.ndarray
+    headers: Mapping[str, str]
+
+    def report(
+        self, problems: Problems, where: np.ndarray, column: str, values: Any, fault: str, remedy: str
+    ) -> None:
+        """Add a problem for each row in the mask `where`; `{}` in `fault` stands for the row's value."""
+        for i in np.flatnonzero(where):
+            problems.add(
+                self.source,
+                fault.replace("{}", quoted(values[i])),
+                remedy,
+                row=int(self.rows[i]),
+                patient=self.ids[i],
+                column=self.headers.get(column, column),
+            )
+
+    def take(self, index: np.ndarray) -> "Places":
+        return Places(self.source, self.rows[index], self.ids[index], self.headers)
+
+
+@dataclass
+class Table:
+    """Columns are arrays of floats, or of objects that are text (stripped) or floats."""
+
+    columns: dict[str, np.ndarray]
+    places: Places
+    delimiter: str = ""
+    decimal: str = field(default=".", init=False)
+
+    @classmethod
+    def build(
+        cls,
+        source: str,
+        named: Iterable[tuple[str, np.ndarray]],
+        rows: Sequence[int] | np.ndarray,
+        settings: Settings,
+        delimiter: str = "",
+    ) -> Self:
+        renames = settings.renames()
+        columns: dict[str, np.ndarray] = {}
+        headers: dict[str, str] = {}
+        for header, cells in named:
+            name = renames.get(key(header), key(header))
+            if name in columns:
+                raise InputError(
+                    f"{source}: the columns {quoted(headers[name])} and {quoted(header)} "
+                    f"are both read as {quoted(name)}. Rename or delete one."
+                )
+            columns[name], headers[name] = cells, header
+        ids = np.array([as_text(cell) for cell in columns.get("patient_id", [""] * len(rows))], dtype=object)
+        return cls(columns, Places(source, np.asarray(rows, dtype=int), ids, headers), delimiter)
+
+    @classmethod
+    def from_frame(cls, source: str, frame: pd.DataFrame, settings: Settings) -> Self:
+        if not isinstance(frame, pd.DataFrame):
+            raise InputError(f"{source} is a {type(frame).__name__}. Give a pandas DataFrame.")
+        check_size(source, *frame.shape)
+        renames = settings.renames()
+        if frame.index.name is not None and frame.index.name not in frame.columns:
+            frame = frame.reset_index()
+        filled = frame.notna().to_numpy(dtype=bool).any(axis=1)
+        named = []
+        for header, column in frame.items():
+            if column.dtype.kind in "iuf" and renames.get(key(header), key(header)) != "patient_id":
+                cells = column.to_numpy(dtype=float, na_value=np.nan)
+            else:
+                cells = np.array([as_text(cell) for cell in column], dtype=object)
+            named.append((str(header).strip(), cells[filled]))
+        return cls.build(source, named, np.flatnonzero(filled) + 1, settings)
+
+    def report(self, problems: Problems, where: np.ndarray, column: str, fault: str, remedy: str) -> None:
+        cells = self.columns.get(column, self.places.ids)
+        self.places.report(problems, where, column, cells, fault, remedy)
+
+    def require(self, problems: Problems, *names: str) -> bool:
+        missing = [name for name in names if name not in self.columns]
+        for name in missing:
+            report_missing_column(problems, self.places, name)
+        return not missing
+
+
+def report_missing_column(problems: Problems, places: Places, name: str) -> None:
+    present = ", ".join(quoted(header) for header in list(places.headers.values())[:30]) or "none"
+    remedy = f"Add it, or name your own under `columns` (the table has {present})."
+    problems.add(places.source, "there is no such column", remedy, column=name)

@@ -1,0 +1,100 @@
+"""Times in any unit, or calendar dates, as years since entry."""
+
+import calendar
+import datetime as dt
+import re
+from dataclasses import dataclass
+
+import numpy as np
+
+from icjm_utils.cohort import cells
+from icjm_utils.cohort.settings import UNITS_PER_YEAR, Settings
+from icjm_utils.cohort.table import Table
+from icjm_utils.errors import Problems
+
+MAX_YEARS = 60
+TIME_COLUMNS = ("entry_date", "last_negative", "exit_time", "time")
+_CLOCK = r"(?:[ T:]\d{1,2}:\d\d(?::\d\d(?:\.\d+)?)? ?(?:[AP]M|Z|[+-]\d\d:?\d\d)?)?"
+_YEAR_FIRST = re.compile(rf"(\d{{4}})[-/.](\d\d?)[-/.](\d\d?){_CLOCK}")
+_YEAR_LAST = re.compile(rf"(\d\d?)[-/.] ?(\d\d?)[-/.] ?(\d{{4}}){_CLOCK}")
+_DAY_NAME = re.compile(rf"(?P<day>\d\d?)[-. ]*(?P<month>[A-Za-z]{{3,9}})[-., ]*(?P<year>\d{{4}}){_CLOCK}")
+_NAME_DAY = re.compile(rf"(?P<month>[A-Za-z]{{3,9}})[. ]+(?P<day>\d\d?)[, ]+(?P<year>\d{{4}}){_CLOCK}")
+_MONTHS = {name: month.value for month in calendar.Month for name in (month.name, month.name[:3])}
+
+
+def _proven_order(table: Table) -> str | None:
+    """The only order of day and month that the table's dates allow, if there is just one."""
+    orders = set()
+    for name in set(TIME_COLUMNS) & set(table.columns):
+        for cell in set(table.columns[name]):
+            if isinstance(cell, str) and (match := _YEAR_LAST.fullmatch(cell)):
+                orders |= {order for order, i in (("dmy", 1), ("mdy", 2)) if int(match[i]) > 12}
+    return orders.pop() if len(orders) == 1 else None
+
+
+def _day_number(cell: str | float, order: str | None) -> float:
+    """Days since year 1: NaN if missing, +infinity if no date, -infinity if day and month could swap."""
+    if not isinstance(cell, str):
+        return np.nan if np.isnan(cell) else np.inf
+    if cell.casefold() in cells.MISSING_NUMBER:
+        return np.nan
+    if match := _YEAR_FIRST.fullmatch(cell):
+        year, month, day = map(int, match.groups())
+    elif match := _YEAR_LAST.fullmatch(cell):
+        day, month, year = map(int, match.groups())
+        if order is None and day != month:
+            return -np.inf
+        if order == "mdy":
+            day, month = month, day
+    elif match := _DAY_NAME.fullmatch(cell) or _NAME_DAY.fullmatch(cell):
+        year, month, day = int(match["year"]), _MONTHS.get(match["month"].upper(), 0), int(match["day"])
+    else:
+        return np.inf
+    try:
+        return dt.date(year, month, day).toordinal()
+    except ValueError:
+        return np.inf
+
+
+def day_numbers(table: Table, name: str, settings: Settings, problems: Problems) -> np.ndarray:
+    order = settings.date_order or _proven_order(table)
+    value = {cell: _day_number(cell, order) for cell in set(table.columns[name])}
+    days = np.array([value.get(cell, np.nan) for cell in table.columns[name]], dtype=float)
+    fault = "{} could have the day or the month first"
+    table.report(problems, np.isneginf(days), name, fault, "Set `date_order` to dmy or mdy.")
+    remedy = "Write it as 2019-03-31, with a four-digit year, or check `date_order`."
+    table.report(problems, np.isposinf(days), name, "{} is not a date", remedy)
+    return np.where(np.isinf(days), np.nan, days)
+
+
+@dataclass(frozen=True)
+class Clock:
+    """Turns a table's time column into years since each patient's entry."""
+
+    settings: Settings
+    problems: Problems
+    entry: dict[str, float] | None
+
+    def years(self, table: Table, name: str) -> np.ndarray:
+        values = cells.parse(table, name, self.settings)
+        odd = table.columns[name][np.isinf(values)]
+        dated = sum(bool(re.search(r"\d[-/.]\w+[-/.]\d|[A-Za-z]{3}.*\d{4}", str(cell))) for cell in odd)
+        if dated <= np.isfinite(values).sum():
+            years = cells.finite(table, name, values, self.problems) / UNITS_PER_YEAR[self.settings.time_unit]
+            fault = f"{{}} is beyond {MAX_YEARS} years, so the times look like days or months"
+            remedy = "Set `time_unit` to days or months, or correct the value."
+        elif self.entry is None:
+            remedy = "Add a column entry_date to the patients, or give times since entry."
+            self.problems.add(
+                table.places.source, "it holds dates", remedy, column=table.places.headers[name]
+            )
+            return np.zeros(len(values))
+        else:
+            entry = np.array([self.entry.get(patient, np.nan) for patient in table.places.ids])
+            days = day_numbers(table, name, self.settings, self.problems)
+            # A bad entry date or id is reported where it stands, not again at each of its dates.
+            years = (days - np.where(np.isnan(entry), days, entry)) / UNITS_PER_YEAR["days"]
+            fault = f"{{}} is more than {MAX_YEARS} years from entry"
+            remedy = "Correct this date or the entry date."
+        table.report(self.problems, np.abs(years) > MAX_YEARS, name, fault, remedy)
+        return years

@@ -1,0 +1,63 @@
+"""The saved fit: netCDF with the draws, and the model and knots as JSON. Nothing in it is code."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+
+from icjm_utils.errors import InputError
+from icjm_utils.files import PathLike, atomic
+from icjm_utils.model.design import Design
+from icjm_utils.model.parameters import VARIABLES
+from icjm_utils.model.posterior import parameters_of
+
+FORMAT = 1
+MAX_BYTES = 8_000_000_000
+
+
+def write_fit(path: PathLike, design: Design, tree: xr.DataTree, origin: str, *, patients: bool) -> None:
+    groups = ("posterior", "sample_stats", *(["patients"] if patients else []))
+    stored = xr.DataTree.from_dict(
+        {name: tree[name].to_dataset() for name in groups if name in tree.children}
+    )
+    stored.attrs = {"icjm_format": FORMAT, "design": json.dumps(design.to_dict()), "origin": origin}
+    try:
+        with atomic(path) as temporary:
+            stored.to_netcdf(temporary, engine="h5netcdf")
+    except OSError as error:
+        raise InputError(f"{path} cannot be written ({error.strerror}). Choose another place.") from error
+
+
+def read_fit(path: PathLike) -> tuple[Design, xr.DataTree, str]:
+    if not Path(path).is_file():
+        raise InputError(f"There is no file {path}. Give the path that fit.save wrote to.")
+    try:
+        with xr.open_datatree(path, engine="h5netcdf", phony_dims="sort") as opened:
+            version = int(opened.attrs["icjm_format"])
+            if version > FORMAT:
+                raise InputError(
+                    f"{path} has format {version}, and this release reads {FORMAT}. Upgrade icjm-utils."
+                )
+            if opened.nbytes > MAX_BYTES:
+                raise InputError(
+                    f"{path} is over the limit of {MAX_BYTES:,} bytes. Save it without patients."
+                )
+            tree = opened.load()
+        design = Design.from_dict(json.loads(tree.attrs["design"]))
+        parameters = parameters_of(design, tree)
+        np.linalg.cholesky(parameters.covariance)
+        for values in (
+            parameters.hazard(0, np.ones(1)).loading,
+            *(getattr(parameters, name) for name in VARIABLES),
+        ):
+            np.asarray_chkfinite(values)
+        origin, tree.attrs = str(tree.attrs["origin"]), {}
+    except InputError:
+        raise
+    except Exception as error:  # HDF5, JSON and xarray each have their own ways to fail on a damaged file
+        raise InputError(
+            f"{path} is not a whole saved fit: it is truncated, damaged or from another program. "
+            "Copy it again, or write it anew with fit.save."
+        ) from error
+    return design, tree, origin

@@ -1,0 +1,118 @@
+"""Draws of the population parameters, and the hazards that they give a patient."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+
+from icjm_utils.model.basis import gauss_legendre
+from icjm_utils.model.design import Design
+
+VARIABLES = ("beta", "sigma", "covariance", "baseline", "log_hazard_ratio")
+MAX_LOG_HAZARD = 300.0  # the event is certain long before this; the cap keeps sums finite
+
+
+@dataclass(frozen=True)
+class Parameters:
+    """D draws of the paper's theta. Cause 0 is the primary event and cause 1 the competing one.
+
+    A patient's *coefficients* are his fixed and random effects added up, beta + u_i in equations 1 and 2.
+    They have shape (n, D, q, M), with M values for each patient and draw.
+    """
+
+    design: Design
+    beta: np.ndarray  # (D, fixed terms)
+    sigma: np.ndarray  # (D, continuous markers)
+    covariance: np.ndarray  # (D, q, q), Omega
+    baseline: np.ndarray  # (D, 2, 12), gamma_h0
+    log_hazard_ratio: np.ndarray  # (D, 2, hazard terms), gamma then alpha
+
+    def __len__(self) -> int:
+        return len(self.beta)
+
+    def take(self, draws: Any) -> Self:
+        return replace(self, **{name: getattr(self, name)[draws] for name in VARIABLES})
+
+    def thin(self, at_most: int) -> Self:
+        """Evenly spaced draws, and so an equal share from each chain."""
+        count = min(at_most, len(self))
+        return self.take(((np.arange(count) + 0.5) * len(self) / count).astype(int))
+
+    def mean(self) -> Self:
+        return replace(self, **{name: getattr(self, name).mean(axis=0, keepdims=True) for name in VARIABLES})
+
+    def to_dict(self) -> dict[str, Any]:
+        return {"design": self.design.to_dict()} | {name: getattr(self, name).tolist() for name in VARIABLES}
+
+    @classmethod
+    def from_dict(cls, stored: Mapping[str, Any]) -> Self:
+        return cls(Design.from_dict(stored["design"]), *(np.array(stored[name]) for name in VARIABLES))
+
+    def scale(self, marker: str) -> np.ndarray:
+        """A marker's residual scale, shape (D,); ones for a binomial marker, which has none."""
+        continuous = self.design.continuous
+        return self.sigma[:, continuous.index(marker)] if marker in continuous else np.ones(len(self))
+
+    def expected_coefficients(self, fixed: np.ndarray) -> np.ndarray:
+        """The mean of each patient's coefficients given his covariates. Shape (n, D, q)."""
+        return (fixed[:, None, :] * self.beta) @ self.design.fixed_to_effect
+
+    def draw_coefficients(self, fixed: np.ndarray, rng: np.random.Generator, size: int = 1) -> np.ndarray:
+        """New patients from the population. Shape (n, D, q, size)."""
+        mean = self.expected_coefficients(fixed)[..., None]
+        return mean + np.linalg.cholesky(self.covariance) @ rng.standard_normal((*mean.shape[:-1], size))
+
+    def hazard(self, cause: int, times: np.ndarray) -> "Hazard":
+        """The parts of the hazard that all patients share, at `times` of shape (K,) or (n, K)."""
+        gamma, alpha = np.split(self.log_hazard_ratio[:, cause], [self.design.n_hazard_covariates], axis=1)
+        log_baseline = self.design.baseline_basis(times) @ self.baseline[:, cause].T
+        loading = self.design.association_basis(times) @ alpha.T
+        return Hazard(gamma, np.moveaxis(log_baseline, -1, -2), np.moveaxis(loading, -1, -3).copy())
+
+
+@dataclass(frozen=True)
+class Hazard:
+    """One cause's hazard of Section 3.2, whose logarithm is linear in the patient's coefficients."""
+
+    gamma: np.ndarray  # (D, covariate terms)
+    log_baseline: np.ndarray  # (..., D, K)
+    loading: np.ndarray  # (..., D, K, q)
+
+    def log(self, covariates: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
+        """log h_i(t), shape (n, D, K, M)."""
+        log_hazard = self.loading @ coefficients
+        log_hazard += (self.log_baseline + (covariates @ self.gamma.T)[..., None])[..., None]
+        return log_hazard
+
+    def __call__(self, covariates: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
+        values = self.log(covariates, coefficients)
+        return np.exp(np.minimum(values, MAX_LOG_HAZARD, out=values), out=values)
+
+
+class CumulativeHazard:
+    """H_i(t) - H_i(grid[0]) on a fine grid that patients share, by two Gauss points in each step."""
+
+    def __init__(self, parameters: Parameters, cause: int, grid: np.ndarray) -> None:
+        nodes, weights = gauss_legendre(grid[:-1], grid[1:], 2)
+        hazard = parameters.hazard(cause, nodes.T.ravel())
+        self._weighted = replace(hazard, log_baseline=hazard.log_baseline + np.log(weights.T.ravel()))
+
+    def __call__(self, covariates: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
+        """Shape (grid, n, D, M)."""
+        first, second = np.split(np.moveaxis(self._weighted(covariates, coefficients), 2, 0), 2)
+        total = np.zeros((len(first) + 1, *first.shape[1:]))
+        np.add(first, second, out=total[1:])
+        for step in range(1, len(total)):  # several times faster than cumsum along a leading axis
+            total[step] += total[step - 1]
+        return total
+
+
+def fine_grid(times: np.ndarray, step: float) -> np.ndarray:
+    """The distinct `times`, with each gap cut into an even number of equal steps no longer than `step`."""
+    times = np.unique(times)
+    counts = 2 * np.ceil(np.diff(times) / (2 * step) - 1e-9).clip(1).astype(int)
+    pieces = [
+        a + (b - a) * np.arange(count) / count for a, b, count in zip(times, times[1:], counts, strict=False)
+    ]
+    return np.unique(np.concatenate([*pieces, times[-1:]]))

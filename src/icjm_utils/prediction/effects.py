@@ -1,0 +1,158 @@
+"""The posterior of new patients' coefficients (equations 5 and 7), by importance sampling."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+from scipy.special import gammaincinv, ndtri
+from scipy.stats import qmc
+
+from icjm_utils.model.data import Events, Histories
+from icjm_utils.model.likelihood import event_factors, event_log_likelihood, marker_log_likelihood
+from icjm_utils.model.parameters import Parameters
+from icjm_utils.model.stand_in import fit_stand_in
+
+PROPOSAL_DF = 6
+MODE_STEPS = 7
+# One point in eight comes from a proposal that trusts the markers 25 times less. It reaches the second
+# mode that an outlying value can make, which a proposal around the first would miss unnoticed.
+WIDE_ONE_IN = 8
+WIDE_TRUST = 1 / 25
+REFINE_BELOW = 0.3  # effective share of the points
+REFINED_POINTS = 8  # times as many
+PARTICLES_AT_ONCE = 16_384
+
+
+@dataclass(frozen=True)
+class Points:
+    """Standard multivariate t points from a scrambled Sobol sequence: a balanced run for each draw."""
+
+    ordinary: np.ndarray  # (D, q, M)
+    refined: np.ndarray  # (D, q, more)
+
+    @classmethod
+    def draw(cls, parameters: Parameters, per_draw: int, rng: np.random.Generator) -> Self:
+        """`per_draw` is a power of two."""
+        q = parameters.design.n_effects
+
+        def points(draws: int, count: int) -> np.ndarray:
+            uniform = qmc.Sobol(q + 1, rng=rng).random_base2(int(np.ceil(np.log2(draws * count))))
+            uniform = uniform[: draws * count].clip(1e-12, 1 - 1e-12).reshape(draws, count, q + 1).mT
+            radius = np.sqrt(gammaincinv(PROPOSAL_DF / 2, uniform[:, q:]) / (PROPOSAL_DF / 2))
+            return np.ascontiguousarray(ndtri(uniform[:, :q]) / radius)
+
+        # Refining is rare, so its points are few enough to be cheap and are shared among the draws.
+        more = per_draw * (REFINED_POINTS if per_draw < 1024 else 1)
+        shared = points(min(len(parameters), 4), more)
+        return cls(points(len(parameters), per_draw), shared[np.arange(len(parameters)) % len(shared)])
+
+
+@dataclass(frozen=True)
+class Particles:
+    coefficients: np.ndarray  # (n, D, q, M)
+    weights: np.ndarray  # (n, D, M), summing to one within each patient and parameter draw
+    efficiency: np.ndarray  # (n,): the weights' effective sample size over M, averaged over the draws
+
+
+def normalise(log_weights: np.ndarray) -> np.ndarray:
+    weights = np.exp(log_weights - log_weights.max(axis=-1, keepdims=True))
+    return weights / weights.sum(axis=-1, keepdims=True)
+
+
+@dataclass(frozen=True)
+class _Proposal:
+    centre: np.ndarray  # (n, D, q, 1)
+    factor: np.ndarray  # (n, D, q, q): G, where G G' is the precision
+
+    @classmethod
+    def around(cls, precision: np.ndarray, shift: np.ndarray) -> Self:
+        return cls(np.linalg.solve(precision, shift[..., None]), np.linalg.cholesky(precision))
+
+    def take(self, who: np.ndarray) -> Self:
+        return replace(self, centre=self.centre[who], factor=self.factor[who])
+
+    def place(self, points: np.ndarray) -> np.ndarray:
+        return self.centre + np.linalg.inv(self.factor).mT @ points
+
+    def density(self, coefficients: np.ndarray) -> np.ndarray:
+        """Up to a constant that all proposals share."""
+        distance = _squared_length(self.factor.mT @ (coefficients - self.centre))
+        determinant = np.diagonal(self.factor, axis1=-2, axis2=-1).prod(axis=-1, keepdims=True)
+        return determinant * np.exp(
+            -(PROPOSAL_DF + self.centre.shape[-2]) / 2 * np.log1p(distance / PROPOSAL_DF)
+        )
+
+
+def _squared_length(vectors: np.ndarray) -> np.ndarray:
+    return np.einsum("ndqm,ndqm->ndm", vectors, vectors)
+
+
+def _weigh(
+    parameters: Parameters,
+    histories: Histories,
+    events: Events,
+    main: _Proposal,
+    wide: _Proposal,
+    points: np.ndarray,
+) -> Particles:
+    count = points.shape[-1]
+    cut = count // WIDE_ONE_IN
+    coefficients = np.concatenate([wide.place(points[..., :cut]), main.place(points[..., cut:])], axis=-1)
+    effects = coefficients - parameters.expected_coefficients(histories.fixed)[..., None]
+    log_weights = -_squared_length(np.linalg.inv(np.linalg.cholesky(parameters.covariance)) @ effects) / 2
+    log_weights += marker_log_likelihood(parameters, histories, coefficients)
+    log_weights += event_log_likelihood(parameters, event_factors(events), histories.covariates, coefficients)
+    log_weights -= np.log(cut * wide.density(coefficients) + (count - cut) * main.density(coefficients))
+    weights = normalise(log_weights)
+    return Particles(coefficients, weights, np.mean(1 / np.square(weights).sum(axis=-1), axis=-1) / count)
+
+
+def _match_moments(particles: Particles, before: _Proposal) -> _Proposal:
+    """A proposal with the particles' mean and covariance, kept near the last one while they are few."""
+    weights = particles.weights[:, :, None]
+    mean = np.sum(weights * particles.coefficients, axis=-1, keepdims=True)
+    spread = particles.coefficients - mean
+    kept = np.square(weights).sum(axis=-1, keepdims=True) ** 0.5
+    covariance = (weights * spread) @ spread.mT + kept * np.linalg.inv(before.factor @ before.factor.mT)
+    return _Proposal(mean, np.linalg.cholesky(np.linalg.inv(covariance)))
+
+
+def sample_effects(parameters: Parameters, histories: Histories, events: Events, points: Points) -> Particles:
+    """Weighted draws given the markers and `events`; patients with uneven weights get a better proposal."""
+    stand_in = fit_stand_in(parameters, histories, MODE_STEPS)
+    prior_precision = np.linalg.inv(parameters.covariance)
+    prior_shift = np.matvec(prior_precision, parameters.expected_coefficients(histories.fixed))
+    main, wide = (
+        _Proposal.around(prior_precision + trust * stand_in.precision, prior_shift + trust * stand_in.shift)
+        for trust in (1, WIDE_TRUST)
+    )
+    particles = _weigh(parameters, histories, events, main, wide, points.ordinary)
+    count, more = points.ordinary.shape[-1], points.refined.shape[-1]
+    for who in np.flatnonzero(particles.efficiency < REFINE_BELOW)[:, None]:
+        patient, proposal = (parameters, histories.select(who), events.select(who)), main.take(who)
+        better = Particles(particles.coefficients[who], particles.weights[who], particles.efficiency[who])
+        for _ in range(4):
+            proposal = _match_moments(better, proposal)
+            better = _weigh(*patient, proposal, wide.take(who), points.refined)
+            if better.efficiency[0] * more >= REFINE_BELOW * count * min(2, more / count):
+                break
+        if more > count:  # systematic resampling back to M points
+            levels = (np.arange(count) + 0.5) / count
+            chosen = np.array([np.searchsorted(row, levels) for row in better.weights[0].cumsum(axis=-1)])
+            coefficients = np.take_along_axis(better.coefficients, chosen[None, :, None], axis=-1)
+            efficiency = 1 / (1 + count / (better.efficiency * more))
+            better = Particles(coefficients, np.full((1, *chosen.shape), 1 / count), efficiency)
+        particles.coefficients[who], particles.weights[who] = better.coefficients, better.weights
+        particles.efficiency[who] = better.efficiency
+    return particles
+
+
+def in_batches(
+    parameters: Parameters, histories: Histories, events: Events, points: Points
+) -> Iterator[tuple[slice, Particles]]:
+    """`sample_effects` for many patients, a few at a time so that the arrays stay in the processor's cache."""
+    size = max(1, PARTICLES_AT_ONCE // points.ordinary[:, 0].size)
+    for start in range(0, len(histories), size):
+        who = slice(start, start + size)
+        yield who, sample_effects(parameters, histories.select(who), events.select(who), points)
