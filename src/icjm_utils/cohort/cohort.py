@@ -115,18 +115,8 @@ def subset(cohort: Cohort, ids: Any) -> Cohort:
     return Cohort(patients, measurements, **standard_settings(cohort))
 
 
-def read_cohort(folder: PathLike, **settings: Any) -> Cohort:
-    """Read a folder of CSV, TSV or xlsx tables, or one workbook.
-
-    Settings come from the folder's `cohort.yml`, and keyword arguments take their place: `time_unit`,
-    `date_order`, `decimal`, `encoding`, `columns`, `status_words`, `text_columns`, `name`, `origin`,
-    `primary_event` and `competing_event`. See docs/cohort.md.
-    """
-    return read_with_check(folder, settings, None)
-
-
-def read_with_check(folder: PathLike, given: Mapping[str, Any], check: Check | None) -> Cohort:
-    """`read_cohort`, listing the problems that `check` finds together with its own."""
+def read_folder(folder: PathLike, given: Mapping[str, Any], check: Check | None) -> Cohort:
+    """The problems that `check` finds are listed together with the reader's own."""
     folder = Path(folder).expanduser()
     if not (folder.is_dir() or (folder.is_file() and folder.suffix.lower() == ".xlsx")):
         raise InputError(

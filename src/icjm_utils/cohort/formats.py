@@ -4,6 +4,7 @@ import csv
 import io
 import itertools
 import re
+import statistics
 import warnings
 import zipfile
 from collections.abc import Iterable, Iterator, Sequence
@@ -22,6 +23,8 @@ TABLES = ("patients", "measurements", "tests")
 TEXT_SUFFIXES = (".csv", ".tsv", ".txt")
 MAX_FILE_BYTES = 250_000_000
 HEADER_WITHIN = 50
+_OVERFLOW = "it has more cells than there are headers"
+_OVERFLOW_REMEDY = "Name every column, and quote any text or decimal comma that holds the separator."
 
 type Rows = Iterable[tuple[int, Sequence[Any]]]
 
@@ -89,7 +92,7 @@ def _read(path: Path, sheet: str | None, settings: Settings, problems: Problems)
                 return _assemble(path.name, rows, settings, problems, delimiter)
     raise InputError(
         f"{path.name} has no header with a column 'patient_id' in its first {HEADER_WITHIN} rows. "
-        "Separate columns by commas, semicolons or tabs, and add that column or name your own under `columns`."
+        "Use commas, semicolons or tabs, and add that column or name your own under `columns`."
     )
 
 
@@ -134,25 +137,20 @@ def _assemble(source: str, rows: Rows, settings: Settings, problems: Problems, d
     first_named = next(i for i, name in enumerate(header) if name)  # R and pandas put row names before it
     unnamed = [i for i in range(first_named, width) if not header[i]]
     numbers: list[int] = []
-    body = []
+    lengths, body = [], []
     for number, cells in rows:
         if all(cell == "" for cell in cells) or list(cells) == header:
             continue
         padded = [*cells[:width], *[""] * (width - len(cells))]
         if any(cell != "" for cell in cells[width:]) or any(padded[i] != "" for i in unnamed):
-            remedy = "Name every column, and quote any text or decimal comma that holds the separator."
-            problems.add(source, "a value lies under no header", remedy, row=number)
-        elif (
-            delimiter
-            and len(cells) > width
-            and width - 1 not in unnamed
-            and "" in padded
-            and "" not in cells[:1]
-        ):
-            remedy = "Delete the extra separator, which may have shifted the values after it."
-            problems.add(source, f"there are {len(cells)} cells under {width} headers", remedy, row=number)
+            problems.add(source, _OVERFLOW, _OVERFLOW_REMEDY, row=number)
         numbers.append(number)
+        lengths.append(len(cells))
         body.append(padded)
+    usual = max(width, statistics.mode(lengths or [0]))
+    for number, length in zip(numbers, lengths, strict=True):
+        if delimiter and length > usual:  # with blanks at its end, a shifted row shows in no other way
+            problems.add(source, _OVERFLOW, _OVERFLOW_REMEDY, row=number)
     check_size(source, len(body), width)
     cells_by_row = np.array(body, dtype=object).reshape(len(body), width)
     named = [(name, cells_by_row[:, i]) for i, name in enumerate(header) if name]

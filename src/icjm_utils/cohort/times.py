@@ -60,6 +60,11 @@ def day_numbers(table: Table, name: str, settings: Settings, problems: Problems)
     order = settings.date_order or _proven_order(table)
     value = {cell: _day_number(cell, order) for cell in set(table.columns[name])}
     days = np.array([value.get(cell, np.nan) for cell in table.columns[name]], dtype=float)
+    forms = [{cell for cell in value if form.fullmatch(str(cell))} for form in (_YEAR_FIRST, _YEAR_LAST)]
+    if all(forms):  # a spreadsheet converts the dates it can read month first, and leaves the rest as text
+        other = np.array([cell in forms[1] for cell in table.columns[name]], dtype=bool)
+        fault = "{} stands among dates written year first, whose day and month a spreadsheet may have swapped"
+        table.report(problems, other, name, fault, "Check the column against its source, and use one form.")
     fault = "{} could have the day or the month first"
     table.report(problems, np.isneginf(days), name, fault, "Set `date_order` to dmy or mdy.")
     remedy = "Write it as 2019-03-31, with a four-digit year, or check `date_order`."
@@ -82,7 +87,7 @@ class Clock:
         if dated <= np.isfinite(values).sum():
             years = cells.finite(table, name, values, self.problems) / UNITS_PER_YEAR[self.settings.time_unit]
             fault = f"{{}} is beyond {MAX_YEARS} years, so the times look like days or months"
-            remedy = "Set `time_unit` to days or months, or correct the value."
+            remedy = "Set `time_unit`, correct the value or, if it is a date, format it as one."
         elif self.entry is None:
             remedy = "Add a column entry_date to the patients, or give times since entry."
             self.problems.add(

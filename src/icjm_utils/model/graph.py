@@ -1,4 +1,4 @@
-"""The ICJM as a PyMC model. This is the statement of the model; `kernel` is a faster copy tested against it."""
+"""The ICJM as a PyMC model. This states the model; `kernel` is a faster copy tested against it."""
 
 import numpy as np
 import pymc as pm
@@ -39,7 +39,7 @@ def covariance_prior(q: int) -> Tensor:
     pm.Deterministic("covariance", root @ root.T, dims=("effect", "other_effect"))
 
     (shape, rate), df = WISHART_SCALE_PRIOR, q + 1
-    precision_diagonal = pt.sum(pt.linalg.inv(root) ** 2, axis=0)
+    precision_diagonal = pt.square(pt.linalg.inv(root)).sum(axis=0)
     log_prior = -(df + q + 1) * log_diagonal - (df / 2 + shape) * pt.log(rate + 2 * precision_diagonal)
     log_jacobian = (q + 1 - np.arange(q)) * log_diagonal
     pm.Potential("covariance_prior", pt.sum(log_prior + log_jacobian))
@@ -47,7 +47,7 @@ def covariance_prior(q: int) -> Tensor:
 
 
 def patient_coefficients(problem: Problem, mean: Tensor, root: Tensor, parameterisation: str) -> Tensor:
-    """c_i = beta + u_i ~ Normal(mean_i, Omega), in one of three coordinate systems with the same posterior."""
+    """c_i = beta + u_i ~ Normal(mean_i, Omega), in any of three coordinates with the same posterior."""
     dims = ("patient", "effect")
     if parameterisation == "centred":
         return pm.MvNormal("coefficients", mean, chol=root, dims=dims)

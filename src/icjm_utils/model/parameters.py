@@ -96,7 +96,8 @@ class CumulativeHazard:
     def __init__(self, parameters: Parameters, cause: int, grid: np.ndarray) -> None:
         nodes, weights = gauss_legendre(grid[:-1], grid[1:], 2)
         hazard = parameters.hazard(cause, nodes.T.ravel())
-        self._weighted = replace(hazard, log_baseline=hazard.log_baseline + np.log(weights.T.ravel()))
+        log_weights = np.log(weights.T.ravel().clip(np.finfo(float).tiny))
+        self._weighted = replace(hazard, log_baseline=hazard.log_baseline + log_weights)
 
     def __call__(self, covariates: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
         """Shape (grid, n, D, M)."""
@@ -115,4 +116,4 @@ def fine_grid(times: np.ndarray, step: float) -> np.ndarray:
     pieces = [
         a + (b - a) * np.arange(count) / count for a, b, count in zip(times, times[1:], counts, strict=False)
     ]
-    return np.unique(np.concatenate([*pieces, times[-1:]]))
+    return np.concatenate([*pieces, times[-1:]])

@@ -1,5 +1,6 @@
 """Posterior draws as an ArviZ DataTree: its layout, its summary and the verdict on convergence."""
 
+import itertools
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -81,7 +82,7 @@ def named_draws(parameters: Parameters, smoothing: np.ndarray | None = None, *, 
     sd = np.sqrt(np.diagonal(parameters.covariance, axis1=1, axis2=2))
     for j in range(design.n_effects):
         columns["effects", f"sd_{j}"] = sd[:, j]
-    for j, k in zip(*np.triu_indices(design.n_effects if full else 0, 1), strict=True):
+    for j, k in itertools.combinations(range(design.n_effects if full else 0), 2):
         columns["effects", f"corr_{j}_{k}"] = parameters.covariance[:, j, k] / (sd[:, j] * sd[:, k])
     return pd.DataFrame(columns).rename_axis(columns=["submodel", "term"])
 

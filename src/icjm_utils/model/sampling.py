@@ -88,15 +88,17 @@ def sample_kernel(problem: Problem, run: Run, rng: np.random.Generator) -> xr.Da
     with threadpool_limits(1):  # matrices this small gain nothing from threads
         target.decorrelate(rng)
     size = target.n_population
-    kept = np.empty((run.chains, len(run.kept), len(problem.histories), problem.design.n_effects))
+    kept: dict[int, list[np.ndarray]] = {}
+    recorders = itertools.count()
 
-    def recorder(_seed: int, _other_seed: int, chain: int) -> Callable[[np.ndarray], dict[str, np.ndarray]]:
-        numbers = itertools.count(-run.tune)
+    def recorder(*_: int) -> Callable[[np.ndarray], dict[str, np.ndarray]]:
+        # nutpie does not say which chain a recorder serves, so each signs its draws.
+        number, draws = next(recorders), itertools.count(-run.tune)
 
         def record(x: np.ndarray) -> dict[str, np.ndarray]:
-            if (draw := next(numbers)) in run.kept:
-                kept[chain, run.kept.index(draw)] = target.coefficients(x)
-            return {"x": x[:size].copy()}
+            if next(draws) in run.kept:
+                kept.setdefault(number, []).append(target.coefficients(x))
+            return {"x": np.append(x[:size], number)}
 
         return record
 
@@ -108,12 +110,14 @@ def sample_kernel(problem: Problem, run: Run, rng: np.random.Generator) -> xr.Da
         lambda: target,
         recorder,
         [np.dtype(float)],
-        [(size,)],
+        [(size + 1,)],
         ["x"],
         make_initial_point_fn=start,
     )
     trace = _nuts(compiled, run, rng)
-    return _result(problem, run, target.parameters(trace["posterior"]["x"].to_numpy()), kept, trace)
+    x = trace["posterior"]["x"].to_numpy()
+    by_chain = np.array([kept[int(number)] for number in x[:, 0, -1]])
+    return _result(problem, run, target.parameters(x[..., :-1]), by_chain, trace)
 
 
 def compile_pymc(problem: Problem, parameterisation: str) -> Any:

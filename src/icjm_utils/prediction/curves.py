@@ -44,7 +44,7 @@ def predict_window(
 def survival_by_draw(
     parameters: Parameters, histories: Histories, last_negative: np.ndarray, grid: np.ndarray, points: Points
 ) -> np.ndarray:
-    """One minus equation 6 under each parameter draw, shape (n, D, grid). Each `last_negative` is on the grid."""
+    """One minus equation 6 for each draw, shape (n, D, grid). Each `last_negative` is on the grid."""
     cumulative, start = CumulativeHazard(parameters, 0, grid), np.searchsorted(grid, last_negative)
     survival = np.empty((len(histories), len(parameters), len(grid)))
     for who, particles in in_batches(parameters, histories, Events.event_free(last_negative, 0), points):

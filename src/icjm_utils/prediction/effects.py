@@ -151,7 +151,7 @@ def sample_effects(parameters: Parameters, histories: Histories, events: Events,
 def in_batches(
     parameters: Parameters, histories: Histories, events: Events, points: Points
 ) -> Iterator[tuple[slice, Particles]]:
-    """`sample_effects` for many patients, a few at a time so that the arrays stay in the processor's cache."""
+    """`sample_effects` for many patients, a few at a time so that the arrays stay small."""
     size = max(1, PARTICLES_AT_ONCE // points.ordinary[:, 0].size)
     for start in range(0, len(histories), size):
         who = slice(start, start + size)

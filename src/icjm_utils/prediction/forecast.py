@@ -63,9 +63,7 @@ class Forecast:
     _points: Points
 
     def __repr__(self) -> str:
-        return (
-            f"Forecast at year {self.now:g}, last negative test at year {self.last_negative:g} ({self.label})"
-        )
+        return f"Forecast at year {self.now:g}, last negative at {self.last_negative:g} ({self.label})"
 
     def _sample(self, untreated_until: float) -> Particles:
         events = Events.event_free(np.array([self.last_negative]), untreated_until)
@@ -184,9 +182,7 @@ def make_forecast(
     if records.left_out:
         warn(records.left_out)
     if absent:
-        warn(
-            f"The measurements have no column {' or '.join(map(quoted, absent))}, so the forecast does without."
-        )
+        warn(f"The measurements have no column {' or '.join(map(quoted, absent))}; it is not used.")
     warn_if_far_outside(design, records)
     parameters = parameters.thin(PARAMETER_DRAWS)
     points = Points.draw(parameters, 2 ** int(np.log2(PARTICLES / len(parameters))), rng)

@@ -22,15 +22,12 @@ class Outlook:
 
     @classmethod
     def of(cls, grid: np.ndarray, risk: np.ndarray, last_negative: np.ndarray, visits: np.ndarray) -> Self:
-        """`risk`, shape (n, grid), is zero up to `last_negative`. `grid` is a `fine_grid` through all these times."""
+        """`risk`, shape (n, grid), is zero to `last_negative`, on a `fine_grid` through it and `visits`."""
         simpson = (risk[:, :-2:2] + 4 * risk[:, 1::2] + risk[:, 2::2]) * np.diff(grid[::2]) / 6
         places, zero = np.searchsorted(grid, visits), np.zeros((len(risk), 1))
         area = np.hstack([zero, simpson.cumsum(axis=1)])[:, places // 2]
         times = np.column_stack([last_negative, np.tile(visits, (len(risk), 1))])
         return cls(times, np.hstack([zero, risk[:, places]]), np.hstack([zero, area]))
-
-    def select(self, patients: list[int]) -> "Outlook":
-        return Outlook(self.times[patients], self.risk[patients], self.area[patients])
 
     @cached_property
     def total_risk(self) -> np.ndarray:
@@ -38,7 +35,7 @@ class Outlook:
 
     @cached_property
     def delay(self) -> np.ndarray:
-        """[i, a, b]: the expected delay from progression between biopsies a and b, counting others as zero."""
+        """[i, a, b]: the expected delay from progression between biopsies a and b, times its chance."""
         gained = self.area[:, None, :] - self.area[:, :, None]
         return (gained - self.risk[:, :, None] * (self.times[:, None, :] - self.times[:, :, None])).clip(0)
 

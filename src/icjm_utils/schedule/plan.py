@@ -171,4 +171,4 @@ def plan_schedule(
         raise InputError(
             f"visits has {count} times, over the exact search's limit of {MAX_EXACT_VISITS}. Give fewer."
         )
-    return _plan(forecast, outlook, pareto_schedules(outlook, 0, min_gap, overall=method == "cost"), rule)
+    return _plan(forecast, outlook, pareto_schedules(outlook, min_gap, overall=method == "cost"), rule)

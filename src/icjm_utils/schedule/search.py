@@ -42,7 +42,9 @@ def cheapest_schedules(outlook: Outlook, delay_price: float, min_gap: float) -> 
 
 
 @numba.njit(cache=True, nogil=True)
-def _front(biopsies: np.ndarray, delay: np.ndarray, allowed: np.ndarray, most_biopsies: float) -> np.ndarray:
+def _front(
+    biopsies: np.ndarray, delay: np.ndarray, allowed: np.ndarray, most_biopsies: float
+) -> tuple[np.ndarray, ...]:
     """A schedule on the front is on the front at each of its biopsies, so only such beginnings are kept."""
     count = len(delay)
     visit, parent, spent, waited = [0], [0], [0.0], [0.0]
@@ -74,19 +76,16 @@ def _front(biopsies: np.ndarray, delay: np.ndarray, allowed: np.ndarray, most_bi
         while k:
             schedules[row, visit[k]] = True
             k = parent[k]
-    return schedules
+    return schedules, np.array(spent[first:]), np.array(waited[first:])
 
 
-def pareto_schedules(
-    outlook: Outlook, patient: int, min_gap: float, most_biopsies: float = np.inf, *, overall: bool = False
-) -> np.ndarray:
-    """Every subset of the visits that no other beats on both biopsies and delay. Shape (S, V + 1).
+def pareto_schedules(outlook: Outlook, min_gap: float, *, overall: bool = False) -> np.ndarray:
+    """For one patient, every subset of the visits that no other beats on both biopsies and delay.
 
-    The biopsies are the paper's E(Nb), or with `overall` those of everyone.
+    The biopsies are the paper's E(Nb), or with `overall` those of everyone. Shape (S, V + 1).
     """
-    one = outlook.select([patient])
-    undetected = 1 - one.risk[0] / (1 if overall else one.total_risk[0])
-    return _front(undetected, one.delay[0], one.allowed(min_gap)[0], most_biopsies)
+    undetected = 1 - outlook.risk[0] / (1 if overall else outlook.total_risk[0])
+    return _front(undetected, outlook.delay[0], outlook.allowed(min_gap)[0], np.inf)[0]
 
 
 @dataclass(frozen=True)
@@ -104,7 +103,7 @@ class Rule:
         return np.sqrt(self.weights[0] * (biopsies - 1) ** 2 + self.weights[1] * delay**2)
 
     def best(self, biopsies: np.ndarray, delay: np.ndarray, loss: np.ndarray | None = None) -> np.ndarray:
-        """Along the last axis: the least loss within the delay limit or, if none is within it, the least delay."""
+        """Along the last axis: the least loss within the delay limit or, failing that, the least delay."""
         loss = self.loss(biopsies, delay) if loss is None else loss
         within = delay <= self.max_delay
         return np.where(
@@ -122,7 +121,12 @@ class Rule:
         if self.method == "exact":
             # The threshold rule's loss bounds the biopsies of any schedule that could beat it.
             bound = 1 + self.loss(biopsies[best], delay[best]) / np.sqrt(self.weights[0]) + TOLERANCE
-            for patient, most in enumerate(np.where(delay[best] <= self.max_delay, bound, np.inf)):
-                front = pareto_schedules(outlook, patient, self.min_gap, most)
-                chosen[patient] = front[self.best(*outlook.select([patient]).if_progressed(front[None]))[0]]
+            bound[delay[best] > self.max_delay] = np.inf
+            undetected, allowed = (
+                1 - outlook.risk / outlook.total_risk[:, None],
+                outlook.allowed(self.min_gap),
+            )
+            for i, total in enumerate(outlook.total_risk):
+                front, spent, waited = _front(undetected[i], outlook.delay[i], allowed[i], bound[i])
+                chosen[i] = front[self.best(spent, waited / total)]
         return chosen

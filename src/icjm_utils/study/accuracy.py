@@ -42,7 +42,7 @@ def _chances(
     start: float,
     stop: float,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The chances of being at risk and of being a case, given the record and the coefficients. Shapes (n, D, M)."""
+    """The chances of being at risk and of being a case, given the coefficients. Shapes (n, D, M)."""
 
     def cumulative(cause: int, begin: np.ndarray, end: np.ndarray) -> np.ndarray:
         grid = np.linspace(begin, np.maximum(begin, end), STEPS + 1, axis=1)
@@ -102,7 +102,7 @@ def detection_weights(events: Events, stop: float) -> Weights:
 
 
 def accuracy(risk: np.ndarray, weights: Weights) -> dict[str, float]:
-    """AUC, Brier score and log score (minus the mean log probability). The competing event is a non-case."""
+    """AUC, Brier score and log score (minus the mean log probability). Competing events are non-cases."""
     case, other = weights.case, weights.at_risk - weights.case
     pairs = np.outer(case, other)
     np.fill_diagonal(pairs, 0)  # nobody is both

@@ -44,7 +44,7 @@ def run_jobs(
     workers: int | None = None,
     progress: bool = True,
 ) -> list[Result]:
-    """Every job's result, in order. Only jobs without a stored result are run, and each is stored as it ends."""
+    """Every job's result, in order. Only those not yet stored are run, and each is stored as it ends."""
     waiting = [job for job in jobs if job.stored(folder) is None]
     failures = []
     with ExitStack() as stack:

@@ -13,7 +13,7 @@ from icjm_utils.model.sampling import Run, sample_kernel
 
 MAX_R_HAT, MIN_ESS = 1.02, 200
 RUNS = (
-    Run(2, 500, 250, 1),
+    Run(2, 700, 200, 1, target_accept=0.75),
     Run(2, 1500, 500, 1, target_accept=0.9),
     Run(4, 2000, 1000, 1, target_accept=0.95),
 )

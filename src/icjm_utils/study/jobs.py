@@ -50,7 +50,7 @@ def _digest(content: Any) -> str:
 
 @cache
 def fingerprint(module: str) -> str:
-    """Of the code that `module` imports (not its comments or layout), the published models and the libraries."""
+    """Of the code that `module` imports (not its comments), the published models and the libraries."""
     found: dict[str, str] = {}
     _code(module, found)
     models = [

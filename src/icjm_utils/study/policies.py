@@ -85,12 +85,12 @@ def policies(replicate: int, draws: Mapping[str, Any], truth: str, seed: int, pa
     population = population_outlook(parameters, stream(seed, replicate, "population"))
     rules = _priced("cost", PRICES)
 
-    # On patients drawn from the fit itself, find the price and the fixed schedule with the paper rule's delay.
+    # On patients drawn from the fit, find the price and the fixed schedule with the paper rule's delay.
     rehearsal = draw_patients(parameters.mean(), patients, stream(seed, replicate, "rehearsal"))
     tried = _follow_all(parameters, rehearsal, rules | {("threshold", PAPER_SETTING): PAPER_RULE}, points)
     *delays, target = (row["delay"] / row["risk"] for row in score(parameters.mean(), rehearsal, tried))
     price = float(np.exp(np.interp(-target, np.maximum.accumulate(np.negative(delays)), np.log(PRICES))))
-    front = pareto_schedules(population, 0, 0, overall=True)
+    front = pareto_schedules(population, 0, overall=True)
     spent, waited = (values[0] for values in population.overall(front[None]))
     matched = front[Rule(max_delay=target).best(spent, waited / population.total_risk, spent)]
 

@@ -83,7 +83,7 @@ def _prediction_errors(parameters: Parameters, truth: Parameters, test: Patients
 def simulation(
     replicate: int, scheme: str, truth: str, seed: int, tiny: bool, true_knots: bool = False
 ) -> Result:
-    """Both schemes see the same patients. With `true_knots` the baseline has the truth's, and only the fit is made."""
+    """Both schemes see the same patients. With `true_knots` only a fit is made, on the truth's knots."""
     true = draws_of(published(truth))
     training = draw_patients(
         true, TRAINING_PATIENTS // (2 if tiny else 1), stream(seed, replicate, "training")

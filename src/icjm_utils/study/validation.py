@@ -62,7 +62,7 @@ def _population_incidence(
 
 
 def shortcuts(replicate: int, truth: str, seed: int, tiny: bool) -> Result:
-    """One cohort's incidence and hazard ratios: by the ICJM, and by the shortcuts around its two difficulties."""
+    """One cohort's incidence and hazard ratios: by the ICJM, and by the usual shortcuts."""
     from lifelines import KaplanMeierFitter
 
     true, rng = draws_of(published(truth)), stream(seed, replicate, "shortcuts")
@@ -108,7 +108,7 @@ def held_out(
     seed: int,
     tiny: bool,
 ) -> Result:
-    """Fold `replicate`: forecasts by the model, and by one whose hazards ignore the markers, fitted without it.
+    """Fold `replicate`: its forecasts with and without the markers, from fits to the other folds.
 
     A held-out patient's outcome is used only in the weights that score him.
     """

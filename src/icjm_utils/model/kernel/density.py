@@ -6,7 +6,7 @@ import numpy as np
 
 from icjm_utils.model.basis import BASELINE_TERMS
 from icjm_utils.model.kernel import whitening
-from icjm_utils.model.kernel.layout import Hazards, Markers, Patients, compiled
+from icjm_utils.model.kernel.layout import LANES, Hazards, Markers, Patients, compiled
 from icjm_utils.model.kernel.likelihood import event_terms, marker_terms
 
 
@@ -63,25 +63,25 @@ def patient_terms(
     """Everything that is a sum over patients, but for the (n/2) log|W| of their normal prior."""
     beta, log_precision, w, baseline, log_ratio = values
     d_beta, d_log_precision, d_w, d_baseline, d_log_ratio = gradients
-    blocks, q, lanes = patients.shift.shape
-    fixed, shift, n = patients.fixed, patients.shift, patients.count
-    g, r, d_w_lanes = np.zeros((q, q, lanes)), np.zeros((q, q, lanes)), np.zeros((q, q, lanes))
-    work, row = np.zeros((11, q, lanes)), np.empty(lanes)
+    blocks, q, _ = patients.shift.shape
+    fixed, shift, n = patients.fixed, patients.shift, patients.size
+    g, r, d_w_lanes = np.zeros((q, q, LANES)), np.zeros((q, q, LANES)), np.zeros((q, q, LANES))
+    work, row = np.zeros((11, q, LANES)), np.empty(LANES)
     z, mean, gap, c, effects, restoring = work[0], work[1], work[2], work[3], work[4], work[5]
     d_c, d_z, pull, first, second = work[6], work[7], work[8], work[9], work[10]
     total = 0.0
     for block in range(blocks):
-        used = min(lanes, n - block * lanes)
+        used = min(LANES, n - block * LANES)
         work.fill(0)
         for j in range(q):
-            stretch = z_all[j * n + block * lanes :]
+            stretch = z_all[j * n + block * LANES :]
             for i in range(used):
                 z[j, i] = stretch[i]
-            for i in range(lanes):
+            for i in range(LANES):
                 first[j, i] = shift[block, j, i]
         for p in range(len(beta)):
             effect, entry = patients.fixed_effect[p], beta[p]
-            for i in range(lanes):
+            for i in range(LANES):
                 mean[effect, i] += entry * fixed[block, p, i]
 
         total += whitening.invert_factor(w, patients.precision[block], g, r, row)
@@ -90,15 +90,15 @@ def patient_terms(
         whitening.upper_times(r, second, first)
         whitening.upper_times(r, z, second)
         for j in range(q):
-            for i in range(lanes):
+            for i in range(LANES):
                 c[j, i] = first[j, i] + second[j, i]
-            for i in range(lanes):
+            for i in range(LANES):
                 gap[j, i] = mean[j, i] - first[j, i]
-            for i in range(lanes):
+            for i in range(LANES):
                 effects[j, i] = c[j, i] - mean[j, i]
         whitening.add_shared_times(w, effects, restoring)
         for j in range(q):
-            for i in range(lanes):
+            for i in range(LANES):
                 total -= effects[j, i] * restoring[j, i] / 2
                 d_c[j, i] = -restoring[j, i]
 
@@ -111,19 +111,19 @@ def patient_terms(
         whitening.add_shared_times(w, pull, restoring)  # now the gradient in the mean
         for p in range(len(beta)):
             effect, summed = patients.fixed_effect[p], 0.0
-            for i in range(lanes):
+            for i in range(LANES):
                 summed += restoring[effect, i] * fixed[block, p, i]
             d_beta[p] += summed
         for j in range(q):
-            stretch = d_z_all[j * n + block * lanes :]
+            stretch = d_z_all[j * n + block * LANES :]
             for i in range(used):
                 stretch[i] = d_z[j, i]
             for i in range(used if len(coefficients) else 0):
-                coefficients[block * lanes + i, j] = c[j, i]
+                coefficients[block * LANES + i, j] = c[j, i]
     for j in range(q):
         for k in range(q):
             summed = 0.0
-            for i in range(lanes):
+            for i in range(LANES):
                 summed += d_w_lanes[j, k, i] + d_w_lanes[k, j, i]
             d_w[j, k] = summed / 2
     return total
@@ -209,7 +209,7 @@ def log_density(
         d_w[j, j] -= 2 * power / (rate + 2 * w[j, j])
     half_descent = product(product(w, d_w, False, False), inverse, False, True)
     for j in range(q):
-        exponent = patients.shift.shape[0] * patients.shift.shape[2] + q + 1 + j
+        exponent = len(patients.shift) * LANES + q + 1 + j
         total -= exponent * theta[at[2] + j]
         d_theta[at[2] + j] = -2 * half_descent[j, j] / inverse[j, j] - exponent
         for k in range(j):

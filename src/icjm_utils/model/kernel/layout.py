@@ -1,6 +1,9 @@
 """A problem's arrays, rearranged into blocks of patients for the compiled loops."""
 
-from typing import NamedTuple
+import zlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import numba
 import numpy as np
@@ -13,16 +16,23 @@ GAUSSIAN, STUDENT_T, BINOMIAL = (FAMILIES.index(name) for name in ("gaussian", "
 KINDS = ("survived", "within", "exact")
 SURVIVED, WITHIN, EXACT = range(3)
 
-# Sums may be reordered, but infinities and NaNs keep their meaning, since the sampler relies on them.
-compiled = numba.njit(
-    cache=True, nogil=True, error_model="numpy", fastmath={"reassoc", "contract", "arcp", "nsz"}
-)
+_SOURCES = zlib.crc32(b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py"))))
+
+
+def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Sums may be reordered, but infinities and NaNs keep their meaning, since the sampler relies on them."""
+    # Numba's cache notices a change to a function's own file only, so its name there covers all the kernel's.
+    function.__qualname__ += f"_{_SOURCES:x}"
+    fastmath = {"reassoc", "contract", "arcp", "nsz"}
+    return numba.njit(cache=True, nogil=True, error_model="numpy", fastmath=fastmath, forceinline=True)(
+        function
+    )
 
 
 class Patients(NamedTuple):
     """The last block is filled up with patients who have no data, and so add nothing to the density."""
 
-    count: int
+    size: int
     fixed: np.ndarray  # (blocks, fixed terms, lanes)
     fixed_effect: np.ndarray  # (fixed terms,): the coefficient that each one moves
     precision: np.ndarray  # (blocks, q, q, lanes)
@@ -55,7 +65,7 @@ def patient_order(problem: Problem) -> np.ndarray:
 
 
 def _lanes_last(array: np.ndarray, dtype: type = np.float64) -> np.ndarray:
-    padded = np.zeros((*array.shape[1:], LANES), dtype=dtype)
+    padded: np.ndarray = np.zeros((*array.shape[1:], LANES), dtype=dtype)
     padded[..., : len(array)] = np.moveaxis(array, 0, -1)
     return padded
 

@@ -1,0 +1,52 @@
+import warnings
+from pathlib import Path
+
+import pandas as pd
+import pytest
+from hypothesis import settings
+
+import icjm_utils as icjm
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
+settings.load_profile("seeded")
+
+ROOT = Path(__file__).parents[1]
+REFERENCE = ROOT / "tests" / "reference"
+MAN = {"age": 64, "psa_density": 0.11}
+
+
+def reference(name):
+    return pd.read_csv(REFERENCE / name)
+
+
+def quick_fit(cohort, spec, **options):
+    """Too short to converge: for tests of everything but the posterior."""
+    with warnings.catch_warnings(action="ignore", category=icjm.ConvergenceWarning):
+        return icjm.fit_model(
+            cohort, spec, **{"seed": 1, "chains": 2, "draws": 30, "tune": 60, "progress": False} | options
+        )
+
+
+def psa_rows(times, values):
+    return pd.DataFrame({"time": times, "psa": values})
+
+
+@pytest.fixture(scope="session")
+def reference_cohort():
+    return icjm.read_cohort(REFERENCE / "posterior")
+
+
+@pytest.fixture(scope="session")
+def reference_fit(reference_cohort):
+    return icjm.fit_model(reference_cohort, "icjm1", seed=1, progress=False)
+
+
+@pytest.fixture(scope="session")
+def pbc():
+    return icjm.read_cohort(ROOT / "data" / "pbc")
+
+
+@pytest.fixture(scope="session")
+def forecast():
+    rows = psa_rows([0, 0.5, 1, 1.5, 2], [5.1, 5.6, 5.4, 6.3, 6.9])
+    return icjm.published("icjm1").predict(rows, MAN, last_negative=1, now=2, seed=1)

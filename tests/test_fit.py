@@ -1,0 +1,170 @@
+import _thread
+import threading
+import warnings
+
+import h5py
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from conftest import MAN, ROOT, psa_rows, quick_fit, reference
+
+import icjm_utils as icjm
+from icjm_utils.fit.published import published_estimates
+
+ROWS = psa_rows([0, 1], [5.0, 6.0])
+
+
+def beside(fit, name):
+    expected = reference(name)
+    table = expected.merge(fit.summary(), on=["submodel", "term"], suffixes=("_expected", ""))
+    assert len(table) == len(expected)
+    return (table["mean"] - table.mean_expected).abs() / table.sd_expected, table.sd / table.sd_expected
+
+
+def test_posterior_matches_reference(reference_fit):
+    distance, ratio = beside(reference_fit, "posterior/expected.csv")
+    assert reference_fit.converged
+    assert distance.max() < 0.25
+    assert ratio.between(0.8, 1.2).all()
+
+
+@pytest.mark.filterwarnings("ignore::icjm_utils.ConvergenceWarning")
+def test_pymc_engine_matches_reference(reference_cohort):
+    fit = quick_fit(reference_cohort, "icjm1", engine="pymc", draws=500, tune=300)
+    distance, ratio = beside(fit, "posterior/expected.csv")
+    assert distance.max() < 0.25
+    assert ratio.between(0.8, 1.2).all()
+
+
+def test_pbc_matches_jmbayes2(pbc):
+    fit = icjm.fit_model(pbc, ROOT / "data/pbc/model.yml", seed=1, progress=False)
+    assert fit.converged
+    assert beside(fit, "pbc/expected.csv")[0].max() < 1
+
+
+def test_summary_agrees_with_arviz(reference_fit):
+    import arviz as az
+
+    expected = az.summary(
+        reference_fit.idata, var_names=["beta"], ci_prob=0.95, ci_kind="eti", round_to="none"
+    )
+    found = reference_fit.summary().head(5)
+    assert list(found) == ["submodel", "term", "mean", "sd", "lower", "upper", "ess_bulk", "r_hat"]
+    columns = ["mean", "sd", "eti95_lb", "eti95_ub", "ess_bulk", "r_hat"]
+    np.testing.assert_allclose(found.iloc[:, 2:], expected[columns], rtol=1e-3)
+
+
+@pytest.mark.parametrize("model", ["icjm1", "icjm2"])
+def test_published_means_are_named_as_the_published_table(model):
+    expected = published_estimates(model)
+    found = expected[["submodel", "term"]].merge(icjm.published(model).summary())
+    np.testing.assert_allclose(found["mean"], expected["mean"], atol=6e-5)
+
+
+def test_short_chains_warn_wherever_the_fit_is_used(reference_cohort, tmp_path):
+    with pytest.warns(icjm.ConvergenceWarning, match="NOT CONVERGED"):
+        fit = icjm.fit_model(reference_cohort, "icjm1", seed=1, chains=1, draws=20, tune=30, progress=False)
+    fit.save(tmp_path / "fit.nc")
+    for use in (fit.summary, lambda: icjm.load_fit(tmp_path / "fit.nc")):
+        with pytest.warns(icjm.ConvergenceWarning):
+            use()
+    with pytest.warns(icjm.ConvergenceWarning):
+        forecast = fit.predict(ROWS, MAN, last_negative=0, now=1)
+    assert all(
+        "NOT CONVERGED" in repr(shown) for shown in (fit, forecast, icjm.plan_schedule(forecast, [2, 4]))
+    )
+
+
+def test_one_divergence_is_not_convergence(reference_fit):
+    tree = reference_fit.idata.copy(deep=True)
+    tree["sample_stats"]["diverging"].values[0, 0] = True
+    assert not icjm.Fit(reference_fit._design, tree, "").converged
+
+
+def test_seed_fixes_the_draws_whatever_the_cores_and_row_order(reference_cohort):
+    shuffled = icjm.Cohort(
+        *(
+            table.sample(frac=1, random_state=1)
+            for table in (reference_cohort.patients, reference_cohort.measurements)
+        )
+    )
+    first, second = quick_fit(reference_cohort, "icjm1", cores=1), quick_fit(shuffled, "icjm1", cores=2)
+    xr.testing.assert_identical(first.idata, second.idata)
+    assert not first.idata["posterior"].equals(
+        quick_fit(reference_cohort, "icjm1", seed=2).idata["posterior"]
+    )
+
+
+def test_interrupt_raises_and_gives_no_partial_fit(reference_cohort, reference_fit):
+    threading.Timer(2, _thread.interrupt_main).start()
+    with pytest.raises(KeyboardInterrupt):
+        quick_fit(reference_cohort, "icjm1", draws=200_000)
+
+
+def test_kept_effects_belong_to_their_patients(reference_fit, reference_cohort):
+    at_entry = reference_cohort.measurements.query("time == 0").set_index("patient_id").psa
+    intercepts = (
+        reference_fit.idata["patients"]["coefficients"].sel(effect=0).mean(["chain", "draw"]).to_series()
+    )
+    assert intercepts.corr(np.log2(at_entry + 1)) > 0.9
+
+
+def test_saved_fit_is_the_same_fit_without_patients(reference_fit, tmp_path):
+    reference_fit.save(tmp_path / "fit.nc")
+    loaded = icjm.load_fit(tmp_path / "fit.nc")
+    pd.testing.assert_frame_equal(loaded.summary(full=True), reference_fit.summary(full=True))
+    risks = [
+        fit.predict(ROWS, MAN, last_negative=0, now=1, seed=1).risk([5]) for fit in (loaded, reference_fit)
+    ]
+    pd.testing.assert_frame_equal(*risks)
+    assert set(loaded.idata.children) == {"posterior", "sample_stats"}
+    assert b"P001" not in (tmp_path / "fit.nc").read_bytes()
+    reference_fit.save(tmp_path / "fit.nc", patients=True)
+    xr.testing.assert_equal(icjm.load_fit(tmp_path / "fit.nc").idata, reference_fit.idata)
+    assert [path.name for path in tmp_path.iterdir()] == ["fit.nc"]
+
+
+def test_version_1_fit_still_opens():
+    with warnings.catch_warnings(action="ignore", category=icjm.ConvergenceWarning):
+        fit = icjm.load_fit(ROOT / "tests/stored/fit_v1.nc")
+        pd.testing.assert_frame_equal(
+            fit.summary(full=True), pd.read_csv(ROOT / "tests/stored/fit_v1.csv"), rtol=1e-4
+        )
+        risk = (
+            fit.predict(ROWS, MAN | {"site": "north"}, last_negative=0, now=1, seed=1)
+            .risk([3])["mean"]
+            .item()
+        )
+    assert risk == pytest.approx(float((ROOT / "tests/stored/fit_v1_risk.txt").read_text()), abs=0.01)
+
+
+def newer(path):
+    with h5py.File(path, "r+") as file:
+        file.attrs["icjm_format"] = 99
+
+
+@pytest.mark.parametrize(
+    ("spoil", "message"),
+    [
+        (lambda path: path.write_bytes(path.read_bytes()[:4000]), "truncated"),
+        (lambda path: path.write_bytes(b""), "truncated"),
+        (lambda path: path.write_text("a,b\n1,2\n"), "another program"),
+        (lambda path: xr.Dataset({"x": ("t", [1.0])}).to_netcdf(path, engine="h5netcdf"), "another program"),
+        (newer, "format 99.*Upgrade"),
+        (lambda path: path.unlink(), "no file"),
+    ],
+)
+def test_spoilt_fit_gets_a_clear_error(tmp_path, spoil, message):
+    icjm.published("icjm2").save(tmp_path / "fit.nc")
+    spoil(tmp_path / "fit.nc")
+    with pytest.raises(icjm.InputError, match=message):
+        icjm.load_fit(tmp_path / "fit.nc")
+
+
+@pytest.mark.parametrize(
+    "option", [{"chains": 0}, {"draws": 1.5}, {"seed": -1}, {"engine": "stan"}, {"cores": 0}]
+)
+def test_bad_option_is_named(reference_cohort, option):
+    with pytest.raises(icjm.InputError, match=next(iter(option))):
+        quick_fit(reference_cohort, "icjm1", **option)

@@ -1,0 +1,162 @@
+import itertools
+import warnings
+
+import numpy as np
+import pytest
+from conftest import MAN, psa_rows
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.integrate import quad
+
+import icjm_utils as icjm
+from icjm_utils.model.parameters import fine_grid
+from icjm_utils.schedule.outlook import Outlook
+from icjm_utils.schedule.search import (
+    THRESHOLDS,
+    Rule,
+    cheapest_schedules,
+    pareto_schedules,
+    threshold_schedules,
+)
+
+VISITS = np.arange(0, 10.1, 0.5)
+
+
+def outlook_of(curve, visits):
+    grid = fine_grid(np.r_[0, visits], 0.125)
+    return Outlook.of(grid, curve(grid)[None], np.zeros(1), np.array(visits, dtype=float))
+
+
+def test_thresholds_are_the_authors_grid():
+    np.testing.assert_allclose(THRESHOLDS, np.r_[np.linspace(0.003, 0.3, 100), np.linspace(0.31, 1, 70)])
+
+
+def test_expectations_match_their_definitions():
+    times, outlook = [0, 1, 2.5, 6], outlook_of(lambda t: 1 - np.exp(-0.3 * t), [1, 2, 2.5, 6])
+    schedule = np.array([[[True, True, False, True, True]]])
+    pairs, total = list(itertools.pairwise(times)), 1 - np.exp(-0.3 * 6)
+    biopsies = sum(g * (np.exp(-0.3 * a) - np.exp(-0.3 * b)) for g, (a, b) in enumerate(pairs, start=1))
+    delay = sum(quad(lambda t, b=b: (b - t) * 0.3 * np.exp(-0.3 * t), a, b)[0] for a, b in pairs)
+    np.testing.assert_allclose(
+        np.ravel(outlook.if_progressed(schedule)), [biopsies / total, delay / total], rtol=1e-6
+    )
+    np.testing.assert_allclose(
+        np.ravel(outlook.overall(schedule)), [biopsies + 3 * (1 - total), delay], rtol=1e-6
+    )
+
+
+def test_risk_restarts_at_each_planned_biopsy():
+    outlook = outlook_of(lambda t: 1 - np.exp(-0.1 * t), VISITS[1:])  # 0.139 after 1.5 years, 0.181 after 2
+    schedule = threshold_schedules(outlook, np.array([0.15]), 0)[0, 0]
+    assert VISITS[schedule].tolist() == [0, 2, 4, 6, 8, 10]
+
+
+@st.composite
+def small_problems(draw):
+    count = draw(st.integers(1, 8))
+    visits = np.cumsum(draw(st.lists(st.sampled_from([0.25, 0.5, 1, 2]), min_size=count, max_size=count)))
+    hazards = draw(
+        st.lists(st.sampled_from([0, 0.01, 0.05, 0.2, 1.0, 3.0]), min_size=count, max_size=count).filter(any)
+    )
+    outlook = outlook_of(
+        lambda t: 1 - np.exp(-np.interp(t, [0, *visits], np.r_[0, np.cumsum(hazards)])), visits
+    )
+    gap = min(draw(st.sampled_from([0, 0.5, 1, 2])), visits[-1])
+    subsets = np.array([[True, *inner, True] for inner in itertools.product([False, True], repeat=count - 1)])
+    return outlook, gap, np.array([row for row in subsets if np.diff(outlook.times[0, row]).min() >= gap])
+
+
+@given(small_problems(), st.sampled_from([0.1, 0.5, 1.5, np.inf]), st.sampled_from([0.25, 1, 9]))
+def test_exact_search_equals_brute_force(problem, limit, weight):
+    outlook, gap, subsets = problem
+    (biopsies,), (delay,) = outlook.if_progressed(subsets[None])
+    (on_front,), (front_delay,) = outlook.if_progressed(pareto_schedules(outlook, gap)[None])
+    covered = (on_front <= biopsies[:, None] + 1e-9) & (front_delay <= delay[:, None] + 1e-9)
+    beaten = (biopsies < on_front[:, None] - 1e-9) & (delay < front_delay[:, None] - 1e-9)
+    assert covered.any(axis=1).all()
+    assert not beaten.any()
+
+    chosen = Rule("exact", limit, gap, (1, weight)).choose(outlook)
+    assert (subsets == chosen).all(axis=1).any()
+    found_biopsies, found_delay = np.ravel(outlook.if_progressed(chosen[None]))
+    if (within := delay <= limit - 1e-9).any():
+        assert (found_biopsies - 1) ** 2 + weight * found_delay**2 <= (
+            (biopsies - 1) ** 2 + weight * delay**2
+        )[within].min() + 1e-9
+    assert found_delay <= max(limit, delay.min()) + 1e-9
+
+
+@given(small_problems(), st.floats(0, 30))
+def test_cheapest_schedule_equals_brute_force(problem, price):
+    outlook, gap, subsets = problem
+    chosen = cheapest_schedules(outlook, price, gap)
+    assert (subsets == chosen).all(axis=1).any()
+    (biopsies,), (delay,) = outlook.overall(np.vstack([chosen, subsets])[None])
+    assert (biopsies + price * delay)[0] == pytest.approx((biopsies + price * delay)[1:].min())
+
+
+@given(
+    visits=st.lists(st.floats(0, 9.9), max_size=15),
+    gap=st.floats(0, 3),
+    limit=st.floats(0.1, 3),
+    last_psa=st.floats(2, 15),
+)
+def test_plans_are_sorted_spaced_and_end_at_the_horizon(visits, gap, limit, last_psa):
+    forecast = icjm.published("icjm1").predict(
+        psa_rows([0, 2], [5, last_psa]), MAN, last_negative=1, now=2, seed=1
+    )
+    with warnings.catch_warnings(action="ignore", category=icjm.DataWarning):
+        plans = [
+            icjm.plan_schedule(forecast, [10, *visits], limit, min_gap=gap, **options)
+            for options in ({}, {"method": "exact"}, {"method": "cost", "delay_price": 5})
+        ]
+    for plan in plans:
+        assert plan.times[0] >= 2 - 1e-9
+        assert plan.times[-1] == 10
+        assert set(plan.times) <= {10, *visits}
+        assert np.diff([1, *plan.times]).min() > max(gap - 1e-8, 0)
+        assert plan.meets_delay_limit == (plan.expected_delay <= limit)
+    threshold, exact, cost = plans
+    assert cost.meets_delay_limit == exact.meets_delay_limit
+    if threshold.meets_delay_limit:
+        assert exact.meets_delay_limit
+        assert exact.loss <= threshold.loss + 1e-9
+
+
+def test_unreachable_limit_gives_least_delay_and_says_so(forecast):
+    with pytest.warns(icjm.DataWarning, match="No candidate schedule meets"):
+        plan = icjm.plan_schedule(forecast, VISITS, max_delay=0.01)
+    assert not plan.meets_delay_limit
+    assert plan.expected_delay == plan.candidates.expected_delay.min()
+
+
+def test_given_threshold_and_weights(forecast):
+    best = icjm.plan_schedule(forecast, VISITS)
+    assert (
+        icjm.plan_schedule(forecast, VISITS, threshold=best.threshold).times.tolist() == best.times.tolist()
+    )
+    assert icjm.plan_schedule(forecast, VISITS, threshold=1).times.tolist() == [10]
+    assert icjm.plan_schedule(forecast, VISITS, weights=(1, 10)).expected_delay < best.expected_delay
+    assert icjm.evaluate_schedule(forecast, best.times).expected_delay == pytest.approx(
+        best.expected_delay, abs=1e-4
+    )
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"visits": [0.5, 1]}, "visits has 0 times"),
+        ({"visits": "yearly"}, "visits is"),
+        ({"method": "exakt"}, "Did you mean 'exact'"),
+        ({"method": "cost"}, "delay_price"),
+        ({"delay_price": 3}, "delay_price"),
+        ({"method": "exact", "threshold": 0.1}, "threshold"),
+        ({"min_gap": 20}, "min_gap"),
+        ({"max_delay": -1}, "max_delay"),
+        ({"weights": 1}, "weights"),
+        ({"method": "exact", "visits": np.linspace(2, 10, 100)}, "limit of 60"),
+    ],
+)
+def test_bad_request_is_named(forecast, options, message):
+    with pytest.raises(icjm.InputError, match=message):
+        icjm.plan_schedule(forecast, **{"visits": VISITS} | options)

@@ -1,0 +1,78 @@
+import runpy
+
+import numpy as np
+import pandas as pd
+import pytest
+from conftest import ROOT
+
+import icjm_utils as icjm
+from icjm_utils.fit.fit import draws_of
+from icjm_utils.model.simulate import draw_patients, record_events
+
+
+def shares(cohort):
+    return 100 * cohort.patients.status.value_counts(normalize=True)[[1, 2, 0]].to_numpy()
+
+
+@pytest.mark.parametrize(
+    ("scheme", "expected"), [("paper", [28.29, 7.92, 63.79]), ("clinic", [22.8, 8.7, 68.5])]
+)
+def test_event_shares(scheme, expected):
+    np.testing.assert_allclose(
+        shares(icjm.simulate_cohort(icjm.published("icjm1"), 20_000, scheme, seed=1)), expected, atol=1
+    )
+
+
+@pytest.mark.parametrize(
+    ("times", "clinic", "paper"),
+    [
+        ((1.5, 9, 9), (1, 2, 1), (1, 2, 1)),
+        ((1.5, 1.7, 9), (1, 1.7, 2), (1, 2, 1)),
+        ((1.5, 9, 1.7), (1, 1.7, 0), (1, 2, 1)),
+        ((3, 2.5, 9), (2, 2.5, 2), (2, 2.5, 2)),
+        ((np.inf, np.inf, 0.5), (0, 0.5, 0), (0, 0.5, 0)),
+    ],
+)
+def test_what_each_scheme_records(times, clinic, paper):
+    for scheme, expected in (("clinic", clinic), ("paper", paper)):
+        events = record_events(*np.array(times, dtype=float)[:, None], np.array([[0, 1, 2, 4.0]]), scheme)
+        assert tuple(value.item() for value in vars(events).values()) == expected
+
+
+def test_event_times_follow_the_forecast_for_a_man_without_history():
+    fit, n = icjm.published("icjm2"), 20_000
+    men = draw_patients(
+        draws_of(fit), n, np.random.default_rng(1), {"age": np.full(n, 70.0), "psa_density": np.full(n, 0.2)}
+    )
+    forecast = fit.predict(None, {"age": 70, "psa_density": 0.2}, last_negative=0, now=0, seed=1)
+    by = men.primary_time <= np.array([[1], [3], [8]])
+    np.testing.assert_allclose(by.mean(axis=1), forecast.risk([1, 3, 8])["mean"], atol=0.012)
+    first = by & (men.primary_time < men.competing_time)
+    np.testing.assert_allclose(
+        first.mean(axis=1), forecast.cumulative_incidence([1, 3, 8])["mean"], atol=0.012
+    )
+
+
+def test_stand_in_resembles_pass():
+    cohort = icjm.read_cohort(ROOT / "data/pass_synthetic")
+    assert len(cohort) == 833
+    np.testing.assert_allclose(shares(cohort), [21.97, 10.44, 67.59], atol=3)
+    assert cohort.measurements.psa.count() == pytest.approx(8262, rel=0.1)
+
+
+def test_pbc_has_its_known_counts(pbc):
+    assert pbc.patients.status.value_counts().to_dict() == {1: 79, 2: 85, 0: 124}
+    assert pbc.measurements.bilirubin.count() == 1734
+
+
+@pytest.mark.parametrize(
+    ("script", "function", "folder"),
+    [("simulate_pass", "simulate", "pass_synthetic"), ("derive_pbc", "derive", "pbc")],
+)
+def test_scripts_make_the_committed_data(script, function, folder):
+    made, kept = (
+        runpy.run_path(str(ROOT / f"data/{script}.py"))[function](),
+        icjm.read_cohort(ROOT / "data" / folder),
+    )
+    pd.testing.assert_frame_equal(made.patients, kept.patients)
+    pd.testing.assert_frame_equal(made.measurements, kept.measurements)
