@@ -77,6 +77,12 @@ def test_text_levels_are_kept_by_the_fit(tmp_path):
     assert set(icjm.simulate_cohort(fit, 50, seed=1).patients.site) == {"north", "south"}
 
 
+def test_a_marker_on_a_scale_that_the_prior_would_shrink_warns():
+    model = {"markers": {"psa": {"family": "gaussian", "time": {"basis": "polynomial", "degree": 0}}}}
+    with pytest.warns(icjm.DataWarning, match="intercept of psa.*rescale"):
+        quick_fit(icjm.Cohort(BASE.patients, BASE.measurements.eval("psa = psa + 300")), model)
+
+
 def test_rows_outside_follow_up_are_left_out_with_one_warning():
     extra = pd.DataFrame({"patient_id": "P001", "time": [-0.1, 30, 31], "psa": 5.0})
     with pytest.warns(

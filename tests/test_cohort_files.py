@@ -183,6 +183,7 @@ def test_a_formula_without_a_result_is_not_a_blank(tmp_path):
         ({"measurements.csv": "patient_id,time,psa\n7,2020-01-01,4\n"}, "holds dates.*entry_date"),
         ({"cohort.yml": "time_units: days"}, "Did you mean 'time_unit'"),
         ({"cohort.yml": "time_unit: [days"}, "cohort.yml, line 1"),
+        ({"cohort.yml": "columns: {mrn: patient_id}"}, "standard name first"),
         ({"cohort.yml": "columns: psa"}, "pairs of names"),
     ],
 )
@@ -235,6 +236,13 @@ RECORDS = {
     "day first, stated": (dated("%d.%m.%Y", dt.date(2015, 1, 2)), {"date_order": "dmy"}),
     "month names": (dated("%d%b%Y"), {}),
     "own names": ([frame.rename(columns=OWN_NAMES) for frame in IN_YEARS], {"columns": OWN_NAMES}),
+    "one header for two roles": (
+        (
+            IN_YEARS[0].rename(columns={"exit_time": "time", "patient_id": "id"}),
+            IN_YEARS[1].rename(columns={"patient_id": "subject"}),
+        ),
+        {"columns": {"exit_time": "time", "patient_id": ["id", "subject"]}},
+    ),
     "own status words": (
         (IN_YEARS[0].assign(status=["Yes", "surgery"]), IN_YEARS[1]),
         {"status_words": {"yes": "progressed", "Surgery": 2}},

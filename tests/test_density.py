@@ -6,6 +6,7 @@ from scipy import stats
 from scipy.integrate import quad
 
 import icjm_utils as icjm
+from icjm_utils.model.agreement import pymc_point
 from icjm_utils.model.basis import baseline_penalty
 from icjm_utils.model.graph import build_model
 from icjm_utils.model.kernel.layout import patient_order
@@ -63,18 +64,8 @@ def evaluate(model, outputs, points):
 
 def random_points(target, count=3):
     """Each as the kernel's vector and as the PyMC model's point."""
-    rng, problem = np.random.default_rng(0), target.problem
-    for x in rng.normal(0, 0.1, (count, target.size)):
-        z = (
-            x[target.n_population :]
-            .reshape(problem.design.n_effects, -1)
-            .T[np.argsort(patient_order(problem))]
-        )
-        yield (
-            x,
-            target.free_variables(x[: target.n_population])
-            | {"z": z, "coefficients": target.coefficients(x)},
-        )
+    for x in np.random.default_rng(0).normal(0, 0.1, (count, target.size)):
+        yield x, pymc_point(target, x) | {"coefficients": target.coefficients(x)}
 
 
 def test_kernel_equals_the_pymc_model(problem):

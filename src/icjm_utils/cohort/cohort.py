@@ -38,7 +38,9 @@ class Cohort:
         checked = Settings.checked(settings, "Cohort")
         frames = {"patients": patients, "measurements": measurements}
         frames |= {} if tests is None else {"tests": tests}
-        tables = {name: Table.from_frame(name, frame, checked) for name, frame in frames.items()}
+        tables = {
+            name: Table.from_frame(name, frame, checked.for_table(name)) for name, frame in frames.items()
+        }
         self._load(tables, checked, Problems(), None)
 
     def _load(

@@ -14,12 +14,11 @@ from typing import Any
 
 import numpy as np
 
-from icjm_utils.cohort.settings import Settings, key
+from icjm_utils.cohort.settings import TABLES, Settings, key
 from icjm_utils.cohort.table import Table, as_text, check_size
 from icjm_utils.errors import InputError, Problems, quoted
 from icjm_utils.files import decode, unshield
 
-TABLES = ("patients", "measurements", "tests")
 TEXT_SUFFIXES = (".csv", ".tsv", ".txt")
 MAX_FILE_BYTES = 250_000_000
 HEADER_WITHIN = 50
@@ -49,7 +48,7 @@ def read_tables(folder: Path, settings: Settings, problems: Problems) -> dict[st
             problems.add(names, f"each holds a table of {name}", "Keep one in the folder.")
         elif places:
             try:
-                tables[name] = _read(*places[0], settings, problems)
+                tables[name] = _read(*places[0], settings.for_table(name), problems)
             except InputError as error:
                 fault, _, remedy = str(error).removeprefix(places[0][0].name).lstrip(":, ").rpartition(". ")
                 problems.add(places[0][0].name, fault, remedy)

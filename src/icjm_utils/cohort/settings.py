@@ -3,7 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from typing import Any, Self
 
 from icjm_utils.errors import Problems, one_of, quoted
@@ -13,6 +13,13 @@ STATUS = {"0": CENSORED, "1": PRIMARY, "2": COMPETING, "censored": CENSORED}
 STATUS |= {"progressed": PRIMARY, "treated": COMPETING, "primary": PRIMARY, "competing": COMPETING}
 UNITS_PER_YEAR = {"years": 1.0, "months": 12.0, "weeks": 365.25 / 7, "days": 365.25}
 ORIGINS = {"real": "Real data", "simulated": "Simulated data", "unstated": "Own data, origin not stated"}
+TABLES = ("patients", "measurements", "tests")
+_ROLES: dict[str, tuple[str, ...]] = {
+    "patient_id": TABLES,
+    "time": TABLES[1:],
+}  # the tables that have each column
+_ROLES |= dict.fromkeys(["entry_date", "last_negative", "exit_time", "status"], TABLES[:1])
+_ROLES |= dict.fromkeys(["result", "gleason"], TABLES[2:])
 _CHOICES = {
     "time_unit": list(UNITS_PER_YEAR),
     "date_order": ["dmy", "mdy"],
@@ -35,7 +42,7 @@ class Settings:
     date_order: str | None = None
     decimal: str | None = None
     encoding: str | None = None
-    columns: Mapping[str, str] = field(default_factory=dict)
+    columns: Mapping[str, str | Sequence[str]] = field(default_factory=dict)
     status_words: Mapping[str, str] = field(default_factory=dict)
     text_columns: Sequence[str] = ()
     name: str = ""
@@ -53,9 +60,8 @@ class Settings:
             if name not in known:
                 problems.add(source, f"{quoted(name)} is not a setting", one_of(name, known))
             elif name in ("columns", "status_words"):
-                if not isinstance(value, Mapping) or not all(
-                    isinstance(v, str | int) for v in value.values()
-                ):
+                kinds = (str, list, tuple) if name == "columns" else (str, int)
+                if not isinstance(value, Mapping) or not all(isinstance(v, kinds) for v in value.values()):
                     problems.add(source, fault, "Give pairs of names.")
             elif name == "text_columns":
                 if not isinstance(value, list | tuple) or not all(isinstance(v, str) for v in value):
@@ -66,6 +72,10 @@ class Settings:
                 problems.add(source, fault, one_of(value, _CHOICES[name]))
         problems.raise_any()
         settings = cls(**given)
+        for theirs, ours in settings.renames().items():
+            if theirs in ("patient_id", "last_negative", "entry_date") and ours not in _ROLES:
+                fault = f"columns maps {quoted(ours)} to {quoted(theirs)}"
+                problems.add(source, fault, f"Put the standard name first, as in {theirs}: {ours}.")
         for word, meaning in settings.status_words.items():
             if key(meaning) not in STATUS:
                 fault = f"status_words maps {quoted(word)} to {quoted(meaning)}"
@@ -78,4 +88,14 @@ class Settings:
 
     def renames(self) -> dict[str, str]:
         """The package's name for each of the user's columns."""
-        return {key(theirs): key(ours) for ours, theirs in self.columns.items()}
+        listed = {
+            ours: [theirs] if isinstance(theirs, str) else theirs for ours, theirs in self.columns.items()
+        }
+        return {key(header): key(ours) for ours, theirs in listed.items() for header in theirs}
+
+    def for_table(self, table: str) -> Self:
+        """Without the names of other tables' columns, so that a header can mean something else in each."""
+        columns = {
+            ours: theirs for ours, theirs in self.columns.items() if table in _ROLES.get(key(ours), TABLES)
+        }
+        return replace(self, columns=columns)

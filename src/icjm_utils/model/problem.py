@@ -7,7 +7,7 @@ import numpy as np
 
 from icjm_utils.cohort.cohort import Cohort, records_of
 from icjm_utils.cohort.settings import COMPETING, PRIMARY
-from icjm_utils.errors import Problems
+from icjm_utils.errors import Problems, warn
 from icjm_utils.model.basis import BASELINE_TERMS, baseline_penalty
 from icjm_utils.model.checks import check_for_fitting
 from icjm_utils.model.data import Events, Histories, histories_of, learn_design
@@ -46,6 +46,12 @@ class Problem:
         design = replace(design, hazard_knots=hazard_knots or design.hazard_knots)
         histories = histories_of(design, records)
         rough, stand_in = fit_markers(design, histories)
+        for (marker, term, _), estimate in zip(design.fixed_terms, rough.beta[0], strict=True):
+            if abs(estimate) > 3 * COEFFICIENT_SD:
+                warn(
+                    f"The {term} of {marker} is about {estimate:.3g}, which its N(0, {COEFFICIENT_SD:g}²) "
+                    "prior will pull towards zero. Transform or rescale the marker; centre its covariates."
+                )
         associations = stand_in.mode @ design.association_basis(events.exit_time / 2)
         typical = np.r_[histories.covariates.mean(axis=0), associations.mean(axis=(0, 1))]
         counts = np.array([np.sum(events.status == cause) for cause in (PRIMARY, COMPETING)])

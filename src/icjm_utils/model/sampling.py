@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 from threadpoolctl import threadpool_limits
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from icjm_utils.model.posterior import DIMENSIONS, to_tree
 from icjm_utils.model.problem import Problem

@@ -9,14 +9,14 @@ from icjm_utils.prediction.effects import Points, in_batches
 STEP = 0.125
 
 
-def incidence(primary: np.ndarray, competing: np.ndarray) -> np.ndarray:
-    """Equation 4 from the two cumulative hazards, each counted from when its event became possible.
+def incidence_steps(primary: np.ndarray, competing: np.ndarray) -> np.ndarray:
+    """What each step of the grid, the first axis, adds to equation 4.
 
-    The grid is the first axis. Each step adds the exact fall in exp(-primary) times the chance of no
-    competing event by mid-step, so the result rises and never passes the risk of equation 6.
+    Each cumulative hazard is counted from when its event became possible. A step adds the exact fall in
+    exp(-primary) times the chance of no competing event by mid-step, so the sum never passes one.
     """
-    steps = -np.diff(np.exp(-primary), axis=0) * np.exp(-(competing[1:] + competing[:-1]) / 2)
-    return np.concatenate([np.zeros_like(primary[:1]), steps.cumsum(axis=0)])
+    survival = np.exp(-primary)
+    return (survival[:-1] - survival[1:]) * np.exp((competing[1:] + competing[:-1]) / -2)
 
 
 def window_incidence(
@@ -24,9 +24,8 @@ def window_incidence(
 ) -> np.ndarray:
     """Equation 8 at given coefficients, shape (n, D, M)."""
     grid = fine_grid(np.array([start, stop]), STEP)
-    return incidence(
-        *(CumulativeHazard(parameters, cause, grid)(covariates, coefficients) for cause in (0, 1))
-    )[-1]
+    cumulative = (CumulativeHazard(parameters, cause, grid)(covariates, coefficients) for cause in (0, 1))
+    return incidence_steps(*cumulative).sum(axis=0)
 
 
 def predict_window(

@@ -18,7 +18,7 @@ from icjm_utils.model.checks import check_values, warn_if_far_outside
 from icjm_utils.model.data import Events, Histories, histories_of
 from icjm_utils.model.design import untransform
 from icjm_utils.model.parameters import CumulativeHazard, Parameters, fine_grid
-from icjm_utils.prediction.curves import STEP, incidence
+from icjm_utils.prediction.curves import STEP, incidence_steps
 from icjm_utils.prediction.effects import Particles, Points, sample_effects
 
 PARAMETER_DRAWS = 128
@@ -70,7 +70,7 @@ class Forecast:
         particles = sample_effects(self._parameters, self._history, events, self._points)
         if not (effective := particles.efficiency[0] * particles.weights.size) >= MIN_EFFECTIVE_PARTICLES:
             warn(
-                f"This forecast rests on {effective:.0f} effective draws, because the history is very unlikely "
+                f"This forecast rests on {effective:.0f} effective draws, as the history is very unlikely "
                 "under the model. Check the values, and see monte_carlo_error().",
                 ConvergenceWarning,
             )
@@ -117,7 +117,8 @@ class Forecast:
         grid, places = self._grid(times)
         primary, competing = (self._cumulative(cause, grid, self._given_neither) for cause in (0, 1))
         since_now = (competing - competing[np.searchsorted(grid, min(self.now, grid[-1]))]).clip(0)
-        return _probabilities(_band(times, incidence(primary, since_now)[places], self._given_neither))
+        incidence = np.cumulative_sum(incidence_steps(primary, since_now), axis=0, include_initial=True)
+        return _probabilities(_band(times, incidence[places], self._given_neither))
 
     def trajectory(self, marker: str, times: ArrayLike) -> pd.DataFrame:
         """The marker's underlying level m(t) on its natural scale; a proportion, if it is binomial."""

@@ -1,5 +1,6 @@
 """A patient's plan: chosen from his forecast, or evaluated for given times."""
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
@@ -172,3 +173,15 @@ def plan_schedule(
             f"visits has {count} times, over the exact search's limit of {MAX_EXACT_VISITS}. Give fewer."
         )
     return _plan(forecast, outlook, pareto_schedules(outlook, min_gap, overall=method == "cost"), rule)
+
+
+def restarted_risks(forecast: Forecast, plan: Plan) -> list[pd.DataFrame]:
+    """The mean risk from each biopsy to the next, given that the first of the two is negative."""
+    grid, risk = mean_risk(forecast, plan.times)
+    edges = np.searchsorted(grid, [forecast.last_negative, *plan.times])
+    return [
+        pd.DataFrame(
+            {"time": grid[a : b + 1], "mean": (risk[a : b + 1] - risk[a]) / max(1 - risk[a], TOLERANCE)}
+        )
+        for a, b in itertools.pairwise(edges)
+    ]

@@ -13,7 +13,7 @@ from icjm_utils.cohort.settings import CENSORED, PRIMARY
 from icjm_utils.model.basis import gauss_legendre
 from icjm_utils.model.data import Events, Histories
 from icjm_utils.model.parameters import Parameters
-from icjm_utils.prediction.curves import incidence
+from icjm_utils.prediction.curves import incidence_steps
 from icjm_utils.prediction.effects import Points, in_batches
 
 MEASURES = ("auc", "brier", "log_score")
@@ -59,7 +59,8 @@ def _chances(
     before = cumulative(0, left, opens)[-1]
     during = -np.expm1(-cumulative(0, opens, np.minimum(right, stop))[-1])
     by_exit = cumulative(0, opens, right)[-1]
-    after_censoring = (1 - during) * incidence(cumulative(0, right, closes), cumulative(1, right, closes))[-1]
+    later = incidence_steps(cumulative(0, right, closes), cumulative(1, right, closes)).sum(axis=0)
+    after_censoring = (1 - during) * later
     case = np.exp(-before) * (during + (status == CENSORED) * after_censoring)
 
     # A detected event is known to lie in (left, right], which both chances are conditioned on.
@@ -116,7 +117,7 @@ def accuracy(risk: np.ndarray, weights: Weights) -> dict[str, float]:
 
 
 def calibration(risk: np.ndarray, weights: Weights, groups: int = 5) -> pd.DataFrame:
-    """In groups of rising risk: the mean `predicted`, the share of cases `observed`, and its standard error."""
+    """In groups of rising risk: the mean `predicted`, the share of cases `observed`, and its error."""
     rows = []
     for who in np.array_split(np.argsort(risk, kind="stable"), groups):
         at_risk, case = weights.at_risk[who], weights.case[who]

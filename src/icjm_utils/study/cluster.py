@@ -11,6 +11,14 @@ from tqdm import tqdm
 from icjm_utils.errors import InputError
 from icjm_utils.study.jobs import Job, Result
 
+# Dask's own setting makes glibc hand every large array back to the system, and fetching the pages again
+# costs a third of a replicate's time.
+_LOCAL_SETTINGS = {
+    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 2**28,
+    "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": 2**25,
+    "distributed.worker.profile.enabled": False,
+}
+
 
 def _connect(stack: ExitStack, scheduler: str, workers: int | None, jobs: int) -> Any:
     import dask
@@ -18,7 +26,7 @@ def _connect(stack: ExitStack, scheduler: str, workers: int | None, jobs: int) -
     from distributed import Client, LocalCluster
 
     if not scheduler:
-        stack.enter_context(dask.config.set({"distributed.worker.profile.enabled": False}))
+        stack.enter_context(dask.config.set(_LOCAL_SETTINGS))
         cluster = LocalCluster(
             n_workers=min(workers or CPU_COUNT, jobs),
             threads_per_worker=1,

@@ -1,0 +1,103 @@
+"""Run one notebook by papermill, so that only a run that finished leaves files that look finished."""
+
+import json
+import logging
+import os
+import re
+import shutil
+import sys
+import time
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import nbformat
+import papermill
+
+from icjm_utils.errors import InputError, one_of
+from icjm_utils.files import write_text
+from icjm_utils.report.pairs import in_sync, read_source
+from icjm_utils.report.places import STAGE_VARIABLE, Places
+
+_PROGRESS_BAR = re.compile(r"\r(?:(?:Sampling|Replicates):[^\r\n]*| *(?=\r|$))\n?")
+
+
+def _tidy(notebook: Any, places: Places) -> str:
+    """Without progress bars, time stamps or this machine's paths."""
+    notebook.metadata = {name: notebook.metadata[name] for name in ("kernelspec", "language_info")}
+    for number, cell in enumerate(notebook.cells):
+        cell.id, cell.metadata = f"cell-{number}", {"tags": cell.metadata.get("tags", [])}
+        if "injected-parameters" in cell.metadata["tags"] and places.cohort:
+            hidden = f"cohort = {'.../' + places.cohort.name!r}"
+            lines = cell.source.splitlines()
+            cell.source = "\n".join(hidden if line.startswith("cohort = ") else line for line in lines)
+        for output in list(cell.get("outputs", [])):
+            if output.get("name") == "stderr":
+                output.text = _PROGRESS_BAR.sub("", output.text).replace(f"{places.root}{os.sep}", "")
+                if not output.text.strip():
+                    cell.outputs.remove(output)
+    return nbformat.writes(notebook) + "\n"
+
+
+def _publish(stage: Path, places: Places) -> dict[str, Any]:
+    captions = {
+        path.stem: json.loads(path.read_text(encoding="utf-8")) for path in stage.glob("captions/*.json")
+    }
+    outputs = {}
+    for path in sorted([*stage.glob("reports/**/*.*"), *stage.glob("results/**/*.*")]):
+        target = places.root / path.relative_to(stage)
+        target.parent.mkdir(parents=True, exist_ok=True)
+        shutil.move(path, target)
+        outputs[path.relative_to(stage).as_posix()] = captions.get(path.name)
+    return outputs
+
+
+def execute(source: Path, name: str, places: Places, parameters: Mapping[str, Any]) -> None:
+    """Write reports/<run>/notebooks/<name>.ipynb last of all, since it is the file that Make looks at."""
+    if not in_sync(source):
+        raise InputError(
+            f"{source.name} and its .ipynb differ. To keep the .py run `make sync`; "
+            f"to keep the .ipynb run `jupytext --to py:percent notebooks/{source.stem}.ipynb`."
+        )
+    executed, stage = places.reports / "notebooks" / f"{name}.ipynb", places.results / "unfinished" / name
+    record, listing = (places.results / "records" / f"{name}.{suffix}" for suffix in ("json", "outputs"))
+    shutil.rmtree(stage, ignore_errors=True)
+    write_text(stage / "source.ipynb", nbformat.writes(read_source(source)))
+    known = papermill.inspect_notebook(str(stage / "source.ipynb"))
+    for parameter in parameters.keys() - known.keys():  # papermill itself would only warn
+        raise InputError(f"{source.name} has no parameter {parameter!r}. {one_of(parameter, known)}")
+    for stale in (executed, record, listing):
+        stale.unlink(missing_ok=True)
+
+    # JUPYTER_PATH puts this environment's kernel ahead of any that the user has called python3.
+    os.environ.update({STAGE_VARIABLE: str(stage), "JUPYTER_PATH": str(Path(sys.prefix, "share", "jupyter"))})
+    logging.getLogger("papermill").setLevel(logging.CRITICAL)
+    started = time.perf_counter()
+    try:
+        notebook = papermill.execute_notebook(
+            str(stage / "source.ipynb"),
+            str(stage / "partial.ipynb"),
+            parameters=dict(parameters),
+            cwd=str(source.parent),
+            progress_bar=False,
+            request_save_on_cell_execute=False,
+            stderr_file=sys.stderr,
+            extra_arguments=["--IPKernelApp.log_level=ERROR"],
+        )
+    except papermill.PapermillExecutionError as error:
+        where = (stage / "partial.ipynb").relative_to(places.root)
+        raise InputError(
+            f"{name} stopped with {error.ename}: {error.evalue}\nThe run so far is in {where}."
+        ) from None
+    if any(
+        cell.cell_type == "code" and cell.metadata.papermill["status"] != "completed"
+        for cell in notebook.cells
+    ):
+        raise InputError(f"{name} was stopped before its end. Run it again.")
+    seconds, outputs = time.perf_counter() - started, _publish(stage, places)
+    shown = {key: value for key, value in parameters.items() if key not in ("cohort", "scheduler")}
+    write_text(record, json.dumps({"parameters": shown, "seconds": round(seconds, 1), "outputs": outputs}))
+    write_text(listing, "\n".join(outputs) + "\n")
+    write_text(executed, _tidy(notebook, places))
+    shutil.rmtree(stage)
+    print(f"{executed.relative_to(places.root)} ({seconds:.0f} s)")

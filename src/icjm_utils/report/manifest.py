@@ -1,0 +1,77 @@
+"""What made a report: commit, parameters, seeds, versions, input checksums and run times."""
+
+import hashlib
+import json
+import os
+import platform
+import subprocess
+from pathlib import Path
+from typing import Any
+
+from icjm_utils.report.display import package_versions
+from icjm_utils.report.places import REPLICATES, SAMPLING, Places
+
+INPUTS = ("data/pass_synthetic", "data/pbc", "src/icjm_utils/resources")
+CODE = ("src", "notebooks", "data", "requirements.lock")
+
+
+def checksum(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def cohort_checksums(cohort: Path) -> dict[str, str]:
+    """Of the files that the reader could use."""
+    folder, suffixes = (
+        cohort if cohort.is_dir() else cohort.parent,
+        (".csv", ".tsv", ".txt", ".xlsx", ".yml", ".yaml"),
+    )
+    return {
+        path.name: checksum(path)
+        for path in sorted(folder.iterdir())
+        if path.is_file() and path.suffix.lower() in suffixes
+    }
+
+
+def _git(root: Path, *arguments: str) -> str | None:
+    try:
+        return subprocess.run(
+            ["git", *arguments], cwd=root, capture_output=True, text=True, check=True
+        ).stdout.strip()
+    except (OSError, subprocess.CalledProcessError):
+        return None
+
+
+def read_records(places: Places) -> dict[str, Any]:
+    """What `execute` noted of each finished notebook."""
+    return {
+        path.stem: json.loads(path.read_text(encoding="utf-8"))
+        for path in sorted(places.results.glob("records/*.json"))
+    }
+
+
+def manifest(places: Places) -> dict[str, Any]:
+    root = places.root
+    files = [
+        root / "requirements.lock",
+        *(path for folder in INPUTS for path in sorted((root / folder).iterdir())),
+    ]
+    inputs = (
+        cohort_checksums(places.cohort)
+        if places.cohort
+        else {p.relative_to(root).as_posix(): checksum(p) for p in files}
+    )
+    return {
+        "commit": _git(root, "rev-parse", "HEAD"),
+        "uncommitted_changes": bool(_git(root, "status", "--porcelain", "--", *CODE)),
+        "profile": places.profile,
+        "sampling": SAMPLING[places.profile],
+        "default_replicates": REPLICATES[places.profile],
+        "machine": {"system": platform.system(), "processor": platform.machine(), "cores": os.cpu_count()},
+        "packages": package_versions(),
+        "input_sha256": inputs,
+        "notebooks": {
+            name: {key: record[key] for key in ("parameters", "seconds")}
+            for name, record in read_records(places).items()
+        },
+    }

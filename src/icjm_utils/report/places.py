@@ -1,0 +1,64 @@
+"""Profiles, and where each run's files go. Paths are defined here and nowhere else."""
+
+import hashlib
+import re
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Self
+
+from icjm_utils.errors import InputError, require_choice
+
+STAGE_VARIABLE = "ICJM_STAGE"
+REPLICATES = {"smoke": 1, "standard": 10, "paper": 200}
+_CONVERGED: dict[str, Any] = {"chains": 4, "draws": 1000, "tune": 500, "target_accept": 0.9}
+SAMPLING = {"smoke": {"chains": 2, "draws": 40, "tune": 60}, "standard": _CONVERGED, "paper": _CONVERGED}
+
+
+def project_root() -> Path:
+    for folder in (Path.cwd(), *Path.cwd().parents):
+        if (folder / "notebooks").is_dir() and (folder / "Makefile").is_file():
+            return folder
+    raise InputError("This runs inside a clone of the compendium. Change to its folder.")
+
+
+@dataclass(frozen=True)
+class Places:
+    """A run on a user's own cohort has folders of its own, which git ignores."""
+
+    root: Path
+    profile: str
+    cohort: Path | None
+
+    @classmethod
+    def of(cls, profile: str, cohort: str = "") -> Self:
+        require_choice("profile", profile, REPLICATES)
+        root = project_root()
+        folder = (root / Path(cohort).expanduser()).resolve() if cohort else None
+        if folder and not folder.exists():
+            raise InputError(
+                f"There is no cohort at {folder}. Give its path, whole or from the project's folder."
+            )
+        return cls(root, profile, folder)
+
+    @property
+    def run(self) -> str:
+        if self.cohort is None:
+            return self.profile
+        name, digest = (
+            re.sub(r"[^A-Za-z0-9]+", "-", self.cohort.name).strip("-"),
+            hashlib.sha256(bytes(self.cohort)),
+        )
+        return f"private/{name[:40] or 'cohort'}-{digest.hexdigest()[:6]}/{self.profile}"
+
+    @property
+    def reports(self) -> Path:
+        return self.root / "reports" / self.run
+
+    @property
+    def results(self) -> Path:
+        return self.root / "results" / self.run
+
+    @property
+    def studies(self) -> Path:
+        """Shared by the profiles, so that a larger study reuses a smaller one."""
+        return self.root / "results" / "studies"

@@ -1,0 +1,125 @@
+"""A notebook's way to read earlier steps' files and write its own."""
+
+import json
+import os
+import shlex
+import warnings
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+from matplotlib.figure import Figure
+
+from icjm_utils.cohort.cohort import Cohort, subset
+from icjm_utils.errors import InputError
+from icjm_utils.figures.style import stamp, use_style
+from icjm_utils.files import atomic, write_csv, write_text
+from icjm_utils.fit.fit import Fit, load_fit
+from icjm_utils.model.reading import read_cohort
+from icjm_utils.model.spec import PACKAGED, Spec, load_spec
+from icjm_utils.report.display import say, show, show_figure
+from icjm_utils.report.places import REPLICATES, SAMPLING, STAGE_VARIABLE, Places
+from icjm_utils.study.studies import Studies
+
+SMOKE_PATIENTS = 150
+SMOKE = "SMOKE TEST, not a result."
+
+
+def _short_warning(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> str:
+    return f"{category.__name__}: {message}\n"
+
+
+class Workspace:
+    """Under `make`, files wait in a staging folder until the whole notebook has run."""
+
+    def __init__(self, profile: str, cohort: str = "") -> None:
+        self.places = Places.of(profile, cohort)
+        self.root, self.smoke, self.sampling = self.places.root, profile == "smoke", SAMPLING[profile]
+        self.batch = STAGE_VARIABLE in os.environ
+        self._out = Path(os.environ.get(STAGE_VARIABLE, self.root))
+        warnings.formatwarning = _short_warning  # type: ignore[assignment]
+        use_style()
+        if self.smoke:
+            say(f"**{SMOKE}** The fits are tiny, and only show that the notebook runs.")
+
+    def _target(self, path: Path) -> Path:
+        return self._out / path.relative_to(self.root)
+
+    def _made_by(self, path: Path, target: str) -> Path:
+        if not path.is_file():
+            options = [f"PROFILE={self.places.profile}"] * (self.places.profile != "standard")
+            options += [shlex.quote(f"COHORT={self.places.cohort}")] if self.places.cohort else []
+            command = " ".join(["make", target, *options])
+            raise InputError(f"{path.relative_to(self.root)} is not made yet. Run `{command}` first.")
+        return path
+
+    def _describe(self, name: str, caption: str, origin: str) -> None:
+        if self.batch:
+            write_text(
+                self._out / "captions" / f"{name}.json", json.dumps({"caption": caption, "origin": origin})
+            )
+
+    def read_model(self, default: str, model: str = "") -> Spec:
+        """The model named, or else the model.yml beside the cohort's tables."""
+        if model:
+            return load_spec(model if model in PACKAGED else self.root / Path(model).expanduser())
+        folder = self.places.cohort or self.root / "data" / default
+        path = (folder if folder.is_dir() else folder.parent) / "model.yml"
+        if not path.is_file():
+            raise InputError(
+                f"There is no {path}. Copy data/template/model.yml there, and name your columns in it."
+            )
+        return load_spec(path)
+
+    def read_cohort(self, default: str, spec: Spec | None = None) -> Cohort:
+        """The user's cohort, or else the one in data/ called `default`, cut short in a smoke test."""
+        cohort = read_cohort(self.places.cohort or self.root / "data" / default, spec=spec)
+        if self.smoke and not self.places.cohort:
+            return subset(cohort, cohort.patients.patient_id[:SMOKE_PATIENTS])
+        return cohort
+
+    def keep_fit(self, fit: Fit, name: str) -> None:
+        """A packaged cohort's fit must converge. A user's is kept either way, and flagged where shown."""
+        if not (fit.converged or self.smoke or self.places.cohort):
+            raise RuntimeError(f"The fit is {fit.diagnostics}.")
+        fit.save(self._target(self.places.results / f"{name}.nc"), patients=not self.places.cohort)
+
+    def load_fit(self, name: str) -> Fit:
+        target = "fits" if name in PACKAGED else "all"
+        return load_fit(self._made_by(self.places.results / f"{name}.nc", target))
+
+    def read_table(self, name: str, target: str) -> pd.DataFrame:
+        return pd.read_csv(self._made_by(self.places.reports / "tables" / f"{name}.csv", target))
+
+    def studies(self, replicates: int | None = None, **settings: Any) -> Studies:
+        count = REPLICATES[self.places.profile] if replicates is None else replicates
+        return Studies(self.places.studies, count, tiny=self.smoke, **settings)
+
+    def figure(self, figure: Figure, name: str, caption: str, origin: str) -> None:
+        """Stamp the figure with its origin, write it as PNG and PDF, and show it."""
+        origin = f"{SMOKE} {origin}" if self.smoke else origin
+        stamp(figure, origin)
+        for form, metadata in (("png", None), ("pdf", {"CreationDate": None})):
+            with atomic(self._target(self.places.reports / "figures" / f"{name}.{form}")) as temporary:
+                figure.savefig(temporary, format=form, dpi=200, metadata=metadata)
+        self._describe(f"{name}.png", caption, origin)
+        show_figure(figure, caption)
+
+    def table(
+        self,
+        table: pd.DataFrame,
+        name: str,
+        caption: str,
+        origin: str,
+        *,
+        digits: int = 3,
+        shown: bool = True,
+        origin_column: bool = True,
+    ) -> None:
+        """Write the table as CSV and show it. The report's index gives its origin even without the column."""
+        origin = f"{SMOKE} {origin}" if self.smoke else origin
+        written = table.assign(origin=origin) if origin_column else table
+        write_csv(self._target(self.places.reports / "tables" / f"{name}.csv"), written, "%.6g")
+        self._describe(f"{name}.csv", caption, origin)
+        if shown:
+            show(table, f"{caption} {origin}.", digits)
