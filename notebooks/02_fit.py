@@ -183,7 +183,8 @@ for label, curve in {
     "Progression hazard (per year)": lambda source: curves.typical_hazard(source, man, 0, times),
     "Treatment hazard (per year)": lambda source: curves.typical_hazard(source, man, 1, times),
 }.items():
-    panels[label] = curve(fit), None if cohort else curve(truth)
+    comparable = not cohort and (model == "icjm2" or "hazard" not in label)  # ICJM 1's hazards omit the cores
+    panels[label] = curve(fit), curve(truth) if comparable else None
 caption = "Curves for a man of 62 with PSA density 0.1 and random effects of zero, with 95% bands."
 work.figure(figures.model.recovery(panels), f"curves_{model}", caption, fit.label)
 

@@ -63,14 +63,17 @@ work.table(estimates_table(fits, hazard_ratios=False), "table_s3", caption, orig
 # That is monotone in $\alpha$, so the published interval for $\alpha$ gives the paper's band exactly.
 
 # %%
-sources = {"Published estimates (PASS)": published_estimates("icjm2"), "This fit": fits["icjm2"].summary()}
+sources = {
+    "Published estimates (PASS)": published_estimates("icjm2"),
+    f"This fit ({'your cohort' if cohort else 'simulated data'})": fits["icjm2"].summary(),
+}
 
 
 def effect_plot(contrast, name, caption):
     curves = {title: contrast.hazard_ratio(summary) for title, summary in sources.items()}
     work.figure(figures.model.effect(curves, contrast.label, contrast.reference), name, caption, origin)
     doubled = curves["Published estimates (PASS)"].iloc[-1]
-    say(f"""In PASS, {doubled.value:g} against {contrast.reference:g} multiplies the hazard of progression by
+    say(f"""In PASS, doubling {contrast.label} from {contrast.reference:g} to {doubled.value:g} multiplies the hazard of progression by
     **{doubled["mean"]:.2f} ({doubled.lower:.2f} to {doubled.upper:.2f})**.""")
 
 

@@ -101,6 +101,7 @@ shares = summary.with_error(shares.assign(status=shares.status.str[8:]), ["schem
 observed = paper_claims().set_index("claim").published
 shares["published_simulated"] = [printed[f"share/{status}"] for status in shares.status]
 shares["published_observed"] = [observed[f"Percentage {status}, observed"] for status in shares.status]
+shares.loc[shares.scheme == "clinic", "published_simulated"] = ""
 caption = "Table S2. Percentages of each status, beside the paper's simulated and PASS's observed ones."
 work.table(shares, "table_s2", caption, origin, digits=2)
 
@@ -174,11 +175,12 @@ rows = late[late.curve == "average_patient"].set_index("quantity")
 for cause, quantity in (("simulator", "scheme: paper - clinic"), ("knot rule", "knots: quantile - true")):
     effect = rows.loc[f"effect of the {quantity}"]
     verdict = "beyond" if abs(effect.estimate) > 2.58 * effect.mcse else "within"
-    say(f"""The **{cause}** adds {effect.estimate:+.2f} (MCSE {effect.mcse:.3f}) to the average man's log hazard
+    say(f"""The **{cause}** adds {effect.estimate:+.3f} (MCSE {effect.mcse:.3f}) to the average man's log hazard
     at year 7, which is {verdict} Monte Carlo error.""")
 paper, clinic = (rows.loc[f"bias: {scheme} scheme, quantile knots"] for scheme in ("paper", "clinic"))
 say(f"""With the same knot rule, the bias is {paper.estimate:+.2f} ({paper.mcse:.3f}) under `paper` and
-{clinic.estimate:+.2f} ({clinic.mcse:.3f}) under `clinic`.""")
+{clinic.estimate:+.2f} ({clinic.mcse:.3f}) under `clinic`. The larger part of the overestimate comes from the
+**{"simulator" if rows.estimate.iloc[-2] > rows.estimate.iloc[-1] else "knots"}**.""")
 
 # %% [markdown]
 # Why would the scheme matter? Under `paper`, a man about to leave gets one more biopsy only if it will be

@@ -157,10 +157,15 @@ def saving(table, policy, comparator):
 
 rule = frontier.set_index(["policy", "setting"]).loc[PAPER_RULE]
 protocol = frontier.set_index("policy").loc["pass"]
-say(f"""The paper's rule takes {rule.mean_biopsies:.2f} biopsies at a mean delay of {rule.mean_delay:.2f} years, and
+say(f"""The paper's rule takes {rule.mean_biopsies:.2f} biopsies at a mean delay of {
+    rule.mean_delay:.2f} years, and
 the PASS protocol {protocol.mean_biopsies:.2f} at {protocol.mean_delay:.2f}. At the rule's own delay it needs
 {saving(equal, "threshold", "best_fixed")} than a well-timed fixed schedule, which ignores the man altogether.
-That is what the paper's personalising buys; the rest of its gain over PASS comes from timing and from delay.""")
+{
+    "So its gain over PASS comes from better timing and a longer delay, and not from personalising."
+    if equal.percent_saved[0] <= 0
+    else "Only that much of its gain over PASS comes from personalising."
+}""")
 say(f"""The exact search needs {saving(equal, "exact", "threshold")} than the threshold rule. It is best for one
 plan kept to the end, which does not make it best when the plan is remade every half year.""")
 say(f"""The cost-optimal policy needs {saving(equal, "cost", "threshold")} than the paper's rule, and

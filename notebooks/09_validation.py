@@ -98,7 +98,8 @@ for weights, rows in table.groupby("weights", sort=False):
     {worst.landmark}.""")
 
 # %% [markdown]
-# A bias can arise in two ways. Fitted weights inherit the fit's error and agree with its forecasts wherever
+# The six rows of one kind share their patients, so their errors move together. A real bias can arise in two
+# ways. Fitted weights inherit the fit's error and agree with its forecasts wherever
 # the record is silent, which tends to flatter them. Detection times count a man as a case only once he is
 # found, so they answer another question: they miss late cases, and include men who progressed before the
 # landmark.
@@ -187,6 +188,10 @@ work.table(table, "validation_shortcuts", "Bias of each method.", origin)
 last = by_year[by_year.year == by_year.year.max()].set_index("method")
 say(f"""By year {last.year.max()} the true incidence is {last.truth.max():.0%}. The bias in percentage points is
 {", ".join(f"{100 * row.bias:+.1f} (MCSE {100 * row.mcse:.1f}) for `{row.Index}`" for row in last.itertuples())}.""")
+
+# %% [markdown]
+# The fit with intervals has its own small bias in the first years. The true hazard rises a hundredfold by
+# year 2, and the paper's smoothing prior rounds that rise off, as Figure S4 shows.
 
 # %% [markdown]
 # ## Convergence of the fits used above

@@ -82,8 +82,9 @@ show(table[(table.source == "Section 5") & (table.verdict != "needs_pass_data")]
 # %%
 differing = table[~simulated & (table.verdict == "differs")]
 appendix = differing.source == "Web Appendix 3.1"
-say(f"""{appendix.sum()} are among the simulation's true values as Web Appendix 3.1 prints them (the first
-difference listed below), and {(~appendix).sum()} are elsewhere.""")
+say(f"""{appendix.sum()} are among the simulation's true values as Web Appendix 3.1 prints them, and
+{(~appendix).sum()} are elsewhere. The appendix's values are not the means behind Table S3, which are the ones
+that the authors' generator loads. They share one cause, and the study does not use them.""")
 show(differing, "Published estimates.")
 
 # %% [markdown]

@@ -28,20 +28,27 @@ def graph(model: Any) -> Figure:
     from pymc.model_graph import ModelGraph
 
     children = nx.DiGraph(dict(ModelGraph(model).make_compute_graph())).reverse()
+    children.remove_nodes_from([name for name in list(children) if name.endswith("_prior")])
     layers = [sorted(layer) for layer in nx.topological_generations(children.reverse())][::-1]
-    data = {variable.name for variable in model.observed_RVs}
-    data |= {variable.name for variable in model.potentials if not variable.name.endswith("prior")}
+    data = {variable.name for variable in (*model.observed_RVs, *model.potentials)}
     figure, axes = panels(size=(9.5, 4.6))
     places: dict[str, tuple[float, float]] = {}
-    for depth, layer in enumerate(layers):
-        layer.sort(key=lambda name: np.mean([places[parent][0] for parent in children.pred[name]] or [0.9]))
-        places |= {name: ((i + 0.5) / len(layer), -depth) for i, name in enumerate(layer)}
+    for depth in [
+        *range(len(layers)),
+        *range(len(layers))[::-1],
+    ] * 2:  # each variable moves near its neighbours
+        near = {
+            name: [places[other][0] for other in nx.all_neighbors(children, name) if other in places]
+            for name in layers[depth]
+        }
+        order = sorted(near, key=lambda name: sum(near[name]) / max(len(near[name]), 1))
+        places |= {name: ((i + 0.5) / len(order), -depth) for i, name in enumerate(order)}
     boxes = {}
     for name, place in places.items():
         fill = "#cfe4f2" if name in data else "white" if model[name] in model.free_RVs else "#eeeeee"
         box = {"boxstyle": "round,pad=0.4", "facecolor": fill, "edgecolor": GREY}
         boxes[name] = axes.text(
-            *place, name.replace("_", "\n"), ha="center", va="center", fontsize=7, bbox=box, zorder=3
+            *place, name.replace("_", "\n"), ha="center", va="center", fontsize=8, bbox=box, zorder=3
         )
     for parent, child in children.edges:
         arrow = {"arrowstyle": "->", "color": GREY, "linewidth": 0.7, "patchB": boxes[child].get_bbox_patch()}
@@ -50,12 +57,12 @@ def graph(model: Any) -> Figure:
             places[child],
             places[parent],
             arrowprops=arrow | {"patchA": boxes[parent].get_bbox_patch()},
-            zorder=4,
+            zorder=2,
         )
     axes.set(
         xlim=(0, 1),
         ylim=(0.6 - len(layers), 0.35),
-        title="White: sampled. Grey: derived, or a prior. Blue: likelihood.",
+        title="White: sampled. Grey: derived. Blue: likelihood. Prior terms are left out.",
     )
     axes.set_axis_off()
     return figure
@@ -72,13 +79,15 @@ def chains(draws: Mapping[str, np.ndarray]) -> Figure:
 
 
 def recovery(curves: Mapping[str, tuple[pd.DataFrame, pd.DataFrame | None]]) -> Figure:
-    """For each axis label, a fitted band and the curve that generated the data, if there is one."""
+    """For each axis label, a fitted band and any generating curve: first a marker, then hazards."""
     figure, grid = panels(1, len(curves), size=(9.5, 2.9))
     for axes, (label, (fitted, true)) in zip(grid, curves.items(), strict=True):
         draw_band(axes, fitted, BLUE, "Fitted")
         if true is not None:
             axes.plot(true.time, true["mean"], "--", color=INK, label="Generating")
-        axes.set(xlabel=YEARS, ylabel=label, ylim=(0, None))
+        axes.set(xlabel=YEARS, ylabel=label)
+    for axes in grid[1:]:
+        log_axis(axes, (1, 3))
     grid[0].legend(loc="lower right")
     return figure
 
@@ -86,12 +95,12 @@ def recovery(curves: Mapping[str, tuple[pd.DataFrame, pd.DataFrame | None]]) -> 
 def effect(curves: Mapping[str, pd.DataFrame], label: str, reference: float) -> Figure:
     """A panel for each source of estimates."""
     figure, grid = panels(1, len(curves), sharey=True)
-    for axes, (title, curve), colour in zip(grid, curves.items(), (RED, BLUE), strict=True):
+    for axes, (title, curve) in zip(grid, curves.items(), strict=True):
         axes.axhline(1, color=GREY, linewidth=0.7)
-        draw_band(axes, curve, colour, x="value")
+        draw_band(axes, curve, RED, x="value")
         axes.plot(reference, 1, "o", color=INK)
         axes.set(xlabel=label, title=title)
-    grid[0].set_ylabel(f"Hazard ratio of progression against {reference:g}")
+    grid[0].set_ylabel("Hazard ratio of progression")
     return figure
 
 
@@ -99,9 +108,9 @@ def typical_markers(curves: Mapping[str, pd.DataFrame]) -> Figure:
     """A column for each source of estimates, and a row for each marker."""
     markers = next(iter(curves.values())).marker.unique()
     figure, grid = panels(len(markers), len(curves), size=(7.5, 5), sharex=True, sharey="row")
-    for column, (title, table), colour in zip(grid.T, curves.items(), (RED, BLUE), strict=True):
+    for column, (title, table) in zip(grid.T, curves.items(), strict=True):
         for axes, marker in zip(column, markers, strict=True):
-            draw_band(axes, table[table.marker == marker], colour)
+            draw_band(axes, table[table.marker == marker], BLUE)
         column[0].set_title(title)
         column[-1].set_xlabel(YEARS)
     for axes, marker in zip(grid[:, 0], markers, strict=True):
@@ -120,10 +129,10 @@ def hazard_ratios(table: pd.DataFrame, names: Sequence[str]) -> Figure:
         axes.vlines(places, rows.lower, rows.upper, color=colour)
         axes.plot(places, rows.hazard_ratio, "o", color=colour, label=f"Hazard of {name}")
     axes.axhline(1, color=GREY, linewidth=0.7)
-    log_axis(axes, np.outer(10.0 ** np.arange(-4, 5), [1, 2, 5]).ravel())
+    log_axis(axes, (1, 2, 5))
     axes.set_xticks(range(len(terms)), terms)
     axes.set(ylabel="Hazard ratio per unit", xlim=(-0.5, len(terms) - 0.5))
-    axes.legend()
+    axes.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=2)
     return figure
 
 

@@ -50,13 +50,16 @@ def choice(plan: Plan, fixed: Mapping[str, Plan], max_delay: float) -> Figure:
     """Figure 2."""
     figure, axes = panels(size=(6, 4))
     candidates = plan.candidates.drop_duplicates("times")
-    axes.axhspan(
-        max_delay,
-        1.05 * max(max_delay, candidates.expected_delay.max()),
+    top = 1.05 * max(max_delay, candidates.expected_delay.max())
+    axes.axhspan(max_delay, top, color=GREY, alpha=0.1, linewidth=0)
+    axes.annotate(
+        "Over the delay limit",
+        (0.98, max_delay),
+        (0, 4),
+        axes.get_yaxis_transform(),
+        "offset points",
+        ha="right",
         color=GREY,
-        alpha=0.1,
-        linewidth=0,
-        label="Over the delay limit",
     )
     axes.plot(
         candidates.expected_biopsies,
@@ -85,7 +88,11 @@ def choice(plan: Plan, fixed: Mapping[str, Plan], max_delay: float) -> Figure:
             label=SCHEDULE_NAMES[name],
         )
     axes.plot(1, 0, "*", color=INK, markersize=11, label="Ideal: one biopsy, no delay")
-    axes.set(xlabel="Expected number of biopsies", ylabel="Expected delay in detection (years)")
+    axes.set(
+        xlabel="Expected number of biopsies",
+        ylabel="Expected delay in detection (years)",
+        ylim=(-0.04 * top, top),
+    )
     axes.legend(loc="upper right")
     return figure
 
@@ -113,11 +120,11 @@ def updates(stages: Mapping[float, tuple[pd.DataFrame, pd.DataFrame, pd.DataFram
 
 def risks(curves: Mapping[str, pd.DataFrame], label: str = "Risk of progression") -> Figure:
     figure, axes = panels()
-    for (name, curve), colour, line in zip(curves.items(), (RED, BLUE, GREY), ("-", "--", ":"), strict=False):
+    for (name, curve), colour, line in zip(curves.items(), (RED, INK), ("-", "--"), strict=False):
         draw_band(axes, curve, colour, name, linestyle=line)
     axes.set(xlabel=YEARS, ylabel=label, ylim=(0, 1))
     percent_axis(axes)
-    axes.legend(loc="upper left")
+    axes.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=2)
     return figure
 
 
@@ -156,7 +163,9 @@ def schedule(
     for axes in (top, bottom):
         axes.axvline(now, color=GREY, linestyle=":")
     top.set_title(f"At year {now:.3g}, the plan is years " + ", ".join(f"{time:.3g}" for time in plan.times))
-    bottom.set(xlabel=YEARS, ylabel="Risk", ylim=(0, 1.3 * bottom.get_ylim()[1]))
+    bottom.set(xlabel=YEARS, ylabel="Risk", ylim=(0, 1.05 * bottom.get_ylim()[1]))
     percent_axis(bottom)
-    bottom.legend(loc="upper left", ncols=4, columnspacing=1.2, fontsize=8)
+    bottom.legend(
+        loc="lower left", bbox_to_anchor=(0, 1), ncols=4, columnspacing=1, handlelength=1.5, fontsize=8
+    )
     return figure

@@ -64,7 +64,7 @@ def prediction_errors(errors: pd.DataFrame) -> Figure:
         **_BOXES,
     )
     axes.set(xlabel="Year of the forecast", ylabel="True minus estimated two-year risk")
-    axes.legend(title="Scheme", loc="upper left")
+    axes.legend(title="Scheme", loc="lower left")
     return figure
 
 
@@ -86,7 +86,7 @@ def hazards(table: pd.DataFrame) -> Figure:
                 np.exp(rows.groupby("time").truth.first()), "--", color=RED, linewidth=1.6, label="Truth"
             )
             axes.set(title=f"{scheme} scheme", xlabel=YEARS, ylabel=f"{label} (per year)")
-            log_axis(axes)
+            log_axis(axes, (1, 3))
             axes.label_outer()
     grid[0, 0].legend(loc="lower right")
     return figure
@@ -94,8 +94,11 @@ def hazards(table: pd.DataFrame) -> Figure:
 
 def frontier(table: pd.DataFrame, marked: tuple[str, str] | None = None) -> Figure:
     figure, axes = panels(size=(7, 4.6))
-    for policy, rows in table.sort_values("mean_delay").groupby("policy"):
-        label, colour, form = _POLICIES[policy]
+    for policy in [name for name in _POLICIES if name in set(table.policy)]:
+        (label, colour, form), rows = (
+            _POLICIES[policy],
+            table[table.policy == policy].sort_values("mean_delay"),
+        )
         errors = rows.mean_biopsies_mcse.fillna(0), rows.mean_delay_mcse.fillna(0)
         axes.errorbar(
             rows.mean_delay,

@@ -7,7 +7,7 @@ import pandas as pd
 import seaborn as sns
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import FixedLocator, FormatStrFormatter, NullLocator, PercentFormatter
+from matplotlib.ticker import FormatStrFormatter, LogLocator, MaxNLocator, NullLocator, PercentFormatter
 
 INK, GREY = "#222222", "#777777"
 BLUE, SKY, GREEN, ORANGE, RED, PURPLE = "#0072B2", "#56B4E9", "#009E73", "#E69F00", "#D55E00", "#CC79A7"
@@ -25,6 +25,8 @@ def use_style() -> None:
         "axes.spines.right": False,
         "axes.titlelocation": "left",
         "axes.titlesize": 10,
+        "figure.constrained_layout.h_pad": 0.06,
+        "figure.constrained_layout.w_pad": 0.06,
         "figure.labelsize": 10,
         "figure.titlesize": 11,
         "legend.frameon": False,
@@ -64,13 +66,12 @@ def draw_band(
 
 
 def percent_axis(axes: Axes) -> None:
-    axes.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
+    axes.yaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
+    axes.yaxis.set_major_formatter(PercentFormatter(1))
 
 
-def log_axis(axes: Axes, ticks: Any = None) -> None:
+def log_axis(axes: Axes, steps: tuple[float, ...] = (1,)) -> None:
     axes.set_yscale("log")
-    axes.yaxis.set_major_locator(
-        FixedLocator([10.0**power for power in range(-9, 9)] if ticks is None else ticks)
-    )
+    axes.yaxis.set_major_locator(LogLocator(subs=steps))
     axes.yaxis.set_major_formatter(FormatStrFormatter("%g"))
     axes.yaxis.set_minor_locator(NullLocator())

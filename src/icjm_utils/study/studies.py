@@ -14,7 +14,7 @@ from icjm_utils.study.cluster import run_jobs
 from icjm_utils.study.jobs import Job, Result
 
 # The side studies answer their questions with fewer replicates than the main one.
-MOST_REPLICATES = {"knots": 100, "policies": 50, "estimators": 50, "core_ratio": 20, "shortcuts": 30}
+MOST_REPLICATES = {"knots": 40, "policies": 40, "estimators": 50, "core_ratio": 12, "shortcuts": 20}
 FOLDS = 5
 
 

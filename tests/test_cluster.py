@@ -1,0 +1,145 @@
+"""Replicates give the same results however they are run, stopped and resumed. Everything is on loopback."""
+
+import json
+import shutil
+import subprocess
+import sys
+import time
+from contextlib import ExitStack, suppress
+from dataclasses import replace
+from pathlib import Path
+
+import psutil
+import pytest
+from conftest import ROOT
+
+import icjm_utils as icjm
+from icjm_utils.study import jobs
+from icjm_utils.study.cluster import run_jobs
+from icjm_utils.study.studies import Studies
+from icjm_utils.study.summary import replicate_table, study_summary
+
+pytestmark = pytest.mark.xdist_group("cluster")
+COUNT = 4
+CLIENT = f"""
+import pathlib, sys
+from icjm_utils.study.studies import Studies
+Studies(pathlib.Path(sys.argv[1]), {COUNT}, tiny=True, workers=1).simulation(["paper"])
+"""
+
+
+def run(folder, replicates=COUNT, **options):
+    results = Studies(folder, replicates, tiny=True, progress=False, **options).simulation(["paper"])
+    return [json.dumps(result | {"cpu_seconds": None}) for result in results]
+
+
+@pytest.fixture(scope="module")
+def finished(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("one_worker")
+    return folder, run(folder, workers=1)
+
+
+def wait_for(condition):
+    deadline = time.monotonic() + 240
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.02)
+
+
+def start(stack, *command):
+    process = psutil.Popen([sys.executable, *map(str, command)], stderr=subprocess.DEVNULL)
+    stack.callback(kill, process)
+    return process
+
+
+def kill(process):
+    with suppress(psutil.NoSuchProcess):
+        for each in [process, *process.children(recursive=True)]:
+            with suppress(psutil.NoSuchProcess):
+                each.kill()
+    process.wait()
+
+
+def test_two_workers_give_the_results_of_one(finished, tmp_path):
+    assert run(tmp_path, workers=2) == finished[1]
+    assert len(set(finished[1])) == COUNT
+
+
+@pytest.mark.parametrize("victim", ["client", "worker"])
+def test_a_killed_run_finishes_with_the_same_results(finished, tmp_path, victim):
+    with ExitStack() as stack:
+        client = start(stack, "-c", CLIENT, tmp_path)
+        wait_for(lambda: any(tmp_path.rglob("*.json")))
+        if victim == "worker":
+            [worker] = [child for child in client.children() if "spawn_main" in " ".join(child.cmdline())]
+            worker.kill()
+            assert client.wait(240) == 0  # Dask starts another
+    kept = {path: path.stat().st_mtime_ns for path in tmp_path.rglob("*.json")}
+    assert (len(kept) < COUNT) == (victim == "client")
+    assert run(tmp_path) == finished[1]
+    assert kept == {path: path.stat().st_mtime_ns for path in kept}
+
+
+def test_a_separately_started_scheduler(finished, tmp_path):
+    file, dask = tmp_path / "scheduler.json", Path(sys.executable).with_name("dask")
+    shared = [
+        "--host",
+        "127.0.0.1",
+        "--no-dashboard",
+        "--dashboard-address",
+        "127.0.0.1:0",
+        "--scheduler-file",
+        file,
+    ]
+    with ExitStack() as stack:
+        start(stack, dask, "scheduler", "--port", "0", *shared)
+        wait_for(lambda: file.exists() and file.read_text().endswith("}"))
+        start(stack, dask, "worker", "--nthreads", "1", "--no-nanny", *shared)
+        assert (
+            run(tmp_path / "results", 2, scheduler=json.loads(file.read_text())["address"]) == finished[1][:2]
+        )
+
+
+def test_only_whole_results_with_the_same_settings_are_reused(finished):
+    studies = Studies(finished[0], 200, tiny=True)
+    job = studies.job("paper", 1)
+    assert job.stored(finished[0])["replicate"] == 1  # a larger run finds the smaller one's
+    others = [
+        replace(studies, **change).job("paper", 1)
+        for change in ({"seed": 2}, {"truth": "appendix"}, {"tiny": False})
+    ]
+    assert all(other.stored(finished[0]) is None for other in [*others, studies.job("clinic", 1)])
+
+
+@pytest.mark.parametrize(
+    "spoil", [lambda text: text[:100], lambda text: text.replace('"replicate": 0', '"replicate": 3')]
+)
+def test_a_damaged_or_misplaced_result_is_not_used(finished, tmp_path, spoil):
+    job = Studies(tmp_path, 1, tiny=True).job("paper", 0)
+    job.store(tmp_path, spoil(job.path(finished[0]).read_text()))
+    assert job.stored(tmp_path) is None
+
+
+def test_key_follows_the_code_but_not_its_comments(tmp_path, monkeypatch):
+    monkeypatch.setattr(jobs, "PACKAGE", shutil.copytree(jobs.PACKAGE, tmp_path / "icjm_utils"))
+    file, keys = jobs.PACKAGE / "model/kernel/likelihood.py", []
+    for addition in ("", "# a remark\n", "LOGS_EVERY = 4\n"):
+        file.write_text(file.read_text() + addition)
+        keys.append(jobs.fingerprint.__wrapped__("icjm_utils.study.replicate"))
+    assert keys[0] == keys[1] != keys[2]
+    with pytest.raises(icjm.InputError, match="other code"):
+        Studies(tmp_path, 1).job("paper", 0).run(expected_key="of another client")
+
+
+def test_a_failing_replicate_is_raised_and_the_others_are_kept(tmp_path):
+    good = Studies(tmp_path, 1, tiny=True).job("paper", 0, true_knots=True)
+    bad = replace(good, settings=good.settings | {"truth": "unknown"})
+    with pytest.raises(RuntimeError, match="1 of 2 jobs failed"):
+        run_jobs([bad, good], tmp_path, workers=1, progress=False)
+    assert good.stored(tmp_path)["diagnostics"]["attempts"] == 1
+
+
+def test_version_1_result_still_opens():
+    result = jobs.read_result(ROOT / "tests/stored/replicate_v1.json")
+    delay = study_summary([result]).query("schedule == 'pass' and measure == 'median_delay'").estimate.item()
+    assert replicate_table([result]).pass_median_delay.item() == delay > 0

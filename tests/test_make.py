@@ -1,0 +1,217 @@
+"""Make and the notebooks, in a copy of the project, on the smoke profile."""
+
+import datetime as dt
+import json
+import os
+import re
+import shutil
+import signal
+import subprocess
+import sys
+import time
+from urllib.parse import unquote, urlsplit
+
+import nbformat
+import pandas as pd
+import pytest
+from bs4 import BeautifulSoup
+from conftest import ROOT
+
+from icjm_utils.report.pairs import in_sync
+
+pytestmark = pytest.mark.xdist_group("make")
+FIGURES = ["1", "2", "3a", "3b", "4", "5", *(f"s{number}" for number in range(1, 10))]
+ENVIRONMENT = {
+    name: value for name, value in os.environ.items() if not name.startswith(("MAKE", "ICJM", "MFLAGS"))
+}
+MAKE = ["make", "PROFILE=smoke", f"BIN={os.path.dirname(sys.executable)}", "INSTALLED=", "SEED=1"]
+
+
+def make(project, *arguments, succeeds=True):
+    done = subprocess.run([*MAKE, *arguments], cwd=project, env=ENVIRONMENT, capture_output=True, text=True)
+    assert (done.returncode == 0) == succeeds, done.stdout + done.stderr
+    return done.stdout + done.stderr
+
+
+def pending(project, *arguments):
+    return re.findall(r"Running (\w+)", make(project, "--dry-run", "all", *arguments))
+
+
+@pytest.fixture(scope="module")
+def built(tmp_path_factory):
+    project = tmp_path_factory.mktemp("make") / "a clone"
+    for name in ("notebooks", "data", "src", "tests"):
+        shutil.copytree(ROOT / name, project / name, ignore=shutil.ignore_patterns("private", "__pycache__"))
+    for name in ("Makefile", "requirements.lock"):
+        shutil.copy2(ROOT / name, project)
+    make(project, "all")
+    return project
+
+
+@pytest.fixture
+def project(built, tmp_path):
+    return shutil.copytree(built, tmp_path / "a clone")
+
+
+@pytest.mark.parametrize("source", sorted(ROOT.glob("notebooks/*.py")), ids=lambda path: path.stem)
+def test_pair_is_in_sync(source):
+    assert in_sync(source), "Run `make sync`."
+    if os.environ.get("CI"):  # a user's own clone may hold outputs from JupyterLab
+        assert not any(cell.get("outputs") for cell in nbformat.read(source.with_suffix(".ipynb"), 4).cells)
+
+
+def test_a_pair_out_of_sync_is_noticed_and_not_run(project):
+    source = project / "notebooks/01_data.py"
+    source.write_text(source.read_text().replace("seed = 1", "seed = 2"))
+    assert not in_sync(source)
+    assert "make sync" in make(project, "all", succeeds=False)
+
+
+def test_every_item_of_the_paper_is_made_and_labelled(built):
+    reports = built / "reports/smoke"
+    for name in FIGURES:
+        assert (reports / f"figures/figure_{name}.png").read_bytes().startswith(b"\x89PNG")
+        assert (reports / f"figures/figure_{name}.pdf").read_bytes().startswith(b"%PDF")
+    for name in ("table_1", "table_s1", "table_s2", "table_s3", "policy_frontier"):
+        assert pd.read_csv(reports / f"tables/{name}.csv").origin.str.startswith("SMOKE TEST").all()
+    assert "NOT CONVERGED" in pd.read_csv(reports / "tables/table_1.csv").origin[0]
+    assert set(pd.read_csv(reports / "tables/policy_frontier.csv").policy) == {
+        "threshold",
+        "exact",
+        "cost",
+        "best_fixed",
+        "pass",
+        "annual",
+    }
+    assert list(pd.read_csv(reports / "tables/claims.csv")) == [
+        "claim",
+        "source",
+        "published",
+        "reproduced",
+        "tolerance",
+        "verdict",
+    ]
+    assert len(json.loads((reports / "manifest.json").read_text())["notebooks"]) == 12
+
+
+def test_html_needs_nothing_from_outside_and_holds_no_path(built):
+    for page in (built / "reports/smoke/html").rglob("*.html"):
+        text = page.read_text()
+        assert str(built) not in text
+        assert sys.prefix not in text
+        for tag in BeautifulSoup(text, "html.parser").find_all(["a", "img", "script", "link"]):
+            address = urlsplit(tag.get("href") or tag.get("src") or "")
+            assert tag.name == "a" if address.scheme else (page.parent / unquote(address.path)).exists(), (
+                page,
+                tag,
+            )
+
+
+@pytest.mark.parametrize(
+    ("touched", "rerun"),
+    [
+        ("Makefile", []),
+        ("notebooks/04_prediction.py", ["04_prediction"]),
+        ("data/pbc/model.yml", ["07_own_cohort", "09_validation"]),
+        (
+            "data/pass_synthetic/patients.csv",
+            ["01_data", "02_fit_icjm1", "02_fit_icjm2", "03_effects", "04_prediction"],
+        ),
+        (
+            "src/icjm_utils/report/explorer.py",
+            ["00_overview", "04_prediction", "05_schedule", "07_own_cohort", "09_validation"],
+        ),
+    ],
+)
+def test_a_change_reruns_only_what_depends_on_it(project, touched, rerun):
+    assert "Nothing to be done" in make(project, "all")
+    (project / touched).touch()
+    assert pending(project) == rerun
+
+
+def test_a_lost_output_or_a_new_setting_reruns(project):
+    assert len(pending(project, "SEED=2")) == 12
+    assert pending(project, "REPLICATES=2") == [
+        "06_simulation",
+        "08_better_schedules",
+        "09_validation",
+        "10_audit",
+    ]
+    (project / "reports/smoke/figures/figure_3a.pdf").unlink()
+    assert pending(project) == ["03_effects"]
+
+
+@pytest.mark.parametrize(
+    "ending",
+    ["raise ValueError('on purpose')", "open('waiting', 'w'); import time; time.sleep(300)"],
+    ids=["failed", "interrupted"],
+)
+def test_an_unfinished_notebook_leaves_nothing_that_looks_finished(project, ending):
+    source, figure = project / "notebooks/00_overview.py", project / "reports/smoke/figures/overview.png"
+    source.write_text(f"{source.read_text()}\n# %%\n{ending}\n")
+    figure.unlink()
+    make(project, "sync")
+    running = subprocess.Popen([*MAKE, "all"], cwd=project, env=ENVIRONMENT, start_new_session=True)
+    while running.poll() is None and not (project / "notebooks/waiting").exists():
+        time.sleep(0.1)
+    if running.poll() is None:
+        os.killpg(running.pid, signal.SIGINT)
+    assert running.wait(120) != 0
+    assert not figure.exists()
+    assert not (project / "reports/smoke/notebooks/00_overview.ipynb").exists()
+    assert pending(project) == ["00_overview"]
+
+
+def test_a_missing_earlier_step_names_its_command(tmp_path, monkeypatch):
+    from icjm_utils import InputError
+    from icjm_utils.report.workspace import Workspace
+
+    (tmp_path / "notebooks").mkdir()
+    (tmp_path / "Makefile").touch()
+    monkeypatch.chdir(tmp_path / "notebooks")
+    with pytest.raises(InputError, match="`make fits PROFILE=paper`"):
+        Workspace("paper").load_fit("icjm1")
+
+
+def test_a_replicate_can_be_checked(built):
+    assert "The same to six digits" in make(built, "replicate", "SCHEME=clinic", "NUMBER=0")
+
+
+def test_own_cohort_runs_privately_from_a_workbook(project, tmp_path, pbc):
+    folder = tmp_path / "Anna's $1 cohort"
+    folder.mkdir()
+    with pd.ExcelWriter(folder / "clinic.xlsx") as book:
+        for name, table in (
+            ("patients", pbc.patients.assign(entry_date=dt.date(1980, 1, 1))),
+            ("measurements", pbc.measurements),
+        ):
+            for column in {"last_negative", "exit_time", "time"} & set(table):
+                table[column] = [
+                    dt.date(1980, 1, 1) + dt.timedelta(round(365.25 * years)) for years in table[column]
+                ]
+            table["patient_id"] = "=<b>$x_$" + table.patient_id
+            table.rename(columns={"patient_id": "Case", "age": "$x_<b>$"}).to_excel(
+                book, sheet_name=name, index=False
+            )
+    (folder / "cohort.yml").write_text("columns: {patient_id: Case}\nname: <b>$x_$\nprimary_event: <b>$x_$")
+    (folder / "model.yml").write_text((ROOT / "data/pbc/model.yml").read_text().replace("age", "$x_<b>$"))
+    public = {path: path.stat().st_mtime_ns for path in (project / "reports").rglob("*.*")}
+    assert "Running 07_own_cohort" in make(project, "cohort", f"COHORT={folder}")
+    assert "Running" not in make(project, "cohort", f"COHORT={folder}")
+    assert public == {path: path.stat().st_mtime_ns for path in public}
+    [reports] = (project / "reports/private").glob("*/smoke")
+    assert "$x_<b>$" in set(pd.read_csv(reports / "tables/cohort_estimates.csv").term)
+    for page in ("index", "gallery", "notebooks/07_own_cohort"):
+        soup = BeautifulSoup((reports / f"html/{page}.html").read_text(), "html.parser")
+        assert "<b>$x_$" in soup.text
+        assert not soup.select("article b, article .math")
+
+
+def test_a_pass_shaped_cohort_gets_the_papers_notebooks(project, tmp_path):
+    import icjm_utils as icjm
+
+    icjm.simulate_cohort(icjm.published("icjm2"), 100, seed=1).save(tmp_path / "my data")
+    ran = re.findall(r"Running (\d\d)", make(project, "all", f"COHORT={tmp_path / 'my data'}"))
+    assert ran == ["01", "02", "02", "03", "04", "05"]
+    [table] = project.glob("reports/private/*/smoke/tables/table_s1.csv")
+    assert pd.read_csv(table).this_cohort[0] == "100"

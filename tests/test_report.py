@@ -1,0 +1,105 @@
+"""The audit's verdicts, the explorer, and users' text in pages and plots."""
+
+import io
+
+import pandas as pd
+import pytest
+from conftest import psa_rows
+from markdown_it import MarkdownIt
+
+import icjm_utils as icjm
+from icjm_utils import figures
+from icjm_utils.figures.style import stamp, use_style
+from icjm_utils.files import atomic
+from icjm_utils.fit.published import published_estimates
+from icjm_utils.report import claims
+from icjm_utils.report.display import plain, table_html
+from icjm_utils.report.explorer import Explorer
+from icjm_utils.study.contrasts import CONTRASTS
+
+HOSTILE = ["=1+1", "<b>", "$x_", "$x_$", "*a* [b](c) \\(d\\)"]
+
+
+@pytest.mark.parametrize(
+    ("name", "value", "expected"),
+    [("psa", 10, [1.26, 1.02, 1.55]), ("change", 0.6, [1.14, 1.02, 1.26]), ("cores", 30, [2.66, 2.24, 3.13])],
+)
+def test_effects_are_the_papers(name, value, expected):
+    assert (
+        CONTRASTS[name].hazard_ratio(published_estimates("icjm2"), [value]).iloc[0, 1:].round(2).tolist()
+        == expected
+    )
+
+
+def verdicts(printed=None, shift=0.0):
+    """For a study that found exactly the paper's numbers, but for `shift` in its delays."""
+    listed = claims.paper_claims()
+    study = [
+        ("paper", *c.check.split("/")[1:], float(c.published))
+        for c in listed.itertuples()
+        if c.check.startswith("study/") and c.check.count("/") == 3
+    ]
+    study = pd.DataFrame(study, columns=["scheme", "group", "schedule", "measure", "estimate"]).assign(
+        mcse=0.01, replicates=200
+    )
+    study.loc[study.measure == "median_delay", "estimate"] += shift
+    shares = pd.DataFrame({"status": ["progressed", "treated", "censored"], "estimate": [28.29, 7.92, 63.79]})
+    evidence = claims.published_evidence() | claims.study_evidence(
+        study, shares.assign(scheme="paper", mcse=0.1, replicates=200)
+    )
+    listed["published"] = listed.claim.map(printed or {}).fillna(listed.published)
+    return claims.audit(listed, evidence).set_index("claim").verdict
+
+
+def test_changing_a_published_value_flips_its_verdict_alone():
+    claim = "Hazard ratio for PSA 10 against 5"
+    assert verdicts().compare(verdicts({claim: "1.27"})).to_dict("index") == {
+        claim: {"self": "derived_from_published", "other": "differs"}
+    }
+    assert verdicts()["Patients analysed"] == "needs_pass_data"
+
+
+def test_changing_a_result_beyond_monte_carlo_error_flips_its_verdict():
+    assert verdicts().equals(verdicts(shift=0.04))  # the tolerance is 0.005 + 2.58 * 0.01 * sqrt(2) = 0.0415
+    flipped = verdicts().compare(verdicts(shift=0.043))
+    assert flipped.to_numpy().tolist() == [["reproduced", "differs"]] * 3
+    assert flipped.index.str.contains("median delay").all()
+
+
+def test_explorer_follows_its_controls():
+    explorer = Explorer(icjm.published("icjm1"), psa_rows([0, 1, 2], [4, 5, 6]), 62, 0.1, 1, 2)
+    before = explorer.plan
+    explorer.controls["max_delay"].value = 0.6
+    assert explorer.plan.expected_delay <= 0.6 < before.expected_delay
+    explorer.controls["history"].value = "0: 4\n\n1: <b>"
+    assert "row 3" in explorer.message.value
+    assert "&lt;b&gt;" in explorer.message.value
+    explorer.controls["history"].value = "0: 4,5\n5: 6"
+    assert "1 measurement after now" in explorer.message.value
+    explorer.controls["history"].value = ""
+    assert explorer.message.value.startswith("If he progresses")
+
+
+@pytest.mark.parametrize("text", HOSTILE)
+def test_text_stays_text_in_pages_and_plots(text):
+    from bs4 import BeautifulSoup
+
+    for page in (MarkdownIt().render(plain(text)), table_html(pd.DataFrame({text: [text]}), text)):
+        soup = BeautifulSoup(page, "html.parser")
+        assert text in soup.text
+        assert not soup.find_all(["b", "em", "a"])
+        assert all(piece == "$" for piece in soup.strings if "$" in piece)  # so MathJax finds no pair
+    use_style()
+    patients = pd.DataFrame({"last_negative": [0], "exit_time": [1], "status": [1]})
+    figure = figures.cohort.timelines(patients, (text, text))
+    stamp(figure, text)
+    figure.savefig(io.BytesIO(), format="pdf")
+    assert [(each.get_text(), each.get_parse_math()) for each in figure.texts] == [(text, False)]
+
+
+def test_a_failed_write_keeps_the_old_file(tmp_path):
+    (tmp_path / "table.csv").write_text("old")
+    with pytest.raises(KeyboardInterrupt), atomic(tmp_path / "table.csv") as temporary:
+        temporary.write_text("half")
+        raise KeyboardInterrupt
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
