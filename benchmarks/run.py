@@ -33,7 +33,7 @@ def fastest(function: Callable[[], Any], number: int) -> float:
 
 
 def sampling(engine: str, parameterisation: str) -> Rows:
-    """Two chains of 400 + 500 on one core, mean of three seeds. Warm-up counts; a cold compile is apart."""
+    """Two chains of 400 + 500 on one core, mean of two seeds. Warm-up counts; a cold compile is apart."""
     with tempfile.TemporaryDirectory() as cache:
         os.environ.update(NUMBA_CACHE_DIR=cache, PYTENSOR_FLAGS=f"base_compiledir={cache}")
         import nutpie  # noqa: F401 (so that importing it is not timed)
@@ -52,7 +52,7 @@ def sampling(engine: str, parameterisation: str) -> Rows:
         else:
             sample = partial(sample_pymc, compiled=compile_pymc(prepare(), parameterisation))
         compiling, runs = time.perf_counter() - started, []
-        for seed in (1, 2, 3):
+        for seed in (1, 2):
             started = time.process_time()
             problem = prepare()
             tree = sample(problem, run=Run(2, 500, 400, cores=1), rng=np.random.default_rng(seed))

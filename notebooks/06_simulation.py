@@ -80,6 +80,7 @@ origin = f"Simulated data from the published ICJM 1; {studies.replicates} replic
 
 # %%
 results, on_true_knots = studies.simulation(), studies.true_knots()
+work.note_cpu_time(results + on_true_knots)
 
 each = summary.replicate_table(results)
 caption = "One row for each replicate, to check by `make replicate`."

@@ -104,7 +104,7 @@ work.figure(figure, "cohort_fitted", "Measurements and fitted levels, with 95% b
 #
 # We go back to an early visit of one patient, suppose that the test that day was negative, and use only the
 # measurements up to then. The patient is also in the fit, so this shows the method and is no test of it.
-# [Notebook 09](09_validation.ipynb) tests it on held-out patients.
+# Notebook 09 tests it on held-out PBC patients.
 
 # %%
 patient = patient or patients.patient_id[patients.last_negative.idxmax()]

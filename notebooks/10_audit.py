@@ -84,7 +84,7 @@ differing = table[~simulated & (table.verdict == "differs")]
 appendix = differing.source == "Web Appendix 3.1"
 say(f"""{appendix.sum()} are among the simulation's true values as Web Appendix 3.1 prints them, and
 {(~appendix).sum()} are elsewhere. The appendix's values are not the means behind Table S3, which are the ones
-that the authors' generator loads. They share one cause, and the study does not use them.""")
+that the authors' generator loads. The study uses the latter, unless its `truth` is set otherwise.""")
 show(differing, "Published estimates.")
 
 # %% [markdown]

@@ -1,3 +1,4 @@
+import signal
 import warnings
 from pathlib import Path
 
@@ -9,6 +10,9 @@ import icjm_utils as icjm
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
 settings.load_profile("seeded")
+
+# A run started in the background ignores interrupts, and so would the processes that the tests interrupt.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 ROOT = Path(__file__).parents[1]
 REFERENCE = ROOT / "tests" / "reference"

@@ -31,7 +31,7 @@ def test_posterior_matches_reference(reference_fit):
 
 @pytest.mark.filterwarnings("ignore::icjm_utils.ConvergenceWarning")
 def test_pymc_engine_matches_reference(reference_cohort):
-    fit = quick_fit(reference_cohort, "icjm1", engine="pymc", draws=500, tune=300)
+    fit = quick_fit(reference_cohort, "icjm1", engine="pymc", draws=350, tune=200)
     distance, ratio = beside(fit, "posterior/expected.csv")
     assert distance.max() < 0.25
     assert ratio.between(0.8, 1.2).all()

@@ -4,6 +4,7 @@ import datetime as dt
 import json
 import os
 import re
+import shlex
 import shutil
 import signal
 import subprocess
@@ -24,7 +25,13 @@ FIGURES = ["1", "2", "3a", "3b", "4", "5", *(f"s{number}" for number in range(1,
 ENVIRONMENT = {
     name: value for name, value in os.environ.items() if not name.startswith(("MAKE", "ICJM", "MFLAGS"))
 }
-MAKE = ["make", "PROFILE=smoke", f"BIN={os.path.dirname(sys.executable)}", "INSTALLED=", "SEED=1"]
+MAKE = [
+    "make",
+    "PROFILE=smoke",
+    f"BIN={shlex.quote(os.path.dirname(sys.executable))}",
+    "INSTALLED=",
+    "SEED=1",
+]
 
 
 def make(project, *arguments, succeeds=True):

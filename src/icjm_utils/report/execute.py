@@ -96,7 +96,10 @@ def execute(source: Path, name: str, places: Places, parameters: Mapping[str, An
         raise InputError(f"{name} was stopped before its end. Run it again.")
     seconds, outputs = time.perf_counter() - started, _publish(stage, places)
     shown = {key: value for key, value in parameters.items() if key not in ("cohort", "scheduler")}
-    write_text(record, json.dumps({"parameters": shown, "seconds": round(seconds, 1), "outputs": outputs}))
+    run = {"parameters": shown, "seconds": round(seconds, 1)}
+    if (stage / "notes.json").is_file():
+        run |= json.loads((stage / "notes.json").read_text(encoding="utf-8"))
+    write_text(record, json.dumps({"run": run, "outputs": outputs}))
     write_text(listing, "\n".join(outputs) + "\n")
     write_text(executed, _tidy(notebook, places))
     shutil.rmtree(stage)

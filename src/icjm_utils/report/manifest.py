@@ -70,8 +70,5 @@ def manifest(places: Places) -> dict[str, Any]:
         "machine": {"system": platform.system(), "processor": platform.machine(), "cores": os.cpu_count()},
         "packages": package_versions(),
         "input_sha256": inputs,
-        "notebooks": {
-            name: {key: record[key] for key in ("parameters", "seconds")}
-            for name, record in read_records(places).items()
-        },
+        "notebooks": {name: record["run"] for name, record in read_records(places).items()},
     }

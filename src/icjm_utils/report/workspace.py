@@ -19,6 +19,7 @@ from icjm_utils.model.reading import read_cohort
 from icjm_utils.model.spec import PACKAGED, Spec, load_spec
 from icjm_utils.report.display import say, show, show_figure
 from icjm_utils.report.places import REPLICATES, SAMPLING, STAGE_VARIABLE, Places
+from icjm_utils.study.jobs import Result
 from icjm_utils.study.studies import Studies
 
 SMOKE_PATIENTS = 150
@@ -94,6 +95,12 @@ class Workspace:
     def studies(self, replicates: int | None = None, **settings: Any) -> Studies:
         count = REPLICATES[self.places.profile] if replicates is None else replicates
         return Studies(self.places.studies, count, tiny=self.smoke, **settings)
+
+    def note_cpu_time(self, results: list[Result]) -> None:
+        """For the manifest, as a notebook's own time leaves out replicates that were stored already."""
+        if self.batch:
+            seconds = round(sum(result["cpu_seconds"] for result in results))
+            write_text(self._out / "notes.json", json.dumps({"replicates_cpu_seconds": seconds}))
 
     def figure(self, figure: Figure, name: str, caption: str, origin: str) -> None:
         """Stamp the figure with its origin, write it as PNG and PDF, and show it."""
