@@ -169,7 +169,8 @@ else:
     outside = compared[~compared.generating.between(compared.lower, compared.upper)]
     listed = ", ".join(f"`{row.submodel} {row.term}`" for row in outside.itertuples()) or "none"
     say(f"""{len(compared) - len(outside)} of the {len(compared)} comparable intervals hold the generating value
-    (outside: {listed}). In one cohort, about one in twenty will miss by chance.""")
+    (outside: {listed}). Correlated estimates tend to miss together, and one cohort cannot tell chance
+    from bias.""")
     if model == "icjm1":
         say("""ICJM 1 leaves out the core ratio, which drives both hazards in these data. Its hazard terms
         take over part of that effect, so they are not expected to match. Notebook 06 tests ICJM 1 on its
