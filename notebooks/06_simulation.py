@@ -127,9 +127,7 @@ headline = table.dropna(subset="published").pivot(
 )
 headline = headline[[(value, scheme) for scheme in ("paper", "clinic") for value in ("estimate", "mcse")]]
 headline.columns = ["paper", "paper_mcse", "clinic", "clinic_mcse"]
-work.table(
-    headline.reset_index(), "study_headline", "The paper's results beside each scheme's.", origin, digits=2
-)
+work.table(headline.reset_index(), "study_headline", "The paper's results beside each scheme's.", origin)
 
 saved, delay = headline.loc["percent_saved"], headline.loc["median_delay"].droplevel(["group", "published"])
 for scheme in ("paper", "clinic"):

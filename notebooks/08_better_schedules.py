@@ -179,9 +179,11 @@ here, with a model fitted to 300 men.""")
 # without their core ratios. A policy sees the cores of the biopsies that it does, and no others.
 
 # %%
-results = studies.core_ratio()
-origin = f"Simulated data from the published ICJM 2: {len(results) * results[0]['settings']['patients']:,} patients"
-frontier = frontier_table(results)
+with_cores = studies.core_ratio()
+work.note_cpu_time(results + with_cores)
+men = sum(result["settings"]["patients"] for result in with_cores)
+origin = f"Simulated data from the published ICJM 2: {men:,} patients"
+frontier = frontier_table(with_cores)
 caption = "Biopsies against delay under ICJM 2. Bars are one Monte Carlo standard error."
 work.figure(figures.study.frontier(frontier), "core_ratio_frontier", caption, origin)
 work.table(frontier, "core_ratio_frontier", "Each policy's means under ICJM 2.", origin, shown=False)
@@ -191,7 +193,7 @@ pairs = [
     ("cost_with_cores", "best_fixed"),
     ("cost_with_cores", "cost_psa_only"),
 ]
-equal = equal_delay_table(results, pairs, delay=0.8)
+equal = equal_delay_table(with_cores, pairs, delay=0.8)
 work.table(
     equal[columns], "core_ratio_equal_delay", "Biopsies at a mean delay of 0.8 years.", origin, digits=2
 )

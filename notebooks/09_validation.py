@@ -177,6 +177,7 @@ say(
 
 # %%
 compared = studies.shortcuts()
+work.note_cpu_time(scored + folds + compared)
 origin = f"Simulated data from the published ICJM 1: {len(compared)} cohorts under the clinic scheme"
 table = tables.shortcut_table(compared)
 by_year = table[table.quantity.str.startswith("incidence")]
@@ -207,6 +208,9 @@ table = convergence_table(pd.DataFrame(fits), ["used_for"])
 work.table(
     table, "validation_convergence", caption, "Real data for the PBC folds, simulated data for the rest"
 )
+for row in table[table.still_short > 0].itertuples():
+    say(f"""**{row.still_short} of the {row.fits} fits for "{row.used_for}" did not converge**, with R-hat up to
+    {row.worst_r_hat:.2f}. Read those results with that in mind.""")
 
 # %%
 show_versions()

@@ -67,9 +67,15 @@ show(
 simulated = claims.paper_claims().check.str.match("study|share")
 show(table[simulated], f"{origin}.")
 
+missed = table[simulated & (table.verdict == "differs")]
+say(f"{simulated.sum() - len(missed)} of these {simulated.sum()} are within tolerance.")
+for row in missed.itertuples():
+    say(f"*{row.claim}* differs: {row.reproduced:.2f} here, against {row.published:g} in the paper.")
+
 # %% [markdown]
-# The fixed schedules' biopsies and delays involve no fit and no planning. A difference there can come only
-# from the test patients or from how they are counted.
+# The event shares and the fixed schedules involve no fit and no planning, so a difference there lies in the
+# simulated patients or in chance. The personalised schedule also depends on the fits, and on the departures
+# listed below. We have not run the authors' study, so we cannot trace a difference to one of these.
 #
 # ### The effects stated in Section 5
 
