@@ -63,6 +63,7 @@ STUDIES := $(call code,prediction schedule study) $(PACKAGE)/figures/study.py $(
 DATA_FIGURES := $(PACKAGE)/figures/cohort.py $(PACKAGE)/figures/model.py
 PASS_DATA := $(if $(ICJM_COHORT),$(RESULTS)/cohort.json,$(wildcard data/pass_synthetic/*))
 OWN_DATA := $(if $(ICJM_COHORT),$(RESULTS)/cohort.json,$(wildcard data/pbc/*))
+CLAIMS := $(PACKAGE)/report/claims.py $(PACKAGE)/resources/paper_claims.csv
 FITS := $(call executed,02_fit_icjm1 02_fit_icjm2)
 CLUSTER := replicates=$(REPLICATES) workers=$(WORKERS) scheduler=$(SCHEDULER)
 
@@ -73,17 +74,17 @@ $(NOTEBOOKS)/$1.ipynb: notebooks/$2.py $(CORE) $3 $(call if_incomplete,$1)
 	@$$(REPORT) run notebooks/$2.py $1 seed=$(SEED) $4
 endef
 $(eval $(call notebook,00_overview,00_overview,$(PLANS)))
-$(eval $(call notebook,01_data,01_data,$(PASS_DATA) $(DATA_FIGURES) $(PACKAGE)/report/pass_tables.py))
+$(eval $(call notebook,01_data,01_data,$(PASS_DATA) $(DATA_FIGURES) $(CLAIMS) $(PACKAGE)/report/pass_tables.py))
 $(eval $(call notebook,02_fit_icjm1,02_fit,$(PASS_DATA) $(DATA_FIGURES),model=icjm1))
 $(eval $(call notebook,02_fit_icjm2,02_fit,$(PASS_DATA) $(DATA_FIGURES),model=icjm2))
 $(eval $(call notebook,03_effects,03_effects,$(FITS) $(PACKAGE)/study/contrasts.py $(PACKAGE)/report/pass_tables.py))
 $(eval $(call notebook,04_prediction,04_prediction,$(FITS) $(PLANS)))
 $(eval $(call notebook,05_schedule,05_schedule,$(if $(ICJM_COHORT),$(FITS)) $(PLANS)))
-$(eval $(call notebook,06_simulation,06_simulation,$(STUDIES) $(PACKAGE)/resources/paper_claims.csv,$(CLUSTER)))
+$(eval $(call notebook,06_simulation,06_simulation,$(STUDIES) $(CLAIMS),$(CLUSTER)))
 $(eval $(call notebook,07_own_cohort,07_own_cohort,$(OWN_DATA) $(DATA_FIGURES) $(PLANS)))
 $(eval $(call notebook,08_better_schedules,08_better_schedules,$(STUDIES) $(call executed,06_simulation),$(CLUSTER)))
 $(eval $(call notebook,09_validation,09_validation,$(STUDIES) $(call executed,06_simulation 07_own_cohort),$(CLUSTER)))
-$(eval $(call notebook,10_audit,10_audit,$(call executed,06_simulation) $(PACKAGE)/report/claims.py))
+$(eval $(call notebook,10_audit,10_audit,$(call executed,06_simulation) $(CLAIMS)))
 
 ON_PASS := 01_data 02_fit_icjm1 02_fit_icjm2 03_effects 04_prediction 05_schedule
 EVERY := 00_overview $(ON_PASS) 06_simulation 07_own_cohort 08_better_schedules 09_validation 10_audit

@@ -12,7 +12,7 @@ from icjm_utils.errors import InputError
 from icjm_utils.study.jobs import Job, Result
 
 # Dask's own setting makes glibc hand every large array back to the system, and fetching the pages again
-# costs a third of a replicate's time.
+# costs about a quarter of a replicate's time.
 _LOCAL_SETTINGS = {
     "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 2**28,
     "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": 2**25,
