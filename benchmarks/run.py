@@ -39,10 +39,10 @@ def sampling(engine: str, parameterisation: str) -> Rows:
         import nutpie  # noqa: F401 (so that importing it is not timed)
 
         import icjm_utils as icjm
-        from icjm_utils.model.kernel.target import Target
-        from icjm_utils.model.posterior import Diagnostics, summarise
-        from icjm_utils.model.problem import Problem
-        from icjm_utils.model.sampling import Run, compile_pymc, sample_kernel, sample_pymc
+        from icjm_utils.inference.kernel.target import Target
+        from icjm_utils.inference.posterior import Diagnostics, summarise
+        from icjm_utils.inference.problem import Problem
+        from icjm_utils.inference.sampling import Run, compile_pymc, sample_kernel, sample_pymc
 
         prepare = partial(Problem.of, icjm.read_cohort(REFERENCE), icjm.load_spec("icjm1"))
         started = time.perf_counter()
@@ -75,8 +75,8 @@ def sampling(engine: str, parameterisation: str) -> Rows:
 def scaling(n: int) -> Rows:
     """ICJM 1 on simulated patients: two chains of 400 + 500 on two cores."""
     import icjm_utils as icjm
-    from icjm_utils.model.kernel.target import Target
-    from icjm_utils.model.problem import Problem
+    from icjm_utils.inference.kernel.target import Target
+    from icjm_utils.inference.problem import Problem
 
     cohort = icjm.simulate_cohort(icjm.published("icjm1"), n, seed=1)
     target = Target(Problem.of(cohort, icjm.load_spec("icjm1")))
@@ -103,7 +103,7 @@ def planning() -> Rows:
     from icjm_utils.fit.fit import draws_of
     from icjm_utils.model.simulate import draw_patients
     from icjm_utils.prediction.effects import Points
-    from icjm_utils.study.follow import CLINIC_VISITS, PAPER_RULE, follow
+    from icjm_utils.validation.follow import CLINIC_VISITS, PAPER_RULE, follow
 
     fit, rng = (
         icjm.fit_model(icjm.read_cohort(REFERENCE), "icjm1", seed=1, progress=False),

@@ -1,3 +1,4 @@
+import os
 import signal
 import warnings
 from pathlib import Path
@@ -7,6 +8,7 @@ import pytest
 from hypothesis import settings
 
 import icjm_utils as icjm
+from icjm_utils.fit import published
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
 settings.load_profile("seeded")
@@ -16,6 +18,8 @@ signal.signal(signal.SIGINT, signal.default_int_handler)
 
 ROOT = Path(__file__).parents[1]
 REFERENCE = ROOT / "tests" / "reference"
+# Every test that samples takes this seed, and must hold under any: `make test SEED=2`.
+SEED = int(os.environ.get("ICJM_TEST_SEED", 1))
 MAN = {"age": 64, "psa_density": 0.11}
 
 
@@ -27,8 +31,20 @@ def quick_fit(cohort, spec, **options):
     """Too short to converge: for tests of everything but the posterior."""
     with warnings.catch_warnings(action="ignore", category=icjm.ConvergenceWarning):
         return icjm.fit_model(
-            cohort, spec, **{"seed": 1, "chains": 2, "draws": 30, "tune": 60, "progress": False} | options
+            cohort, spec, **{"seed": SEED, "chains": 2, "draws": 30, "tune": 60, "progress": False} | options
         )
+
+
+def beside(fit, name):
+    """The means' distances from a reference in its SDs, and the ratios of the SDs."""
+    expected = reference(name)
+    table = expected.merge(fit.summary(), on=["submodel", "term"], suffixes=("_expected", ""))
+    assert len(table) == len(expected)
+    return (table["mean"] - table.mean_expected).abs() / table.sd_expected, table.sd / table.sd_expected
+
+
+def fit_of(parameters):
+    return published.fit_of(parameters, "test")
 
 
 def psa_rows(times, values):
@@ -42,7 +58,7 @@ def reference_cohort():
 
 @pytest.fixture(scope="session")
 def reference_fit(reference_cohort):
-    return icjm.fit_model(reference_cohort, "icjm1", seed=1, progress=False)
+    return icjm.fit_model(reference_cohort, "icjm1", seed=SEED, progress=False, draws="auto", tune=300)
 
 
 @pytest.fixture(scope="session")

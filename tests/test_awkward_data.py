@@ -1,5 +1,7 @@
 """Ordinary awkward data either works or is reported, all at once, by file, row and patient."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -52,7 +54,10 @@ def test_awkward_cohort_is_fitted_whole_and_predicts(case):
     for step in WORKS[case]:
         step(given)
     cohort = icjm.Cohort(**given)
-    fit = quick_fit(cohort, MODEL)
+    with warnings.catch_warnings(record=True, action="always", category=icjm.DataWarning):
+        fit = quick_fit(cohort, MODEL)
+    assert ["'west' of site has no events" in note for note in fit.notes] == [True] * len(fit.notes)
+    assert bool(fit.notes) == (case == "a level of one patient")
     assert fit.idata["patients"].sizes["patient"] == len(BASE)
     assert fit.summary().set_index(["submodel", "term"])["mean"]["psa", "intercept"] == pytest.approx(
         2.35, abs=0.25
@@ -78,7 +83,10 @@ def test_text_levels_are_kept_by_the_fit(tmp_path):
 
 
 def test_a_marker_on_a_scale_that_the_prior_would_shrink_warns():
-    model = {"markers": {"psa": {"family": "gaussian", "time": {"basis": "polynomial", "degree": 0}}}}
+    model = {
+        "priors": "paper",
+        "markers": {"psa": {"family": "gaussian", "time": {"basis": "polynomial", "degree": 0}}},
+    }
     with pytest.warns(icjm.DataWarning, match="intercept of psa.*rescale"):
         quick_fit(icjm.Cohort(BASE.patients, BASE.measurements.eval("psa = psa + 300")), model)
 
@@ -125,8 +133,8 @@ FAULTS = {
         "row 8, patient 'P007', column 'age': -99 looks like a code",
     ),
     "text in numbers": (
-        change("measurements", 0, "psa", "<0.1"),
-        "row 2, patient 'P001', column 'psa': '<0.1' is not a number",
+        change("measurements", 0, "psa", ">100"),
+        "row 2, patient 'P001', column 'psa': '>100' is not a number",
     ),
     "units in every cell": (
         change("measurements", EVERY, "psa", "4 ng/ml"),
@@ -139,7 +147,7 @@ FAULTS = {
     "fraction of cores": (change("measurements", 0, "positive_cores", 0.25), "row 2.*not a count"),
     "no total": (change("measurements", 0, "total_cores", None), "row 2.*'total_cores': it is missing"),
     "days": (change("patients", 7, "exit_time", 1461), "row 9, patient 'P008'.*look like days.*time_unit"),
-    "no events": (change("patients", BASE.patients.status == 2, "status", 0), "competing.*has no events"),
+    "no events": (change("patients", BASE.patients.status == 1, "status", 0), "primary.*has no events"),
     "constant": (change("patients", EVERY, "psa_density", 0.1), "'psa_density': the covariate is constant"),
     "levels by case": (change("patients", 0, "site", "North"), "differ only in case"),
 }
@@ -188,7 +196,7 @@ GOOD = "markers:\n  psa: {family: gaussian, time: {basis: polynomial, degree: 1}
         (GOOD.replace("family", "familly"), "'familly'. Did you mean 'family'"),
         (GOOD + "hazzard: {}", "'hazzard'. Did you mean 'hazard'"),
         (GOOD.replace("gaussian", "normal"), "family is 'normal'"),
-        (GOOD.replace("gaussian", "binomial"), "trials is missing"),
+        (GOOD.replace("gaussian", "poisson, trials: n"), "trials applies only to the family binomial"),
         (GOOD.replace("degree: 1", "degree: 1.5"), "whole number"),
         (GOOD.replace("degree: 1", "degree: 1, df: 3"), "unknown key 'df'"),
         (GOOD + "hazard: {covariates: [{column: age, centre: 3}]}", "Did you mean 'center'"),
@@ -199,8 +207,16 @@ GOOD = "markers:\n  psa: {family: gaussian, time: {basis: polynomial, degree: 1}
         ("markers: " + "[" * 5000, "model.yml"),
         ("#" * 200_000, "over the limit"),
         ("", "markers is missing"),
+        (GOOD + "priors: vague", "priors is 'vague'"),
+        (GOOD + "priors: {hazard_ratio_sd: 0}", "hazard_ratio_sd is '0'"),
+        (GOOD + "tests: {sensitivity: 75}", "sensitivity is '75'.*0.01 to 1"),
+        (GOOD + "tests: {sensitivity: {between: [0.9, 0.6]}}", "not a range"),
+        (GOOD + "hazard: {covariates: [{column: age, over_time: true}]}", "unknown key 'over_time'"),
+        (GOOD + "hazard: {covariates: {primary: [age], competing: [{column: age, center: 1}]}}", "two forms"),
+        (GOOD.replace("degree: 1}", "degree: 0}, association: [slope]"), "slope, but the marker is flat"),
+        (GOOD.replace("degree: 1", "degree: 1, random: maybe"), "true or false"),
     ],
-    ids=range(14),
+    ids=range(22),
 )
 def test_bad_model_file_is_named(tmp_path, text, message):
     (tmp_path / "model.yml").write_text(text)

@@ -12,18 +12,18 @@ from pathlib import Path
 import psutil
 import pytest
 from conftest import ROOT
+from icjm_utils.study import jobs
 
 import icjm_utils as icjm
-from icjm_utils.study import jobs
-from icjm_utils.study.cluster import run_jobs
-from icjm_utils.study.studies import Studies
-from icjm_utils.study.summary import replicate_table, study_summary
+from icjm_utils.paper.summary import replicate_table, study_summary
+from icjm_utils.report.cluster import run_jobs
+from icjm_utils.report.studies import Studies
 
 pytestmark = pytest.mark.xdist_group("cluster")
 COUNT = 4
 CLIENT = f"""
 import pathlib, sys
-from icjm_utils.study.studies import Studies
+from icjm_utils.report.studies import Studies
 Studies(pathlib.Path(sys.argv[1]), {COUNT}, tiny=True, workers=1).simulation(["paper"])
 """
 
@@ -125,7 +125,7 @@ def test_key_follows_the_code_but_not_its_comments(tmp_path, monkeypatch):
     file, keys = jobs.PACKAGE / "model/kernel/likelihood.py", []
     for addition in ("", "# a remark\n", "LOGS_EVERY = 4\n"):
         file.write_text(file.read_text() + addition)
-        keys.append(jobs.fingerprint.__wrapped__("icjm_utils.study.replicate"))
+        keys.append(jobs.fingerprint.__wrapped__("icjm_utils.paper.replicate"))
     assert keys[0] == keys[1] != keys[2]
     with pytest.raises(icjm.InputError, match="other code"):
         Studies(tmp_path, 1).job("paper", 0).run(expected_key="of another client")

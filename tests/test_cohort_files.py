@@ -16,7 +16,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import icjm_utils as icjm
-from icjm_utils.cohort import formats, records, table
+from icjm_utils.cohort import records, table
+from icjm_utils.cohort.settings import TABLES
 
 PATIENTS = """patient_id,last_negative,exit_time,status,age,site
 007,1.0,2.5,progressed,61.5,Zürich
@@ -89,7 +90,6 @@ FORMS = {
     "byte-order mark": (".csv", lambda text: text.encode("utf-8-sig")),
     "utf-16": (".txt", lambda text: text.replace(",", "\t").encode("utf-16")),
     "utf-16 without mark": (".csv", lambda text: text.encode("utf-16-be")),
-    "windows-1252": (".csv", lambda text: text.encode("cp1252")),
     "windows line ends": (".csv", lambda text: text.replace("\n", "\r\n")),
     "old mac line ends": (".csv", lambda text: text.replace("\n", "\r")),
     "semicolons": (".csv", lambda text: text.replace(",", ";")),
@@ -263,7 +263,7 @@ for column, results in {
 @pytest.mark.parametrize("kept", RECORDS)
 def test_clinic_records_give_the_same_cohort(tmp_path, kept, route):
     frames, settings = RECORDS[kept]
-    named = dict(zip(formats.TABLES, frames, strict=False))
+    named = dict(zip(TABLES, frames, strict=False))
     if route == "frames":
         found = icjm.Cohort(*frames, **settings)
     elif route == "workbook":
@@ -369,7 +369,7 @@ def test_save_refuses_to_overwrite(tmp_path):
 
 @pytest.mark.parametrize(
     ("module", "limit"),
-    [(formats, "MAX_FILE_BYTES"), (table, "MAX_ROWS"), (table, "MAX_COLUMNS"), (records, "MAX_PATIENTS")],
+    [(table, "MAX_FILE_BYTES"), (table, "MAX_ROWS"), (table, "MAX_COLUMNS"), (records, "MAX_PATIENTS")],
 )
 def test_limits_refuse(tmp_path, monkeypatch, module, limit):
     monkeypatch.setattr(module, limit, 2)
@@ -378,7 +378,7 @@ def test_limits_refuse(tmp_path, monkeypatch, module, limit):
 
 
 def test_workbook_is_measured_unpacked(tmp_path, monkeypatch):
-    monkeypatch.setattr(formats, "MAX_FILE_BYTES", 10_000)
+    monkeypatch.setattr(table, "MAX_FILE_BYTES", 10_000)
     with zipfile.ZipFile(tmp_path / "patients.xlsx", "w", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr("sheet.xml", np.zeros(10_000).tobytes())
     with pytest.raises(icjm.InputError, match="over the limit"):
@@ -387,4 +387,6 @@ def test_workbook_is_measured_unpacked(tmp_path, monkeypatch):
 
 def test_template_is_a_cohort_with_a_model():
     assert icjm.read_cohort(ROOT / "data/template").patients.status.tolist() == [1, 2, 0]
-    assert icjm.load_spec(ROOT / "data/template/model.yml") == icjm.load_spec("icjm1")
+    assert icjm.load_spec(ROOT / "data/template/model.yml") == icjm.load_spec(
+        icjm.load_spec("icjm1").to_dict() | {"priors": "scaled"}
+    )

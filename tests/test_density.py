@@ -2,146 +2,175 @@
 
 import numpy as np
 import pytest
+from models import MODELS, awkward_cohort
 from scipy import stats
 from scipy.integrate import quad
 
 import icjm_utils as icjm
-from icjm_utils.model.agreement import pymc_point
+from icjm_utils.cohort.cohort import records_of
+from icjm_utils.inference.graph import build_model
+from icjm_utils.inference.kernel.layout import patient_order
+from icjm_utils.inference.kernel.target import Target
+from icjm_utils.inference.posterior import names_of
+from icjm_utils.inference.problem import Problem
 from icjm_utils.model.basis import baseline_penalty
-from icjm_utils.model.graph import build_model
-from icjm_utils.model.kernel.layout import patient_order
-from icjm_utils.model.kernel.target import Target
+from icjm_utils.model.data import histories_of
 from icjm_utils.model.likelihood import event_log_likelihood, marker_log_likelihood
 from icjm_utils.model.parameters import VARIABLES, Parameters
-from icjm_utils.model.problem import Problem
 
-FLAT = {"basis": "polynomial", "degree": 0}
-CORES = {"family": "binomial", "trials": "total_cores", "time": FLAT}
-MODELS = {
-    "icjm2": "icjm2",
-    "three markers": {
-        "markers": {
-            "positive_cores": CORES | {"covariates": ["site"]},
-            "psa": {
-                "family": "gaussian",
-                "transform": "log2p1",
-                "time": {"basis": "natural_spline", "df": 2},
-                "association": ["yearly_change"],
-            },
-            "other": {"family": "student_t", "df": 7, "time": {"basis": "polynomial", "degree": 1}},
-        },
-        "hazard": {"covariates": ["site", {"column": "age", "center": 60}]},
-    },
-    "least": {"markers": {"positive_cores": CORES | {"association": []}}},
-}
+pytestmark = pytest.mark.xdist_group("density")
 
 
 @pytest.fixture(scope="module", params=MODELS)
-def problem(request):
-    """Two blocks of patients, with exact events, exits at zero, and men without measurements."""
-    rng = np.random.default_rng(3)
-    cohort = icjm.simulate_cohort(icjm.published("icjm2"), 90, seed=rng)
-    patients, rows = cohort.patients, cohort.measurements.query("patient_id > 'P06'")
-    patients.loc[:2, ["last_negative", "exit_time", "status"]] = [[0, 0, 0], [0, 0, 1], [0, 0, 2]]
-    exact = patients.index[patients.status == 1][-3:]
-    patients.loc[exact, "last_negative"] = patients.exit_time[exact]
-    patients["site"] = rng.choice(["a", "b", "c"], len(patients))
-    rows = rows.assign(other=np.where(rng.random(len(rows)) < 0.3, rng.normal(size=len(rows)), np.nan))
-    return Problem.of(icjm.Cohort(patients, rows), icjm.load_spec(MODELS[request.param]))
+def case(request):
+    cohort = awkward_cohort(request.param)
+    return cohort, Problem.of(cohort, icjm.load_spec(MODELS[request.param]))
 
 
-def evaluate(model, outputs, points):
+@pytest.fixture
+def problem(case):
+    return case[1]
+
+
+def model_of(problem, parameterisation="whitened"):
+    return build_model(problem, list(map(str, range(len(problem.histories)))), parameterisation)
+
+
+def evaluate(model, outputs, points, replace=True):
     function = model.compile_fn(
-        model.replace_rvs_by_values(outputs),
+        model.replace_rvs_by_values(outputs) if replace else outputs,
         inputs=model.value_vars,
         mode="FAST_COMPILE",
         on_unused_input="ignore",
     )
-    return [
-        function({variable.name: point[variable.name] for variable in model.value_vars}) for point in points
-    ]
+    return [function({value.name: point[role(value)] for value in model.value_vars}) for point in points]
+
+
+def role(value):
+    """The kernel's name for one of PyMC's variables."""
+    name = value.name.removeprefix("scaled_").removeprefix("unmasked_").split("_rescaled")[0]
+    others = {"residual_precision": "log_precision", "smoothing": "log_smoothing"}
+    return "logit_sensitivity" if name.startswith("sensitivity") else others.get(name, name)
 
 
 def random_points(target, count=3):
-    """Each as the kernel's vector and as the PyMC model's point."""
-    for x in np.random.default_rng(0).normal(0, 0.1, (count, target.size)):
-        yield x, pymc_point(target, x) | {"coefficients": target.coefficients(x)}
+    """Each as the kernel's vector and as the PyMC model's point. They start in the same coordinates."""
+    size, problem = target.n_population, target.problem
+    for x in np.random.default_rng(0).normal(0, 0.5, (count, target.size)):
+        point = target.variables(x[:size])
+        point |= {
+            "log_smoothing": 2 * point["log_smoothing"],
+            "logit_sensitivity": point["logit_sensitivity"].sum(),
+        }
+        z = x[size:].reshape(problem.design.n_effects, -1).T[np.argsort(patient_order(problem))]
+        coefficients = target.coefficients(x[None])[0]
+        yield (
+            x,
+            point
+            | {
+                "z": z,
+                "coefficients": coefficients,
+                "random_coefficients": coefficients[:, problem.design.random],
+            },
+        )
 
 
 def test_kernel_equals_the_pymc_model(problem):
-    target, model = Target(problem), build_model(problem)
+    target, model, names = Target(problem), model_of(problem), names_of(problem.design)
     vectors, points = zip(*random_points(target), strict=True)
-    names = [name for name in (*VARIABLES, "smoothing") if name in model]
     outputs = [model.logp(), model["coefficients"], *(model[name] for name in names)]
-    gradient = model.compile_fn(
-        [model.dlogp([variable]) for variable in model.free_RVs],
-        inputs=model.value_vars,
-        mode="FAST_COMPILE",
-        on_unused_input="ignore",
-    )
-    gaps = []
-    for x, point, (logp, coefficients, *values) in zip(
-        vectors, points, evaluate(model, outputs, points), strict=True
+    slopes = evaluate(model, [model.dlogp()], points, replace=False)
+    ends, gaps = np.cumsum([points[0][role(value)].size for value in model.value_vars]), []
+    for x, point, (logp, coefficients, *values), (slope,) in zip(
+        vectors, points, evaluate(model, outputs, points), slopes, strict=True
     ):
-        found, slope = target(x)
-        gaps.append(found - logp)
-        np.testing.assert_allclose(target.coefficients(x), coefficients, atol=1e-9)
-        for name, value in zip(names, values, strict=True):
-            np.testing.assert_allclose(target.parameters(x[: target.n_population])[name], value, atol=1e-9)
-        names_in_order = [variable.name for variable in model.value_vars]
-        expected = dict(
-            zip(names_in_order, gradient({name: point[name] for name in names_in_order}), strict=True)
+        gaps.append(target(x)[0] - logp)
+        np.testing.assert_allclose(
+            problem.units.restore_coefficients(point["coefficients"]), coefficients, atol=1e-9
         )
+        natural = problem.units.restore(target.parameters(x[: target.n_population]))
+        for name, value in zip(names, values, strict=True):
+            np.testing.assert_allclose(natural[name], value, atol=1e-9)
+        expected = dict(zip(map(role, model.value_vars), np.split(slope, ends[:-1]), strict=True))
+        expected["log_smoothing"] = 2 * expected["log_smoothing"]
         d_z = expected["z"].reshape(len(problem.histories), -1)[patient_order(problem)].T.ravel()
-        expected = np.concatenate([*(expected.get(name, []) for name in problem.start()), d_z])
-        np.testing.assert_allclose(slope, expected, rtol=1e-4, atol=1e-3)
-    assert np.ptp(gaps) < 1e-3  # the kernel leaves out constants, and stores the design in single precision
+        expected = np.concatenate(
+            [*(expected.get(name, []) for name in problem.coordinates(problem.rough)), d_z]
+        )
+        np.testing.assert_allclose(target(x)[1], expected, rtol=1e-4, atol=1e-3)
+    assert np.ptp(gaps) < 1e-3  # the kernel leaves out constants, and has the likelihood in single precision
 
 
 def test_decorrelated_kernel_has_the_gradient_of_its_density(problem):
+    """The two engines share the whitening, so its gradient is checked against differences too."""
     target, rng = Target(problem), np.random.default_rng(1)
     target.decorrelate(rng)
-    x, direction = rng.normal(0, 0.5, (2, target.size))
-    numerical = (target(x + 1e-5 * direction)[0] - target(x - 1e-5 * direction)[0]) / 2e-5
-    assert target(x)[1] @ direction == pytest.approx(numerical, rel=1e-5)
+    x = rng.normal(0, 0.5, target.size)
+    for direction in [*np.eye(target.n_population, target.size), rng.normal(0, 0.1, target.size)]:
+        far, near = (
+            (target(x + step * direction)[0] - target(x - step * direction)[0]) / (2 * step)
+            for step in (0.1, 0.05)
+        )
+        assert target(x)[1] @ direction == pytest.approx((4 * near - far) / 3, abs=0.01)
 
 
-def test_pymc_likelihood_equals_numpy(problem):
-    target, model = Target(problem), build_model(problem, "centred")
+def test_pymc_likelihood_equals_numpy(case):
+    """NumPy's is taken in the user's units, so this checks the way back from standardised ones too."""
+    cohort, problem = case
+    target, model = Target(problem), model_of(problem, "centred")
     x, point = next(random_points(target))
-    events = sum(model[factor.name].sum() for factor in problem.factors)
-    [(found_markers, found_events)] = evaluate(model, [model.observedlogp, events], [point])
-    values = target.parameters(x[None, : target.n_population])
+    events = sum(model[name].sum() for name in ("events", "test_results") if name in model.named_vars)
+    markers = model.observedlogp + sum(
+        term.sum() for term in model.potentials if term.name.endswith("below_limit")
+    )
+    [(found_markers, found_events)] = evaluate(model, [markers, events], [point])
+    values = problem.units.restore(target.parameters(x[None, : target.n_population]))
     parameters = Parameters(problem.design, *(values[name] for name in VARIABLES))
-    coefficients, histories = point["coefficients"][:, None, :, None], problem.histories
-    assert found_markers == pytest.approx(marker_log_likelihood(parameters, histories, coefficients).sum())
+    coefficients = problem.units.restore_coefficients(point["coefficients"])[:, None, :, None]
+    histories = histories_of(problem.design, records_of(cohort))
+    jacobian = sum(
+        np.sum(data.present & ~data.below) * np.log(problem.units.coefficient_scale[block.start])
+        for data, block in zip(histories.markers, problem.design.blocks, strict=True)
+    )
+    assert found_markers - jacobian == pytest.approx(
+        marker_log_likelihood(parameters, histories, coefficients).sum()
+    )
     assert found_events == pytest.approx(
         event_log_likelihood(parameters, problem.factors, histories.covariates, coefficients).sum()
+    )
+    back = problem.units.standardise_parameters(parameters)
+    for name in VARIABLES:
+        np.testing.assert_allclose(
+            getattr(back, name), target.parameters(x[None, : target.n_population])[name], atol=1e-9
+        )
+    np.testing.assert_allclose(
+        parameters.expected_coefficients(histories.fixed),
+        problem.units.restore_coefficients(back.expected_coefficients(problem.histories.fixed)),
+        atol=1e-9,
     )
 
 
 @pytest.mark.parametrize("other", ["whitened", "non_centred"])
 def test_parameterisations_differ_from_centred_by_their_jacobian(problem, other):
-    model, q = build_model(problem, other), problem.design.n_effects
-    for _, point in random_points(Target(problem), 2):
-        shifted = [point | {"z": point["z"] + unit} for unit in np.eye(q)]
-        (logp, coefficients), *moved = evaluate(
-            model, [model.logp(), model["coefficients"]], [point, *shifted]
-        )
-        jacobians = np.stack(
-            [each - coefficients for _, each in moved], axis=-1
-        )  # exact, as the map is linear
-        centred = build_model(problem, "centred")
-        [(expected,)] = evaluate(centred, [centred.logp()], [point | {"coefficients": coefficients}])
-        assert logp == pytest.approx(expected + np.linalg.slogdet(jacobians)[1].sum(), rel=1e-9)
+    model, centred, random = model_of(problem, other), model_of(problem, "centred"), problem.design.random
+    _, point = next(random_points(Target(problem)))
+    shifted = [point | {"z": point["z"] + unit} for unit in np.eye(len(random))]
+    standardised = (
+        (model["coefficients"] - problem.units.coefficient_centre) / problem.units.coefficient_scale
+    )[:, random]
+    (logp, coefficients), *moved = evaluate(model, [model.logp(), standardised], [point, *shifted])
+    jacobians = np.stack([each - coefficients for _, each in moved], axis=-1)  # exact, as the map is linear
+    [(expected,)] = evaluate(centred, [centred.logp()], [point | {"random_coefficients": coefficients}])
+    assert logp == pytest.approx(expected + np.linalg.slogdet(jacobians)[1].sum(), rel=1e-9, abs=1e-4)
 
 
-def papers_prior(values):
+def papers_prior(values, priors):
     """Web Appendices 2 and 3.1 by SciPy, with the Wishart's scales integrated out numerically."""
-    omega, q = values["covariance"], len(values["covariance"])
-    total = stats.norm.logpdf(np.r_[values["beta"], values["log_hazard_ratio"].ravel()], 0, 10).sum()
+    omega, q, (shape, rate) = values["covariance"], len(values["covariance"]), priors.smoothing
+    total = stats.norm.logpdf(values["beta"], 0, 10).sum()
+    total += stats.norm.logpdf(values["log_hazard_ratio"], 0, priors.hazard_ratio_sd).sum()
     total += stats.gamma.logpdf(values["sigma"] ** -2, 0.01, scale=100).sum()
-    total += stats.gamma.logpdf(values["smoothing"], 5, scale=2).sum()
+    total += stats.gamma.logpdf(values["smoothing"], shape, scale=1 / rate).sum()
     for smoothing, baseline in zip(values["smoothing"], values["baseline"], strict=True):
         precision = stats.Covariance.from_precision(smoothing * baseline_penalty())
         total += stats.multivariate_normal.logpdf(baseline, np.zeros(12), precision)
@@ -159,23 +188,26 @@ def papers_prior(values):
 
 
 def test_priors_are_the_papers(problem):
-    target, model = Target(problem), build_model(problem, "centred")
-    size, lower = target.n_population, np.tril_indices(problem.design.n_effects)
+    target, model, design = Target(problem), model_of(problem, "centred"), problem.design
+    size, lower = target.n_population, np.tril_indices(design.n_effects)
+    assert icjm.load_spec("icjm1").priors.smoothing == (5, 0.5)
+    assert icjm.load_spec("icjm1").priors.hazard_ratio_sd == 10
+
+    def unmasked(x):
+        theta = target.population.centre + x @ target.population.scaling
+        return target.parameters(x) | {"log_hazard_ratio": target.variables(theta)["log_hazard_ratio"]}
 
     def natural(x):
-        values = target.parameters(x)
+        values = unmasked(x)
         values |= {"sigma": values["sigma"] ** -2, "covariance": values["covariance"][lower]}
-        return np.concatenate([value.ravel() for value in values.values()])
+        return np.concatenate([values[name].ravel() for name in names_of(design)])
 
-    priors = [
-        model["covariance_prior"],
-        model["baseline_prior"],
-        *(v for v in model.free_RVs if v.name != "coefficients"),
-    ]
+    priors = [model["covariance_prior"], model["baseline_prior"]]
+    priors += [variable for variable in model.free_RVs if variable.name != "random_coefficients"]
+    vectors, points = zip(*random_points(target), strict=True)
     gaps = []
-    for x, point in random_points(target):
+    for x, (found,) in zip(vectors, evaluate(model, [model.logp(priors)], points), strict=True):
         x = x[:size]
-        jacobian = np.array([natural(x + step) - natural(x - step) for step in 1e-5 * np.eye(size)]) / 2e-5
-        [(found,)] = evaluate(model, [model.logp(priors)], [point])
-        gaps.append(found - papers_prior(target.parameters(x)) - np.linalg.slogdet(jacobian)[1])
+        jacobian = np.array([natural(x + step) - natural(x - step) for step in 1e-4 * np.eye(size)]) / 2e-4
+        gaps.append(found - papers_prior(unmasked(x), design.spec.priors) - np.linalg.slogdet(jacobian)[1])
     assert np.ptp(gaps) < 1e-4

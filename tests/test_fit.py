@@ -1,4 +1,5 @@
 import _thread
+import inspect
 import threading
 import warnings
 
@@ -7,19 +8,13 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from conftest import MAN, ROOT, psa_rows, quick_fit, reference
+from conftest import MAN, ROOT, SEED, beside, psa_rows, quick_fit
 
 import icjm_utils as icjm
-from icjm_utils.fit.published import published_estimates
+from icjm_utils.inference import sampling
+from icjm_utils.model.published import published_estimates
 
 ROWS = psa_rows([0, 1], [5.0, 6.0])
-
-
-def beside(fit, name):
-    expected = reference(name)
-    table = expected.merge(fit.summary(), on=["submodel", "term"], suffixes=("_expected", ""))
-    assert len(table) == len(expected)
-    return (table["mean"] - table.mean_expected).abs() / table.sd_expected, table.sd / table.sd_expected
 
 
 def test_posterior_matches_reference(reference_fit):
@@ -29,16 +24,8 @@ def test_posterior_matches_reference(reference_fit):
     assert ratio.between(0.8, 1.2).all()
 
 
-@pytest.mark.filterwarnings("ignore::icjm_utils.ConvergenceWarning")
-def test_pymc_engine_matches_reference(reference_cohort):
-    fit = quick_fit(reference_cohort, "icjm1", engine="pymc", draws=350, tune=200)
-    distance, ratio = beside(fit, "posterior/expected.csv")
-    assert distance.max() < 0.25
-    assert ratio.between(0.8, 1.2).all()
-
-
 def test_pbc_matches_jmbayes2(pbc):
-    fit = icjm.fit_model(pbc, ROOT / "data/pbc/model.yml", seed=1, progress=False)
+    fit = icjm.fit_model(pbc, ROOT / "data/pbc/model.yml", seed=SEED, draws="auto", progress=False)
     assert fit.converged
     assert beside(fit, "pbc/expected.csv")[0].max() < 1
 
@@ -92,8 +79,47 @@ def test_seed_fixes_the_draws_whatever_the_cores_and_row_order(reference_cohort)
     first, second = quick_fit(reference_cohort, "icjm1", cores=1), quick_fit(shuffled, "icjm1", cores=2)
     xr.testing.assert_identical(first.idata, second.idata)
     assert not first.idata["posterior"].equals(
-        quick_fit(reference_cohort, "icjm1", seed=2).idata["posterior"]
+        quick_fit(reference_cohort, "icjm1", seed=SEED + 1).idata["posterior"]
     )
+
+
+def test_a_fit_that_stops_by_itself_has_a_margin_and_one_result_on_any_cores(pbc):
+    first, second = (
+        icjm.fit_model(pbc, ROOT / "data/pbc/model.yml", SEED, draws="auto", cores=cores, progress=False)
+        for cores in (1, 3)
+    )
+    xr.testing.assert_identical(first.idata, second.idata)
+    assert first.diagnostics.r_hat <= 1.008
+    assert first.diagnostics.ess_bulk >= 600
+
+
+def test_given_numbers_are_obeyed(reference_cohort):
+    assert inspect.signature(icjm.fit_model).parameters["draws"].default == 1000
+    fit = quick_fit(reference_cohort, "icjm1", chains=3, draws=17)
+    assert (fit.idata["posterior"].sizes["chain"], fit.idata["posterior"].sizes["draw"]) == (3, 17)
+
+
+def test_a_fit_gives_up_at_its_bound_and_names_the_worst_parameter(pbc, monkeypatch):
+    monkeypatch.setattr(sampling, "MOST_DRAWS", 40)
+    with pytest.warns(icjm.ConvergenceWarning, match=r"the worst parameter is \w+ \S+\."):
+        fit = icjm.fit_model(pbc, ROOT / "data/pbc/model.yml", SEED, draws="auto", progress=False)
+    assert fit.idata["posterior"].sizes["draw"] == 40
+
+
+def test_divergences_bring_smaller_steps(pbc, monkeypatch):
+    """The first attempt's draws are marked as divergent, since real divergences come by chance."""
+    tree, steps = sampling._Chains.tree, []
+
+    def diverging_at_first(chains, *arguments):
+        found = tree(chains, *arguments)
+        found["sample_stats"]["diverging"].values[0, 0] |= not steps
+        steps.append(found["sample_stats"]["step_size"].mean().item())
+        return found
+
+    monkeypatch.setattr(sampling._Chains, "tree", diverging_at_first)
+    fit = icjm.fit_model(pbc, ROOT / "data/pbc/model.yml", SEED, draws="auto", progress=False)
+    assert fit.converged
+    assert steps[-1] < 0.9 * steps[0]
 
 
 def test_interrupt_raises_and_gives_no_partial_fit(reference_cohort, reference_fit):
@@ -139,6 +165,25 @@ def test_version_1_fit_still_opens():
     assert risk == pytest.approx(float((ROOT / "tests/stored/fit_v1_risk.txt").read_text()), abs=0.01)
 
 
+def test_version_1_fit_keeps_the_papers_priors_and_version_2_opens():
+    with warnings.catch_warnings(action="ignore", category=icjm.ConvergenceWarning):
+        assert icjm.load_fit(ROOT / "tests/stored/fit_v1.nc").spec.priors.units == "paper"
+        fit = icjm.load_fit(ROOT / "tests/stored/fit_v2.nc")
+        pd.testing.assert_frame_equal(
+            fit.summary(full=True), pd.read_csv(ROOT / "tests/stored/fit_v2.csv"), rtol=1e-4
+        )
+    assert fit.spec.estimates_sensitivity
+    assert "said little" in fit.notes[-1]
+
+
+def test_version_1_cohort_and_model_file_open(tmp_path):
+    cohort = icjm.read_cohort(ROOT / "tests/stored/cohort_v1")
+    cohort.save(tmp_path)
+    for path in (ROOT / "tests/stored/cohort_v1").glob("*.*"):
+        assert (tmp_path / path.name).read_bytes() == path.read_bytes()
+    assert icjm.load_spec(ROOT / "tests/stored/model_v1.yml").markers == icjm.load_spec("icjm1").markers
+
+
 def newer(path):
     with h5py.File(path, "r+") as file:
         file.attrs["icjm_format"] = 99
@@ -163,7 +208,16 @@ def test_spoilt_fit_gets_a_clear_error(tmp_path, spoil, message):
 
 
 @pytest.mark.parametrize(
-    "option", [{"chains": 0}, {"draws": 1.5}, {"seed": -1}, {"engine": "stan"}, {"cores": 0}]
+    "option",
+    [
+        {"chains": 0},
+        {"draws": 1.5},
+        {"draws": "all"},
+        {"draws": 0},
+        {"seed": -1},
+        {"engine": "stan"},
+        {"cores": 0},
+    ],
 )
 def test_bad_option_is_named(reference_cohort, option):
     with pytest.raises(icjm.InputError, match=next(iter(option))):

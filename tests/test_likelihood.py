@@ -124,6 +124,7 @@ def test_gaussian_marker_matches_scipy(pbc):
         np.eye(2)[None],
         np.zeros((1, 2, 12)),
         np.zeros((1, 2, 1)),
+        np.ones(1),
     )
     coefficients = np.broadcast_to(np.array([[0.5], [0.1]]), (len(pbc), 1, 2, 1))
     found = marker_log_likelihood(parameters, histories_of(design, records_of(pbc)), coefficients)

@@ -4,17 +4,16 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
-from conftest import MAN, psa_rows, reference
+from conftest import MAN, SEED, fit_of, psa_rows, reference
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.special import softmax
 
 import icjm_utils as icjm
 from icjm_utils.fit.fit import draws_of
 from icjm_utils.model.likelihood import marker_log_likelihood
-from icjm_utils.model.parameters import VARIABLES, CumulativeHazard
-from icjm_utils.model.posterior import to_tree
+from icjm_utils.model.parameters import CumulativeHazard
 from icjm_utils.prediction.curves import predict_window
-from icjm_utils.prediction.effects import normalise
 
 PATIENTS = reference("prediction/patients.csv").set_index("patient_id")
 CASES = [(model, patient) for model in ("icjm1", "icjm2") for patient in PATIENTS.index]
@@ -25,15 +24,7 @@ def reference_forecast(model, patient):
         PATIENTS.loc[patient],
         reference("prediction/measurements.csv").query("patient_id == @patient"),
     )
-    return icjm.published(model).predict(rows, man, last_negative=man.last_negative, now=man.now, seed=1)
-
-
-def fit_of(parameters):
-    return icjm.Fit(
-        parameters.design,
-        to_tree(parameters.design, {name: getattr(parameters, name)[None] for name in VARIABLES}),
-        "test",
-    )
+    return icjm.published(model).predict(rows, man, last_negative=man.last_negative, now=man.now, seed=SEED)
 
 
 @pytest.mark.parametrize(("model", "patient"), CASES)
@@ -67,7 +58,7 @@ def test_schedules_match_reference(model, patient):
 def test_constant_hazards_give_the_closed_forms():
     truth, (a, b) = draws_of(icjm.published("icjm1")), (0.2, 0.1)
     flat = replace(truth, baseline=np.log([[[a], [b]]]) * np.ones(12), log_hazard_ratio=np.zeros((1, 2, 3)))
-    forecast = fit_of(flat).predict(None, MAN, last_negative=1, now=3, seed=1)
+    forecast = fit_of(flat).predict(None, MAN, last_negative=1, now=3, seed=SEED)
     times = np.array([7.0, 0.5, 2, 3])
     np.testing.assert_allclose(forecast.risk(times)["mean"], 1 - np.exp(-a * (times - 1).clip(0)))
     by_now = 1 - np.exp(-a * (times.clip(1, 3) - 1))
@@ -91,8 +82,8 @@ def test_constant_hazards_give_the_closed_forms():
 def test_awkward_histories_match_brute_force(times, values, last_negative):
     """Against a million draws from the prior, weighted by the likelihood."""
     fit, now = icjm.published("icjm1"), max([last_negative, *times])
-    forecast = fit.predict(psa_rows(times, values), MAN, last_negative=last_negative, now=now, seed=1)
-    truth, history, rng = draws_of(fit), forecast._history, np.random.default_rng(0)
+    forecast = fit.predict(psa_rows(times, values), MAN, last_negative=last_negative, now=now, seed=SEED)
+    truth, history, rng = draws_of(fit), forecast._history, np.random.default_rng(SEED)
     hazard = CumulativeHazard(truth, 0, np.arange(0, now + 2.01, 0.1).round(6))
     log_weights, risks = [], []
     for _ in range(20):
@@ -100,7 +91,7 @@ def test_awkward_histories_match_brute_force(times, values, last_negative):
         before, after = hazard(history.covariates, coefficients)[[10 * last_negative, -1], 0, 0]
         log_weights.append(marker_log_likelihood(truth, history, coefficients)[0, 0] - before)
         risks.append(1 - np.exp(before - after))
-    weights, risks = normalise(np.concatenate(log_weights)), np.concatenate(risks)
+    weights, risks = softmax(np.concatenate(log_weights)), np.concatenate(risks)
     band = np.quantile(risks, [0.025, 0.975], weights=weights, method="inverted_cdf")
     found = forecast.risk([now + 2]).iloc[0]
     assert found["mean"] == pytest.approx(weights @ risks, abs=0.015)
@@ -111,7 +102,7 @@ def test_parameter_draws_count_equally_however_well_they_explain_the_patient():
     truth = draws_of(icjm.published("icjm1"))
     both = replace(truth.take([0, 0]), baseline=truth.baseline + np.array([0, 2])[:, None, None])
     risks = [
-        fit_of(draws).predict(None, MAN, last_negative=5, now=5, seed=1).risk([7])["mean"].item()
+        fit_of(draws).predict(None, MAN, last_negative=5, now=5, seed=SEED).risk([7])["mean"].item()
         for draws in (both, both.take([0]), both.take([1]))
     ]
     assert risks[0] == pytest.approx(np.mean(risks[1:]), abs=0.005)
@@ -206,7 +197,7 @@ def test_extrapolation_warns(arguments, message):
         ({"covariates": MAN | {"age": "old"}}, "'old' is not a number"),
         ({"covariates": MAN | {"psa_density": 0}}, "domain of the log"),
         ({"rows": psa_rows([0, 1], [4, -99])}, "row 2.*-99 is outside"),
-        ({"rows": psa_rows([0, 1], ["4", "<0.1"])}, "row 2.*'<0.1' is not a number"),
+        ({"rows": psa_rows([0, 1], ["4", ">100"])}, "row 2.*'>100' is not a number"),
         ({"rows": psa_rows([0, 365], [4, 5])}, "look like days"),
         ({"rows": pd.DataFrame({"time": [0], "pas": [4]})}, "'psa': there is no such column"),
         ({"rows": psa_rows([0, 1], [4, 5]).assign(patient_id=["a", "b"])}, "one patient"),

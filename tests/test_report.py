@@ -9,13 +9,13 @@ from markdown_it import MarkdownIt
 
 import icjm_utils as icjm
 from icjm_utils import figures
-from icjm_utils.figures.style import stamp, use_style
 from icjm_utils.files import atomic
-from icjm_utils.fit.published import published_estimates
+from icjm_utils.model.published import published_estimates
+from icjm_utils.paper.contrasts import CONTRASTS
+from icjm_utils.paper.explorer import Explorer
+from icjm_utils.plot.style import stamp, use_style
 from icjm_utils.report import claims
 from icjm_utils.report.display import plain, table_html
-from icjm_utils.report.explorer import Explorer
-from icjm_utils.study.contrasts import CONTRASTS
 
 HOSTILE = ["=1+1", "<b>", "$x_", "$x_$", "*a* [b](c) \\(d\\)"]
 

@@ -4,7 +4,7 @@ import warnings
 import numpy as np
 import pytest
 from conftest import MAN, psa_rows
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.integrate import quad
 
@@ -22,9 +22,9 @@ from icjm_utils.schedule.search import (
 VISITS = np.arange(0, 10.1, 0.5)
 
 
-def outlook_of(curve, visits):
+def outlook_of(curve, visits, sensitivity=1):
     grid = fine_grid(np.r_[0, visits], 0.125)
-    return Outlook.of(grid, curve(grid)[None], np.zeros(1), np.array(visits, dtype=float))
+    return Outlook.of(grid, curve(grid)[None], np.zeros(1), np.array(visits, dtype=float), sensitivity)
 
 
 def test_thresholds_are_the_authors_grid():
@@ -45,6 +45,34 @@ def test_expectations_match_their_definitions():
     )
 
 
+def test_a_missed_event_carries_over_to_the_next_biopsy():
+    """With a risk of 10% a year and half of it missed, the risks at the visits are 10%, 16% and 20% if each has a biopsy."""
+    outlook = outlook_of(lambda t: 0.1 * t, [1, 2, 3, 4], sensitivity=0.5)
+    assert threshold_schedules(outlook, np.array([0.099, 0.21]), 0)[0].tolist() == [
+        [1, 1, 1, 1, 1],
+        [1, 0, 0, 1, 1],
+    ]
+    costs = outlook.costs(np.array([[[True, False, True, False, True]]]))
+    np.testing.assert_allclose(np.ravel([*costs.overall, costs.missed]), [1.9, 0.8 - 0.1 * 2, 0.15 / 0.4])
+
+
+@given(st.floats(0.05, 1), st.floats(0.5, 30), st.floats(0, 0.5))
+def test_allowing_for_leaving_equals_brute_force(sensitivity, price, rate):
+    outlook = outlook_of(lambda t: 1 - np.exp(-0.2 * t), np.arange(1, 8), sensitivity)
+    staying = np.exp(-rate * outlook.times[0])
+
+    def cost(schedule):
+        total = found = 0
+        for b in range(1, 8):
+            total += price * (staying[b] + staying[b - 1]) / 2 * (np.diff(outlook.area[0])[b - 1] - found)
+            total += schedule[b] * staying[b] * (1 - found)
+            found += schedule[b] * sensitivity * (outlook.risk[0, b] - found)
+        return total
+
+    best = min(cost([1, *inner, 1]) for inner in itertools.product([0, 1], repeat=6))
+    assert cost(cheapest_schedules(outlook, price, 0, staying)[0]) == pytest.approx(best)
+
+
 def test_risk_restarts_at_each_planned_biopsy():
     outlook = outlook_of(lambda t: 1 - np.exp(-0.1 * t), VISITS[1:])  # 0.139 after 1.5 years, 0.181 after 2
     schedule = threshold_schedules(outlook, np.array([0.15]), 0)[0, 0]
@@ -58,14 +86,19 @@ def small_problems(draw):
     hazards = draw(
         st.lists(st.sampled_from([0, 0.01, 0.05, 0.2, 1.0, 3.0]), min_size=count, max_size=count).filter(any)
     )
+    sensitivity = draw(st.just(1) | st.floats(0.05, 1))
+    before = 0 if sensitivity == 1 else draw(st.floats(0, 0.5))  # missed by the tests so far
     outlook = outlook_of(
-        lambda t: 1 - np.exp(-np.interp(t, [0, *visits], np.r_[0, np.cumsum(hazards)])), visits
+        lambda t: 1 - np.exp(-before - np.interp(t, [0, *visits], np.r_[0, np.cumsum(hazards)])),
+        visits,
+        sensitivity,
     )
     gap = min(draw(st.sampled_from([0, 0.5, 1, 2])), visits[-1])
     subsets = np.array([[True, *inner, True] for inner in itertools.product([False, True], repeat=count - 1)])
     return outlook, gap, np.array([row for row in subsets if np.diff(outlook.times[0, row]).min() >= gap])
 
 
+@settings(max_examples=200)
 @given(small_problems(), st.sampled_from([0.1, 0.5, 1.5, np.inf]), st.sampled_from([0.25, 1, 9]))
 def test_exact_search_equals_brute_force(problem, limit, weight):
     outlook, gap, subsets = problem
@@ -86,6 +119,7 @@ def test_exact_search_equals_brute_force(problem, limit, weight):
     assert found_delay <= max(limit, delay.min()) + 1e-9
 
 
+@settings(max_examples=200)
 @given(small_problems(), st.floats(0, 30))
 def test_cheapest_schedule_equals_brute_force(problem, price):
     outlook, gap, subsets = problem

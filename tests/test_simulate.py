@@ -3,7 +3,7 @@ import runpy
 import numpy as np
 import pandas as pd
 import pytest
-from conftest import ROOT
+from conftest import ROOT, SEED
 
 import icjm_utils as icjm
 from icjm_utils.fit.fit import draws_of
@@ -15,11 +15,11 @@ def shares(cohort):
 
 
 @pytest.mark.parametrize(
-    ("scheme", "expected"), [("paper", [28.29, 7.92, 63.79]), ("clinic", [22.8, 8.7, 68.5])]
+    ("scheme", "expected"), [("paper", [27.94, 7.98, 64.08]), ("clinic", [22.8, 8.7, 68.5])]
 )
 def test_event_shares(scheme, expected):
     np.testing.assert_allclose(
-        shares(icjm.simulate_cohort(icjm.published("icjm1"), 20_000, scheme, seed=1)), expected, atol=1
+        shares(icjm.simulate_cohort(icjm.published("icjm1"), 50_000, scheme, seed=SEED)), expected, atol=1
     )
 
 
@@ -36,15 +36,18 @@ def test_event_shares(scheme, expected):
 def test_what_each_scheme_records(times, clinic, paper):
     for scheme, expected in (("clinic", clinic), ("paper", paper)):
         events = record_events(*np.array(times, dtype=float)[:, None], np.array([[0, 1, 2, 4.0]]), scheme)
-        assert tuple(value.item() for value in vars(events).values()) == expected
+        assert (events.last_negative.item(), events.exit_time.item(), events.status.item()) == expected
 
 
 def test_event_times_follow_the_forecast_for_a_man_without_history():
-    fit, n = icjm.published("icjm2"), 20_000
+    fit, n = icjm.published("icjm2"), 50_000
     men = draw_patients(
-        draws_of(fit), n, np.random.default_rng(1), {"age": np.full(n, 70.0), "psa_density": np.full(n, 0.2)}
+        draws_of(fit),
+        n,
+        np.random.default_rng(SEED),
+        {"age": np.full(n, 70.0), "psa_density": np.full(n, 0.2)},
     )
-    forecast = fit.predict(None, {"age": 70, "psa_density": 0.2}, last_negative=0, now=0, seed=1)
+    forecast = fit.predict(None, {"age": 70, "psa_density": 0.2}, last_negative=0, now=0, seed=SEED)
     by = men.primary_time <= np.array([[1], [3], [8]])
     np.testing.assert_allclose(by.mean(axis=1), forecast.risk([1, 3, 8])["mean"], atol=0.012)
     first = by & (men.primary_time < men.competing_time)

@@ -6,21 +6,21 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
+from icjm_utils.study import fitting, summary
 
 import icjm_utils as icjm
 from icjm_utils.fit.fit import draws_of
+from icjm_utils.inference.problem import Problem
+from icjm_utils.inference.sampling import Run
 from icjm_utils.model.design import untransform
-from icjm_utils.model.problem import Problem
-from icjm_utils.model.sampling import Run
 from icjm_utils.model.simulate import draw_patients
+from icjm_utils.paper.policies import score
+from icjm_utils.paper.replicate import _schedules, draw_test_patients, simulation
 from icjm_utils.prediction.effects import Points
+from icjm_utils.report.jobs import Job
 from icjm_utils.schedule.search import Rule
-from icjm_utils.study import fitting, summary
-from icjm_utils.study.follow import CLINIC_VISITS, FIXED, PAPER_RULE, follow
-from icjm_utils.study.frontier import equal_delay_table, frontier_table
-from icjm_utils.study.jobs import Job
-from icjm_utils.study.policies import score
-from icjm_utils.study.replicate import _schedules, draw_test_patients, simulation
+from icjm_utils.validation.follow import CLINIC_VISITS, FIXED, PAPER_RULE, follow
+from icjm_utils.validation.frontier import equal_delay_table, frontier_table
 
 TRUTH = draws_of(icjm.published("icjm1"))
 POINTS = Points.draw(TRUTH, 2048, np.random.default_rng(0))

@@ -1,17 +1,23 @@
 """Interval-censored cause-specific joint models and personalised biopsy schedules (Yang et al.).
 
-The work flows cohort -> model -> prediction -> schedule -> fit -> study -> figures -> report, and no
-subpackage imports a later one. Only the names listed here are public.
+Each folder answers one question and imports only those before it: cohort, model, inference, prediction,
+schedule, fit, validation, plot, paper, report. Only the names listed here are public.
 """
+
+import importlib
+from typing import Any
 
 from icjm_utils.cohort.cohort import Cohort
 from icjm_utils.errors import ConvergenceWarning, DataWarning, InputError
-from icjm_utils.fit.fit import Fit, fit_model, load_fit, simulate_cohort
+from icjm_utils.fit.fit import Fit, load_fit, simulate_cohort
+from icjm_utils.fit.fitting import fit_model, pymc_model
 from icjm_utils.fit.published import published
 from icjm_utils.model.reading import read_cohort
-from icjm_utils.model.spec import load_spec
+from icjm_utils.model.spec_file import load_spec
 from icjm_utils.prediction.forecast import Forecast
 from icjm_utils.schedule.plan import Plan, evaluate_schedule, plan_schedule
+from icjm_utils.validation.compare import compare_policies
+from icjm_utils.validation.validate import Validation, cross_validate, validate
 
 __all__ = [
     "Cohort",
@@ -21,12 +27,25 @@ __all__ = [
     "Forecast",
     "InputError",
     "Plan",
+    "Validation",
+    "compare_policies",
+    "cross_validate",
     "evaluate_schedule",
     "fit_model",
     "load_fit",
     "load_spec",
     "plan_schedule",
+    "plot",
     "published",
+    "pymc_model",
     "read_cohort",
     "simulate_cohort",
+    "validate",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    """`plot` is imported at its first use, since Matplotlib is slow to load and workers never draw."""
+    if name == "plot":
+        return importlib.import_module("icjm_utils.plot")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

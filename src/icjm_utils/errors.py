@@ -9,7 +9,11 @@ from dataclasses import dataclass, field
 from numbers import Integral, Real
 from pathlib import Path
 
+import numpy as np
+
 LISTED_PER_REMEDY = 50
+
+type Seed = int | np.random.SeedSequence | np.random.Generator | None
 
 
 class InputError(ValueError):
@@ -47,6 +51,13 @@ def one_of(value: object, choices: Iterable[str]) -> str:
     return (f"Did you mean {close[0]!r}? " if close else "") + f"Use one of: {', '.join(choices)}."
 
 
+def generator(seed: Seed) -> np.random.Generator:
+    try:
+        return np.random.default_rng(seed)
+    except (TypeError, ValueError):
+        raise InputError(f"seed is {quoted(seed)}. Give a whole number, 0 or more.") from None
+
+
 def require_choice(name: str, value: object, choices: Iterable[str]) -> None:
     choices = list(choices)
     if not isinstance(value, str) or value not in choices:
@@ -65,9 +76,13 @@ def require_number(name: str, value: object, low: float, high: float, *, whole: 
 
 @dataclass
 class Problems:
-    """Faults found so far. A cell is reported once, for the first fault found in it."""
+    """Faults found so far. A cell is reported once, for the first fault found in it.
+
+    `notes` are doubts that stop nothing. They are kept with a fit and shared with it, so none names a patient.
+    """
 
     found: dict[tuple[str, int, str], tuple[str, str]] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
 
     def add(
         self, source: str, fault: str, remedy: str, *, row: int = 0, patient: str = "", column: str = ""

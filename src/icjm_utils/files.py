@@ -11,7 +11,7 @@ from typing import Any
 import pandas as pd
 import yaml
 
-from icjm_utils.errors import InputError, quoted
+from icjm_utils.errors import InputError, quoted, warn
 
 RESOURCES = Path(__file__).parent / "resources"
 MAX_SETTINGS_BYTES = 100_000
@@ -19,10 +19,39 @@ MAX_SETTINGS_BYTES = 100_000
 type PathLike = str | os.PathLike[str]
 
 
+def listed(folder: Path) -> list[Path]:
+    """A folder's files, without what JupyterLab, Office and the system leave beside them."""
+    try:
+        return [
+            path
+            for path in sorted(folder.iterdir())
+            if path.is_file() and not path.name.startswith(("~$", "."))
+        ]
+    except OSError as error:
+        raise InputError(f"{folder} cannot be read ({error.strerror}). Check its permissions.") from None
+
+
+def require_readable(path: Path) -> None:
+    """So that a file which may not be read is not called damaged."""
+    try:
+        path.open("rb").close()
+    except OSError as error:
+        raise InputError(f"{path.name} cannot be read ({error.strerror}). Check its permissions.") from None
+
+
+@contextmanager
+def writing(path: PathLike) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        reason = os.strerror(error.errno) if error.errno else str(error)
+        raise InputError(f"{path} cannot be written ({reason}). Choose another place.") from error
+
+
 @contextmanager
 def atomic(path: PathLike) -> Iterator[Path]:
     """A temporary path beside `path` that takes its place only if the block succeeds."""
-    path = Path(path)
+    path = Path(path).expanduser()
     path.parent.mkdir(parents=True, exist_ok=True)
     temporary = path.with_name(f".{uuid.uuid4().hex}.partial")
     try:
@@ -54,8 +83,8 @@ def write_csv(path: PathLike, table: pd.DataFrame, float_format: str | None = No
     write_text(path, text)
 
 
-def decode(content: bytes, source: str, encoding: str | None = None) -> str:
-    """Text from bytes: by its byte-order mark, else as UTF-8, else as Windows-1252."""
+def decode(content: bytes, source: str, notes: list[str], encoding: str | None = None) -> str:
+    """Text from bytes: by its byte-order mark, else as UTF-8, else as Windows-1252 with a note."""
     if encoding:
         candidates = [encoding]
     elif content.startswith((b"\xff\xfe\0\0", b"\0\0\xfe\xff")):
@@ -66,12 +95,21 @@ def decode(content: bytes, source: str, encoding: str | None = None) -> str:
         candidates = ["utf-16-be" if content[0] == 0 else "utf-16-le"]
     else:
         candidates = ["utf-8", "cp1252"]
+    remedy = "Save it as UTF-8"
+    if not source.lower().endswith((".yml", ".yaml")):
+        remedy += (
+            ", or set `encoding`: cp1252 if Western, cp1251 if Cyrillic, gbk if Chinese, cp949 if Korean"
+        )
+    remedy += "."
     for candidate in candidates:
         try:
-            return content.decode(candidate).lstrip("\ufeff")
+            text = content.decode(candidate).lstrip("\ufeff")
         except (UnicodeError, LookupError):
             continue
-    raise InputError(f"{source} is not text in {' or '.join(candidates)}. Save it as UTF-8.")
+        if candidate != candidates[0]:
+            notes.append(f"{source} is not UTF-8, and was read as Windows-1252, which is a guess. {remedy}")
+        return text
+    raise InputError(f"{source} is not text in {' or '.join(candidates)}. {remedy}")
 
 
 class _PlainLoader(yaml.BaseLoader):
@@ -101,14 +139,19 @@ def read_yaml(path: Path) -> dict[str, Any]:
             raise InputError(
                 f"{path.name} is over the limit of {MAX_SETTINGS_BYTES:,} bytes. Check the path."
             )
-        content = yaml.load(decode(path.read_bytes(), path.name), _PlainLoader)
+        notes: list[str] = []
+        content = yaml.load(decode(path.read_bytes(), path.name, notes), _PlainLoader)
     except OSError as error:
-        raise InputError(f"{path} cannot be read ({error.strerror}). Check the path.") from None
+        raise InputError(
+            f"{path} cannot be read ({error.strerror}). Check the path and its permissions."
+        ) from None
     except yaml.MarkedYAMLError as error:
         line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
         raise InputError(f"{path.name}{line}: {error.problem}. Write it as plain YAML.") from None
     except (yaml.YAMLError, RecursionError):
         raise InputError(f"{path.name} is not YAML. Write it as `key: value` lines.") from None
+    for note in notes:
+        warn(note)
     if not isinstance(content, dict | None):
         raise InputError(f"{path.name} holds no keys. Write it as `key: value` lines.")
     return content or {}

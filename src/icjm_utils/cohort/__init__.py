@@ -1,1 +1,1 @@
-"""Step 1: from a clinic's files to a checked cohort, with times in years since entry."""
+"""What was recorded? From files and DataFrames to a checked cohort."""

@@ -15,6 +15,29 @@ _WITH_MARK = {mark: re.compile(rf"[+-]?\d*[{mark}]\d+(e[+-]?\d+)?", re.IGNORECAS
 _GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}([{mark}]\d{{3}})+") for mark in ".,"}
 _SPACED = re.compile(r"[+-]?[1-9]\d{0,2}([ \xa0\u202f']\d{3})+([.,]\d+)?")
 _OTHER = {".": ",", ",": "."}
+_UNDER = re.compile(r"(?:<=?|≤) ?(?=[-−.,\d])")
+
+
+def without_decimal_zeros(word: str) -> str:
+    return re.sub(r"^(\d+)[.,]0+$", r"\1", word)
+
+
+def take_limits(table: Table, name: str) -> np.ndarray:
+    """Where a cell reads like `<0.1`. The limit alone is left in its place."""
+    column = table.columns[name]
+    limits = (
+        {
+            cell: _UNDER.sub("", cell, 1)
+            for cell in set(column)
+            if isinstance(cell, str) and _UNDER.match(cell)
+        }
+        if column.dtype == object
+        else {}
+    )
+    if not limits:
+        return np.zeros(len(column), dtype=bool)
+    table.columns[name] = np.array([limits.get(cell, cell) for cell in column], dtype=object)
+    return np.array([cell in limits for cell in column], dtype=bool)
 
 
 def choose_decimal(table: Table, settings: Settings, problems: Problems) -> None:
@@ -25,6 +48,7 @@ def choose_decimal(table: Table, settings: Settings, problems: Problems) -> None
     skipped = {"patient_id", *text_columns(settings)}
     names = [name for name, cells in table.columns.items() if cells.dtype == object and name not in skipped]
     distinct = {cell for name in names for cell in table.columns[name] if isinstance(cell, str)}
+    distinct = {_UNDER.sub("", cell, 1) for cell in distinct}
     marked = {mark: {cell for cell in distinct if _WITH_MARK[mark].fullmatch(cell)} for mark in ".,"}
     certain = {mark: sum(not _GROUPED[mark].fullmatch(cell) for cell in marked[mark]) for mark in ".,"}
     usual = "," if table.delimiter == ";" else "."
@@ -34,7 +58,9 @@ def choose_decimal(table: Table, settings: Settings, problems: Problems) -> None
     table.decimal = usual
     doubtful = marked[_OTHER[usual]] | (marked[usual] if usual == "," else set())
     for name in names if doubtful else []:
-        where = np.array([cell in doubtful for cell in table.columns[name]], dtype=bool)
+        where = np.array(
+            [_UNDER.sub("", str(cell), 1) in doubtful for cell in table.columns[name]], dtype=bool
+        )
         fault = "{} could have a decimal mark or a thousands separator"
         table.report(problems, where, name, fault, "Set `decimal` to '.' or ','.")
 
@@ -69,6 +95,12 @@ def parse(table: Table, name: str, settings: Settings) -> np.ndarray:
 
 
 def finite(table: Table, name: str, values: np.ndarray, problems: Problems, remedy: str = "") -> np.ndarray:
+    formula = np.isinf(values)
+    formula[formula] = [str(cell).startswith("=") for cell in table.columns[name][formula]]
+    fault = "{} is not a number, but a formula that was never calculated"
+    table.report(
+        problems, formula, name, fault, "Open the workbook in a spreadsheet, recalculate it and save it."
+    )
     remedy = f"Write one, with '{table.decimal}' as the decimal mark, or leave the cell blank.{remedy}"
     table.report(problems, np.isinf(values), name, "{} is not a number", remedy)
     return np.where(np.isinf(values), np.nan, values)

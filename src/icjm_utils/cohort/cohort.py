@@ -1,18 +1,21 @@
 """The `Cohort`, read from a folder or made from DataFrames."""
 
+import warnings
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
+import numpy as np
 import pandas as pd
 import yaml
 
 from icjm_utils.cohort.formats import read_tables
+from icjm_utils.cohort.layouts import split_visits
 from icjm_utils.cohort.records import Records, check_records
-from icjm_utils.cohort.settings import ORIGINS, Settings
+from icjm_utils.cohort.settings import ORIGINS, VISITS, Settings, key
 from icjm_utils.cohort.table import Table
-from icjm_utils.errors import InputError, Problems, warn
-from icjm_utils.files import PathLike, read_yaml, write_csv, write_text
+from icjm_utils.errors import DataWarning, InputError, Problems, warn
+from icjm_utils.files import PathLike, listed, read_yaml, write_csv, write_text, writing
 
 SETTINGS_FILE = "cohort.yml"
 _DESCRIPTION = ("name", "origin", "primary_event", "competing_event")
@@ -43,16 +46,30 @@ class Cohort:
         }
         self._load(tables, checked, Problems(), None)
 
+    @classmethod
+    def from_visits(cls, visits: pd.DataFrame, **settings: Any) -> Self:
+        """From one table with a row for each visit, on which the patient's own columns are repeated."""
+        checked, cohort = Settings.checked(settings, "Cohort.from_visits"), cls.__new__(cls)
+        cohort._load({VISITS: Table.from_frame(VISITS, visits, checked)}, checked, Problems(), None)
+        return cohort
+
     def _load(
         self, tables: Mapping[str, Table], settings: Settings, problems: Problems, check: Check | None
     ) -> None:
+        if VISITS in tables:
+            split = split_visits(tables[VISITS], settings, problems)
+            if "tests" in split and "tests" in tables:
+                source = tables["tests"].places.source
+                problems.add(source, f"{VISITS} has test results too", "Keep them in one place.")
+            tables = split | {name: table for name, table in tables.items() if name != VISITS}
         self._settings = settings
         self._records = check_records(tables, settings, problems)
         if check:
             check(self._records, problems)
         problems.raise_any()
-        if self._records.left_out:
-            warn(self._records.left_out)
+        self._notes = tuple(problems.notes)
+        for note in self._notes:
+            warn(note)
 
     @property
     def patients(self) -> pd.DataFrame:
@@ -65,6 +82,17 @@ class Cohort:
         return pd.DataFrame(self._records.measurements.values)
 
     @property
+    def tests(self) -> pd.DataFrame | None:
+        """Each test in follow-up, up to the first `positive` one; None if there was no table of them."""
+        if (tests := self._records.tests) is None:
+            return None
+        ids, result = (
+            self._records.patients.places.ids[tests.owner],
+            np.where(tests.positive, "positive", "negative"),
+        )
+        return pd.DataFrame({"patient_id": ids, "time": tests.time, "result": result.astype(object)})
+
+    @property
     def label(self) -> str:
         """What figures and tables say of the data's origin."""
         return ORIGINS[self._settings.origin] + (f": {self._settings.name}" if self._settings.name else "")
@@ -75,7 +103,9 @@ class Cohort:
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Cohort):
             return NotImplemented
-        pairs = ((self.patients, other.patients), (self.measurements, other.measurements))
+        pairs = [(self.patients, other.patients), (self.measurements, other.measurements)]
+        if self.tests is not None and other.tests is not None:
+            pairs.append((self.tests, other.tests))
         return all(ours.sort_index(axis=1).equals(theirs.sort_index(axis=1)) for ours, theirs in pairs)
 
     def __repr__(self) -> str:
@@ -83,18 +113,41 @@ class Cohort:
 
     def save(self, folder: PathLike, *, overwrite: bool = False) -> None:
         """Write a folder that `read_cohort` reads back as an equal cohort."""
-        paths = [Path(folder, name) for name in ("patients.csv", "measurements.csv", SETTINGS_FILE)]
-        if not overwrite and (taken := [path for path in paths if path.exists()]):
-            raise InputError(f"{taken[0]} exists. Choose another folder, or pass overwrite=True.")
-        write_csv(paths[0], self.patients)
-        write_csv(paths[1], self.measurements)
-        write_text(paths[2], yaml.safe_dump(standard_settings(self), sort_keys=False, allow_unicode=True))
+        folder = Path(folder).expanduser()
+        tables = {
+            "patients.csv": self.patients,
+            "measurements.csv": self.measurements,
+            "tests.csv": self.tests,
+        }
+        if not overwrite and (
+            taken := [name for name in (*tables, SETTINGS_FILE) if (folder / name).exists()]
+        ):
+            raise InputError(f"{folder / taken[0]} exists. Choose another folder, or pass overwrite=True.")
+        with writing(folder):
+            for name, table in tables.items():
+                if table is not None:
+                    write_csv(folder / name, table)
+            write_text(
+                folder / SETTINGS_FILE,
+                yaml.safe_dump(standard_settings(self), sort_keys=False, allow_unicode=True),
+            )
+            if self.tests is None:  # the tests of the cohort that is overwritten would be read as this one's
+                (folder / "tests.csv").unlink(missing_ok=True)
 
 
 def records_of(cohort: Cohort) -> Records:
     if not isinstance(cohort, Cohort):
         raise InputError(f"cohort is a {type(cohort).__name__}. Make one with read_cohort or Cohort.")
     return cohort._records
+
+
+def notes_of(cohort: Cohort) -> tuple[str, ...]:
+    return cohort._notes
+
+
+def home_of(path: Path) -> Path:
+    """The folder that holds a cohort's settings and model: its own, or its workbook's."""
+    return path if path.is_dir() else path.parent
 
 
 def event_names(cohort: Cohort) -> tuple[str, str]:
@@ -111,21 +164,26 @@ def standard_settings(cohort: Cohort) -> dict[str, Any]:
 
 
 def subset(cohort: Cohort, ids: Any) -> Cohort:
-    patients, measurements = (
-        table[table.patient_id.isin(ids)] for table in (cohort.patients, cohort.measurements)
-    )
-    return Cohort(patients, measurements, **standard_settings(cohort))
+    tables = (cohort.patients, cohort.measurements, cohort.tests)
+    tables = tuple(table[table.patient_id.isin(ids)] for table in tables if table is not None)
+    with warnings.catch_warnings(action="ignore", category=DataWarning):  # the whole cohort has had its say
+        part = Cohort(*tables, **standard_settings(cohort))
+    part._notes = cohort._notes
+    return part
 
 
 def read_folder(folder: PathLike, given: Mapping[str, Any], check: Check | None) -> Cohort:
     """The problems that `check` finds are listed together with the reader's own."""
     folder = Path(folder).expanduser()
-    if not (folder.is_dir() or (folder.is_file() and folder.suffix.lower() == ".xlsx")):
+    if not (
+        folder.is_dir()
+        or (folder.is_file() and (folder.suffix.lower() == ".xlsx" or key(folder.stem) == VISITS))
+    ):
         raise InputError(
-            f"{folder} is not a folder or an xlsx workbook. Give the folder that holds the tables."
+            f"{folder} is not a folder or an xlsx workbook. Give the folder that holds the tables; "
+            f"one table for all is called {VISITS}."
         )
-    home = folder if folder.is_dir() else folder.parent
-    files = [path for path in sorted(home.iterdir()) if path.name.lower() in (SETTINGS_FILE, "cohort.yaml")]
+    files = [path for path in listed(home_of(folder)) if path.name.lower() in (SETTINGS_FILE, "cohort.yaml")]
     if len(files) > 1:
         raise InputError(f"{files[0].name} and {files[1].name} both hold settings. Keep one.")
     stored = read_yaml(files[0]) if files else {}
@@ -133,7 +191,7 @@ def read_folder(folder: PathLike, given: Mapping[str, Any], check: Check | None)
     settings = Settings.checked(stored | dict(given), "read_cohort")
     problems = Problems()
     tables = read_tables(folder, settings, problems)
-    if not {"patients", "measurements"} <= set(tables):
+    if VISITS not in tables and not {"patients", "measurements"} <= set(tables):
         problems.raise_any()
     cohort = Cohort.__new__(Cohort)
     cohort._load(tables, settings, problems, check)

@@ -1,87 +1,136 @@
-"""Find a folder's tables and read them, as delimited text or as workbook sheets."""
+"""Find a folder's tables and read them, as delimited text, workbook sheets or a statistical program's files."""
 
 import csv
 import io
 import itertools
 import re
 import statistics
-import warnings
-import zipfile
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import closing
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from icjm_utils.cohort.settings import TABLES, Settings, key
-from icjm_utils.cohort.table import Table, as_text, check_size
+from icjm_utils.cohort.settings import TABLES, VISITS, Settings, key
+from icjm_utils.cohort.statistical import PROGRAMS, REFUSED, read_frame
+from icjm_utils.cohort.table import HEADER_WITHIN, Table, as_text, check_bytes, check_size
+from icjm_utils.cohort.workbooks import sheet_rows, sheets_of
 from icjm_utils.errors import InputError, Problems, quoted
-from icjm_utils.files import decode, unshield
+from icjm_utils.files import decode, listed, require_readable, unshield
 
 TEXT_SUFFIXES = (".csv", ".tsv", ".txt")
-MAX_FILE_BYTES = 250_000_000
-HEADER_WITHIN = 50
+SUFFIXES = (*TEXT_SUFFIXES, ".xlsx", *PROGRAMS)
 _OVERFLOW = "it has more cells than there are headers"
 _OVERFLOW_REMEDY = "Name every column, and quote any text or decimal comma that holds the separator."
 
 type Rows = Iterable[tuple[int, Sequence[Any]]]
 
+# A table is taken from the first of these kinds of place that has one.
+PLAIN, STATISTICAL, HIDDEN, UNREAD = range(4)
+
+
+class _Place(NamedTuple):
+    kind: int
+    path: Path
+    sheet: str | None = None
+
+
+def _find(folder: Path) -> tuple[dict[str, list[_Place]], dict[Path, InputError]]:
+    """Where each table could be, and the workbooks that could not be looked into."""
+    found: dict[str, list[_Place]] = {name: [] for name in (*TABLES, VISITS)}
+    closed = {}
+    for path in listed(folder) if folder.is_dir() else [folder]:
+        suffix, stem, sheets = path.suffix.lower(), key(path.stem), {}
+        try:
+            sheets = sheets_of(path) if suffix == ".xlsx" else {}
+        except InputError as error:
+            closed[path] = error
+        named = {sheet: visible for sheet, visible in sheets.items() if key(sheet) in found}
+        for sheet, visible in named.items():
+            found[key(sheet)].append(_Place(PLAIN if visible else HIDDEN, path, sheet))
+        if (
+            stem in found
+            and suffix in (*SUFFIXES, *REFUSED)
+            and stem not in [key(sheet) for sheet in named if named[sheet]]
+        ):
+            found[stem].append(
+                _Place(UNREAD if suffix in REFUSED else STATISTICAL if suffix in PROGRAMS else PLAIN, path)
+            )
+    best = {
+        name: [place for place in places if place.kind == min(places).kind] for name, places in found.items()
+    }
+    return best, closed
+
+
+def _add(problems: Problems, path: Path, error: InputError) -> None:
+    fault, _, remedy = str(error).removeprefix(path.name).lstrip(":, ").rpartition(". ")
+    problems.add(path.name, fault, remedy)
+
 
 def read_tables(folder: Path, settings: Settings, problems: Problems) -> dict[str, Table]:
     """Each table from the file named after it, or else from a workbook's sheet named after it."""
-    listed = sorted(folder.iterdir()) if folder.is_dir() else [folder]
-    files = [path for path in listed if path.is_file() and not path.name.startswith(("~$", "."))]
-    found: dict[str, list[tuple[Path, str | None]]] = {name: [] for name in TABLES}
-    for path in files:
-        suffix, stem = path.suffix.lower(), key(path.stem)
-        sheets = _sheet_names(path) if suffix == ".xlsx" else []
-        named = [sheet for sheet in sheets if key(sheet) in TABLES]
-        for sheet in named:
-            found[key(sheet)].append((path, sheet))
-        if stem in TABLES and suffix in (*TEXT_SUFFIXES, ".xlsx") and stem not in map(key, named):
-            found[stem].append((path, None))
+    found, closed = _find(folder)
+    one_table = found[VISITS] and not (found["patients"] and found["measurements"])
+    if one_table and (others := found["patients"] + found["measurements"]):
+        names = f"{others[0].path.name} and {found[VISITS][0].path.name}"
+        remedy = (
+            "Keep patients and measurements, or put the patients' columns into visits and keep that alone."
+        )
+        problems.add(names, "two layouts are mixed", remedy)
+        return {}
     tables = {}
-    for name, places in found.items():
-        if len(places) > 1:
-            names = " and ".join(path.name for path, _ in places)
+    for name in (VISITS, "tests") if one_table else TABLES:
+        places = found[name]
+        if places and places[0].kind == UNREAD:
+            what, how = REFUSED[places[0].path.suffix.lower()]
+            problems.add(places[0].path.name, f"it is {what}, which is not read", f"{how.format(name)}.")
+        elif len(places) > 1:
+            names = " and ".join(place.path.name for place in places)
             problems.add(names, f"each holds a table of {name}", "Keep one in the folder.")
         elif places:
             try:
-                tables[name] = _read(*places[0], settings.for_table(name), problems)
+                tables[name] = _read(*places[0][1:], settings.for_table(name), problems)
             except InputError as error:
-                fault, _, remedy = str(error).removeprefix(places[0][0].name).lstrip(":, ").rpartition(". ")
-                problems.add(places[0][0].name, fault, remedy)
+                _add(problems, places[0].path, error)
         elif name != "tests":
-            remedy = f"Add {name}.csv, {name}.tsv, {name}.xlsx or a workbook with a sheet called {name}."
+            remedy = f"Add {name}.csv, a workbook with a sheet called {name}, or one table for all called {VISITS}."
             problems.add(str(folder), f"there is no table of {name}", remedy)
+            for path, reason in closed.items():
+                _add(problems, path, reason)
     return tables
 
 
-def _check_bytes(path: Path, size: int) -> None:
-    if size > MAX_FILE_BYTES:
-        raise InputError(
-            f"{path.name} is over the limit of {MAX_FILE_BYTES:,} bytes. Keep the columns you need."
-        )
-
-
-def _read(path: Path, sheet: str | None, settings: Settings, problems: Problems) -> Table:
-    _check_bytes(path, path.stat().st_size)
-    if path.suffix.lower() == ".xlsx":
-        sheets = {name: _sheet_rows(path, name) for name in ([sheet] if sheet else _sheet_names(path))}
-        usable = [name for name, rows in sheets.items() if _has_header(rows, settings)]
+def _read_workbook(path: Path, sheet: str | None, settings: Settings, problems: Problems) -> Table | None:
+    """A hidden sheet is read only if no visible one has the table."""
+    sheets = sheets_of(path)
+    for visible in (True, False):
+        rows = {
+            name: sheet_rows(path, name) for name in ([sheet] if sheet else sheets) if sheets[name] == visible
+        }
+        usable = [name for name in rows if _has_header(rows[name], settings)]
+        usable = [name for name in usable if key(name) == key(path.stem)] or usable
         if len(usable) > 1:
             raise InputError(f"{path.name} has several sheets of data. Call the right one {key(path.stem)}.")
         if usable:
             source = f"{path.name}, sheet {quoted(usable[0])}"
-            return _assemble(source, sheets[usable[0]], settings, problems, "")
+            if not visible:
+                problems.notes.append(
+                    f"{source} is hidden, and was read because no visible sheet has that table."
+                )
+            return _assemble(source, rows[usable[0]], settings, problems, "")
+    return None
+
+
+def _read(path: Path, sheet: str | None, settings: Settings, problems: Problems) -> Table:
+    require_readable(path)
+    check_bytes(path, path.stat().st_size)
+    if path.suffix.lower() in PROGRAMS:
+        return Table.from_frame(path.name, read_frame(path, settings.encoding), settings)
+    if path.suffix.lower() == ".xlsx":
+        if table := _read_workbook(path, sheet, settings, problems):
+            return table
     else:
-        try:
-            text = decode(path.read_bytes(), path.name, settings.encoding).rstrip("\x1a\0")
-        except OSError as error:
-            raise InputError(
-                f"{path.name} cannot be read ({error.strerror}). Check its permissions."
-            ) from None
+        text = decode(path.read_bytes(), path.name, problems.notes, settings.encoding).rstrip("\x1a\0")
         check_size(path.name, text.count("\n") - HEADER_WITHIN, 0)
         top = re.split(r"\r\n?|\n", text, maxsplit=HEADER_WITHIN)[:HEADER_WITHIN]
         for delimiter in ",;\t|":
@@ -154,67 +203,3 @@ def _assemble(source: str, rows: Rows, settings: Settings, problems: Problems, d
     cells_by_row = np.array(body, dtype=object).reshape(len(body), width)
     named = [(name, cells_by_row[:, i]) for i, name in enumerate(header) if name]
     return Table.build(source, named, numbers, settings, delimiter)
-
-
-def _unreadable(path: Path) -> InputError:
-    return InputError(
-        f"{path.name} is damaged, locked or not an xlsx workbook. Save it again as xlsx or CSV."
-    )
-
-
-def _open_workbook(path: Path, *, values: bool) -> Any:
-    import openpyxl
-
-    try:
-        with zipfile.ZipFile(path) as archive:
-            _check_bytes(path, sum(entry.file_size for entry in archive.infolist()))
-        with warnings.catch_warnings(action="ignore", category=UserWarning):  # about styles, not values
-            return closing(openpyxl.load_workbook(path, read_only=True, data_only=values))
-    except InputError:
-        raise
-    except Exception:  # openpyxl lets its zip and XML libraries' own errors through
-        raise _unreadable(path) from None
-
-
-def _sheet_names(path: Path) -> list[str]:
-    with _open_workbook(path, values=True) as workbook:
-        return [sheet.title for sheet in workbook.worksheets]
-
-
-def _sheet_rows(path: Path, name: str) -> list[tuple[int, list[Any]]]:
-    """A formula gives its saved result; one that was never calculated stays text and is not a blank."""
-
-    def read(values: bool) -> tuple[list[list[Any]], bool]:
-        rows, formulas = [], False
-        with _open_workbook(path, values=values) as workbook:
-            sheet = workbook[name]
-            sheet.reset_dimensions()  # some writers record a wrong extent, which would cut rows off
-            for row in sheet.iter_rows():
-                rows.append([_cell(cell) for cell in row])
-                formulas = formulas or any(cell.data_type == "f" for cell in row)
-                check_size(path.name, len(rows) - HEADER_WITHIN, 0)
-        return rows, formulas
-
-    try:
-        rows, formulas = read(values=False)
-        if formulas:
-            rows = [
-                [typed if result is None else result for typed, result in zip(*pair, strict=True)]
-                for pair in zip(rows, read(values=True)[0], strict=True)
-            ]
-    except InputError:
-        raise
-    except Exception:
-        raise _unreadable(path) from None
-    return [(i, ["" if cell is None else cell for cell in row]) for i, row in enumerate(rows, start=1)]
-
-
-def _cell(cell: Any) -> Any:
-    value = cell.value
-    if value is None:
-        return "" if cell.data_type == "str" else None
-    if isinstance(value, int | float) and not isinstance(value, bool):
-        if re.fullmatch("00+", cell.number_format or "") and float(value).is_integer():
-            return f"{int(value):0{len(cell.number_format)}d}"  # the 007 that the user sees
-        return str(value) if abs(value) > 2**53 and isinstance(value, int) else float(value)
-    return as_text(value)

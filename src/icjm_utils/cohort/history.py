@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from icjm_utils.cohort.layouts import widen
 from icjm_utils.cohort.records import OUTCOME_COLUMNS, Records, check_records
 from icjm_utils.cohort.settings import CENSORED, Settings, key
 from icjm_utils.cohort.table import Table, as_text
@@ -27,7 +28,9 @@ def read_history(
     require_number("now", now, 0, MAX_YEARS)
     require_number("last_negative", last_negative, 0, MAX_YEARS)
     if last_negative > now:
-        raise InputError(f"last_negative ({last_negative:g}) is after now ({now:g}). Correct either.")
+        raise InputError(
+            f"The last negative test ({last_negative:g}) is after now ({now:g}). Correct either."
+        )
     if not isinstance(covariates, Mapping | pd.Series):
         raise InputError(f"covariates is a {type(covariates).__name__}. Give a dict of names and values.")
     settings = Settings(text_columns=list(text_columns))
@@ -40,9 +43,10 @@ def read_history(
     patient = ids.pop() if ids else "new"
     used = {"time", *used}
     same_id = np.full(len(visits.places.ids), patient, dtype=object)
-    visits.columns = {name: cells for name, cells in visits.columns.items() if name in used}
     visits.columns["patient_id"] = same_id
     visits.places = replace(visits.places, ids=same_id)
+    visits = visits if "value" in used else widen(visits, settings, problems)
+    visits = visits.only(name for name in visits.columns if name in (*used, "patient_id"))
 
     row = dict(zip(OUTCOME_COLUMNS, (patient, float(last_negative), float(now), CENSORED), strict=True))
     row |= {name: value for name, value in covariates.items() if key(name) in used}

@@ -15,17 +15,33 @@ SAME_TIME = 1e-9
 PROGRESSION_GLEASON = 7
 _RESULTS = dict.fromkeys(["0", "negative", "neg", "no", "false", "benign", "no_cancer"], 0.0)
 _RESULTS |= dict.fromkeys(["1", "positive", "pos", "yes", "true"], 1.0)
+_YES_OR_NO = _RESULTS | {"n": 0.0, "absent": 0.0, "y": 1.0, "present": 1.0}
+
+
+class Tests(NamedTuple):
+    """The tests within follow-up that have a result, up to each patient's first positive one."""
+
+    owner: np.ndarray  # the patient's position
+    time: np.ndarray
+    positive: np.ndarray
 
 
 class Outcomes(NamedTuple):
     last_negative: np.ndarray
     exit_time: np.ndarray
     status: np.ndarray
-    tests_left_out: int
+    tests: Tests | None = None
+    tests_left_out: int = 0
 
 
 def _word(text: str) -> str:
-    return re.sub(r"^(\d+)[.,]0+$", r"\1", key(text))
+    return cells.without_decimal_zeros(key(text))
+
+
+def yes_or_no(words: np.ndarray) -> np.ndarray:
+    """1 and 0, with NaN where a word is missing and infinity where it is neither."""
+    codes = {word: np.nan if word is None else _YES_OR_NO.get(_word(word), np.inf) for word in set(words)}
+    return np.array([codes[word] for word in words], dtype=float)
 
 
 def _coded(table: Table, name: str, codes: dict[str, int] | dict[str, float]) -> np.ndarray:
@@ -89,8 +105,19 @@ def _from_tests(patients: Table, tests: Table, given: Outcomes, clock: Clock) ->
         exit_time = np.where(given.status > PRIMARY, np.nan, last_negative)
     status = given.status if "status" in patients.columns else np.full(n, CENSORED)
     left_out = int(np.sum(~followed | (time > detection[owner])))
+    if reversed_for := len(set(owner[~positive & (time > detection[owner])])):
+        problems.notes.append(
+            f"In {tests.places.source}, a negative test follows a positive one for {reversed_for} "
+            f"patient{'s' * (reversed_for > 1)}. The model has no false positives and no recovery, so each is a "
+            "case from the first positive test. If that is wrong, correct the result, or require a confirmed one."
+        )
+    kept = Tests(
+        np.r_[owner[negative], np.flatnonzero(found)],
+        np.r_[time[negative], detection[found]],
+        np.repeat([False, True], [negative.sum(), found.sum()]),
+    )
     return Outcomes(
-        last_negative, np.where(found, detection, exit_time), np.where(found, PRIMARY, status), left_out
+        last_negative, np.where(found, detection, exit_time), np.where(found, PRIMARY, status), kept, left_out
     )
 
 
@@ -104,9 +131,27 @@ def read_outcomes(patients: Table, tests: Table | None, clock: Clock) -> Outcome
     status = _coded(patients, "status", clock.settings.statuses()) if "status" in patients.columns else blank
     remedy = "Write 0 or censored, 1 or progressed, 2 or treated, or explain your word in `status_words`."
     patients.report(problems, np.isinf(status), "status", "{} is not a known status", remedy)
-    outcomes = Outcomes(last_negative, exit_time, status, 0)
-    if tests is None:
-        patients.require(problems, "last_negative", "exit_time", "status")
+    outcomes = Outcomes(last_negative, exit_time, status)
+    if clock.settings.exact_events:
+        patients.require(problems, "exit_time", "status")
+        fault, remedy = (
+            "{} is not exit_time, though `exact_events` is set",
+            "Delete the column or the setting.",
+        )
+        patients.report(
+            problems, np.abs(last_negative - exit_time) > SAME_TIME, "last_negative", fault, remedy
+        )
+        if tests is not None:
+            problems.add(tests.places.source, "exact events need no tests", "Remove them, or `exact_events`.")
+            return outcomes
+        outcomes = outcomes._replace(last_negative=exit_time)
+    elif tests is None:
+        if "last_negative" not in patients.columns:
+            remedy = (
+                "Add it, or a table of tests. If the event is seen when it happens, set `exact_events: true`."
+            )
+            problems.add(patients.places.source, "there is no such column", remedy, column="last_negative")
+        patients.require(problems, "exit_time", "status")
     elif tests.require(problems, "time", "gleason" if "gleason" in tests.columns else "result"):
         outcomes = _from_tests(patients, tests, outcomes, clock)
     else:

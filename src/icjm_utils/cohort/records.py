@@ -1,19 +1,21 @@
 """From tables as written to two checked, sorted sets of columns."""
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
 
 from icjm_utils.cohort import cells
-from icjm_utils.cohort.outcomes import SAME_TIME, read_outcomes
-from icjm_utils.cohort.settings import Settings
+from icjm_utils.cohort.layouts import widen
+from icjm_utils.cohort.outcomes import SAME_TIME, Tests, read_outcomes, yes_or_no
+from icjm_utils.cohort.settings import BELOW_LIMIT, CENSORED, Settings, key
 from icjm_utils.cohort.table import MAX_PATIENTS, Places, Table
 from icjm_utils.cohort.times import Clock, day_numbers
 from icjm_utils.errors import InputError, Problems
 
 OUTCOME_COLUMNS = ("patient_id", "last_negative", "exit_time", "status")
+FEWEST_TO_DOUBT = 10  # patients: a smaller cohort may be unusual by chance
 
 
 class Columns(NamedTuple):
@@ -30,15 +32,66 @@ class Records(NamedTuple):
     patients: Columns
     measurements: Columns
     owner: np.ndarray  # for each measurement, its patient's position
-    left_out: str
+    tests: Tests | None  # sorted by patient and time
+    settings: Settings
 
 
-def _other_columns(table: Table, taken: tuple[str, ...], clock: Clock) -> dict[str, np.ndarray]:
-    return {
-        name: cells.numbers_or_words(table, name, clock.settings, clock.problems)
-        for name in table.columns
-        if name not in taken
-    }
+def below_limit(records: Records, marker: str) -> np.ndarray:
+    """The visits at which this marker's value is a detection limit, under which the measurement lies."""
+    flags = records.measurements.values.get(key(marker) + BELOW_LIMIT, np.zeros(len(records.owner)))
+    return (yes_or_no(flags) if flags.dtype == object else flags) == 1
+
+
+def _markers(table: Table, clock: Clock) -> dict[str, np.ndarray]:
+    """A value such as `<0.1` becomes its limit, and a 1 in the marker's column of flags."""
+    found: dict[str, np.ndarray] = {}
+    for name in [name for name in table.columns if name not in ("patient_id", "time")]:
+        limits = table.only([name])
+        below = cells.take_limits(limits, name)
+        values = cells.numbers_or_words(limits, name, clock.settings, clock.problems)
+        found[name] = cells.words(table, name) if values.dtype == object else values
+        if values.dtype != object and below.any():
+            fault = f"{{}} is a detection limit, and the table also has a column {name}{BELOW_LIMIT}"
+            table.report(
+                clock.problems, below & (name + BELOW_LIMIT in table.columns), name, fault, "Use one form."
+            )
+            found[name + BELOW_LIMIT] = np.where(np.isnan(values), np.nan, below)
+    return found
+
+
+def _clock(patients: Table, settings: Settings, problems: Problems) -> Clock:
+    entry = origin = None
+    if "entry_date" in patients.columns:
+        days = day_numbers(patients, "entry_date", settings, problems)
+        patients.report(problems, np.isnan(days), "entry_date", "it is missing", "Fill it in.")
+        entry = dict(zip(patients.places.ids, days, strict=True))
+    if settings.entry:
+        origin = {}
+        if patients.require(problems, settings.entry):
+            remedy = " For dates, call the column entry_date."
+            starts = cells.finite(
+                patients, settings.entry, cells.parse(patients, settings.entry, settings), problems, remedy
+            )
+            patients.report(problems, np.isnan(starts), settings.entry, "it is missing", "Fill it in.")
+            origin = dict(zip(patients.places.ids, starts, strict=True))
+    return Clock(settings, problems, entry, origin)
+
+
+def _doubts(records: Records) -> Iterator[str]:
+    outcomes, time = records.patients.values, records.measurements.values["time"]
+    if len(outcomes["status"]) < FEWEST_TO_DOUBT:
+        return
+    if not (outcomes["status"] == CENSORED).any():
+        yield (
+            "Nobody is censored: every patient has an event. If status is coded as in R, 1 for censored and 2 "
+            "for the event, set `status_words: {1: censored, 2: progressed}`."
+        )
+    firsts = time[np.unique(records.owner, return_index=True)[1]]
+    if len(firsts) and (earliest := np.quantile(firsts, 0.05)) > np.median(outcomes["exit_time"]) / 4:
+        yield (
+            f"The times do not start near entry: hardly anyone is measured before year {earliest:.3g}. If they are "
+            "ages or another clock, name the patients' column of entry on that clock as `entry_column`."
+        )
 
 
 def _check_ids(patients: Table, others: list[Table], problems: Problems) -> None:
@@ -81,22 +134,21 @@ def check_records(
     for table in tables.values():
         cells.choose_decimal(table, settings, problems)
     _check_ids(patients, [table for table in tables.values() if table is not patients], problems)
-
-    entry = None
-    if "entry_date" in patients.columns:
-        days = day_numbers(patients, "entry_date", settings, problems)
-        patients.report(problems, np.isnan(days), "entry_date", "it is missing", "Fill it in.")
-        entry = dict(zip(patients.places.ids, days, strict=True))
-    clock = Clock(settings, problems, entry)
+    measurements, clock = widen(measurements, settings, problems), _clock(patients, settings, problems)
 
     outcomes = read_outcomes(patients, tests, clock)
     status = np.where(np.isfinite(outcomes.status), outcomes.status, -1).astype(int)
     values = dict(zip(OUTCOME_COLUMNS, (patients.places.ids, *outcomes[:2], status), strict=True))
-    values |= _other_columns(patients, (*OUTCOME_COLUMNS, "entry_date"), clock)
-    people = Columns(values, patients.places).take(np.argsort(patients.places.ids, kind="stable"))
+    for name in [name for name in patients.columns if name not in (*OUTCOME_COLUMNS, "entry_date")]:
+        values[name] = cells.numbers_or_words(patients, name, settings, problems)
+    by_id = np.argsort(patients.places.ids, kind="stable")
+    people, kept_tests = Columns(values, patients.places).take(by_id), outcomes.tests
+    if kept_tests is not None:
+        kept_tests = kept_tests._replace(owner=np.argsort(by_id)[kept_tests.owner])
+        kept_tests = Tests(*(column[np.lexsort(kept_tests[1::-1])] for column in kept_tests))
 
     ids = measurements.places.ids
-    markers = _other_columns(measurements, ("patient_id", "time"), clock)
+    markers = _markers(measurements, clock)
     time = np.zeros(len(ids))
     if measurements.require(problems, "time"):
         time = clock.years(measurements, "time")
@@ -117,5 +169,8 @@ def check_records(
     counts.append((outcomes.tests_left_out, "test", "outside follow-up"))
     parts = [f"{count} {noun}{'s' * int(count > 1)} {when}" for count, noun, when in counts if count]
     total = sum(count for count, _, _ in counts)
-    left_out = f"Left out {total} row{'s' * int(total > 1)}: {', '.join(parts)}." if parts else ""
-    return Records(people, visits, owner[order], left_out)
+    if parts:
+        problems.notes.append(f"Left out {total} row{'s' * int(total > 1)}: {', '.join(parts)}.")
+    records = Records(people, visits, owner[order], kept_tests, settings)
+    problems.notes += _doubts(records)
+    return records

@@ -14,6 +14,10 @@ STATUS |= {"progressed": PRIMARY, "treated": COMPETING, "primary": PRIMARY, "com
 UNITS_PER_YEAR = {"years": 1.0, "months": 12.0, "weeks": 365.25 / 7, "days": 365.25}
 ORIGINS = {"real": "Real data", "simulated": "Simulated data", "unstated": "Own data, origin not stated"}
 TABLES = ("patients", "measurements", "tests")
+VISITS = "visits"  # one table that holds them all
+BELOW_LIMIT = (
+    "_below_limit"  # after a marker's name: the column that is 1 where its value is a detection limit
+)
 _ROLES: dict[str, tuple[str, ...]] = {
     "patient_id": TABLES,
     "time": TABLES[1:],
@@ -49,6 +53,8 @@ class Settings:
     origin: str = "unstated"
     primary_event: str = "progression"
     competing_event: str = "treatment"
+    entry_column: str | None = None
+    exact_events: bool = False
 
     @classmethod
     def checked(cls, given: Mapping[str, Any], source: str) -> Self:
@@ -66,6 +72,10 @@ class Settings:
             elif name == "text_columns":
                 if not isinstance(value, list | tuple) or not all(isinstance(v, str) for v in value):
                     problems.add(source, fault, "Give a list of column names.")
+            elif name == "exact_events":
+                given[name] = key(value) in ("true", "yes")
+                if key(value) not in ("true", "yes", "false", "no"):
+                    problems.add(source, fault, "Write true or false.")
             elif not isinstance(value, str):
                 problems.add(source, fault, "Give a word.")
             elif name in _CHOICES and value not in _CHOICES[name]:
@@ -83,6 +93,11 @@ class Settings:
         problems.raise_any()
         return settings
 
+    @property
+    def entry(self) -> str | None:
+        """The package's name for `entry_column`."""
+        return self.entry_column and self.renames().get(key(self.entry_column), key(self.entry_column))
+
     def statuses(self) -> dict[str, int]:
         return STATUS | {key(word): STATUS[key(meaning)] for word, meaning in self.status_words.items()}
 
@@ -95,6 +110,8 @@ class Settings:
 
     def for_table(self, table: str) -> Self:
         """Without the names of other tables' columns, so that a header can mean something else in each."""
+        if table == VISITS:
+            return self
         columns = {
             ours: theirs for ours, theirs in self.columns.items() if table in _ROLES.get(key(ours), TABLES)
         }

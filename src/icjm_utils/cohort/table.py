@@ -1,7 +1,8 @@
 """A table as it was written: cells not yet interpreted, each row with its place in the file."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
@@ -13,6 +14,8 @@ from icjm_utils.errors import InputError, Problems, quoted
 MAX_PATIENTS = 100_000
 MAX_ROWS = 5_000_000
 MAX_COLUMNS = 1_000
+MAX_FILE_BYTES = 250_000_000
+HEADER_WITHIN = 50
 
 
 def as_text(cell: Any) -> str:
@@ -23,6 +26,13 @@ def as_text(cell: Any) -> str:
     if isinstance(cell, float | np.floating) and float(cell).is_integer():
         return str(int(cell))
     return str(cell)
+
+
+def check_bytes(path: Path, size: int) -> None:
+    if size > MAX_FILE_BYTES:
+        raise InputError(
+            f"{path.name} is over the limit of {MAX_FILE_BYTES:,} bytes. Keep the columns you need."
+        )
 
 
 def check_size(source: str, rows: int, columns: int) -> None:
@@ -39,6 +49,7 @@ class Places:
     rows: np.ndarray
     ids: np.ndarray
     headers: Mapping[str, str]
+    cell_rows: Mapping[str, np.ndarray] = field(default_factory=dict)  # of columns gathered from other rows
 
     def report(
         self, problems: Problems, where: np.ndarray, column: str, values: Any, fault: str, remedy: str
@@ -49,13 +60,14 @@ class Places:
                 self.source,
                 fault.replace("{}", quoted(values[i])),
                 remedy,
-                row=int(self.rows[i]),
+                row=int(self.cell_rows.get(column, self.rows)[i]),
                 patient=self.ids[i],
                 column=self.headers.get(column, column),
             )
 
     def take(self, index: np.ndarray) -> "Places":
-        return Places(self.source, self.rows[index], self.ids[index], self.headers)
+        cell_rows = {name: rows[index] for name, rows in self.cell_rows.items()}
+        return Places(self.source, self.rows[index], self.ids[index], self.headers, cell_rows)
 
 
 @dataclass
@@ -65,7 +77,7 @@ class Table:
     columns: dict[str, np.ndarray]
     places: Places
     delimiter: str = ""
-    decimal: str = field(default=".", init=False)
+    decimal: str = "."
 
     @classmethod
     def build(
@@ -107,6 +119,17 @@ class Table:
                 cells = np.array([as_text(cell) for cell in column], dtype=object)
             named.append((str(header).strip(), cells[filled]))
         return cls.build(source, named, np.flatnonzero(filled) + 1, settings)
+
+    def only(self, names: Iterable[str]) -> "Table":
+        return replace(self, columns={name: self.columns[name] for name in names})
+
+    def gather(self, rows: Mapping[str, np.ndarray]) -> "Table":
+        """A table of these columns, each taken from its own rows."""
+        cell_rows = {name: self.places.rows[index] for name, index in rows.items()}
+        places = replace(self.places.take(rows["patient_id"]), cell_rows=cell_rows)
+        return replace(
+            self, columns={name: self.columns[name][index] for name, index in rows.items()}, places=places
+        )
 
     def report(self, problems: Problems, where: np.ndarray, column: str, fault: str, remedy: str) -> None:
         cells = self.columns.get(column, self.places.ids)

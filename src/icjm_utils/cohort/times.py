@@ -78,16 +78,24 @@ class Clock:
 
     settings: Settings
     problems: Problems
-    entry: dict[str, float] | None
+    entry: dict[str, float] | None  # each patient's entry date, as a day number
+    origin: dict[str, float] | None = None  # each patient's entry, on the clock of the times
 
     def years(self, table: Table, name: str) -> np.ndarray:
         values = cells.parse(table, name, self.settings)
         odd = table.columns[name][np.isinf(values)]
         dated = sum(bool(re.search(r"\d[-/.]\w+[-/.]\d|[A-Za-z]{3}.*\d{4}", str(cell))) for cell in odd)
         if dated <= np.isfinite(values).sum():
-            years = cells.finite(table, name, values, self.problems) / UNITS_PER_YEAR[self.settings.time_unit]
+            since = cells.finite(table, name, values, self.problems)
+            if self.origin is not None:
+                start = np.array([self.origin.get(patient, np.nan) for patient in table.places.ids])
+                # Rounded, so that times which tie on paper still do. A bad entry is reported where it stands.
+                since = (since - np.where(np.isnan(start), since, start)).round(10)
+            years = since / UNITS_PER_YEAR[self.settings.time_unit]
             fault = f"{{}} is beyond {MAX_YEARS} years, so the times look like days or months"
-            remedy = "Set `time_unit`, correct the value or, if it is a date, format it as one."
+            remedy = (
+                "Set `time_unit`, or `entry_column` if the times are ages. If it is a date, format it as one."
+            )
         elif self.entry is None:
             remedy = "Add a column entry_date to the patients, or give times since entry."
             self.problems.add(

@@ -1,1 +1,1 @@
-"""The `Fit`, which joins the model to prediction, and its three sources: sampling, a file and the paper."""
+"""The `Fit`, which joins the model to forecasts, and its sources: sampling, PyMC, a file and the paper."""

@@ -1,53 +1,71 @@
 """A fitted model, and what can be asked of it."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import ArrayLike
 
-from icjm_utils.cohort.cohort import Cohort, records_of
-from icjm_utils.cohort.table import MAX_PATIENTS, as_text
+from icjm_utils.cohort.cohort import Cohort, event_names, notes_of
+from icjm_utils.cohort.settings import COMPETING
+from icjm_utils.cohort.table import MAX_PATIENTS
 from icjm_utils.errors import (
     ConvergenceWarning,
     InputError,
     Problems,
-    quoted,
+    Seed,
+    generator,
     require_choice,
     require_number,
     warn,
 )
 from icjm_utils.files import PathLike
+from icjm_utils.fit import on_cohort
 from icjm_utils.fit.storage import read_fit, write_fit
-from icjm_utils.model.checks import check_values
-from icjm_utils.model.data import Events, histories_of
+from icjm_utils.inference.baselines import sample_baselines
+from icjm_utils.inference.posterior import Diagnostics, named_draws, parameters_of, summarise
+from icjm_utils.inference.problem import Problem
+from icjm_utils.model.checks import check_follow_up
+from icjm_utils.model.data import arrays_of, hazard_knots
 from icjm_utils.model.design import Design
-from icjm_utils.model.likelihood import event_factors, event_log_likelihood, marker_log_likelihood
+from icjm_utils.model.doubts import warn_if_far_outside
 from icjm_utils.model.parameters import Parameters
-from icjm_utils.model.posterior import Diagnostics, named_draws, parameters_of, summarise
-from icjm_utils.model.problem import Problem
-from icjm_utils.model.sampling import PARAMETERISATIONS, Run, compile_pymc, sample_kernel, sample_pymc
 from icjm_utils.model.simulate import draw_patients, observe
-from icjm_utils.model.spec import Spec, load_spec
+from icjm_utils.model.spec import Spec
 from icjm_utils.prediction.forecast import Forecast, make_forecast
 
-type Seed = int | np.random.SeedSequence | np.random.Generator | None
-
-
-def _generator(seed: Seed) -> np.random.Generator:
-    try:
-        return np.random.default_rng(seed)
-    except (TypeError, ValueError):
-        raise InputError(f"seed is {quoted(seed)}. Give a whole number, 0 or more.") from None
+RECALIBRATION_SHAPE = (4, 500)  # chains and draws, for a fit that has one draw
+SAID_LITTLE = 0.6  # a posterior SD above this share of the prior's
 
 
 class Fit:
-    """Made by `fit_model`, `load_fit` or `published`. `idata` is the ArviZ DataTree."""
+    """Made by `fit_model`, `Fit.from_pymc`, `load_fit` or `published`.
 
-    def __init__(self, design: Design, idata: xr.DataTree, origin: str) -> None:
-        self._design, self.idata, self._origin = design, idata, origin
+    `idata` is the ArviZ DataTree, and `notes` has the text of every `DataWarning` of its making.
+    """
+
+    def __init__(self, design: Design, idata: xr.DataTree, origin: str, notes: Sequence[str] = ()) -> None:
+        self._design, self.idata, self._origin, self.notes = design, idata, origin, list(dict.fromkeys(notes))
+
+    @classmethod
+    def from_pymc(cls, model: Any, idata: xr.DataTree) -> "Fit":
+        """From a model of `pymc_model` and what `pm.sample` gave for it.
+
+        Other priors, and added terms in the population's parameters, are carried and named in the label. An
+        added term in the patients' own coefficients is refused, since a forecast would not see it.
+        """
+        from icjm_utils.inference.graph_chain import added_terms, making_of, tree_of
+
+        making = making_of(model)
+        changes = [f"own prior for {name}" for name in making.own_priors] + [
+            f"added {name}" for name in added_terms(model)
+        ]
+        origin = making.origin + (f" ({', '.join(changes)})" if changes else "")
+        return new_fit(making.design, tree_of(model, idata), origin, making.notes)
 
     @property
     def spec(self) -> Spec:
@@ -77,70 +95,161 @@ class Fit:
 
     def __repr__(self) -> str:
         markers = ", ".join(marker.name for marker in self.spec.markers)
-        return f"ICJM of {markers} ({self._origin})" + (f"\n{self.diagnostics}" if self.diagnostics else "")
-
-    def _warn_if_not_converged(self) -> None:
-        if not self.converged:
-            warn(
-                f"The fit is {self.diagnostics}. Raise draws or tune; for divergences, raise target_accept "
-                "or simplify the model.",
-                ConvergenceWarning,
-            )
+        lines = [
+            f"ICJM of {markers} ({self._origin})",
+            *([str(self.diagnostics)] if self.diagnostics else []),
+        ]
+        return "\n".join(lines + [f"Note: {note}" for note in self.notes])
 
     def summary(self, *, full: bool = False) -> pd.DataFrame:
         """Means, SDs, 95% intervals and diagnostics. `full` adds the baseline hazards and correlations."""
-        self._warn_if_not_converged()
+        warn_if_not_converged(self)
         main = named_draws(self._parameters.thin(1), full=False).columns
         shown = pd.MultiIndex.from_frame(self._summary[["submodel", "term"]]).isin(main) | full
         return self._summary[shown].reset_index(drop=True)
 
     def save(self, path: PathLike, *, patients: bool = False) -> None:
         """Write netCDF. The training patients' ids and effects are left out unless `patients` is true."""
-        write_fit(path, self._design, self.idata, self._origin, patients=patients)
+        write_fit(path, self._design, self.idata, self._origin, self.notes, patients=patients)
 
-    def log_likelihood(self, cohort: Cohort, effects: pd.DataFrame) -> pd.DataFrame:
+    def log_likelihood(
+        self, cohort: Cohort, effects: pd.DataFrame | None = None, seed: Seed = 0
+    ) -> pd.DataFrame:
         """Each patient's `events` and `markers` log-likelihood at the posterior means.
 
+        Without `effects` they are integrated out, which gives log p(events | markers) and log p(markers).
         `effects` has the random effects u_i by `patient_id` (its index or a column), in the columns
         u0, u1, ... or else in order.
         """
-        records, problems, mean = records_of(cohort), Problems(), self._parameters.mean()
-        check_values(self.spec, records, problems, self._design)
-        problems.raise_any()
-        ids, q = pd.Index(records.patients.places.ids, name="patient_id"), self._design.n_effects
-        effects = (effects.set_index("patient_id") if "patient_id" in effects else effects).rename(
-            index=as_text
-        )
-        names = [f"u{j}" for j in range(q)]
-        effects = effects[names] if set(names) <= set(effects.columns) else effects
-        if effects.shape[1] != q or not effects.index.is_unique:
+        return on_cohort.log_likelihood(self._parameters, cohort, effects, generator(seed))
+
+    def loo(self, cohort: Cohort, part: str = "events", seed: Seed = 0, *, progress: bool = True) -> Any:
+        """ArviZ's leave-one-out result for the training `cohort`, leaving out whole patients.
+
+        `part="events"` scores each patient's events given his markers, which any two models of a cohort
+        can be compared on. "joint" scores his markers too, and "markers" those alone; `az.compare` refuses
+        results that score different things.
+        """
+        from icjm_utils.fit.loo import loo
+
+        require_choice("part", part, ("events", "joint", "markers"))
+        if len(self._parameters) < 50 or "sample_stats" not in self.idata.children:
             raise InputError(
-                f"effects has shape {effects.shape}. Give one row a patient, with columns u0 to u{q - 1}."
+                f"loo needs a posterior, and this fit has {len(self._parameters)} draws. Fit the model to the "
+                "cohort; for a cohort that it has not seen, use log_likelihood or validate."
             )
-        values = effects.reindex(ids).apply(pd.to_numeric, errors="coerce").to_numpy(dtype=float)
-        if len(lacking := ids[~np.isfinite(values).all(axis=1)]):
-            raise InputError(f"effects lacks numbers for the patients {quoted(list(lacking))}. Add them.")
-        histories, factors = histories_of(self._design, records), event_factors(Events.of(records))
-        coefficients = (mean.expected_coefficients(histories.fixed) + values[:, None])[..., None]
-        events = event_log_likelihood(mean, factors, histories.covariates, coefficients)
-        markers = marker_log_likelihood(mean, histories, coefficients)
-        return pd.DataFrame({"events": events.ravel(), "markers": markers.ravel()}, index=ids)
+        if "patients" in self.idata.children and list(self.idata["patients"]["patient"].to_numpy()) != list(
+            cohort.patients.patient_id
+        ):
+            raise InputError(
+                "cohort is not the one that was fitted, so its patients cannot be left out of the fit. "
+                "For new patients, use log_likelihood or validate."
+            )
+        warn_if_not_converged(self)
+        return loo(self._parameters, cohort, part, generator(seed), progress)
 
     def predict(
         self,
         measurements: pd.DataFrame | None,
         covariates: Mapping[str, Any] | None = None,
         *,
-        last_negative: float,
+        last_negative: float | None = None,
+        negative_tests: ArrayLike | None = None,
         now: float,
         seed: Seed = None,
     ) -> Forecast:
-        """Forecast one patient from his rows of `time` and markers. Times are in years since entry."""
-        self._warn_if_not_converged()
+        """Forecast one patient from his rows of `time` and markers. Times are in years since entry.
+
+        Give the time of his `last_negative` test or the times of all his `negative_tests`. A model whose
+        tests can miss needs them all.
+        """
+        warn_if_not_converged(self)
         covariates = {} if covariates is None else covariates
         return make_forecast(
-            self._parameters, measurements, covariates, last_negative, now, _generator(seed), self.label
+            self._parameters,
+            measurements,
+            covariates,
+            last_negative,
+            negative_tests,
+            now,
+            generator(seed),
+            self.label,
         )
+
+    def predict_cohort(
+        self, cohort: Cohort, landmark: float, window: float, seed: Seed = None, *, progress: bool = True
+    ) -> pd.DataFrame:
+        """Equation 8 for everyone still followed at the landmark, from nothing later than it.
+
+        That is the chance of the primary event within the window and before the competing one, for a
+        patient who has had neither. The columns are `patient_id`, `mean`, `lower` and `upper`.
+        """
+        warn_if_not_converged(self)
+        return on_cohort.predict_cohort(self._parameters, cohort, landmark, window, generator(seed), progress)
+
+    def recalibrate(self, cohort: Cohort, seed: Seed = None, *, progress: bool = True) -> "Fit":
+        """A fit with this cohort's baseline hazards, on its own knots. Every other draw is kept as it is."""
+        records, problems, held = (
+            on_cohort.checked_records(self._design, cohort),
+            Problems(),
+            self._parameters,
+        )
+        check_follow_up(records, problems)
+        problems.raise_any()
+        warn_if_far_outside(self._design, records)
+        (histories, events), notes = arrays_of(self._design, records), [*self.notes, *notes_of(cohort)]
+        causes = 2 if (events.status == COMPETING).any() else 1
+        if causes < self._design.n_causes:
+            notes.append("The cohort has no competing events, so the recalibrated fit has one cause.")
+            warn(notes[-1])
+        names = event_names(cohort)
+        design = replace(
+            self._design, hazard_knots=hazard_knots(self.spec, events), n_causes=causes, event_names=names
+        )
+        held = replace(
+            held,
+            design=design,
+            baseline=held.baseline[:, :causes],
+            log_hazard_ratio=held.log_hazard_ratio[:, :causes],
+        )
+        chains = self.idata["posterior"].sizes["chain"]
+        if len(held) == 1:
+            chains, held = (
+                RECALIBRATION_SHAPE[0],
+                held.take(np.zeros(np.prod(RECALIBRATION_SHAPE), dtype=int)),
+            )
+        tree = sample_baselines(
+            Problem.around(held.mean(), histories, events), held, chains, generator(seed), progress
+        )
+        if "sample_stats" in self.idata.children and len(self._parameters) > 1:
+            tree["sample_stats"]["diverging"].data[:] |= self.idata["sample_stats"]["diverging"].data
+        fit = Fit(design, tree, f"{self._origin}; recalibrated to {cohort.label}", notes)
+        warn_if_not_converged(fit)
+        return fit
+
+
+def warn_if_not_converged(fit: Fit) -> None:
+    if not fit.converged:
+        warn(
+            f"The fit is {fit.diagnostics}. Use draws='auto', or raise draws and, for divergences, target_accept. "
+            "If that fails, simplify the model.",
+            ConvergenceWarning,
+        )
+
+
+def new_fit(design: Design, tree: xr.DataTree, origin: str, notes: Sequence[str]) -> Fit:
+    """With the warnings that only the posterior can give."""
+    fit = Fit(design, tree, origin, notes)
+    if design.spec.estimates_sensitivity:
+        share = fit._parameters.sensitivity.std() / (np.ptp(design.spec.sensitivity) / np.sqrt(12))
+        if share > SAID_LITTLE:
+            fit.notes.append(
+                f"The data have said little about the tests' sensitivity: its posterior SD is {share:.0%} of its "
+                "prior's. The results rest on the prior's limits, so take them from a study of the test."
+            )
+            warn(fit.notes[-1])
+    warn_if_not_converged(fit)
+    return fit
 
 
 def draws_of(fit: Fit) -> Parameters:
@@ -149,51 +258,10 @@ def draws_of(fit: Fit) -> Parameters:
     return fit._parameters
 
 
-def fit_model(
-    cohort: Cohort,
-    spec: Spec | PathLike,
-    seed: Seed = None,
-    *,
-    chains: int = 4,
-    draws: int = 1000,
-    tune: int = 500,
-    cores: int | None = None,
-    progress: bool = True,
-    target_accept: float = 0.8,
-    engine: str | None = None,
-    parameterisation: str = "whitened",
-) -> Fit:
-    """Sample the posterior with NUTS, and warn with `ConvergenceWarning` if the chains fall short.
-
-    `engine="pymc"` samples the PyMC model itself. The default, `"kernel"`, samples a compiled copy of its
-    whitened density, several times faster. `parameterisation` may also be `centred` or `non_centred`,
-    which only PyMC has. All have the same posterior.
-    """
-    require_choice("parameterisation", parameterisation, PARAMETERISATIONS)
-    engines = ["kernel", "pymc"] if parameterisation == "whitened" else ["pymc"]
-    require_choice("engine", engine := engine or engines[0], engines)
-    for name, count, most in (("chains", chains, 64), ("draws", draws, 10**6), ("tune", tune, 10**6)):
-        require_number(name, count, 1, most, whole=True)
-    require_number("cores", 1 if cores is None else cores, 1, 1024, whole=True)
-    require_number("target_accept", target_accept, 0.1, 0.999)
-    problem, rng = Problem.of(cohort, load_spec(spec)), _generator(seed)
-    run = Run(chains, draws, tune, cores, target_accept, progress)
-    if engine == "kernel":
-        tree = sample_kernel(problem, run, rng)
-    else:
-        tree = sample_pymc(problem, compile_pymc(problem, parameterisation), run, rng)
-    tree["patients"] = (
-        tree["patients"].to_dataset().assign_coords(patient=records_of(cohort).patients.places.ids)
-    )
-    fit = Fit(problem.design, tree, cohort.label)
-    fit._warn_if_not_converged()
-    return fit
-
-
 def load_fit(path: PathLike) -> Fit:
     """Open what `Fit.save` wrote."""
     fit = Fit(*read_fit(path))
-    fit._warn_if_not_converged()
+    warn_if_not_converged(fit)
     return fit
 
 
@@ -204,6 +272,6 @@ def simulate_cohort(fit: Fit, n: int = 300, scheme: str = "clinic", seed: Seed =
     `paper` whenever it comes before them.
     """
     require_number("n", n, 1, MAX_PATIENTS, whole=True)
-    patients = draw_patients(draws_of(fit).mean(), n, _generator(seed))
-    fit._warn_if_not_converged()
+    patients = draw_patients(draws_of(fit).mean(), n, generator(seed))
+    warn_if_not_converged(fit)
     return observe(patients, scheme, name=f"{scheme} scheme")

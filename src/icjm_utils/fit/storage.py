@@ -1,37 +1,47 @@
 """The saved fit: netCDF with the draws, and the model and knots as JSON. Nothing in it is code."""
 
 import json
+import os
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 import xarray as xr
 
 from icjm_utils.errors import InputError
-from icjm_utils.files import PathLike, atomic
+from icjm_utils.files import PathLike, atomic, require_readable, writing
+from icjm_utils.inference.posterior import parameters_of
 from icjm_utils.model.design import Design
 from icjm_utils.model.parameters import VARIABLES
-from icjm_utils.model.posterior import parameters_of
 
-FORMAT = 1
+FORMAT = 2  # version 1 has no notes, and only what its model files could say
 MAX_BYTES = 8_000_000_000
 
 
-def write_fit(path: PathLike, design: Design, tree: xr.DataTree, origin: str, *, patients: bool) -> None:
+def write_fit(
+    path: PathLike, design: Design, tree: xr.DataTree, origin: str, notes: Sequence[str], *, patients: bool
+) -> None:
     groups = ("posterior", "sample_stats", *(["patients"] if patients else []))
     stored = xr.DataTree.from_dict(
         {name: tree[name].to_dataset() for name in groups if name in tree.children}
     )
-    stored.attrs = {"icjm_format": FORMAT, "design": json.dumps(design.to_dict()), "origin": origin}
-    try:
-        with atomic(path) as temporary:
-            stored.to_netcdf(temporary, engine="h5netcdf")
-    except OSError as error:
-        raise InputError(f"{path} cannot be written ({error.strerror}). Choose another place.") from error
+    stored.attrs = {
+        "icjm_format": FORMAT,
+        "design": json.dumps(design.to_dict()),
+        "origin": origin,
+        "notes": json.dumps(list(notes)),
+    }
+    with writing(path), atomic(path) as temporary:
+        stored.to_netcdf(temporary, engine="h5netcdf")
 
 
-def read_fit(path: PathLike) -> tuple[Design, xr.DataTree, str]:
-    if not Path(path).is_file():
-        raise InputError(f"There is no file {path}. Give the path that fit.save wrote to.")
+def read_fit(path: PathLike) -> tuple[Design, xr.DataTree, str, list[str]]:
+    path = Path(path).expanduser()
+    if not os.path.isfile(path):
+        raise InputError(
+            f"There is no file {path}. Give the path that fit.save wrote to, in a folder that you may read."
+        )
+    require_readable(path)
     try:
         with xr.open_datatree(path, engine="h5netcdf", phony_dims="sort") as opened:
             version = int(opened.attrs["icjm_format"])
@@ -52,6 +62,7 @@ def read_fit(path: PathLike) -> tuple[Design, xr.DataTree, str]:
             *(getattr(parameters, name) for name in VARIABLES),
         ):
             np.asarray_chkfinite(values)
+        notes = [str(note) for note in json.loads(tree.attrs.get("notes", "[]"))]
         origin, tree.attrs = str(tree.attrs["origin"]), {}
     except InputError:
         raise
@@ -60,4 +71,4 @@ def read_fit(path: PathLike) -> tuple[Design, xr.DataTree, str]:
             f"{path} is not a whole saved fit: it is truncated, damaged or from another program. "
             "Copy it again, or write it anew with fit.save."
         ) from error
-    return design, tree, origin
+    return design, tree, origin, notes

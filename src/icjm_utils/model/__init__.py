@@ -1,5 +1,5 @@
-"""Step 2: from a model file and a cohort to posterior draws, and from draws back to simulated cohorts.
+"""What is the model? Its file, its design matrices, its likelihood and its simulator.
 
-Array shapes use these letters throughout: n patients, J measurements, K time points, q random effects,
-A association terms, D parameter draws, M draws of a patient's effects.
+Array shapes use these letters throughout: n patients, J measurements, K time points, Q coefficients of a
+patient, of which q are random, A association terms, D parameter draws, M draws of a patient's effects.
 """

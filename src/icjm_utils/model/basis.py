@@ -10,6 +10,10 @@ BASELINE_TERMS = 12
 DEGREE = 3
 
 
+def even_knots(interior: int, end: float) -> tuple[float, ...]:
+    return tuple(np.linspace(0, end, interior + 2).tolist())
+
+
 def quantile_knots(times: np.ndarray, interior: int, end: float) -> tuple[float, ...]:
     """0, `interior` evenly spaced quantiles of `times`, and `end`.
 
@@ -21,7 +25,7 @@ def quantile_knots(times: np.ndarray, interior: int, end: float) -> tuple[float,
         knots = np.r_[0, np.quantile(pool, levels), end]
         if np.diff(knots).min() > 1e-4 * end:
             return tuple(knots.tolist())
-    return tuple(np.linspace(0, end, interior + 2).tolist())
+    return even_knots(interior, end)
 
 
 @cache
@@ -38,11 +42,23 @@ def _natural_splines(knots: tuple[float, ...]) -> BSpline:
     return BSpline(splines.t, splines.c[:, 1:] @ straight_ended, DEGREE)
 
 
-def natural_spline(times: np.ndarray, knots: tuple[float, ...]) -> np.ndarray:
-    """C(t) of equation 1, in the basis of R's `ns()`, linear beyond the outer knots. Shape (..., df)."""
-    splines = _natural_splines(knots)
-    inside = np.clip(times, knots[0], knots[-1])
-    return splines(inside) + (times - inside)[..., None] * splines(inside, nu=1)
+def natural_spline(times: np.ndarray, knots: tuple[float, ...], derivative: int = 0) -> np.ndarray:
+    """C(t) of equation 1, in the basis of R's `ns()`, linear beyond the outer knots. Shape (..., df).
+
+    `derivative` may also be 1, for its slope, or -1, for its integral from the first knot.
+    """
+    splines, inside = _natural_splines(knots), np.clip(times, knots[0], knots[-1])
+    beyond, slope = (times - inside)[..., None], splines(inside, nu=1)
+    if derivative == -1:
+        return splines.antiderivative()(inside) + beyond * (splines(inside) + beyond * slope / 2)
+    return slope if derivative else splines(inside) + beyond * slope
+
+
+def polynomial(times: np.ndarray, degree: int, derivative: int = 0) -> np.ndarray:
+    """t, t^2, ... in raw powers, or their slopes or integrals as for `natural_spline`."""
+    powers = np.arange(1, degree + 1)
+    factor = {0: 1, 1: powers, -1: 1 / (powers + 1)}[derivative]
+    return factor * times[..., None] ** (powers - derivative)
 
 
 def baseline_spline(times: np.ndarray, knots: tuple[float, ...]) -> np.ndarray:

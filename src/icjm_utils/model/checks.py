@@ -6,23 +6,30 @@ import numpy as np
 import pandas as pd
 
 from icjm_utils.cohort import cells
-from icjm_utils.cohort.records import Columns, Records
+from icjm_utils.cohort.outcomes import yes_or_no
+from icjm_utils.cohort.records import Columns, Records, below_limit
 from icjm_utils.cohort.settings import COMPETING, PRIMARY, Settings, key
 from icjm_utils.cohort.table import Table, report_missing_column
-from icjm_utils.errors import Problems, quoted, warn
-from icjm_utils.model.design import DOMAIN_ABOVE, Design, transform
-from icjm_utils.model.spec import Spec
+from icjm_utils.errors import Problems, one_of, quoted
+from icjm_utils.model.design import Design
+from icjm_utils.model.families import outside_domain
+from icjm_utils.model.spec import Covariate, Marker, Spec
 
 MAX_LEVELS = 50
 MAX_PADDED_VISITS = 20_000_000
-FAR_OUTSIDE_SDS = 5
 MISSING_CODES = (-9, -99, -999, -9999)
+
+
+def marker_numbers(marker: Marker, records: Records) -> np.ndarray:
+    """A checked marker at every visit, with NaN where it was not measured, and 1 and 0 for yes and no."""
+    values = records.measurements.values.get(key(marker.name), np.full(len(records.owner), np.nan))
+    return yes_or_no(values) if values.dtype == object else values
 
 
 def number_columns(spec: Spec, records: Records) -> Iterator[tuple[str, str, np.ndarray]]:
     """Each continuous column's name, transform and recorded values."""
     uses = [(records.patients, entry.column, entry.transform) for entry in spec.covariates]
-    uses += [(records.measurements, m.name, m.transform) for m in spec.markers if m.family != "binomial"]
+    uses += [(records.measurements, m.name, m.transform) for m in spec.markers if m.continuous]
     seen = set()
     for table, name, scale in uses:
         values = table.values.get(key(name))
@@ -50,53 +57,88 @@ def _numbers(table: Columns, name: str, scale: str, problems: Problems) -> np.nd
         return None
     remedy = "Correct it, or leave the cell blank if it stands for a missing value."
     fault = f"{{}} is outside the domain of the {scale} transform"
-    table.places.report(problems, values <= DOMAIN_ABOVE[scale], name, values, fault, remedy)
+    table.places.report(problems, outside_domain(scale, values), name, values, fault, remedy)
     coded = np.isin(values, MISSING_CODES)
     if (values[~coded] >= 0).any() and not (values[~coded] < 0).any():
         table.places.report(problems, coded, name, values, "{} looks like a code for missing", remedy)
     return values
 
 
+def _check_covariate(
+    covariate: Covariate, records: Records, problems: Problems, design: Design | None
+) -> None:
+    patients, name = records.patients, key(covariate.column)
+    values, source = patients.values.get(name), patients.places.source
+    if values is None and name in records.measurements.values:
+        remedy = "A covariate is fixed at entry: give it one value for each patient, or make it a marker."
+        problems.add(records.measurements.places.source, "it is recorded by visit", remedy, column=name)
+        return
+    plain = covariate.transform == "none" and covariate.center == 0
+    is_text = name in design.levels if design else values is not None and values.dtype == object and plain
+    if values is None or not is_text:
+        values = _numbers(patients, name, covariate.transform, problems)
+        if values is not None and covariate.reference is not None:
+            fault = f"it holds numbers, but has the reference level {quoted(covariate.reference)}"
+            problems.add(source, fault, "List it in `text_columns`, or delete `reference`.", column=name)
+    elif design:
+        levels = design.levels[name]
+        unseen = np.array([value not in levels for value in values], dtype=bool) & pd.notna(values)
+        remedy = f"Use one of the fit's levels: {', '.join(map(quoted, levels))}."
+        if values.dtype != object:
+            remedy = f"List the column in `text_columns`. {remedy}"
+        patients.places.report(problems, unseen, name, values, "the level {} is unseen in training", remedy)
+    elif covariate.reference is not None and key(covariate.reference) not in map(key, values):
+        fault = f"no patient has the reference level {quoted(covariate.reference)}"
+        remedy = one_of(covariate.reference, sorted(set(values[pd.notna(values)]))[:MAX_LEVELS])
+        problems.add(source, fault, remedy, column=name)
+    if values is not None:
+        remedy = "Fill it in, or leave the patient or the covariate out."
+        patients.places.report(problems, pd.isna(values), name, values, "the covariate is missing", remedy)
+
+
+def _check_marker(marker: Marker, records: Records, problems: Problems) -> None:
+    visits, name = records.measurements, key(marker.name)
+    report, written = visits.places.report, visits.values.get(name)
+    one_trial = marker.family == "binomial" and not marker.trials
+    if written is None and name in records.patients.values:
+        remedy = "Make it a covariate, or give its measurements with their times."
+        problems.add(records.patients.places.source, "it has one value for each patient", remedy, column=name)
+        return
+    if one_trial and written is not None and written.dtype == object:
+        remedy = "Write yes or 1, no or 0, or leave it blank."
+        report(problems, np.isinf(yes_or_no(written)), name, written, "{} is neither yes nor no", remedy)
+        return
+    values = _numbers(visits, name, marker.transform, problems)
+    trials = _numbers(visits, key(marker.trials), "none", problems) if marker.trials else None
+    if values is None or marker.continuous:
+        return
+    measured, counts = ~np.isnan(values), {name: values}
+    fault = "{} is given as a detection limit, which a count cannot have"
+    report(problems, below_limit(records, name), name, values, fault, "Give the count itself.")
+    if trials is not None:
+        counts[key(marker.trials)] = trials
+        report(
+            problems, measured & np.isnan(trials), key(marker.trials), trials, "it is missing", "Fill it in."
+        )
+    for column, numbers in counts.items():
+        odd = measured & ((numbers < 0) | (np.mod(numbers, 1) > 0))
+        report(problems, odd, column, numbers, "{} is not a count", "Give a whole number, 0 or more.")
+    if trials is not None:
+        report(
+            problems, values > trials, name, values, f"{{}} is more than {marker.trials}", "Correct either."
+        )
+    elif one_trial:
+        remedy = "Write 1 or 0, or name the column of `trials` in the model."
+        report(problems, values > 1, name, values, "{} is more than one trial can give", remedy)
+
+
 def check_values(spec: Spec, records: Records, problems: Problems, design: Design | None = None) -> None:
     """Every value can be used: by a new fit, or by the fit whose `design` is given."""
     patients, visits = records.patients, records.measurements
     for covariate in spec.covariates:
-        name = key(covariate.column)
-        values = patients.values.get(name)
-        plain = covariate.transform == "none" and covariate.center == 0
-        is_text = name in design.levels if design else values is not None and values.dtype == object and plain
-        if values is None or not is_text:
-            values = _numbers(patients, name, covariate.transform, problems)
-        elif design:
-            levels = design.levels[name]
-            unseen = np.array([value not in levels for value in values], dtype=bool) & pd.notna(values)
-            remedy = f"Use one of the fit's levels: {', '.join(map(quoted, levels))}."
-            patients.places.report(
-                problems, unseen, name, values, "the level {} is unseen in training", remedy
-            )
-        if values is not None:
-            remedy = "Fill it in, or leave the patient or the covariate out."
-            patients.places.report(
-                problems, pd.isna(values), name, values, "the covariate is missing", remedy
-            )
-
+        _check_covariate(covariate, records, problems, design)
     for marker in spec.markers if len(records.owner) else ():
-        name = key(marker.name)
-        values = _numbers(visits, name, marker.transform, problems)
-        trials = _numbers(visits, key(marker.trials), "none", problems) if marker.trials else None
-        if values is None or trials is None:
-            continue
-        report, measured = visits.places.report, ~np.isnan(values)
-        report(
-            problems, measured & np.isnan(trials), key(marker.trials), trials, "it is missing", "Fill it in."
-        )
-        for column, counts in ((name, values), (key(marker.trials), trials)):
-            odd = measured & ((counts < 0) | (np.mod(counts, 1) > 0))
-            report(problems, odd, column, counts, "{} is not a count", "Give a whole number, 0 or more.")
-        report(
-            problems, values > trials, name, values, f"{{}} is more than {marker.trials}", "Correct either."
-        )
-
+        _check_marker(marker, records, problems)
     counts = np.bincount(records.owner, minlength=len(patients.places.ids))
     if counts.max() * len(counts) > MAX_PADDED_VISITS:
         fault = f"{counts.max():,} visits of one patient times {len(counts):,} patients is over the limit"
@@ -104,17 +146,35 @@ def check_values(spec: Spec, records: Records, problems: Problems, design: Desig
         problems.add(visits.places.source, fault, remedy, patient=patients.places.ids[counts.argmax()])
 
 
+def check_outcomes(spec: Spec, records: Records, problems: Problems, design: Design | None = None) -> None:
+    """The model can give the recorded outcomes a likelihood."""
+    source = records.patients.places.source
+    if spec.tests_can_miss and records.tests is None:
+        remedy = (
+            "Add a table `tests` with every test's patient_id, time and result, or use a sensitivity of 1."
+        )
+        problems.add(source, "the model's tests can miss, but only the last negative one is given", remedy)
+    if design and design.n_causes == 1 and (records.patients.values["status"] == COMPETING).any():
+        remedy = "Use a fit with both causes, or record those patients as censored."
+        problems.add(source, "it has competing events, and the fit has one cause", remedy, column="status")
+
+
+def check_follow_up(records: Records, problems: Problems) -> None:
+    """The cohort says something about the primary hazard."""
+    source, outcomes = records.patients.places.source, records.patients.values
+    if not (outcomes["status"] == PRIMARY).any() and (outcomes["status"] >= 0).any():
+        problems.add(source, "the primary (1, progressed) cause has no events", "Check the column status.")
+    if (outcomes["exit_time"] == 0).all():
+        problems.add(source, "nobody is followed past entry", "Check the times.", column="exit_time")
+
+
 def check_for_fitting(spec: Spec, records: Records, problems: Problems) -> None:
     """Every value can be used, and the cohort says something about every parameter."""
     check_values(spec, records, problems)
+    check_outcomes(spec, records, problems)
+    check_follow_up(records, problems)
     patients, visits = records.patients, records.measurements
-    source, status = patients.places.source, patients.values["status"]
-    for code, cause in ((PRIMARY, "primary (1, progressed)"), (COMPETING, "competing (2, treated)")):
-        if not (status == code).any() and (status >= 0).any():
-            remedy = "The model needs both causes: check the column status."
-            problems.add(source, f"the {cause} cause has no events", remedy)
-    if (patients.values["exit_time"] == 0).all():
-        problems.add(source, "nobody is followed past entry", "Check the times.", column="exit_time")
+    source = patients.places.source
     for name in dict.fromkeys(key(covariate.column) for covariate in spec.covariates):
         if name not in patients.values:
             continue
@@ -130,20 +190,6 @@ def check_for_fitting(spec: Spec, records: Records, problems: Problems) -> None:
             problems.add(source, fault, "Spell each level one way.", column=name)
     for marker in spec.markers:
         values = visits.values.get(key(marker.name), np.zeros(0))
-        if len(set(values[pd.notna(values)])) < 2:
+        if len(set(values[pd.notna(values)])) < 2 and key(marker.name) not in patients.values:
             fault = "the marker has no measurements in follow-up, or only one value"
             problems.add(visits.places.source, fault, "Take it out of the model.", column=key(marker.name))
-
-
-def warn_if_far_outside(design: Design, records: Records) -> None:
-    far = []
-    for name, scale, values in number_columns(design.spec, records):
-        mean, sd = design.spread[name]
-        distance = np.abs(transform(scale, values) - mean)
-        if (distance > FAR_OUTSIDE_SDS * sd).any():
-            far.append(f"{name} = {values[distance.argmax()]:g}")
-    if far:
-        warn(
-            f"Far outside the training data (over {FAR_OUTSIDE_SDS} SD from its mean): {', '.join(far)}. "
-            "Check the units; the forecast is an extrapolation."
-        )

@@ -9,8 +9,8 @@ import numpy as np
 from icjm_utils.model.basis import gauss_legendre
 from icjm_utils.model.design import Design
 
-VARIABLES = ("beta", "sigma", "covariance", "baseline", "log_hazard_ratio")
-MAX_LOG_HAZARD = 300.0  # the event is certain long before this; the cap keeps sums finite
+VARIABLES = ("beta", "sigma", "covariance", "baseline", "log_hazard_ratio", "sensitivity")
+MAX_LOG_HAZARD = 70.0  # the event is certain long before this; the cap keeps sums finite
 
 
 @dataclass(frozen=True)
@@ -18,15 +18,16 @@ class Parameters:
     """D draws of the paper's theta. Cause 0 is the primary event and cause 1 the competing one.
 
     A patient's *coefficients* are his fixed and random effects added up, beta + u_i in equations 1 and 2.
-    They have shape (n, D, q, M), with M values for each patient and draw.
+    They have shape (n, D, Q, M), with M values for each patient and draw.
     """
 
     design: Design
     beta: np.ndarray  # (D, fixed terms)
-    sigma: np.ndarray  # (D, continuous markers)
+    sigma: np.ndarray  # (D, markers that have one)
     covariance: np.ndarray  # (D, q, q), Omega
-    baseline: np.ndarray  # (D, 2, 12), gamma_h0
-    log_hazard_ratio: np.ndarray  # (D, 2, hazard terms), gamma then alpha
+    baseline: np.ndarray  # (D, causes, 12), gamma_h0
+    log_hazard_ratio: np.ndarray  # (D, causes, hazard terms), gamma then alpha
+    sensitivity: np.ndarray  # (D,), r: the chance that a test after the onset finds it
 
     def __len__(self) -> int:
         return len(self.beta)
@@ -47,24 +48,32 @@ class Parameters:
 
     @classmethod
     def from_dict(cls, stored: Mapping[str, Any]) -> Self:
+        stored = {"sensitivity": np.ones(len(stored["beta"])), **stored}  # which version 1 lacks
         return cls(Design.from_dict(stored["design"]), *(np.array(stored[name]) for name in VARIABLES))
 
     def scale(self, marker: str) -> np.ndarray:
-        """A marker's residual scale, shape (D,); ones for a binomial marker, which has none."""
-        continuous = self.design.continuous
-        return self.sigma[:, continuous.index(marker)] if marker in continuous else np.ones(len(self))
+        """A marker's sigma, shape (D,); ones for a marker that has none."""
+        names = self.design.with_sigma
+        return self.sigma[:, names.index(marker)] if marker in names else np.ones(len(self))
 
     def expected_coefficients(self, fixed: np.ndarray) -> np.ndarray:
-        """The mean of each patient's coefficients given his covariates. Shape (n, D, q)."""
-        return (fixed[:, None, :] * self.beta) @ self.design.fixed_to_effect
+        """The mean of each patient's coefficients given his covariates. Shape (n, D, Q)."""
+        return (fixed[:, None, :] * self.beta) @ self.design.fixed_to_coefficient
 
     def draw_coefficients(self, fixed: np.ndarray, rng: np.random.Generator, size: int = 1) -> np.ndarray:
-        """New patients from the population. Shape (n, D, q, size)."""
-        mean = self.expected_coefficients(fixed)[..., None]
-        return mean + np.linalg.cholesky(self.covariance) @ rng.standard_normal((*mean.shape[:-1], size))
+        """New patients from the population. Shape (n, D, Q, size)."""
+        standard = rng.standard_normal((len(fixed), len(self), self.design.n_effects, size))
+        effects = self.design.effect_to_coefficient.T @ np.linalg.cholesky(self.covariance) @ standard
+        return self.expected_coefficients(fixed)[..., None] + effects
 
     def hazard(self, cause: int, times: np.ndarray) -> "Hazard":
-        """The parts of the hazard that all patients share, at `times` of shape (K,) or (n, K)."""
+        """The parts of the hazard that all patients share, at `times` of shape (K,) or (n, K).
+
+        A model with one cause has a competing hazard of zero.
+        """
+        if cause >= self.design.n_causes:
+            primary = self.hazard(0, times)
+            return replace(primary, log_baseline=np.full_like(primary.log_baseline, -np.inf))
         gamma, alpha = np.split(self.log_hazard_ratio[:, cause], [self.design.n_hazard_covariates], axis=1)
         log_baseline = self.design.baseline_basis(times) @ self.baseline[:, cause].T
         loading = self.design.association_basis(times) @ alpha.T
@@ -77,12 +86,13 @@ class Hazard:
 
     gamma: np.ndarray  # (D, covariate terms)
     log_baseline: np.ndarray  # (..., D, K)
-    loading: np.ndarray  # (..., D, K, q)
+    loading: np.ndarray  # (..., D, K, Q)
 
     def log(self, covariates: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
-        """log h_i(t), shape (n, D, K, M)."""
-        log_hazard = self.loading @ coefficients
-        log_hazard += (self.log_baseline + (covariates @ self.gamma.T)[..., None])[..., None]
+        """log h_i(t), shape (n, D, K, M), in the precision of the coefficients."""
+        log_hazard = self.loading.astype(coefficients.dtype, copy=False) @ coefficients
+        offset = self.log_baseline + (covariates @ self.gamma.T)[..., None]
+        log_hazard += offset.astype(coefficients.dtype)[..., None]
         return log_hazard
 
     def __call__(self, covariates: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
@@ -102,7 +112,7 @@ class CumulativeHazard:
     def __call__(self, covariates: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
         """Shape (grid, n, D, M)."""
         first, second = np.split(np.moveaxis(self._weighted(covariates, coefficients), 2, 0), 2)
-        total = np.zeros((len(first) + 1, *first.shape[1:]))
+        total = np.zeros((len(first) + 1, *first.shape[1:]), dtype=first.dtype)
         np.add(first, second, out=total[1:])
         for step in range(1, len(total)):  # several times faster than cumsum along a leading axis
             total[step] += total[step - 1]

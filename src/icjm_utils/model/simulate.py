@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import expit
-from scipy.stats import truncnorm
+from scipy.special import ndtr, ndtri
 
 from icjm_utils.cohort.cohort import Cohort
-from icjm_utils.cohort.settings import CENSORED, COMPETING, PRIMARY, key
+from icjm_utils.cohort.settings import BELOW_LIMIT, CENSORED, COMPETING, PRIMARY, key
 from icjm_utils.errors import require_choice
-from icjm_utils.model.data import Events, Histories, MarkerData
-from icjm_utils.model.design import Design, untransform
+from icjm_utils.model.data import Events, Histories
+from icjm_utils.model.design import Design
+from icjm_utils.model.families import MarkerData, draw_marker, transform, untransform
 from icjm_utils.model.parameters import CumulativeHazard, Parameters, fine_grid
 
 SCHEMES = ("paper", "clinic")
@@ -31,12 +31,14 @@ TRIALS = 12
 class Patients:
     """Everything about n simulated patients, including what no clinic could see."""
 
+    design: Design
     covariates: dict[str, np.ndarray]
     histories: Histories  # every marker at every visit to the end, whatever happens to the patient
-    coefficients: np.ndarray  # (n, 1, q, 1)
+    coefficients: np.ndarray  # (n, 1, Q, 1)
     primary_time: np.ndarray  # infinite if after the end
     competing_time: np.ndarray
     censoring_time: np.ndarray
+    would_miss: np.ndarray  # (n, visits): whether a test at that visit would miss an event that is there
 
     def __len__(self) -> int:
         return len(self.histories)
@@ -48,7 +50,14 @@ class Patients:
     def take(self, who: np.ndarray) -> "Patients":
         covariates = {name: values[who] for name, values in self.covariates.items()}
         times = (self.primary_time[who], self.competing_time[who], self.censoring_time[who])
-        return Patients(covariates, self.histories.select(who), self.coefficients[who], *times)
+        return Patients(
+            self.design,
+            covariates,
+            self.histories.select(who),
+            self.coefficients[who],
+            *times,
+            self.would_miss[who],
+        )
 
 
 def draw_covariates(design: Design, n: int, rng: np.random.Generator) -> dict[str, np.ndarray]:
@@ -59,21 +68,12 @@ def draw_covariates(design: Design, n: int, rng: np.random.Generator) -> dict[st
         if name in design.levels and name not in values:
             levels = design.levels[name]
             values[name] = rng.choice(np.array(list(levels), dtype=object), n, p=list(levels.values()))
+        elif name in design.two_valued and name not in values:
+            low, high, share = design.two_valued[name]
+            values[name] = np.where(rng.random(n) < share, high, low)
         elif name not in values:
             values[name] = untransform(covariate.transform, rng.normal(*design.spread[name], n))
     return values
-
-
-def draw_marker(
-    truth: Parameters, data: MarkerData, level: np.ndarray, rng: np.random.Generator
-) -> np.ndarray:
-    """Measurements on the model's scale around m(t) = `level`, under one parameter draw."""
-    if data.marker.family == "binomial":
-        return rng.binomial(data.trials.astype(int), expit(level)).astype(float)
-    noise = (
-        rng.standard_t(data.marker.df, level.shape) if data.marker.df else rng.standard_normal(level.shape)
-    )
-    return level + truth.scale(data.marker.name)[0] * noise
 
 
 def draw_event_times(
@@ -93,29 +93,43 @@ def draw_event_times(
 
 
 def draw_patients(
-    truth: Parameters, n: int, rng: np.random.Generator, covariates: Mapping[str, np.ndarray] | None = None
+    truth: Parameters,
+    n: int,
+    rng: np.random.Generator,
+    covariates: Mapping[str, np.ndarray] | None = None,
+    visits: np.ndarray | None = None,
 ) -> Patients:
-    """`truth` is one parameter draw."""
+    """`truth` is one parameter draw. Without `visits`, they are the study's, with their jitter."""
     design = truth.design
     covariates = dict(draw_covariates(design, n, rng) if covariates is None else covariates)
     fixed, hazard_covariates = design.covariate_matrices(covariates, n)
     coefficients = truth.draw_coefficients(fixed, rng)
     limit = VISIT_JITTER_LIMIT / VISIT_JITTER_SD
-    time = np.tile(VISITS, (n, 1))
-    time[:, 1:-1] += VISIT_JITTER_SD * truncnorm.ppf(rng.random(time[:, 1:-1].shape), -limit, limit)
+    time = np.tile(VISITS if visits is None else visits, (n, 1))
+    if visits is None:
+        time[:, 1:-1] += VISIT_JITTER_SD * ndtri(rng.uniform(ndtr(-limit), ndtr(limit), time[:, 1:-1].shape))
     markers = []
     for marker, block in zip(design.spec.markers, design.blocks, strict=True):
         trials = np.full(time.shape, float(TRIALS if marker.trials else 1))
-        data = MarkerData(
-            marker, time, time, trials, np.ones(time.shape, dtype=bool), design.time_basis(marker, time)
-        )
+        present, below = np.ones(time.shape, dtype=bool), np.zeros(time.shape, dtype=bool)
+        data = MarkerData(marker, time, time, trials, present, below, design.time_basis(marker, time))
         level = np.matvec(data.basis, coefficients[:, 0, block, 0])
-        markers.append(replace(data, value=draw_marker(truth, data, level, rng)))
+        value = draw_marker(data, truth.scale(marker.name)[0], level, rng)
+        if marker.name in design.limits:
+            lowest = transform(marker.transform, np.array(design.limits[marker.name]))
+            value, below = np.maximum(value, lowest), value < lowest
+        markers.append(replace(data, value=value, below=below))
     primary, competing = draw_event_times(truth, hazard_covariates, coefficients, END, rng)
+    censoring = rng.uniform(0, 2 * MEAN_CENSORING, n)
     histories = Histories(fixed, hazard_covariates, tuple(markers))
-    return Patients(
-        covariates, histories, coefficients, primary, competing, rng.uniform(0, 2 * MEAN_CENSORING, n)
-    )
+    misses = draw_misses(truth, time.shape, rng)
+    return Patients(design, covariates, histories, coefficients, primary, competing, censoring, misses)
+
+
+def draw_misses(truth: Parameters, shape: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
+    """Perfect tests use up no random numbers."""
+    [sensitivity] = truth.sensitivity
+    return np.zeros(shape, dtype=bool) if sensitivity == 1 else rng.random(shape) >= sensitivity
 
 
 def record_events(
@@ -124,20 +138,41 @@ def record_events(
     censoring: np.ndarray,
     tests: np.ndarray,
     scheme: str = "clinic",
+    would_miss: np.ndarray | bool = False,
 ) -> Events:
     """What is recorded of true times of shape (n,), given `tests` of shape (n, tests), padded with infinity.
 
     Under `clinic` a test must find the event before the patient leaves. Under `paper` a patient whose
-    event comes first is followed to his next test even if he would have left before it.
+    event comes first is followed to his next test even if he would have left before it, if it is positive.
     """
     require_choice("scheme", scheme, SCHEMES)
-    leaving = np.minimum(competing, censoring)
-    detection = np.where(tests >= primary[:, None], tests, np.inf).min(axis=1)
-    found = (primary if scheme == "paper" else detection) <= leaving
+    leaving, after = np.minimum(competing, censoring), tests >= primary[:, None]
+    detection = np.where(after & np.logical_not(would_miss), tests, np.inf).min(axis=1)
+    found = detection <= leaving
+    if scheme == "paper":
+        found |= (primary <= leaving) & (detection == np.where(after, tests, np.inf).min(axis=1))
     exit_time = np.where(found, detection, leaving)
-    negative = (tests < primary[:, None]) & (tests <= exit_time[:, None])
+    negative = (tests < detection[:, None]) & (tests <= exit_time[:, None])
     status = np.where(found, PRIMARY, np.where(competing < censoring, COMPETING, CENSORED))
-    return Events(np.where(negative, tests, 0).max(axis=1), exit_time, status)
+    negatives = np.sort(np.where(negative, tests, np.inf), axis=1)
+    return Events(np.where(negative, tests, 0).max(axis=1), exit_time, status, negatives)
+
+
+def record_exactly(primary: np.ndarray, competing: np.ndarray, censoring: np.ndarray) -> Events:
+    """The same when the primary event is seen as it happens."""
+    events = record_events(primary, competing, censoring, primary[:, None])
+    return Events(events.exit_time, events.exit_time, events.status)
+
+
+def _table_of_tests(ids: np.ndarray, events: Events) -> pd.DataFrame | None:
+    if events.negatives is None:
+        return None
+    negative, found = np.isfinite(events.negatives), events.status == PRIMARY
+    rows = [
+        {"patient_id": ids[np.nonzero(negative)[0]], "time": events.negatives[negative], "result": 0},
+        {"patient_id": ids[found], "time": events.exit_time[found], "result": 1},
+    ]
+    return pd.concat(map(pd.DataFrame, rows))
 
 
 def observe(
@@ -147,27 +182,33 @@ def observe(
     attended: np.ndarray | bool = True,
     **description: Any,
 ) -> Cohort:
-    """Continuous markers are measured at the visits `attended`, and binomial ones at biopsies."""
-    time, is_biopsy = patients.visit_times, np.isin(VISITS, biopsy_years)
+    """A marker with `trials` is measured at biopsies, and any other at the visits `attended`."""
+    time, is_biopsy, design = patients.visit_times, np.isin(VISITS, biopsy_years), patients.design
     times = patients.primary_time, patients.competing_time, np.minimum(patients.censoring_time, END)
-    events = record_events(*times, time[:, is_biopsy], scheme)
+    events = record_events(*times, time[:, is_biopsy], scheme, patients.would_miss[:, is_biopsy])
+    if design.exact_events:
+        events = record_exactly(*times)
     ids = np.array([f"P{i + 1:0{len(str(len(patients)))}d}" for i in range(len(patients))], dtype=object)
     followed = time <= events.exit_time[:, None]
     columns = {}
     for data in patients.histories.markers:
-        if data.marker.trials:
-            columns[data.marker.name] = np.where(is_biopsy, data.value, np.nan)
-            columns[data.marker.trials] = np.where(is_biopsy, data.trials, np.nan)
-        else:
-            columns[data.marker.name] = np.where(
-                attended, untransform(data.marker.transform, data.value), np.nan
-            )
+        marker = data.marker
+        measured = is_biopsy if marker.trials else attended
+        columns[marker.name] = np.where(measured, untransform(marker.transform, data.value), np.nan)
+        if marker.trials:
+            columns[marker.trials] = np.where(measured, data.trials, np.nan)
+        if marker.name in design.limits:
+            columns[marker.name + BELOW_LIMIT] = np.where(measured, data.below, np.nan)
     rows = followed & ~np.isnan(list(columns.values())).all(axis=0)
     visits = {"patient_id": ids[np.nonzero(rows)[0]], "time": time[rows]}
+    outcomes = {name: getattr(events, name) for name in ("last_negative", "exit_time", "status")}
     return Cohort(
-        pd.DataFrame({"patient_id": ids} | vars(events) | patients.covariates),
+        pd.DataFrame({"patient_id": ids} | outcomes | patients.covariates),
         pd.DataFrame(visits | {name: values[rows] for name, values in columns.items()}),
+        _table_of_tests(ids, events),
         origin="simulated",
         text_columns=[name for name, values in patients.covariates.items() if values.dtype == object],
+        primary_event=design.event_names[0],
+        competing_event=design.event_names[1],
         **description,
     )

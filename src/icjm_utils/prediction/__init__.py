@@ -1,1 +1,1 @@
-"""Step 3: from a new patient's history to his risk curves (equations 3 to 8)."""
+"""What is this patient's risk? From his history to his risk curves (equations 3 to 8)."""

@@ -1,5 +1,7 @@
 """Risk curves on a grid of times, for each particle and averaged over them."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from icjm_utils.model.data import Events, Histories
@@ -7,48 +9,58 @@ from icjm_utils.model.parameters import CumulativeHazard, Parameters, fine_grid
 from icjm_utils.prediction.effects import Points, in_batches
 
 STEP = 0.125
+WINDOW_STEPS = 16
 
 
-def incidence_steps(primary: np.ndarray, competing: np.ndarray) -> np.ndarray:
-    """What each step of the grid, the first axis, adds to equation 4.
+def incidence_steps(primary: np.ndarray, competing: np.ndarray | None = None) -> np.ndarray:
+    """What each step of the grid, the first axis, adds to equation 4, or without `competing` to equation 6.
 
     Each cumulative hazard is counted from when its event became possible. A step adds the exact fall in
     exp(-primary) times the chance of no competing event by mid-step, so the sum never passes one.
     """
-    survival = np.exp(-primary)
-    return (survival[:-1] - survival[1:]) * np.exp((competing[1:] + competing[:-1]) / -2)
+    steps = np.diff(-np.expm1(-primary), axis=0)
+    return steps if competing is None else steps * np.exp((competing[1:] + competing[:-1]) / -2)
+
+
+def tests_after(grid: np.ndarray, negatives: np.ndarray) -> np.ndarray:
+    """How many of the `negatives`, shape (..., tests), come after an onset in each step. Shape (..., steps)."""
+    return np.sum(np.isfinite(negatives[..., None]) & (negatives[..., None] >= grid[1:] - 1e-9), axis=-2)
+
+
+def weighted_band(values: np.ndarray, weights: np.ndarray) -> dict[str, np.ndarray]:
+    """The mean and the 95% limits along the last axis."""
+    weights = np.broadcast_to(weights / weights.sum(axis=-1, keepdims=True), values.shape)
+    lower, upper = np.quantile(values, [0.025, 0.975], axis=-1, weights=weights, method="inverted_cdf")
+    return {"mean": np.vecdot(values, weights), "lower": lower, "upper": upper}
 
 
 def window_incidence(
     parameters: Parameters, covariates: np.ndarray, coefficients: np.ndarray, start: float, stop: float
 ) -> np.ndarray:
     """Equation 8 at given coefficients, shape (n, D, M)."""
-    grid = fine_grid(np.array([start, stop]), STEP)
+    grid = fine_grid(np.array([start, stop]), max(STEP, (stop - start) / WINDOW_STEPS))
     cumulative = (CumulativeHazard(parameters, cause, grid)(covariates, coefficients) for cause in (0, 1))
     return incidence_steps(*cumulative).sum(axis=0)
+
+
+def window_particles(
+    parameters: Parameters, histories: Histories, start: float, stop: float, points: Points
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Equation 8 for patients free of both events at `start`, from their measurements up to then.
+
+    Gives each batch's risks and their weights, both of shape (patients, D M).
+    """
+    known, events = histories.select(until=start), Events.event_free(np.full(len(histories), start), start)
+    for who, particles in in_batches(parameters, known, events, points):
+        each = window_incidence(
+            parameters, known.covariates[who], particles.coefficients.astype(np.float32), start, stop
+        )
+        yield each.reshape(len(each), -1), particles.weights.reshape(len(each), -1) / len(parameters)
 
 
 def predict_window(
     parameters: Parameters, histories: Histories, start: float, stop: float, points: Points
 ) -> np.ndarray:
-    """Equation 8 for n patients free of both events at `start`, from their measurements up to then."""
-    known, events = histories.select(until=start), Events.event_free(np.full(len(histories), start), start)
-    risk = np.empty(len(known))
-    for who, particles in in_batches(parameters, known, events, points):
-        each = window_incidence(parameters, known.covariates[who], particles.coefficients, start, stop)
-        risk[who] = np.vecdot(each, particles.weights).mean(axis=1)
-    return risk
-
-
-def survival_by_draw(
-    parameters: Parameters, histories: Histories, last_negative: np.ndarray, grid: np.ndarray, points: Points
-) -> np.ndarray:
-    """One minus equation 6 for each draw, shape (n, D, grid). Each `last_negative` is on the grid."""
-    cumulative, start = CumulativeHazard(parameters, 0, grid), np.searchsorted(grid, last_negative)
-    survival = np.empty((len(histories), len(parameters), len(grid)))
-    for who, particles in in_batches(parameters, histories, Events.event_free(last_negative, 0), points):
-        total = cumulative(histories.covariates[who], particles.coefficients)
-        np.subtract(total[start[who], np.arange(total.shape[1])], total, out=total)
-        np.exp(np.minimum(total, 0, out=total), out=total)
-        survival[who] = np.moveaxis(np.vecdot(total, particles.weights), 0, -1)
-    return survival
+    """The mean of equation 8, shape (n,)."""
+    batches = window_particles(parameters, histories, start, stop, points)
+    return np.concatenate([np.zeros(0), *(np.vecdot(*batch) for batch in batches)])

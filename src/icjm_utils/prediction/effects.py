@@ -5,13 +5,13 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
-from scipy.special import gammaincinv, ndtri
+from scipy.special import gammaincinv, gammaln, ndtri
 from scipy.stats import qmc
 
+from icjm_utils.inference.approximation import approximate
 from icjm_utils.model.data import Events, Histories
 from icjm_utils.model.likelihood import event_factors, event_log_likelihood, marker_log_likelihood
 from icjm_utils.model.parameters import Parameters
-from icjm_utils.model.stand_in import fit_stand_in
 
 PROPOSAL_DF = 6
 MODE_STEPS = 7
@@ -21,7 +21,7 @@ WIDE_ONE_IN = 8
 WIDE_TRUST = 1 / 25
 REFINE_BELOW = 0.3  # effective share of the points
 REFINED_POINTS = 8  # times as many
-PARTICLES_AT_ONCE = 16_384
+PARTICLES_AT_ONCE = 32_768
 
 
 @dataclass(frozen=True)
@@ -30,6 +30,10 @@ class Points:
 
     ordinary: np.ndarray  # (D, q, M)
     refined: np.ndarray  # (D, q, more)
+
+    def shared_by(self, draws: int) -> Self:
+        """The first draw's points for all, so that results differ between draws by the parameters alone."""
+        return replace(self, **{name: points[[0] * draws] for name, points in vars(self).items()})
 
     @classmethod
     def draw(cls, parameters: Parameters, per_draw: int, rng: np.random.Generator) -> Self:
@@ -50,18 +54,28 @@ class Points:
 
 @dataclass(frozen=True)
 class Particles:
-    coefficients: np.ndarray  # (n, D, q, M)
+    coefficients: np.ndarray  # (n, D, Q, M)
     weights: np.ndarray  # (n, D, M), summing to one within each patient and parameter draw
     efficiency: np.ndarray  # (n,): the weights' effective sample size over M, averaged over the draws
+    log_joint: np.ndarray  # (n, D): log p(markers, events), with the effects integrated out
+    log_markers: np.ndarray  # (n, D): log p(markers)
+
+    def take(self, who: np.ndarray) -> "Particles":
+        return Particles(*(values[who] for values in vars(self).values()))
 
 
-def normalise(log_weights: np.ndarray) -> np.ndarray:
-    weights = np.exp(log_weights - log_weights.max(axis=-1, keepdims=True))
-    return weights / weights.sum(axis=-1, keepdims=True)
+def _normalised(log_weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Weights that sum to one along the last axis, and the log of their sum before."""
+    top = log_weights.max(axis=-1, keepdims=True)
+    weights = np.exp(log_weights - top)
+    total = weights.sum(axis=-1, keepdims=True)
+    return weights / total, (top + np.log(total))[..., 0]
 
 
 @dataclass(frozen=True)
 class _Proposal:
+    """A multivariate t for the random effects."""
+
     centre: np.ndarray  # (n, D, q, 1)
     factor: np.ndarray  # (n, D, q, q): G, where G G' is the precision
 
@@ -75,9 +89,9 @@ class _Proposal:
     def place(self, points: np.ndarray) -> np.ndarray:
         return self.centre + np.linalg.inv(self.factor).mT @ points
 
-    def density(self, coefficients: np.ndarray) -> np.ndarray:
-        """Up to a constant that all proposals share."""
-        distance = _squared_length(self.factor.mT @ (coefficients - self.centre))
+    def density(self, effects: np.ndarray) -> np.ndarray:
+        """Without the constant that all proposals share."""
+        distance = _squared_length(self.factor.mT @ (effects - self.centre))
         determinant = np.diagonal(self.factor, axis1=-2, axis2=-1).prod(axis=-1, keepdims=True)
         return determinant * np.exp(
             -(PROPOSAL_DF + self.centre.shape[-2]) / 2 * np.log1p(distance / PROPOSAL_DF)
@@ -96,23 +110,29 @@ def _weigh(
     wide: _Proposal,
     points: np.ndarray,
 ) -> Particles:
-    count = points.shape[-1]
-    cut = count // WIDE_ONE_IN
-    coefficients = np.concatenate([wide.place(points[..., :cut]), main.place(points[..., cut:])], axis=-1)
-    effects = coefficients - parameters.expected_coefficients(histories.fixed)[..., None]
-    log_weights = -_squared_length(np.linalg.inv(np.linalg.cholesky(parameters.covariance)) @ effects) / 2
-    log_weights += marker_log_likelihood(parameters, histories, coefficients)
-    log_weights += event_log_likelihood(parameters, event_factors(events), histories.covariates, coefficients)
-    log_weights -= np.log(cut * wide.density(coefficients) + (count - cut) * main.density(coefficients))
-    weights = normalise(log_weights)
-    return Particles(coefficients, weights, np.mean(1 / np.square(weights).sum(axis=-1), axis=-1) / count)
+    design, (q, count) = parameters.design, points.shape[-2:]
+    cut, root = count // WIDE_ONE_IN, np.linalg.cholesky(parameters.covariance)
+    effects = np.concatenate([wide.place(points[..., :cut]), main.place(points[..., cut:])], axis=-1)
+    coefficients = design.effect_to_coefficient.T @ effects
+    coefficients += parameters.expected_coefficients(histories.fixed)[..., None]
+    # The normal prior's constant, over the t proposal's.
+    constant = gammaln(PROPOSAL_DF / 2) - gammaln((PROPOSAL_DF + q) / 2) + q / 2 * np.log(PROPOSAL_DF / 2)
+    constant -= np.log(np.diagonal(root, axis1=1, axis2=2)).sum(axis=1, keepdims=True)
+    by_markers = constant - _squared_length(np.linalg.inv(root) @ effects) / 2
+    by_markers += marker_log_likelihood(parameters, histories, coefficients)
+    by_markers -= np.log(cut * wide.density(effects) + (count - cut) * main.density(effects))
+    factors = event_factors(design, events)
+    by_both = by_markers + event_log_likelihood(parameters, factors, histories.covariates, coefficients)
+    weights, log_joint = _normalised(by_both)
+    efficiency = np.mean(1 / np.square(weights).sum(axis=-1), axis=-1) / count
+    return Particles(coefficients, weights, efficiency, log_joint, _normalised(by_markers)[1])
 
 
-def _match_moments(particles: Particles, before: _Proposal) -> _Proposal:
+def _match_moments(effects: np.ndarray, weights: np.ndarray, before: _Proposal) -> _Proposal:
     """A proposal with the particles' mean and covariance, kept near the last one while they are few."""
-    weights = particles.weights[:, :, None]
-    mean = np.sum(weights * particles.coefficients, axis=-1, keepdims=True)
-    spread = particles.coefficients - mean
+    weights = weights[:, :, None]
+    mean = np.sum(weights * effects, axis=-1, keepdims=True)
+    spread = effects - mean
     kept = np.square(weights).sum(axis=-1, keepdims=True) ** 0.5
     covariance = (weights * spread) @ spread.mT + kept * np.linalg.inv(before.factor @ before.factor.mT)
     return _Proposal(mean, np.linalg.cholesky(np.linalg.inv(covariance)))
@@ -120,20 +140,20 @@ def _match_moments(particles: Particles, before: _Proposal) -> _Proposal:
 
 def sample_effects(parameters: Parameters, histories: Histories, events: Events, points: Points) -> Particles:
     """Weighted draws given the markers and `events`; patients with uneven weights get a better proposal."""
-    stand_in = fit_stand_in(parameters, histories, MODE_STEPS)
+    design, mean = parameters.design, parameters.expected_coefficients(histories.fixed)
+    precision, shift = approximate(parameters, histories, MODE_STEPS).of_effects(design, mean)
     prior_precision = np.linalg.inv(parameters.covariance)
-    prior_shift = np.matvec(prior_precision, parameters.expected_coefficients(histories.fixed))
     main, wide = (
-        _Proposal.around(prior_precision + trust * stand_in.precision, prior_shift + trust * stand_in.shift)
-        for trust in (1, WIDE_TRUST)
+        _Proposal.around(prior_precision + trust * precision, trust * shift) for trust in (1, WIDE_TRUST)
     )
     particles = _weigh(parameters, histories, events, main, wide, points.ordinary)
     count, more = points.ordinary.shape[-1], points.refined.shape[-1]
     for who in np.flatnonzero(particles.efficiency < REFINE_BELOW)[:, None]:
         patient, proposal = (parameters, histories.select(who), events.select(who)), main.take(who)
-        better = Particles(particles.coefficients[who], particles.weights[who], particles.efficiency[who])
+        better = particles.take(who)
         for _ in range(4):
-            proposal = _match_moments(better, proposal)
+            effects = (better.coefficients - mean[who, ..., None])[:, :, design.random]
+            proposal = _match_moments(effects, better.weights, proposal)
             better = _weigh(*patient, proposal, wide.take(who), points.refined)
             if better.efficiency[0] * more >= REFINE_BELOW * count * min(2, more / count):
                 break
@@ -142,9 +162,10 @@ def sample_effects(parameters: Parameters, histories: Histories, events: Events,
             chosen = np.array([np.searchsorted(row, levels) for row in better.weights[0].cumsum(axis=-1)])
             coefficients = np.take_along_axis(better.coefficients, chosen[None, :, None], axis=-1)
             efficiency = 1 / (1 + count / (better.efficiency * more))
-            better = Particles(coefficients, np.full((1, *chosen.shape), 1 / count), efficiency)
-        particles.coefficients[who], particles.weights[who] = better.coefficients, better.weights
-        particles.efficiency[who] = better.efficiency
+            weights = np.full((1, *chosen.shape), 1 / count)
+            better = replace(better, coefficients=coefficients, weights=weights, efficiency=efficiency)
+        for name, values in vars(particles).items():
+            values[who] = getattr(better, name)
     return particles
 
 

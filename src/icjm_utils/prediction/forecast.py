@@ -8,17 +8,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from scipy.special import expit
 
 from icjm_utils.cohort.history import read_history
-from icjm_utils.cohort.settings import key
+from icjm_utils.cohort.settings import BELOW_LIMIT, key
 from icjm_utils.cohort.times import MAX_YEARS
 from icjm_utils.errors import ConvergenceWarning, InputError, Problems, quoted, require_choice, warn
-from icjm_utils.model.checks import check_values, warn_if_far_outside
+from icjm_utils.model.checks import check_values
 from icjm_utils.model.data import Events, Histories, histories_of
-from icjm_utils.model.design import untransform
+from icjm_utils.model.doubts import warn_if_far_outside, warn_if_past_last_knot
+from icjm_utils.model.families import natural_level
 from icjm_utils.model.parameters import CumulativeHazard, Parameters, fine_grid
-from icjm_utils.prediction.curves import STEP, incidence_steps
+from icjm_utils.prediction.curves import STEP, incidence_steps, tests_after, weighted_band
 from icjm_utils.prediction.effects import Particles, Points, sample_effects
 
 PARAMETER_DRAWS = 128
@@ -44,10 +44,8 @@ def checked_times(name: str, times: ArrayLike) -> np.ndarray:
 
 
 def _band(times: np.ndarray, values: np.ndarray, particles: Particles) -> pd.DataFrame:
-    values, weights = values.reshape(len(times), -1), particles.weights.ravel() / particles.weights.sum()
-    lower, upper = np.quantile(values, [0.025, 0.975], axis=1, weights=weights, method="inverted_cdf")
     return pd.DataFrame(
-        {"time": times, "mean": (values * weights).sum(axis=1), "lower": lower, "upper": upper}
+        {"time": times} | weighted_band(values.reshape(len(times), -1), particles.weights.ravel())
     )
 
 
@@ -61,12 +59,13 @@ class Forecast:
     _parameters: Parameters
     _history: Histories
     _points: Points
+    _negatives: np.ndarray | None  # every negative test, shape (1, tests), if tests can miss
 
     def __repr__(self) -> str:
         return f"Forecast at year {self.now:g}, last negative at {self.last_negative:g} ({self.label})"
 
     def _sample(self, untreated_until: float) -> Particles:
-        events = Events.event_free(np.array([self.last_negative]), untreated_until)
+        events = Events.event_free(np.array([self.last_negative]), untreated_until, self._negatives)
         particles = sample_effects(self._parameters, self._history, events, self._points)
         if not (effective := particles.efficiency[0] * particles.weights.size) >= MIN_EFFECTIVE_PARTICLES:
             warn(
@@ -87,14 +86,11 @@ class Forecast:
         return self._sample(self.now)
 
     def _grid(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """A grid from the last negative test through `times`, and their places on it."""
-        if times.max() > (last := self._parameters.design.hazard_knots[-1]):
-            warn(
-                f"Year {times.max():g} is past the last knot ({last:.4g}), where the training data end. "
-                "The baseline hazard is held at its last value."
-            )
-        times = times.clip(self.last_negative)
-        grid = fine_grid(np.r_[self.last_negative, min(self.now, times.max()), times], STEP)
+        """A grid from the earliest possible onset through `times` and his tests, and the times' places on it."""
+        warn_if_past_last_knot(self._parameters.design, times.max())
+        known = np.r_[self.last_negative] if self._negatives is None else np.r_[0, self._negatives[0]]
+        times = times.clip(known[0])
+        grid = fine_grid(np.r_[known, min(self.now, times.max()), times], STEP)
         return grid, np.searchsorted(grid, times)
 
     def _cumulative(self, cause: int, grid: np.ndarray, particles: Particles) -> np.ndarray:
@@ -102,12 +98,31 @@ class Forecast:
             self._history.covariates, particles.coefficients
         )
 
+    def _onset_by(
+        self, grid: np.ndarray, particles: Particles, competing: np.ndarray | None = None
+    ) -> np.ndarray:
+        """Each particle's chance of an onset by each time of the grid, given the negative tests."""
+        primary = self._cumulative(0, grid, particles)
+        if self._negatives is None and competing is None:
+            return -np.expm1(-primary)
+        steps = incidence_steps(primary, competing)
+        if self._negatives is not None:
+            missed = (1 - self._parameters.sensitivity[:, None]) ** tests_after(grid, self._negatives[0])[
+                :, None, None, None
+            ]
+            all_negative = np.sum(missed * incidence_steps(primary), axis=0) + np.exp(-primary[-1])
+            steps *= missed / all_negative.clip(np.finfo(float).tiny)
+        return np.cumulative_sum(steps, axis=0, include_initial=True)
+
     def _risks(self, times: np.ndarray) -> np.ndarray:
         grid, places = self._grid(times)
-        return -np.expm1(-self._cumulative(0, grid, self._given_no_primary)[places])
+        return self._onset_by(grid, self._given_no_primary)[places]
 
     def risk(self, times: ArrayLike) -> pd.DataFrame:
-        """Equation 6: the chance of the primary event by each time, if the competing one is set aside."""
+        """Equation 6: the chance of the primary event by each time, if the competing one is set aside.
+
+        Where tests can miss, it includes an onset that the negative tests so far have missed.
+        """
         times = checked_times("times", times)
         return _probabilities(_band(times, self._risks(times), self._given_no_primary))
 
@@ -115,13 +130,13 @@ class Forecast:
         """Equation 4: the chance of the primary event by each time and before the competing one."""
         times = checked_times("times", times)
         grid, places = self._grid(times)
-        primary, competing = (self._cumulative(cause, grid, self._given_neither) for cause in (0, 1))
+        competing = self._cumulative(1, grid, self._given_neither)
         since_now = (competing - competing[np.searchsorted(grid, min(self.now, grid[-1]))]).clip(0)
-        incidence = np.cumulative_sum(incidence_steps(primary, since_now), axis=0, include_initial=True)
+        incidence = self._onset_by(grid, self._given_neither, since_now)
         return _probabilities(_band(times, incidence[places], self._given_neither))
 
     def trajectory(self, marker: str, times: ArrayLike) -> pd.DataFrame:
-        """The marker's underlying level m(t) on its natural scale; a proportion, if it is binomial."""
+        """The marker's underlying level m(t) on its natural scale: a proportion or a mean, for counts."""
         design, times = self._parameters.design, checked_times("times", times)
         names = [entry.name for entry in design.spec.markers]
         require_choice("marker", marker, names)
@@ -129,9 +144,7 @@ class Forecast:
         level = design.time_basis(entry, times) @ self._given_no_primary.coefficients[0, :, block]
         band = _band(times, np.moveaxis(level, 1, 0), self._given_no_primary)
         scaled = band[["mean", "lower", "upper"]].to_numpy()
-        band[["mean", "lower", "upper"]] = (
-            expit(scaled) if entry.trials else untransform(entry.transform, scaled)
-        )
+        band[["mean", "lower", "upper"]] = natural_level(entry, scaled)
         return band
 
     def monte_carlo_error(self, times: ArrayLike) -> np.ndarray:
@@ -152,23 +165,52 @@ def _probabilities(band: pd.DataFrame) -> pd.DataFrame:
 def mean_risk(forecast: Forecast, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """A fine grid through `times`, and the mean of equation 6 on it."""
     grid, particles = forecast._grid(times)[0], forecast._given_no_primary
-    risks = -np.expm1(-forecast._cumulative(0, grid, particles))
-    return grid, np.vecdot(risks, particles.weights).mean(axis=(1, 2))
+    return grid, np.vecdot(forecast._onset_by(grid, particles), particles.weights).mean(axis=(1, 2))
+
+
+def sensitivity_of(forecast: Forecast) -> float:
+    """What plans take the chance to be that a test finds an event: the posterior mean."""
+    return float(forecast._parameters.sensitivity.mean())
+
+
+def _negative_tests(
+    can_miss: bool, last_negative: float | None, negative_tests: ArrayLike | None
+) -> tuple[float, np.ndarray | None]:
+    if (last_negative is None) == (negative_tests is None):
+        raise InputError("Give one of last_negative and negative_tests, the times of all his negative tests.")
+    if last_negative is not None:
+        if can_miss and last_negative != 0:
+            raise InputError(
+                "This model's tests can miss, so every negative test counts and last_negative is not enough. "
+                "Give all their times in its place, as in negative_tests=[1, 2, 4]."
+            )
+        return last_negative, np.zeros((1, 0)) if can_miss else None
+    times = np.zeros(0)
+    if negative_tests is not None and np.size(negative_tests):
+        times = np.sort(checked_times("negative_tests", negative_tests))
+    return float(times.max(initial=0)), times[None] if can_miss else None
 
 
 def make_forecast(
     parameters: Parameters,
     measurements: pd.DataFrame | None,
     covariates: Mapping[str, Any],
-    last_negative: float,
+    last_negative: float | None,
+    negative_tests: ArrayLike | None,
     now: float,
     rng: np.random.Generator,
     label: str,
 ) -> Forecast:
     design, problems = parameters.design, Problems()
+    last_negative, negatives = _negative_tests(design.spec.tests_can_miss, last_negative, negative_tests)
     markers = [key(marker.name) for marker in design.spec.markers]
     trials = [key(marker.trials) for marker in design.spec.markers if marker.trials]
-    used = [*markers, *trials, *(key(covariate.column) for covariate in design.spec.covariates)]
+    used = [
+        *markers,
+        *(name + BELOW_LIMIT for name in markers),
+        *trials,
+        *(key(covariate.column) for covariate in design.spec.covariates),
+    ]
     records = read_history(measurements, covariates, last_negative, now, used, design.levels, problems)
     columns = records.measurements.values
     absent = [name for name in markers if name not in columns] if len(records.owner) else []
@@ -180,13 +222,13 @@ def make_forecast(
             columns.setdefault(name, np.full(len(records.owner), np.nan))
     check_values(design.spec, records, problems, design)
     problems.raise_any()
-    if records.left_out:
-        warn(records.left_out)
+    for note in problems.notes:
+        warn(note)
     if absent:
         warn(f"The measurements have no column {' or '.join(map(quoted, absent))}; it is not used.")
     warn_if_far_outside(design, records)
     parameters = parameters.thin(PARAMETER_DRAWS)
     points = Points.draw(parameters, 2 ** int(np.log2(PARTICLES / len(parameters))), rng)
     return Forecast(
-        float(last_negative), float(now), label, parameters, histories_of(design, records), points
+        float(last_negative), float(now), label, parameters, histories_of(design, records), points, negatives
     )

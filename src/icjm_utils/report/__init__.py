@@ -1,1 +1,1 @@
-"""Step 7: the compendium's machinery. It runs the notebooks, audits the paper and builds the report."""
+"""How are notebooks and replicates run and published?"""

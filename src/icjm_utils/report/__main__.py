@@ -29,8 +29,8 @@ def _note_cohort(places: Places) -> None:
 
 
 def _rerun_replicate(places: Places, scheme: str, replicate: int) -> None:
-    from icjm_utils.study.studies import Studies
-    from icjm_utils.study.summary import replicate_table
+    from icjm_utils.paper.summary import replicate_table
+    from icjm_utils.report.studies import Studies
 
     path = places.reports / "tables" / "study_replicates.csv"
     rows = pd.read_csv(path) if path.is_file() else pd.DataFrame(columns=["scheme", "replicate"])

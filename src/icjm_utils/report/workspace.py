@@ -12,15 +12,15 @@ from matplotlib.figure import Figure
 
 from icjm_utils.cohort.cohort import Cohort, subset
 from icjm_utils.errors import InputError
-from icjm_utils.figures.style import stamp, use_style
 from icjm_utils.files import atomic, write_csv, write_text
 from icjm_utils.fit.fit import Fit, load_fit
 from icjm_utils.model.reading import read_cohort
 from icjm_utils.model.spec import PACKAGED, Spec, load_spec
+from icjm_utils.plot.style import stamp, use_style
 from icjm_utils.report.display import say, show, show_figure
+from icjm_utils.report.jobs import Result
 from icjm_utils.report.places import REPLICATES, SAMPLING, STAGE_VARIABLE, Places
-from icjm_utils.study.jobs import Result
-from icjm_utils.study.studies import Studies
+from icjm_utils.report.studies import Studies
 
 SMOKE_PATIENTS = 150
 SMOKE = "SMOKE TEST, not a result."

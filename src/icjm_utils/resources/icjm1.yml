@@ -1,4 +1,5 @@
 # ICJM 1 of Yang et al.: PSA alone (equation 1).
+priors: paper
 markers:
   psa:
     family: student_t

@@ -1,4 +1,5 @@
 # ICJM 2 of Yang et al.: PSA (equation 1) and the share of biopsy cores with cancer (equation 2).
+priors: paper
 markers:
   psa:
     family: student_t

@@ -1,4 +1,8 @@
-"""What any schedule would cost under a risk curve, as a sum over its consecutive pairs of biopsies."""
+"""What any schedule would cost under a risk curve.
+
+Both costs follow from one running quantity, the chance that the event has been found so far. Until it is,
+every planned biopsy is done, and an event that is there goes on adding delay.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -17,27 +21,29 @@ class Outlook:
     """
 
     times: np.ndarray  # (n, V + 1)
-    risk: np.ndarray  # (n, V + 1): F, which starts at zero
-    area: np.ndarray  # (n, V + 1): the integral of F so far
+    risk: np.ndarray  # (n, V + 1): F, which starts at zero unless tests can miss
+    area: np.ndarray  # (n, V + 1): the integral of F so far, from entry
+    sensitivity: float = 1.0
 
     @classmethod
-    def of(cls, grid: np.ndarray, risk: np.ndarray, last_negative: np.ndarray, visits: np.ndarray) -> Self:
-        """`risk`, shape (n, grid), is zero to `last_negative`, on a `fine_grid` through it and `visits`."""
+    def of(
+        cls,
+        grid: np.ndarray,
+        risk: np.ndarray,
+        last_negative: np.ndarray,
+        visits: np.ndarray,
+        sensitivity: float = 1.0,
+    ) -> Self:
+        """`risk`, shape (n, grid), starts at zero, on a `fine_grid` through every past test and the `visits`."""
         simpson = (risk[:, :-2:2] + 4 * risk[:, 1::2] + risk[:, 2::2]) * np.diff(grid[::2]) / 6
-        places, zero = np.searchsorted(grid, visits), np.zeros((len(risk), 1))
-        area = np.hstack([zero, simpson.cumsum(axis=1)])[:, places // 2]
+        area = np.cumulative_sum(simpson, axis=1, include_initial=True)
         times = np.column_stack([last_negative, np.tile(visits, (len(risk), 1))])
-        return cls(times, np.hstack([zero, risk[:, places]]), np.hstack([zero, area]))
+        places, patient = np.searchsorted(grid, times), np.arange(len(risk))[:, None]
+        return cls(times, risk[patient, places], area[patient, places // 2], sensitivity)
 
     @cached_property
     def total_risk(self) -> np.ndarray:
         return self.risk[:, -1].clip(np.finfo(float).tiny)
-
-    @cached_property
-    def delay(self) -> np.ndarray:
-        """[i, a, b]: the expected delay from progression between biopsies a and b, times its chance."""
-        gained = self.area[:, None, :] - self.area[:, :, None]
-        return (gained - self.risk[:, :, None] * (self.times[:, None, :] - self.times[:, :, None])).clip(0)
 
     def allowed(self, min_gap: float) -> np.ndarray:
         """[i, a, b]: whether biopsy b may follow biopsy a and still leave the gap before the horizon."""
@@ -46,23 +52,46 @@ class Outlook:
         reaches_horizon[:, -1] = True
         return np.triu(apart & reaches_horizon[:, None, :], 1)
 
-    def totals(self, schedules: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """For `schedules` of shape (n, S, V + 1): biopsies planned, biopsies spared by detection, and delay.
-
-        The last two are expectations over everyone, including those who do not progress.
-        """
-        n, count = self.times.shape
-        previous = np.maximum.accumulate(schedules * np.arange(count), axis=-1)[..., :-1]
-        done, patient = schedules[..., 1:], np.arange(n)[:, None, None]
-        spared = np.vecdot(self.risk[patient, previous], done)
-        return done.sum(axis=-1), spared, np.vecdot(self.delay[patient, previous, np.arange(1, count)], done)
+    def costs(self, schedules: np.ndarray) -> "Costs":
+        """For `schedules` of shape (n, S, V + 1)."""
+        shape, gaps, areas = (len(self.risk), schedules.shape[1]), np.diff(self.times), np.diff(self.area)
+        planned, spared, delay, found = np.zeros((4, *shape))
+        delay += self.area[:, :1]
+        for visit in range(1, self.times.shape[1]):
+            done = schedules[:, :, visit]
+            delay += areas[:, visit - 1, None] - gaps[:, visit - 1, None] * found
+            planned += done
+            spared += done * found
+            found += done * (self.sensitivity * (self.risk[:, visit, None] - found))
+        return Costs(planned, spared, delay.clip(0), found, self.total_risk[:, None])
 
     def if_progressed(self, schedules: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """E(Nb) and E(Dd) of Section 4.2, which condition on progression by the horizon."""
-        planned, spared, delay = self.totals(schedules)
-        return planned - spared / self.total_risk[:, None], delay / self.total_risk[:, None]
+        return self.costs(schedules).if_progressed
 
     def overall(self, schedules: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Expected biopsies of everyone, and expected delay counted as zero without progression."""
-        planned, spared, delay = self.totals(schedules)
-        return planned - spared, delay
+        return self.costs(schedules).overall
+
+
+@dataclass(frozen=True)
+class Costs:
+    """Expectations over everyone, including those who do not progress. Shapes are (n, S)."""
+
+    planned: np.ndarray
+    spared: np.ndarray  # biopsies, because an earlier one was positive
+    delay: np.ndarray  # from the onset to the first positive biopsy or the horizon; zero without progression
+    found: np.ndarray  # the chance that some biopsy is positive
+    total_risk: np.ndarray
+
+    @property
+    def if_progressed(self) -> tuple[np.ndarray, np.ndarray]:
+        """E(Nb) and E(Dd) of Section 4.2, which condition on progression by the horizon."""
+        return self.planned - self.spared / self.total_risk, self.delay / self.total_risk
+
+    @property
+    def overall(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.planned - self.spared, self.delay
+
+    @property
+    def missed(self) -> np.ndarray:
+        missed = 1 - self.found / self.total_risk
+        return np.where(missed > TOLERANCE, missed, 0)

@@ -9,7 +9,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from icjm_utils.errors import InputError, quoted, require_choice, require_number, warn
-from icjm_utils.prediction.forecast import Forecast, checked_times, mean_risk
+from icjm_utils.prediction.forecast import Forecast, checked_times, mean_risk, sensitivity_of
 from icjm_utils.schedule.outlook import TOLERANCE, Outlook
 from icjm_utils.schedule.search import (
     METHODS,
@@ -22,6 +22,7 @@ from icjm_utils.schedule.search import (
 
 MAX_VISITS = 1000
 MAX_EXACT_VISITS = 60
+MAX_EXACT_VISITS_IF_MISSING = 40
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +30,8 @@ class Plan:
     """`expected_biopsies` and `expected_delay` condition on progression by the horizon, as in the paper.
 
     `overall_biopsies` and `overall_delay` do not: they count the biopsies of a patient who never
-    progresses, and his delay as zero. None of the four counts past biopsies.
+    progresses, and his delay as zero. None of the four counts past biopsies. `missed` is the chance that
+    no planned test finds a progression by the horizon; delay then runs to the horizon.
     """
 
     times: np.ndarray
@@ -42,6 +44,7 @@ class Plan:
     meets_delay_limit: bool
     label: str
     candidates: pd.DataFrame = field(repr=False)
+    missed: float = 0.0
 
 
 def _outlook(forecast: Forecast, name: str, times: ArrayLike) -> Outlook:
@@ -56,7 +59,7 @@ def _outlook(forecast: Forecast, name: str, times: ArrayLike) -> Outlook:
             f"({forecast.last_negative:g}). Give 1 to {MAX_VISITS:,}, in years since entry."
         )
     grid, risk = mean_risk(forecast, visits)
-    return Outlook.of(grid, risk[None], np.array([forecast.last_negative]), visits)
+    return Outlook.of(grid, risk[None], np.array([forecast.last_negative]), visits, sensitivity_of(forecast))
 
 
 def _plan(
@@ -66,8 +69,10 @@ def _plan(
     rule: Rule,
     thresholds: np.ndarray | None = None,
 ) -> Plan:
-    biopsies, delay = (values[0] for values in outlook.if_progressed(schedules[None]))
-    overall_biopsies, overall_delay = (values[0] for values in outlook.overall(schedules[None]))
+    costs = outlook.costs(schedules[None])
+    biopsies, delay, overall_biopsies, overall_delay = (
+        values[0] for values in (*costs.if_progressed, *costs.overall)
+    )
     loss = (
         overall_biopsies + rule.delay_price * overall_delay
         if rule.method == "cost"
@@ -81,6 +86,7 @@ def _plan(
         "overall_delay": overall_delay,
         "loss": loss,
         "meets_delay_limit": delay <= rule.max_delay,
+        "missed": costs.missed[0],
     }
     times = [tuple(visits[schedule[1:]].tolist()) for schedule in schedules]
     if delay[best] > rule.max_delay:
@@ -168,20 +174,18 @@ def plan_schedule(
         cheapest = cheapest_schedules(outlook, rule.delay_price, min_gap)
         if outlook.if_progressed(cheapest[None])[1].item() <= rule.max_delay:
             return _plan(forecast, outlook, cheapest, rule)
-    if (count := outlook.times.size - 1) > MAX_EXACT_VISITS:
-        raise InputError(
-            f"visits has {count} times, over the exact search's limit of {MAX_EXACT_VISITS}. Give fewer."
-        )
+    limit = MAX_EXACT_VISITS if outlook.sensitivity == 1 else MAX_EXACT_VISITS_IF_MISSING
+    if (count := outlook.times.size - 1) > limit:
+        raise InputError(f"visits has {count} times, over the exact search's limit of {limit}. Give fewer.")
     return _plan(forecast, outlook, pareto_schedules(outlook, min_gap, overall=method == "cost"), rule)
 
 
 def restarted_risks(forecast: Forecast, plan: Plan) -> list[pd.DataFrame]:
-    """The mean risk from each biopsy to the next, given that the first of the two is negative."""
+    """The mean risk from each biopsy to the next, given that none so far is positive."""
     grid, risk = mean_risk(forecast, plan.times)
-    edges = np.searchsorted(grid, [forecast.last_negative, *plan.times])
-    return [
-        pd.DataFrame(
-            {"time": grid[a : b + 1], "mean": (risk[a : b + 1] - risk[a]) / max(1 - risk[a], TOLERANCE)}
-        )
-        for a, b in itertools.pairwise(edges)
-    ]
+    curves, found = [], 0.0
+    for a, b in itertools.pairwise(np.searchsorted(grid, [forecast.last_negative, *plan.times])):
+        undetected = (risk[a : b + 1] - found) / max(1 - found, TOLERANCE)
+        curves.append(pd.DataFrame({"time": grid[a : b + 1], "mean": undetected}))
+        found += sensitivity_of(forecast) * (risk[b] - found)
+    return curves

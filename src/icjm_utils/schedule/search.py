@@ -1,10 +1,10 @@
-"""Three ways to choose a schedule: the paper's threshold rule, and two shortest-path recursions."""
+"""Three ways to choose a schedule: the paper's threshold rule, and two exact searches."""
 
 from dataclasses import dataclass
 
-import numba
 import numpy as np
 
+from icjm_utils.schedule.front import front
 from icjm_utils.schedule.outlook import TOLERANCE, Outlook
 
 METHODS = ("threshold", "exact", "cost")
@@ -12,71 +12,58 @@ THRESHOLDS = np.r_[np.arange(1, 101) * 3 / 1000, np.arange(31, 101) / 100]
 
 
 def threshold_schedules(outlook: Outlook, thresholds: np.ndarray, min_gap: float) -> np.ndarray:
-    """A biopsy whenever the risk since the one before reaches the threshold. Shape (n, thresholds, V + 1)."""
-    n, count = outlook.times.shape
-    before, after = outlook.risk[:, :, None], outlook.risk[:, None, :]
-    restarted = np.where(outlook.allowed(min_gap), (after - before) / (1 - before).clip(TOLERANCE), -1)
-    schedules = np.ones((n, len(thresholds), count), dtype=bool)
-    last = np.zeros((n, len(thresholds)), dtype=int)
+    """A biopsy whenever the risk, given no positive one so far, reaches the threshold.
+
+    Shape (n, thresholds, V + 1).
+    """
+    (n, count), times = outlook.times.shape, outlook.times
+    schedules = np.ones((count, n, len(thresholds)), dtype=bool)
+    found, last = np.zeros((n, len(thresholds))), times[:, :1]
     for visit in range(1, count - 1):
-        schedules[:, :, visit] = np.take_along_axis(restarted[:, :, visit], last, axis=1) >= thresholds
-        last[schedules[:, :, visit]] = visit
-    return schedules
+        now, undetected = times[:, visit, None], outlook.risk[:, visit, None] - found
+        schedules[visit] = undetected >= thresholds * (1 - found).clip(TOLERANCE)
+        if min_gap:
+            schedules[visit] &= np.minimum(now - last, times[:, -1:] - now) >= min_gap - TOLERANCE
+            last = np.where(schedules[visit], now, last)
+        found += schedules[visit] * (outlook.sensitivity * undetected)
+    return np.moveaxis(schedules, 0, -1)
 
 
-def cheapest_schedules(outlook: Outlook, delay_price: float, min_gap: float) -> np.ndarray:
-    """The least expected biopsies plus price times expected delay, over everyone. Shape (n, V + 1)."""
-    n, count = outlook.times.shape
-    step = np.where(
-        outlook.allowed(min_gap), 1 - outlook.risk[:, :, None] + delay_price * outlook.delay, np.inf
-    )
-    cost, previous = np.zeros((n, count)), np.zeros((n, count), dtype=int)
-    for visit in range(1, count):
-        options = cost[:, :visit] + step[:, :visit, visit]
-        previous[:, visit], cost[:, visit] = options.argmin(axis=1), options.min(axis=1)
-    schedules, visits = np.zeros((n, count), dtype=bool), np.full(n, count - 1)
-    for _ in range(count):
-        schedules[np.arange(n), visits] = True
-        visits = previous[np.arange(n), visits]
-    return schedules
-
-
-@numba.njit(cache=True, nogil=True)
 def _front(
-    biopsies: np.ndarray, delay: np.ndarray, allowed: np.ndarray, most_biopsies: float
+    outlook: Outlook,
+    i: int,
+    allowed: np.ndarray,
+    *,
+    overall: bool,
+    price: float = -1.0,
+    bound: float = np.inf,
+    weights: np.ndarray | None = None,
 ) -> tuple[np.ndarray, ...]:
-    """A schedule on the front is on the front at each of its biopsies, so only such beginnings are kept."""
-    count = len(delay)
-    visit, parent, spent, waited = [0], [0], [0.0], [0.0]
-    first = 0
-    for now in range(1, count):
-        first = len(visit)
-        to_come = biopsies[now] if now < count - 1 else 0.0
-        options = [
-            k
-            for k in range(first)
-            if allowed[visit[k], now] and spent[k] + biopsies[visit[k]] + to_come <= most_biopsies
+    weights = np.ones((2, outlook.times.shape[1])) if weights is None else weights
+    share = 1.0 if overall else 1 / outlook.total_risk[i]
+    curve = (np.ascontiguousarray(values[i]) for values in (outlook.times, outlook.risk, outlook.area))
+    return front(*curve, weights, allowed[i], float(outlook.sensitivity), share, float(price), float(bound))
+
+
+def cheapest_schedules(
+    outlook: Outlook, delay_price: float, min_gap: float, staying: np.ndarray | None = None
+) -> np.ndarray:
+    """The least expected biopsies plus price times expected delay, over everyone. Shape (n, V + 1).
+
+    `staying`, shape (n, V + 1), is the chance of being in surveillance still, whatever his state. A biopsy is
+    done, and delay adds up, only for as long as he is.
+    """
+    allowed, staying = (
+        outlook.allowed(min_gap),
+        np.broadcast_to(1.0 if staying is None else staying, outlook.times.shape),
+    )
+    weights = np.stack([staying, (staying + np.roll(staying, 1, axis=1)) / 2], axis=1)
+    return np.array(
+        [
+            _front(outlook, i, allowed, overall=True, price=delay_price, weights=own)[0][0]
+            for i, own in enumerate(weights)
         ]
-        least = np.inf
-        for place in np.argsort(np.array([spent[k] + biopsies[visit[k]] for k in options]), kind="mergesort"):
-            k = options[place]
-            total = waited[k] + delay[visit[k], now]
-            if total < least:
-                if len(visit) > first and spent[-1] == spent[k] + biopsies[visit[k]]:
-                    parent[-1], waited[-1] = k, total
-                else:
-                    visit.append(now)
-                    parent.append(k)
-                    spent.append(spent[k] + biopsies[visit[k]])
-                    waited.append(total)
-                least = total
-    schedules = np.zeros((len(visit) - first, count), dtype=np.bool_)
-    for row in range(len(schedules)):
-        k, schedules[row, 0] = first + row, True
-        while k:
-            schedules[row, visit[k]] = True
-            k = parent[k]
-    return schedules, np.array(spent[first:]), np.array(waited[first:])
+    )
 
 
 def pareto_schedules(outlook: Outlook, min_gap: float, *, overall: bool = False) -> np.ndarray:
@@ -84,8 +71,7 @@ def pareto_schedules(outlook: Outlook, min_gap: float, *, overall: bool = False)
 
     The biopsies are the paper's E(Nb), or with `overall` those of everyone. Shape (S, V + 1).
     """
-    undetected = 1 - outlook.risk[0] / (1 if overall else outlook.total_risk[0])
-    return _front(undetected, outlook.delay[0], outlook.allowed(min_gap)[0], np.inf)[0]
+    return _front(outlook, 0, outlook.allowed(min_gap), overall=overall)[0]
 
 
 @dataclass(frozen=True)
@@ -97,6 +83,9 @@ class Rule:
     min_gap: float = 0.0
     weights: tuple[float, float] = (1.0, 1.0)
     delay_price: float = 0.0
+    staying: tuple[np.ndarray, np.ndarray] | None = (
+        None  # for `cost`: times, and the chance of staying until each
+    )
 
     def loss(self, biopsies: np.ndarray, delay: np.ndarray) -> np.ndarray:
         """The paper's distance from the ideal: one biopsy, at the moment of progression."""
@@ -113,7 +102,8 @@ class Rule:
     def choose(self, outlook: Outlook) -> np.ndarray:
         """Each patient's schedule, shape (n, V + 1)."""
         if self.method == "cost":
-            return cheapest_schedules(outlook, self.delay_price, self.min_gap)
+            staying = self.staying and np.interp(outlook.times, *self.staying)
+            return cheapest_schedules(outlook, self.delay_price, self.min_gap, staying)
         candidates = threshold_schedules(outlook, THRESHOLDS, self.min_gap)
         biopsies, delay = outlook.if_progressed(candidates)
         best = np.arange(len(candidates)), self.best(biopsies, delay)
@@ -122,11 +112,8 @@ class Rule:
             # The threshold rule's loss bounds the biopsies of any schedule that could beat it.
             bound = 1 + self.loss(biopsies[best], delay[best]) / np.sqrt(self.weights[0]) + TOLERANCE
             bound[delay[best] > self.max_delay] = np.inf
-            undetected, allowed = (
-                1 - outlook.risk / outlook.total_risk[:, None],
-                outlook.allowed(self.min_gap),
-            )
+            allowed = outlook.allowed(self.min_gap)
             for i, total in enumerate(outlook.total_risk):
-                front, spent, waited = _front(undetected[i], outlook.delay[i], allowed[i], bound[i])
-                chosen[i] = front[self.best(spent, waited / total)]
+                schedules, spent, waited = _front(outlook, i, allowed, overall=False, bound=bound[i])
+                chosen[i] = schedules[self.best(spent, waited / total)]
         return chosen

@@ -1,0 +1,106 @@
+"""Other layouts of the same records: one table of visits, and markers in long form."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from icjm_utils.cohort import cells
+from icjm_utils.cohort.settings import Settings, key
+from icjm_utils.cohort.table import Table, check_size
+from icjm_utils.errors import InputError, Problems
+
+_OF_THE_PATIENT = ("entry_date", "last_negative", "exit_time", "status")
+_OF_THE_TEST = ("result", "gleason")
+
+
+def _name_column(table: Table, settings: Settings) -> str | None:
+    """The column that names each row's marker, if the table is in long form."""
+    names = [
+        name
+        for name in ("marker", "name")
+        if name in table.columns and name not in cells.text_columns(settings)
+    ]
+    if not names or "value" not in table.columns or table.columns[names[0]].dtype != object:
+        return None
+    return names[0] if np.isinf(cells.parse(table, names[0], settings)).any() else None
+
+
+def _first_given(table: Table, name: str, group: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each group's first row with a value (or else its first row), and the rows that disagree with that."""
+    words = cells.words(table, name)
+    blank = pd.isna(words)
+    order = np.lexsort([blank, group])
+    first = order[np.unique(group[order], return_index=True)[1]]
+    same = pd.Series(words).map(lambda word: word and cells.without_decimal_zeros(word)).to_numpy()
+    return first, ~blank & (same != same[first[group]])
+
+
+def split_visits(visits: Table, settings: Settings, problems: Problems) -> dict[str, Table]:
+    """A column is the patient's if all of each patient's rows agree on it."""
+    if not visits.require(problems, "patient_id", "time"):
+        problems.raise_any()
+    patient = pd.factorize(visits.places.ids)[0]
+    own = [*_OF_THE_PATIENT, settings.entry]
+    result = [name for name in _OF_THE_TEST if name in visits.columns][:1]
+    if "last_negative" in visits.columns or settings.exact_events:
+        result = [name for name in result if name == "result"]
+    long_form = [name, "value"] if (name := _name_column(visits, settings)) else []
+    rows, measured = {"patient_id": np.unique(patient, return_index=True)[1]}, ["patient_id", "time"]
+    for name in [name for name in visits.columns if name not in (*measured, *result)]:
+        first, differs = _first_given(visits, name, patient)
+        if name in own:
+            fault = "{} differs from an earlier row of this patient"
+            visits.report(problems, differs, name, fault, "Repeat the patient's own value on each row.")
+        is_fixed = name in own or not (differs.any() or name in long_form)
+        if is_fixed:
+            rows[name] = first
+        # A column with one value for each patient could be a covariate or a marker, and is offered as both.
+        once = np.bincount(patient, pd.notna(cells.words(visits, name))).max(initial=0) <= 1
+        if not is_fixed or (once and name not in own):
+            measured.append(name)
+    tables = {"patients": visits.gather(rows), "measurements": visits.only(measured)}
+    return tables | ({"tests": visits.only(["patient_id", "time", *result])} if result else {})
+
+
+def widen(table: Table, settings: Settings, problems: Problems) -> Table:
+    """From a row for each value, with its marker's name, to a column for each marker."""
+    column = _name_column(table, settings)
+    if column is None or not {"patient_id", "time"} <= set(table.columns):
+        return table
+    written, renames = cells.words(table, column), settings.renames()
+    unnamed = pd.isna(written) & pd.notna(cells.words(table, "value"))
+    table.report(problems, unnamed, column, "the value's marker is missing", "Fill it in.")
+    names = np.array([renames.get(key(word), key(word)) if word else "" for word in written], dtype=object)
+    frame = pd.DataFrame(
+        {
+            "id": table.places.ids,
+            "time": [cells.without_decimal_zeros(word or "") for word in cells.words(table, "time")],
+        }
+    )
+    # A marker's second value at one time goes into a second row.
+    frame["repeat"] = frame.assign(name=names).groupby(["id", "time", "name"]).cumcount()
+    visit = frame.groupby(["id", "time", "repeat"], sort=False).ngroup().to_numpy()
+    others = [name for name in table.columns if name not in (column, "value")]
+    wide = table.gather({name: _first_given(table, name, visit)[0] for name in others})
+    markers = sorted(set(names) - {""})
+    check_size(table.places.source, len(wide.places.ids), len(markers))
+    if taken := set(markers) & set(others):
+        raise InputError(
+            f"{table.places.source}: {min(taken)!r} is both a marker and a column. Rename either."
+        )
+    cell_rows = dict(wide.places.cell_rows)
+    for name in markers:
+        own = names == name
+        wide.columns[name], cell_rows[name] = (
+            np.full(len(wide.places.ids), "", dtype=object),
+            wide.places.rows.copy(),
+        )
+        wide.columns[name][visit[own]], cell_rows[name][visit[own]] = (
+            table.columns["value"][own],
+            table.places.rows[own],
+        )
+    wide.places = replace(
+        wide.places, cell_rows=cell_rows, headers={**wide.places.headers, **{name: name for name in markers}}
+    )
+    return wide

@@ -1,5 +1,0 @@
-"""Step 6: figures. Each function draws tables that it is given and returns a Matplotlib figure."""
-
-from icjm_utils.figures import cohort, model, patient, study
-
-__all__ = ["cohort", "model", "patient", "study"]

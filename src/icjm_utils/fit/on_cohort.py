@@ -1,0 +1,104 @@
+"""A fit's draws applied to a whole cohort: its likelihood, its leave-one-out score and its forecasts."""
+
+import numpy as np
+import pandas as pd
+from tqdm import tqdm
+
+from icjm_utils.cohort.cohort import Cohort, records_of
+from icjm_utils.cohort.outcomes import SAME_TIME
+from icjm_utils.cohort.records import Records
+from icjm_utils.cohort.table import as_text
+from icjm_utils.cohort.times import MAX_YEARS
+from icjm_utils.errors import InputError, Problems, quoted, require_number
+from icjm_utils.model.checks import check_outcomes, check_values
+from icjm_utils.model.data import arrays_of, histories_of
+from icjm_utils.model.design import Design
+from icjm_utils.model.doubts import warn_if_far_outside, warn_if_past_last_knot
+from icjm_utils.model.likelihood import event_factors, event_log_likelihood, marker_log_likelihood
+from icjm_utils.model.parameters import Parameters
+from icjm_utils.prediction import marginal
+from icjm_utils.prediction.curves import weighted_band, window_particles
+from icjm_utils.prediction.effects import Points
+
+COHORT_DRAWS, COHORT_PARTICLES = 64, 2048
+
+
+def checked_records(design: Design, cohort: Cohort, *, outcomes: bool = True) -> Records:
+    records, problems = records_of(cohort), Problems()
+    check_values(design.spec, records, problems, design)
+    if outcomes:
+        check_outcomes(design.spec, records, problems, design)
+    problems.raise_any()
+    return records
+
+
+def _given_effects(effects: pd.DataFrame, ids: pd.Index, q: int) -> np.ndarray:
+    effects = (effects.set_index("patient_id") if "patient_id" in effects else effects).rename(index=as_text)
+    names = [f"u{j}" for j in range(q)]
+    effects = effects[names] if set(names) <= set(effects.columns) else effects
+    if effects.shape[1] != q or not effects.index.is_unique:
+        raise InputError(
+            f"effects has shape {effects.shape}. Give one row a patient, with columns u0 to u{q - 1}."
+        )
+    values = effects.reindex(ids).apply(pd.to_numeric, errors="coerce").to_numpy(dtype=float)
+    if len(lacking := ids[~np.isfinite(values).all(axis=1)]):
+        raise InputError(f"effects lacks numbers for the patients {quoted(list(lacking))}. Add them.")
+    return values
+
+
+def log_likelihood(
+    parameters: Parameters, cohort: Cohort, effects: pd.DataFrame | None, rng: np.random.Generator
+) -> pd.DataFrame:
+    design, mean = parameters.design, parameters.mean()
+    records = checked_records(design, cohort)
+    ids, (histories, events) = (
+        pd.Index(records.patients.places.ids, name="patient_id"),
+        arrays_of(design, records),
+    )
+    if effects is None:
+        joint, markers = marginal.at_the_means(mean, histories, events, rng)
+        return pd.DataFrame({"events": joint - markers, "markers": markers}, index=ids)
+    own = _given_effects(effects, ids, design.n_effects) @ design.effect_to_coefficient
+    coefficients = (mean.expected_coefficients(histories.fixed) + own[:, None])[..., None]
+    of_events = event_log_likelihood(mean, event_factors(design, events), histories.covariates, coefficients)
+    markers = marker_log_likelihood(mean, histories, coefficients)
+    return pd.DataFrame({"events": of_events.ravel(), "markers": markers.ravel()}, index=ids)
+
+
+def followed_at(records: Records, landmark: float, window: float) -> np.ndarray:
+    """The patients who exit after the landmark."""
+    require_number("landmark", landmark, 0, MAX_YEARS)
+    require_number("window", window, 1e-3, MAX_YEARS)
+    exit_time = records.patients.values["exit_time"]
+    if not len(who := np.flatnonzero(exit_time > landmark + SAME_TIME)):
+        raise InputError(
+            f"Nobody is followed past the landmark {landmark:g}: the last exit is at year {exit_time.max():.4g}. "
+            "Give an earlier one, in years since entry."
+        )
+    return who
+
+
+def predict_cohort(
+    parameters: Parameters,
+    cohort: Cohort,
+    landmark: float,
+    window: float,
+    rng: np.random.Generator,
+    progress: bool,
+) -> pd.DataFrame:
+    design, draws = parameters.design, parameters.thin(COHORT_DRAWS)
+    records = checked_records(design, cohort, outcomes=False)
+    who = followed_at(records, landmark, window)
+    warn_if_past_last_knot(design, landmark + window)
+    warn_if_far_outside(design, records)
+    points = Points.draw(draws, 2 ** int(np.log2(COHORT_PARTICLES / len(draws))), rng)
+    histories, bands = histories_of(design, records).select(who), []
+    with tqdm(desc="Patients", total=len(who), disable=not progress, leave=False) as bar:
+        for risks, weights in window_particles(
+            draws, histories, landmark + SAME_TIME, landmark + window, points
+        ):
+            bands.append(pd.DataFrame(weighted_band(risks, weights)).clip(0, 1))
+            bar.update(len(risks))
+    table = pd.concat(bands, ignore_index=True)
+    table.insert(0, "patient_id", records.patients.places.ids[who])
+    return table

@@ -1,0 +1,230 @@
+"""The ICJM as a PyMC model. This defines the model; `kernel` is a faster copy that is tested against it."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.distributions.shape_utils import change_dist_size
+from pytensor.tensor import TensorVariable as Tensor
+
+from icjm_utils.errors import InputError, one_of, quoted
+from icjm_utils.inference.algebra import affine, data, precision_of
+from icjm_utils.inference.coordinates import Rescaled, baseline_coefficients, patient_coefficients
+from icjm_utils.inference.posterior import DIMENSIONS, coordinates, names_of
+from icjm_utils.inference.problem import (
+    COEFFICIENT_SD,
+    RESIDUAL_PRECISION_PRIOR,
+    WISHART_SCALE_PRIOR,
+    Problem,
+)
+from icjm_utils.inference.scales import population_scales
+from icjm_utils.model.basis import BASELINE_TERMS, baseline_penalty
+from icjm_utils.model.likelihood import Stretches
+
+
+class _Priors:
+    """Adds each population variable, with the user's prior if there is one."""
+
+    def __init__(self, problem: Problem, given: Mapping[str, Any]) -> None:
+        spec, start, scales = (
+            problem.design.spec,
+            problem.coordinates(problem.rough),
+            population_scales(problem),
+        )
+        self.rescaled = {
+            name: Rescaled(start[name][0], scales[name], log=name == "log_precision") for name in scales
+        }
+        smoothing = Rescaled(start["log_smoothing"][0], np.eye(problem.design.n_causes) / 2, log=True)
+        self._usual: dict[str, Any] = {
+            "beta": (pm.Normal.dist(0, COEFFICIENT_SD), self.rescaled["beta"]),
+            "residual_precision": (pm.Gamma.dist(*RESIDUAL_PRECISION_PRIOR), self.rescaled["log_precision"]),
+            "log_hazard_ratio": (
+                pm.Normal.dist(0, spec.priors.hazard_ratio_sd),
+                self.rescaled["log_hazard_ratio"],
+            ),
+            "smoothing": (pm.Gamma.dist(*spec.priors.smoothing), smoothing),
+        }
+        self._usual = {name: pair for name, pair in self._usual.items() if pair[1].centre.size}
+        if spec.estimates_sensitivity:
+            self._usual["sensitivity"] = pm.Uniform.dist(*spec.sensitivity), None
+        for name, prior in given.items():
+            if name not in self._usual:
+                raise InputError(
+                    f"priors has {quoted(name)}, which this model cannot take. {one_of(name, self._usual)}"
+                )
+            if (
+                not isinstance(prior, Tensor)
+                or prior.owner is None
+                or not hasattr(prior.owner.op, "ndim_supp")
+            ):
+                raise InputError(f"priors[{name!r}] is not a distribution. Write it as pm.Normal.dist(0, 1).")
+        self._given = given
+
+    def __call__(self, name: str, shown_as: str, dims: tuple[str, ...]) -> Tensor:
+        model = pm.modelcontext(None)
+        shape = tuple(len(model.coords[dim] or ()) for dim in dims)
+        if name not in self._usual:
+            return pt.zeros(shape)
+        prior, transform = (self._given[name], None) if name in self._given else self._usual[name]
+        options = {} if transform is None else {"default_transform": transform, "initval": transform.start}
+        return model.register_rv(change_dist_size(prior, shape), shown_as, dims=dims or None, **options)
+
+
+def build_model(
+    problem: Problem,
+    ids: Sequence[str],
+    parameterisation: str = "whitened",
+    priors: Mapping[str, Any] | None = None,
+) -> pm.Model:
+    """The variables of `DIMENSIONS`, and `coefficients`, are in the user's units whatever the priors' are."""
+    design, prior = problem.design, _Priors(problem, priors or {})
+    scaled = "scaled_" * (design.spec.priors.units == "scaled")
+    coords = coordinates(design) | {"patient": list(ids), "coefficient": range(design.n_coefficients)}
+    with pm.Model(coords=coords) as model:
+        beta = prior("beta", f"{scaled}beta", DIMENSIONS["beta"])
+        precision = prior("residual_precision", f"{scaled}residual_precision", DIMENSIONS["sigma"])
+        root, log_diagonal, w = covariance_prior(design.n_effects, prior.rescaled["root"])
+        mean = affine(lambda beta: (problem.histories.fixed * beta) @ design.fixed_to_coefficient, beta)
+        coefficients = patient_coefficients(problem, mean, root, log_diagonal, w, precision, parameterisation)
+        marker_likelihood(problem, coefficients, precision)
+
+        name = f"{scaled}log_hazard_ratio" if design.in_hazard.all() else "unmasked_log_hazard_ratio"
+        log_ratio = prior("log_hazard_ratio", name, DIMENSIONS["log_hazard_ratio"]) * design.in_hazard
+        baseline = baseline_prior(problem, prior("smoothing", "smoothing", ("cause",)), log_ratio)
+        known = not design.spec.estimates_sensitivity
+        sensitivity = design.spec.sensitivity[0] if known else prior("sensitivity", "sensitivity", ())
+        event_likelihood(problem, coefficients, baseline, log_ratio, sensitivity)
+
+        values = {"beta": beta, "sigma": precision**-0.5, "covariance": pt.sum(root[:, None] * root, axis=2)}
+        values |= {"baseline": baseline, "log_hazard_ratio": log_ratio}
+        values = problem.units.restore(values) if scaled else values
+        for name in names_of(design):
+            if name not in model.named_vars:
+                pm.Deterministic(name, values[name], dims=DIMENSIONS[name])
+        pm.Deterministic(
+            "coefficients",
+            problem.units.restore_coefficients(coefficients) if scaled else coefficients,
+            dims=("patient", "coefficient"),
+        )
+    return model
+
+
+def covariance_prior(q: int, rescaled: Rescaled) -> tuple[Tensor, Tensor, Tensor]:
+    """Omega ~ InverseWishart(q + 1, 4 diag(a)) with each Gamma-distributed a_j integrated out.
+
+    Gives Omega's Cholesky factor, the logs of that factor's diagonal, and Omega's inverse.
+    """
+    entries = pm.Flat("root", shape=len(rescaled.centre), default_transform=rescaled, initval=rescaled.start)
+    log_diagonal, below = affine(lambda x: x[:q], entries), np.zeros((q, q), dtype=int)
+    below[np.tril_indices(q, -1)] = np.arange(q, len(rescaled.centre))
+    root = affine(np.diag, pt.exp(log_diagonal)) + affine(lambda x: np.tril(x[below], -1), entries)
+    w = precision_of(root)
+    (shape, rate), df = WISHART_SCALE_PRIOR, q + 1
+    log_prior = -(df + q + 1) * log_diagonal - (df / 2 + shape) * pt.log(rate + 2 * affine(np.diag, w))
+    log_jacobian = (q + 1 - np.arange(q)) * log_diagonal
+    pm.Potential("covariance_prior", pt.sum(log_prior + log_jacobian))
+    return root, log_diagonal, w
+
+
+def baseline_prior(problem: Problem, smoothing: Tensor, log_ratio: Tensor) -> Tensor:
+    """Each cause's P-spline coefficients, whose second differences are penalised."""
+    baseline, log_jacobian = baseline_coefficients(problem, smoothing, log_ratio)
+    roughness = pt.sum(affine(lambda rows: rows @ baseline_penalty(), baseline) * baseline, axis=1)
+    log_prior = BASELINE_TERMS / 2 * pt.log(smoothing) - smoothing / 2 * roughness
+    pm.Potential("baseline_prior", log_prior.sum() + log_jacobian)
+    return baseline
+
+
+def marker_likelihood(problem: Problem, coefficients: Tensor, precision: Tensor) -> None:
+    """Equations 1 and 2: each marker scatters around m_i(t), on its own time grid."""
+    design = problem.design
+    for each, block in zip(problem.histories.markers, design.blocks, strict=True):
+        marker, seen = each.marker, each.present & ~each.below
+        name = "observed_" + marker.name.replace("/", "_").replace(":", "_").rstrip("_")
+        level, below = (
+            pt.sum(data(each.basis[where]) * coefficients[:, block][data(np.nonzero(where)[0])], axis=1)
+            for where in (seen, each.below)
+        )
+        tau, observed = (
+            precision[design.with_sigma.index(marker.name)] if marker.has_sigma else 1,
+            each.value[seen],
+        )
+        if marker.family == "binomial":
+            pm.Binomial(name, n=each.trials[seen], logit_p=level, observed=observed)
+        elif marker.family == "poisson":
+            pm.Poisson(name, mu=pt.exp(level), observed=observed)
+        elif marker.family == "negative_binomial":
+            pm.NegativeBinomial(name, mu=pt.exp(level), alpha=tau, observed=observed)
+        else:
+            family, shape = (pm.StudentT, {"nu": marker.df}) if marker.df else (pm.Normal, {})
+            family(name, mu=level, sigma=tau**-0.5, observed=observed, **shape)
+            if each.below.any():
+                residuals = family.dist(mu=below, sigma=tau**-0.5, **shape)
+                pm.Potential(f"{name}_below_limit", pm.logcdf(residuals, each.value[each.below]))
+
+
+def _log_hazard(
+    problem: Problem, rows: dict[str, np.ndarray], coefficients: Tensor, baseline: Tensor, log_ratio: Tensor
+) -> Tensor:
+    """Section 3.2 for each row's patient and cause, at its times. Shape (rows, K).
+
+    Each column of the design is multiplied by a parameter and, for an association, by one of the patient's
+    coefficients. One product for all rows compiles several times faster than one for each factor.
+    """
+    design, times = problem.design, rows["times"]
+    associations = design.association_basis(times)
+    coefficient, term = np.nonzero(associations.any(axis=(0, 1)))
+    covariates = np.repeat(problem.histories.covariates[rows["patient"], None], times.shape[1], axis=1)
+    columns = np.concatenate(
+        [design.baseline_basis(times), covariates, associations[..., coefficient, term]], axis=-1
+    )
+    plain = BASELINE_TERMS + design.n_hazard_covariates
+    ratio_places = np.r_[: design.n_hazard_covariates, design.n_hazard_covariates + term]
+    parameters = affine(lambda rows: np.pad(rows, ((0, 0), (0, len(ratio_places)))), baseline)
+    parameters += affine(lambda rows: np.pad(rows[:, ratio_places], ((0, 0), (BASELINE_TERMS, 0))), log_ratio)
+    places = rows["patient"][:, None] * design.n_coefficients + coefficient
+    own = pt.concatenate([coefficients.ravel(), [1.0]])[
+        data(np.pad(places, ((0, 0), (plain, 0)), constant_values=-1).ravel())
+    ]
+    multipliers = parameters[data(rows["cause"])] * own.reshape(columns.shape[::2])
+    return pt.sum(data(columns) * multipliers[:, None, :], axis=2)
+
+
+def _log_chance_of_results(stretches: Stretches, integral: Tensor, sensitivity: Any) -> Tensor:
+    """The sum over the stretches in which the onset could have been, and over none."""
+    steps = pt.zeros(stretches.start.shape)[np.nonzero(stretches.stop > stretches.start)].set(integral)
+    total = pt.cumsum(steps, axis=1)
+    onsets = -pt.exp(steps - total) * pt.expm1(-steps)
+    missed = pt.sum(onsets * (1 - sensitivity) ** stretches.misses.astype(float), axis=1)
+    return pt.log(pt.where(stretches.found, sensitivity * missed, missed + pt.exp(-total[:, -1])))
+
+
+def event_likelihood(
+    problem: Problem, coefficients: Tensor, baseline: Tensor, log_ratio: Tensor, sensitivity: Any
+) -> None:
+    """Section 3.3: each factor integrates one cause's hazard over one stretch of a patient's time."""
+    width = max(factor.times.shape[1] for factor in problem.factors)
+    parts = [
+        {
+            "patient": factor.patients,
+            "cause": np.full(len(factor.patients), factor.cause),
+            "kind": np.full(len(factor.patients), factor.kind),
+            "times": np.pad(factor.times, ((0, 0), (0, width - factor.times.shape[1])), "edge"),
+            "weights": np.pad(factor.weights, ((0, 0), (0, width - factor.times.shape[1]))),
+        }
+        for factor in problem.factors
+    ]
+    rows = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+    integral = pt.sum(
+        data(rows["weights"]) * pt.exp(_log_hazard(problem, rows, coefficients, baseline, log_ratio)), axis=1
+    )
+    survived, within, exact = (data(rows["kind"] == kind) for kind in ("survived", "within", "exact"))
+    log_factor = pt.where(
+        within, pt.log1mexp(-integral), pt.where(exact, pt.log(integral), -integral * survived)
+    )
+    pm.Potential("events", log_factor)
+    if stretches := problem.factors[0].stretches:
+        tested = integral[: len(problem.factors[0].patients)]
+        pm.Potential("test_results", _log_chance_of_results(stretches, tested, sensitivity))

@@ -1,0 +1,300 @@
+"""The log posterior density and its gradient: the priors, and the loop over blocks of patients."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from icjm_utils.compiling import inlined
+from icjm_utils.inference.kernel.events import event_terms, new_event_work
+from icjm_utils.inference.kernel.lanes import ALL, LANES
+from icjm_utils.inference.kernel.layout import Hazards, Markers, Patients
+from icjm_utils.inference.kernel.markers import marker_terms
+from icjm_utils.inference.kernel.whitening import new_work, pull_back, summed, whiten, write
+
+# The variables of `Problem.coordinates`, in order.
+BETA, LOG_PRECISION, ROOT, LOG_RATIO, SENSITIVITY, SMOOTHING, BASELINE, END = range(8)
+
+
+class Population(NamedTuple):
+    """The sampler's first coordinates x give the population's variables as `centre + x @ scaling`.
+
+    The rest are the patients' z, by effect and then patient, less `coupling` times the log hazard ratios'
+    distance from their centre.
+    """
+
+    centre: np.ndarray
+    scaling: np.ndarray
+    coupling: np.ndarray  # (blocks, log hazard ratios, q, lanes)
+    starts: np.ndarray  # where each variable begins, and where the last ends
+    fixed: np.ndarray  # (blocks, fixed terms, lanes)
+    fixed_coefficient: np.ndarray  # (fixed terms,): the coefficient that each one moves
+    effect_sigma: np.ndarray  # (q,): the place among the sigmas of each effect's marker, or -1
+    rough_log_precision: np.ndarray
+    in_hazard: np.ndarray
+    typical: np.ndarray
+    log_rates: np.ndarray
+    baseline_information: np.ndarray
+    penalty_values: np.ndarray
+    penalty_vectors: np.ndarray
+    normal_sds: np.ndarray  # of the fixed effects and of the log hazard ratios
+    gamma_priors: np.ndarray  # shape and rate of the residual precision, the smoothing and the Wishart scale
+    sensitivity_limits: np.ndarray
+
+
+class Inputs(NamedTuple):
+    population: Population
+    patients: Patients
+    markers: Markers
+    hazards: Hazards
+    coefficients: np.ndarray  # filled in, if it has rows
+
+
+@inlined
+def _product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """Of the transpose of `left`, and `right`."""
+    out = np.zeros(left.shape)
+    for s in range(len(left)):
+        for j in range(len(left)):
+            for k in range(len(left)):
+                out[j, k] += left[s, j] * right[s, k]
+    return out
+
+
+@inlined
+def _inverse_root(root: np.ndarray, q: int) -> np.ndarray:
+    """The inverse of Omega's Cholesky factor, from the logs of its diagonal and then its entries below."""
+    inverse = np.zeros((q, q))
+    for j in range(q):
+        inverse[j, j] = np.exp(-root[j])
+        for k in range(j):
+            for s in range(k, j):
+                inverse[j, k] -= root[q + j * (j - 1) // 2 + s] * inverse[s, k] * inverse[j, j]
+    return inverse
+
+
+@inlined
+def _patient_terms(
+    inputs: Inputs,
+    theta: np.ndarray,
+    d_theta: np.ndarray,
+    w: np.ndarray,
+    d_w: np.ndarray,
+    baseline: np.ndarray,
+    d_baseline: np.ndarray,
+    log_ratio: np.ndarray,
+    sensitivity: float,
+    z: np.ndarray,
+    d_z: np.ndarray,
+) -> tuple[float, float]:
+    """All that is a sum over patients, but for the log|W|/2 of their prior, and its slope in the sensitivity."""
+    population, patients, hazards = inputs.population, inputs.patients, inputs.hazards
+    at, fixed, coupling = population.starts, population.fixed, population.coupling
+    q, size = patients.precision.shape[1], patients.precision.shape[2]
+    n, log_precision, trust = len(z) // q, theta[at[LOG_PRECISION] : at[ROOT]], np.ones(q)
+    for j in range(q):
+        place = population.effect_sigma[j]
+        if place >= 0:
+            trust[j] = np.exp(log_precision[place] - population.rough_log_precision[place])
+    work, events = new_work(q, size), new_event_work(hazards, baseline, log_ratio)
+    singles, lanes = np.zeros((2, size, LANES), np.float32), np.zeros((len(theta) + 5, LANES))
+    c, d_c, d_lanes, total, scratch = singles[0], singles[1], lanes[5:], lanes[4:], lanes[:4]
+    d_log_precision = d_lanes[at[LOG_PRECISION] :]
+    for block in range(len(fixed)):
+        used = min(LANES, n - block * LANES)
+        for j in range(q):
+            own = z[j * n + block * LANES :]
+            work.z[j, ALL] = 0
+            for i in range(used):
+                work.z[j, i] = own[i]
+            for t in range(coupling.shape[1]):
+                moved = theta[at[LOG_RATIO] + t] - population.centre[at[LOG_RATIO] + t]
+                work.z[j, ALL] += coupling[block, t, j, ALL] * moved
+        for k in range(size):
+            work.mean[k, ALL] = 0
+        for p in range(fixed.shape[1]):
+            work.mean[population.fixed_coefficient[p], ALL] += theta[p] * fixed[block, p, ALL]
+        total[0, ALL] += whiten(patients, block, w, trust, work)
+        write(work.c, block, inputs.coefficients)
+
+        for k in range(size):
+            c[k, ALL], d_c[k, ALL] = work.c[k, ALL], 0
+        total[0, ALL] += marker_terms(inputs.markers, block, log_precision, c, d_log_precision, d_c, scratch)
+        total[0, ALL] += event_terms(hazards, block, baseline, log_ratio, sensitivity, c, d_c, events)
+        for k in range(size):
+            work.d_c[k, ALL] = d_c[k, ALL]
+
+        pull_back(patients, block, w, trust, 1.0, work)
+        for p in range(fixed.shape[1]):
+            d_lanes[p, ALL] += work.d_mean[population.fixed_coefficient[p], ALL] * fixed[block, p, ALL]
+        for j in range(q):
+            own = d_z[j * n + block * LANES :]
+            for i in range(used):
+                own[i] = work.d_z[j, i]
+            for t in range(coupling.shape[1]):
+                d_lanes[at[LOG_RATIO] + t, ALL] += coupling[block, t, j, ALL] * work.d_z[j, ALL]
+
+    for j in range(at[SENSITIVITY]):
+        d_theta[j] = summed(d_lanes, j)
+    for j in range(q):
+        place = population.effect_sigma[j]
+        if place >= 0:
+            d_theta[at[LOG_PRECISION] + place] += summed(work.d_trust, j) * trust[j]
+        for k in range(q):
+            d_w[j, k] = (summed(work.d_w[j], k) + summed(work.d_w[k], j)) / 2
+    for cause in range(len(baseline)):
+        for t in range(baseline.shape[1]):
+            d_baseline[cause, t] = summed(events.d_baseline[cause], t)
+        for t in range(log_ratio.shape[1]):
+            slope = summed(events.d_log_ratio[cause], t) * population.in_hazard[cause, t]
+            d_theta[at[LOG_RATIO] + cause * log_ratio.shape[1] + t] += slope
+    return summed(total, 0), summed(events.d_sensitivity, 0)
+
+
+@inlined
+def _hazard_parameters(
+    population: Population, theta: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The spline coefficients, the log hazard ratios, and the scale of each raw spline coordinate."""
+    at, (causes, terms), splines = (
+        population.starts,
+        population.in_hazard.shape,
+        len(population.penalty_values),
+    )
+    baseline, scale, log_ratio = (
+        np.zeros((causes, splines)),
+        np.zeros((causes, splines)),
+        np.zeros((causes, terms)),
+    )
+    for cause in range(causes):
+        smoothing, level = np.exp(theta[at[SMOOTHING] + cause]), population.log_rates[cause]
+        for t in range(terms):
+            log_ratio[cause, t] = theta[at[LOG_RATIO] + cause * terms + t] * population.in_hazard[cause, t]
+            level -= log_ratio[cause, t] * population.typical[t]
+        for e in range(splines):
+            precision = smoothing * population.penalty_values[e] + population.baseline_information[cause]
+            scale[cause, e] = 1 / np.sqrt(precision)
+            baseline[cause, e] += level
+            along = theta[at[BASELINE] + cause * splines + e] * scale[cause, e]
+            for t in range(splines):
+                baseline[cause, t] += population.penalty_vectors[t, e] * along
+    return baseline, log_ratio, scale
+
+
+@inlined
+def _baseline_prior(
+    population: Population,
+    theta: np.ndarray,
+    d_theta: np.ndarray,
+    baseline: np.ndarray,
+    d_baseline: np.ndarray,
+    scale: np.ndarray,
+) -> float:
+    """The P-spline prior, and the gradient's way back from the spline coefficients."""
+    at, (causes, terms), splines = population.starts, population.in_hazard.shape, baseline.shape[1]
+    vectors, total = population.penalty_vectors, 0.0
+    for cause in range(causes):
+        j = at[SMOOTHING] + cause
+        smoothing, d_level = np.exp(theta[j]), 0.0
+        for e in range(splines):
+            along = d_along = constant = 0.0
+            for t in range(splines):
+                along += vectors[t, e] * baseline[cause, t]
+                d_along += vectors[t, e] * d_baseline[cause, t]
+                constant += vectors[t, e]
+            stiffness, raw = smoothing * population.penalty_values[e], at[BASELINE] + cause * splines + e
+            total += (theta[j] - stiffness * along**2) / 2 + np.log(scale[cause, e])
+            d_along -= stiffness * along
+            d_theta[raw] = d_along * scale[cause, e]
+            d_log_scale = d_theta[raw] * theta[raw] + 1
+            d_theta[j] += (1 - stiffness * (along**2 + d_log_scale * scale[cause, e] ** 2)) / 2
+            d_level += d_along * constant
+        for t in range(terms):
+            d_theta[at[LOG_RATIO] + cause * terms + t] -= (
+                d_level * population.typical[t] * population.in_hazard[cause, t]
+            )
+    return total
+
+
+@inlined
+def _covariance_prior(
+    population: Population,
+    root: np.ndarray,
+    d_root: np.ndarray,
+    inverse: np.ndarray,
+    w: np.ndarray,
+    d_w: np.ndarray,
+) -> float:
+    """With the patients' log|W|/2, and the gradient's way back from W to Omega's factor."""
+    q, rate, total = len(w), population.gamma_priors[2, 1], 0.0
+    power = (q + 1) / 2 + population.gamma_priors[2, 0]
+    for j in range(q):
+        total -= power * np.log(rate + 2 * w[j, j])
+        d_w[j, j] -= 2 * power / (rate + 2 * w[j, j])
+    descent = _product(w, d_w)
+    for j in range(q):
+        exponent = len(population.fixed) * LANES + q + 1 + j
+        total -= exponent * root[j]
+        for k in range(j + 1):
+            slope = 0.0
+            for s in range(k + 1):
+                slope -= 2 * descent[j, s] * inverse[k, s]
+            if k < j:
+                d_root[q + j * (j - 1) // 2 + k] = slope
+            else:
+                d_root[j] = slope / inverse[j, j] - exponent
+    return total
+
+
+@inlined
+def log_density(x: np.ndarray, gradient: np.ndarray, inputs: Inputs) -> float:
+    """Up to a constant."""
+    population, q = inputs.population, len(inputs.patients.random)
+    at, scaling = population.starts, population.scaling
+    theta, d_theta, free = np.empty(at[END]), np.zeros(at[END]), len(scaling)
+    for j in range(at[END]):
+        theta[j] = population.centre[j]
+    for k in range(free):
+        for j in range(at[END]):
+            theta[j] += x[k] * scaling[k, j]
+
+    root, d_root = theta[at[ROOT] : at[LOG_RATIO]], d_theta[at[ROOT] : at[LOG_RATIO]]
+    inverse = _inverse_root(root, q)
+    baseline, log_ratio, scale = _hazard_parameters(population, theta)
+    w, d_w, d_baseline = _product(inverse, inverse), np.zeros((q, q)), np.zeros(baseline.shape)
+    low, high = population.sensitivity_limits[0], population.sensitivity_limits[1]
+    share = 1 / (1 + np.exp(-theta[at[SENSITIVITY]])) if low < high else 0.0
+    total, d_sensitivity = _patient_terms(
+        inputs,
+        theta,
+        d_theta,
+        w,
+        d_w,
+        baseline,
+        d_baseline,
+        log_ratio,
+        low + (high - low) * share,
+        x[free:],
+        gradient[free:],
+    )
+    total += _baseline_prior(population, theta, d_theta, baseline, d_baseline, scale)
+    total += _covariance_prior(population, root, d_root, inverse, w, d_w)
+    for variable in (BETA, LOG_RATIO):
+        sd = population.normal_sds[int(variable == LOG_RATIO)]
+        for j in range(at[variable], at[variable + 1]):
+            total -= (theta[j] / sd) ** 2 / 2
+            d_theta[j] -= theta[j] / sd**2
+    for variable in (LOG_PRECISION, SMOOTHING):
+        prior = population.gamma_priors[int(variable == SMOOTHING)]
+        for j in range(at[variable], at[variable + 1]):
+            total += prior[0] * theta[j] - prior[1] * np.exp(theta[j])
+            d_theta[j] += prior[0] - prior[1] * np.exp(theta[j])
+    if low < high:
+        total += np.log(share * (1 - share))
+        d_theta[at[SENSITIVITY]] = d_sensitivity * (high - low) * share * (1 - share) + 1 - 2 * share
+
+    for k in range(free):
+        slope = 0.0
+        for j in range(at[END]):
+            slope += scaling[k, j] * d_theta[j]
+        gradient[k] = slope
+    return total

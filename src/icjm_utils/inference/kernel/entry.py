@@ -1,0 +1,68 @@
+"""The density as a C function, which nutpie's threads call without Python's lock."""
+
+import ctypes
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numba
+import numpy as np
+from numba import types
+
+from icjm_utils.compiling import callback, intrinsic
+from icjm_utils.inference.kernel.density import Inputs, log_density
+
+_DOUBLES = types.CPointer(types.double)
+_SIGNATURE = types.int64(types.uint64, _DOUBLES, _DOUBLES, _DOUBLES, types.voidptr)
+_compiled: dict[str, Any] = {}
+
+
+def _words(value: Any) -> Iterator[int]:
+    """Nested tuples of arrays as Numba lays them out. They have no owner, so threads share no counter."""
+    if isinstance(value, tuple):
+        for part in value:
+            yield from _words(part)
+    else:
+        assert value.flags.c_contiguous
+        yield from (0, 0, value.size, value.itemsize, value.ctypes.data, *value.shape, *value.strides)
+
+
+@intrinsic
+def _inputs_at(_: Any, address: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.load(
+            builder.bitcast(values[0], context.get_value_type(signature.return_type).as_pointer())
+        )
+
+    return _compiled["inputs"](address), generate
+
+
+def _density(size: int, x: Any, gradient: Any, value: Any, inputs: Any) -> int:
+    """In nutpie's convention, a positive result marks a point that the sampler should turn back from."""
+    slopes = numba.carray(gradient, (size,))
+    value[0] = check = log_density(numba.carray(x, (size,)), slopes, _inputs_at(inputs))
+    for k in range(len(slopes)):
+        check += slopes[k]
+    return 0 if math.isfinite(check) else 3
+
+
+class Entry:
+    """`function(size, x, gradient, value, header)`, for as long as this object lives."""
+
+    def __init__(self, inputs: Inputs) -> None:
+        kind = numba.typeof(inputs)
+        if "function" not in _compiled:
+            _compiled["inputs"] = kind
+            _compiled["function"] = callback(_SIGNATURE, _density)
+        assert kind == _compiled["inputs"], "Every problem's arrays must have the same types."
+        self.inputs, self.function = inputs, _compiled["function"]
+        self.header = np.array(list(_words(inputs)), dtype=np.int64)
+        self._call = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_uint64, *[ctypes.c_void_p] * 4)(
+            self.function.address
+        )
+
+    def __call__(self, x: np.ndarray) -> tuple[float, np.ndarray]:
+        x, out = np.ascontiguousarray(x, dtype=float), np.empty(len(x) + 1)
+        address = out.ctypes.data
+        self._call(len(x), x.ctypes.data, address + out.itemsize, address, self.header.ctypes.data)
+        return out[0], out[1:]

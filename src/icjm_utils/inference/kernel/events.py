@@ -1,0 +1,143 @@
+"""One block's event log-likelihood, with its gradients."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from icjm_utils.compiling import inlined
+from icjm_utils.inference.kernel.lanes import ALL, LANES, chance, double, exp, if_positive, log, single
+from icjm_utils.inference.kernel.layout import EXACT, SURVIVED, TESTED, Hazards
+
+
+class EventWork(NamedTuple):
+    """The last three are gradients, summed over the blocks so far. Every array's last axis is the lanes."""
+
+    multiplier: np.ndarray  # (terms,): what each row of the design is multiplied by
+    moment: np.ndarray  # (parts, terms): the integral's derivative in each multiplier
+    integral: np.ndarray  # (parts,)
+    slope: np.ndarray  # (parts,): the log-likelihood's derivative in the integral
+    onset: np.ndarray  # (parts,): the chance of an onset in a stretch, and of the results that followed
+    d_baseline: np.ndarray
+    d_log_ratio: np.ndarray
+    d_sensitivity: np.ndarray
+
+
+@inlined
+def new_event_work(hazards: Hazards, baseline: np.ndarray, log_ratio: np.ndarray) -> EventWork:
+    parts, causes, splines = len(hazards.about), baseline.shape[0], baseline.shape[1]
+    by_term = np.zeros((parts + 1, splines + len(hazards.pairs), LANES), np.float32)
+    by_part = np.zeros((4, parts, LANES), np.float32)
+    d_baseline = np.zeros((causes, splines, LANES), np.float32)
+    d_log_ratio = np.zeros((causes, log_ratio.shape[1], LANES), np.float32)
+    return EventWork(
+        by_term[parts], by_term, by_part[0], by_part[1], by_part[2], d_baseline, d_log_ratio, by_part[3]
+    )
+
+
+@inlined
+def _integrate(
+    hazards: Hazards,
+    block: int,
+    part: int,
+    baseline: np.ndarray,
+    log_ratio: np.ndarray,
+    c: np.ndarray,
+    work: EventWork,
+) -> None:
+    """One pass gives the cumulative hazard and its derivative in every multiplier."""
+    cause, splines, pairs = hazards.about[part, 0], baseline.shape[1], hazards.pairs
+    design, rows, term, multiplier, moment = (
+        hazards.design,
+        hazards.rows,
+        hazards.term,
+        work.multiplier,
+        work.moment,
+    )
+    offset, integral = single(0), single(0)
+    for g in range(hazards.covariates.shape[1]):
+        offset += log_ratio[cause, g] * hazards.covariates[block, g, ALL]
+    for t in range(splines):
+        multiplier[t, ALL] = baseline[cause, t]
+    for p in range(len(pairs)):
+        multiplier[splines + p, ALL] = log_ratio[cause, pairs[p, 1]] * c[pairs[p, 0], ALL]
+    for t in range(len(multiplier)):
+        moment[part, t, ALL] = 0
+    for node in range(hazards.nodes[block, part, 0], hazards.nodes[block, part, 1]):
+        log_hazard = offset
+        for row in range(rows[node], rows[node + 1]):
+            log_hazard += design[row, ALL] * multiplier[term[row], ALL]
+        hazard = exp(log_hazard) * hazards.weights[node, ALL]
+        integral += hazard
+        for row in range(rows[node], rows[node + 1]):
+            moment[part, term[row], ALL] += design[row, ALL] * hazard
+    work.integral[part, ALL] = integral
+
+
+@inlined
+def _results(hazards: Hazards, block: int, sensitivity: float, work: EventWork) -> Any:
+    """The log chance of all of a patient's results. The stretches between his tests are the first parts."""
+    found, stretches = hazards.found[block, ALL], hazards.misses.shape[1]
+    free, total, d_sensitivity = single(1), single(0), single(0)
+    miss = max(1 - sensitivity, 1e-12)
+    for j in range(stretches):
+        misses, steps = hazards.misses[block, j, ALL], work.integral[j, ALL]
+        results = exp(misses * np.log(miss)) * if_positive(found, sensitivity, 1)
+        work.onset[j, ALL] = free * chance(steps) * results
+        total += work.onset[j, ALL]
+        d_sensitivity += work.onset[j, ALL] * (found * (1 / sensitivity) - misses * (1 / miss))
+        free *= exp(-steps)
+        work.slope[j, ALL] = free * results
+    later = free * (1 - found)
+    total += later + 1e-36
+    for j in range(stretches - 1, -1, -1):
+        work.slope[j, ALL] = (work.slope[j, ALL] - later) / total
+        later += work.onset[j, ALL]
+    work.d_sensitivity[0, ALL] += d_sensitivity / total
+    return log(total)
+
+
+@inlined
+def event_terms(
+    hazards: Hazards,
+    block: int,
+    baseline: np.ndarray,
+    log_ratio: np.ndarray,
+    sensitivity: float,
+    c: np.ndarray,
+    d_c: np.ndarray,
+    work: EventWork,
+) -> Any:
+    total, splines, pairs, nodes = double(0), baseline.shape[1], hazards.pairs, hazards.nodes
+    for part in range(len(hazards.about)):
+        kind = hazards.about[part, 1]
+        work.integral[part, ALL] = 0
+        if nodes[block, part, 0] == nodes[block, part, 1]:
+            continue
+        _integrate(hazards, block, part, baseline, log_ratio, c, work)
+        integral = work.integral[part, ALL]
+        if kind == SURVIVED:
+            total -= integral
+            work.slope[part, ALL] = -1
+        elif kind != TESTED:
+            has = hazards.weights[nodes[block, part, 0], ALL]
+            factor = if_positive(has, integral if kind == EXACT else chance(integral), 1)
+            total += log(factor)
+            work.slope[part, ALL] = (single(1) if kind == EXACT else exp(-integral)) / factor
+    if hazards.misses.shape[1]:
+        total += _results(hazards, block, sensitivity, work)
+
+    for part in range(len(hazards.about)):
+        if nodes[block, part, 0] == nodes[block, part, 1]:
+            continue
+        cause, slope = hazards.about[part, 0], work.slope[part, ALL]
+        for g in range(hazards.covariates.shape[1]):
+            work.d_log_ratio[cause, g, ALL] += (
+                slope * work.integral[part, ALL] * hazards.covariates[block, g, ALL]
+            )
+        for t in range(splines):
+            work.d_baseline[cause, t, ALL] += slope * work.moment[part, t, ALL]
+        for p in range(len(pairs)):
+            pull = slope * work.moment[part, splines + p, ALL]
+            work.d_log_ratio[cause, pairs[p, 1], ALL] += pull * c[pairs[p, 0], ALL]
+            d_c[pairs[p, 0], ALL] += pull * log_ratio[cause, pairs[p, 1]]
+    return total

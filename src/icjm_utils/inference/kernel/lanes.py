@@ -1,0 +1,217 @@
+"""A number for each patient of a block, as one value that Numba compiles to vector instructions.
+
+`array[j, ALL]` reads or writes the last axis of an array as such a value, and arithmetic acts lane by lane.
+A scalar takes the vector's precision, and two vectors the higher of theirs.
+"""
+
+import operator
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.core.imputils import lower_constant
+from numba.core.typing.templates import AbstractTemplate, infer_global
+from numba.extending import lower_builtin, models, overload, register_model, typeof_impl
+
+from icjm_utils.compiling import inlined, intrinsic
+
+LANES = 32
+_INTEGERS = ir.VectorType(ir.IntType(32), LANES)
+
+
+class Vector(types.Type):
+    def __init__(self, dtype: Any) -> None:
+        self.dtype = dtype
+        super().__init__(f"Vector({dtype})")
+
+
+class _All(types.Dummy):
+    """The type of the index `ALL`, which is also its only value."""
+
+
+ALL: Any = _All("all lanes")
+SINGLE, DOUBLE = Vector(types.float32), Vector(types.float64)
+
+register_model(_All)(models.OpaqueModel)
+typeof_impl.register(_All)(lambda value, _: value)
+lower_constant(_All)(lambda context, *_: context.get_dummy_value())
+
+
+@register_model(Vector)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Vector) -> None:
+        super().__init__(manager, kind, ir.VectorType(manager.lookup(kind.dtype).get_value_type(), LANES))
+
+
+def _as(context: Any, builder: Any, value: Any, given: Any, wanted: Vector) -> Any:
+    vector = context.get_value_type(wanted)
+    if given == wanted:
+        return value
+    if isinstance(given, Vector):
+        return builder.fpext(value, vector) if wanted == DOUBLE else builder.fptrunc(value, vector)
+    first = builder.insert_element(
+        vector(None), context.cast(builder, value, given, wanted.dtype), ir.IntType(32)(0)
+    )
+    return builder.shuffle_vector(first, first, _INTEGERS(None))
+
+
+def _common(*kinds: Any) -> Vector | None:
+    return DOUBLE if DOUBLE in kinds else SINGLE if SINGLE in kinds else None
+
+
+def _arguments(context: Any, builder: Any, signature: Any, values: Any) -> list[Any]:
+    return [
+        _as(context, builder, *pair, signature.return_type)
+        for pair in zip(values, signature.args, strict=True)
+    ]
+
+
+def _arithmetic(function: Any, instruction: str, count: int = 2) -> None:
+    @infer_global(function)
+    class _Typing(AbstractTemplate):
+        def generic(self, kinds: Any, _: Any) -> Any:
+            return result(*kinds) if (result := _common(*kinds)) else None
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return getattr(builder, instruction)(
+            *_arguments(context, builder, signature, values), flags=["contract"]
+        )
+
+    for kinds in [(Vector,) * count, (Vector, types.Number), (types.Number, Vector)][: 2 * count - 1]:
+        lower_builtin(function, *kinds)(generate)
+
+
+_arithmetic(operator.neg, "fneg", 1)
+for _name, _instruction in (("add", "fadd"), ("sub", "fsub"), ("mul", "fmul"), ("truediv", "fdiv")):
+    _arithmetic(getattr(operator, _name), _instruction)
+    _arithmetic(getattr(operator, f"i{_name}"), _instruction)
+
+
+def _index_type(array: Any, index: Any) -> bool:
+    return isinstance(array, types.Array) and isinstance(index, types.Tuple) and ALL in index.types[-1:]
+
+
+def _pointer(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    kind, index = signature.args[:2]
+    places = zip(cgutils.unpack_tuple(builder, values[1])[:-1], index.types, strict=False)
+    indices = [context.cast(builder, *place, types.intp) for place in places] + [
+        context.get_constant(types.intp, 0)
+    ]
+    first = cgutils.get_item_pointer(
+        context, builder, kind, context.make_array(kind)(context, builder, values[0]), indices
+    )
+    return builder.bitcast(first, context.get_value_type(Vector(kind.dtype)).as_pointer())
+
+
+@intrinsic
+def _load(_: Any, array: Any, index: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.load(_pointer(context, builder, signature, values), align=4)
+
+    return Vector(array.dtype)(array, index), generate
+
+
+@intrinsic
+def _store(_: Any, array: Any, index: Any, value: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        vector = _as(context, builder, values[2], value, Vector(array.dtype))
+        builder.store(vector, _pointer(context, builder, signature, values), align=4)
+        return context.get_dummy_value()
+
+    return types.none(array, index, value), generate
+
+
+@overload(operator.getitem, jit_options={"forceinline": True})
+def _getitem(array, index):  # type: ignore[no-untyped-def]
+    return (lambda array, index: _load(array, index)) if _index_type(array, index) else None
+
+
+@overload(operator.setitem, jit_options={"forceinline": True})
+def _setitem(array, index, value):  # type: ignore[no-untyped-def]
+    return (lambda array, index, value: _store(array, index, value)) if _index_type(array, index) else None
+
+
+def _converter(wanted: Vector) -> Any:
+    def typing(_: Any, value: Any) -> Any:
+        return wanted(value), lambda *call: _arguments(*call)[0]
+
+    return intrinsic(typing)
+
+
+single, double = _converter(SINGLE), _converter(DOUBLE)
+
+
+@intrinsic
+def if_positive(_: Any, test: Any, then: Any, otherwise: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        test, *choices = _arguments(context, builder, signature, values)
+        return builder.select(builder.fcmp_ordered(">", test, test.type(None)), *choices)
+
+    return _common(test, then, otherwise)(test, then, otherwise), generate  # type: ignore[misc]
+
+
+@intrinsic
+def sqrt(_: Any, vector: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        kind, name = values[0].type, f"llvm.sqrt.v{LANES}f{vector.dtype.bitwidth}"
+        return builder.call(
+            cgutils.get_or_insert_function(builder.module, ir.FunctionType(kind, [kind]), name), values
+        )
+
+    return vector(vector), generate
+
+
+@intrinsic
+def _from_bits(_: Any, number: Any) -> Any:
+    """The single-precision numbers whose bits, read as integers, are these."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.bitcast(builder.fptosi(values[0], _INTEGERS), values[0].type)
+
+    return SINGLE(SINGLE), generate
+
+
+@intrinsic
+def _to_bits(_: Any, number: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.sitofp(builder.bitcast(values[0], _INTEGERS), values[0].type)
+
+    return SINGLE(SINGLE), generate
+
+
+_ONE_IN_EXPONENT = 2.0**23  # of a single-precision number's bits, whose exponent counts from 127
+_ROUNDER = 1.5 * 2.0**23  # adding this leaves no bits for a fraction
+_LOG_2 = float(np.log(2))
+
+
+@inlined
+def exp(x: Any) -> Any:
+    """As a power of two times a short series, to single precision. It stays within exp(-80) and exp(80)."""
+    x = if_positive(x - 80, 80, if_positive(-80 - x, -80, x))
+    power = (x * (1 / _LOG_2) + _ROUNDER) - _ROUNDER
+    x = x - power * _LOG_2
+    series = 1 + x * (1 + x * (1 / 2 + x * (1 / 6 + x * (1 / 24 + x * (1 / 120 + x * (1 / 720))))))
+    return series * _from_bits((power + 127) * _ONE_IN_EXPONENT)
+
+
+@inlined
+def log(x: Any) -> Any:
+    """Of positive numbers, to single precision."""
+    power = ((_to_bits(x) * (1 / _ONE_IN_EXPONENT) - 127) + _ROUNDER) - _ROUNDER
+    near_one = x * _from_bits((127 - power) * _ONE_IN_EXPONENT)
+    ratio = (near_one - 1) / (near_one + 1)
+    square = ratio * ratio
+    return power * _LOG_2 + ratio * (
+        2 + square * (2 / 3 + square * (2 / 5 + square * (2 / 7 + square * (2 / 9))))
+    )
+
+
+@inlined
+def chance(integral: Any) -> Any:
+    """1 - exp(-H), without the loss of digits for small H."""
+    series = integral * (
+        1 - integral * (1 / 2 - integral * (1 / 6 - integral * (1 / 24 - integral * (1 / 120))))
+    )
+    return if_positive(integral - 0.125, 1 - exp(-integral), series)

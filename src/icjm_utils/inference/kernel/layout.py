@@ -1,0 +1,172 @@
+"""A problem's arrays, rearranged into blocks of patients for the compiled loops."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.stats import norm, t
+
+from icjm_utils.inference.kernel.lanes import LANES
+from icjm_utils.inference.problem import Problem
+from icjm_utils.model.families import log_cdf
+from icjm_utils.model.likelihood import Factor
+from icjm_utils.model.spec import FAMILIES
+
+GAUSSIAN, STUDENT_T, BINOMIAL, POISSON, NEGATIVE_BINOMIAL = (
+    FAMILIES.index(name) for name in ("gaussian", "student_t", "binomial", "poisson", "negative_binomial")
+)
+KINDS = ("survived", "within", "exact", "tested")
+SURVIVED, WITHIN, EXACT, TESTED = range(4)
+CDF_REACH, CDF_STEP = 8.0, 1 / 64  # of the table of log distribution functions, in asinh(z)
+
+
+class Patients(NamedTuple):
+    """The last block is filled up with patients who have no data, and so add nothing to the density."""
+
+    random: np.ndarray  # (q,): the coefficient of each random effect
+    precision: np.ndarray  # (blocks, q, Q, lanes): the rows of A for the random effects
+    shift: np.ndarray  # (blocks, q, lanes)
+
+
+class Markers(NamedTuple):
+    about: np.ndarray  # (markers, 4): family, first coefficient, their number, place among the sigmas
+    df: np.ndarray  # (markers,)
+    rows: np.ndarray  # (blocks, markers, 2): where the block's measurements start and stop
+    basis: np.ndarray  # (rows, widest basis, lanes)
+    value: np.ndarray  # (rows, lanes)
+    trials: np.ndarray  # (rows, lanes); without trials, one if measured, and minus one if below a limit
+    any_below: np.ndarray  # (rows,)
+    log_cdf: np.ndarray  # (markers, points, 2): the residuals' log distribution function, and its slope
+
+
+class Hazards(NamedTuple):
+    about: np.ndarray  # (parts, 2): cause, kind; a part is a factor, or one stretch between tests
+    covariates: np.ndarray  # (blocks, covariate terms, lanes)
+    pairs: np.ndarray  # (pairs, 2): a coefficient and the hazard term through which it acts
+    nodes: np.ndarray  # (blocks, parts, 2): where the block's quadrature nodes start and stop
+    weights: np.ndarray  # (nodes, lanes)
+    rows: np.ndarray  # (nodes + 1,): where each node's nonzero rows of the design start
+    term: np.ndarray  # (rows,): a spline coefficient, or their number plus a pair
+    design: np.ndarray  # (rows, lanes)
+    misses: np.ndarray  # (blocks, stretches, lanes)
+    found: np.ndarray  # (blocks, lanes)
+
+
+def patient_order(problem: Problem) -> np.ndarray:
+    """Like patients side by side, so that a block has little padding and few factors."""
+    return np.lexsort([problem.events.exit_time, problem.events.status])
+
+
+def aligned(array: np.ndarray, dtype: Any = np.float32) -> np.ndarray:
+    """A copy that starts on a cache line, so that no vector straddles two."""
+    memory = np.empty(array.size + 16, dtype=dtype)
+    start = -memory.ctypes.data % 64 // memory.itemsize
+    copy = memory[start : start + array.size].reshape(array.shape)
+    copy[...] = array
+    return copy
+
+
+def in_blocks(array: np.ndarray, dtype: Any = np.float32) -> np.ndarray:
+    """From shape (n, ...) to (blocks, ..., lanes), filled up with zeros."""
+    blocks = -(-len(array) // LANES)
+    padded = np.zeros((blocks * LANES, *array.shape[1:]), dtype=dtype)
+    padded[: len(array)] = array
+    return aligned(np.moveaxis(padded.reshape(blocks, LANES, *array.shape[1:]), 1, -1), dtype)
+
+
+def _spans(lengths: np.ndarray) -> np.ndarray:
+    stops = np.cumsum(lengths).reshape(lengths.shape)
+    return np.stack([stops - lengths, stops], axis=-1)
+
+
+def _log_cdf_table(df: float | None) -> np.ndarray:
+    places = np.arange(-CDF_REACH, CDF_REACH + CDF_STEP / 2, CDF_STEP)
+    z = np.sinh(places)
+    values = log_cdf(z, df)
+    slopes = np.exp((norm if df is None else t(df)).logpdf(z) - values) * np.cosh(places)
+    return np.stack([values, slopes * CDF_STEP], axis=1)
+
+
+def pack_patients(problem: Problem, order: Any) -> Patients:
+    random, local = problem.design.random, problem.approximation
+    arrays = (in_blocks(array[order, 0][:, random], np.float64) for array in (local.precision, local.shift))
+    return Patients(random, *arrays)
+
+
+def pack_markers(problem: Problem, order: np.ndarray) -> Markers:
+    design, markers = problem.design, problem.histories.markers
+    widest, basis, value, trials = max(data.basis.shape[-1] for data in markers), [], [], []
+    for data in markers:
+        rows = np.pad(
+            data.basis * data.present[..., None], ((0, 0), (0, 0), (0, widest - data.basis.shape[-1]))
+        )
+        basis.append(in_blocks(rows[order]))
+        value.append(in_blocks((data.value * data.present)[order]))
+        trials.append(in_blocks(np.where(data.below, -1, data.trials * data.present)[order]))
+    used = [in_blocks(data.present[order]).any(axis=-1) for data in markers]
+    basis_rows, value_rows, trial_rows = (
+        aligned(np.concatenate(arrays, axis=1)[np.hstack(used)]) for arrays in (basis, value, trials)
+    )
+    sigma = {name: place for place, name in enumerate(design.with_sigma)}
+    about = [
+        (FAMILIES.index(marker.family), block.start, block.stop - block.start, sigma.get(marker.name, -1))
+        for marker, block in zip(design.spec.markers, design.blocks, strict=True)
+    ]
+    return Markers(
+        about=np.array(about),
+        df=np.array([marker.df or 0.0 for marker in design.spec.markers]),
+        rows=_spans(np.stack([each.sum(axis=1) for each in used], axis=1)),
+        basis=basis_rows,
+        value=value_rows,
+        trials=trial_rows,
+        any_below=(trial_rows < 0).any(axis=1),
+        log_cdf=np.array([_log_cdf_table(marker.df) for marker in design.spec.markers]),
+    )
+
+
+def _parts(factor: Factor, n: int) -> tuple[np.ndarray, np.ndarray]:
+    """A factor's nodes and weights for every patient, shape (n, parts, K), with zeros where he has none."""
+    has = np.isin(np.arange(n), factor.patients)[:, None]
+    if factor.stretches:
+        has = factor.stretches.stop > factor.stretches.start
+    times, weights = np.zeros((2, *has.shape, factor.times.shape[1]))
+    times[has], weights[has] = factor.times, factor.weights
+    return times, weights
+
+
+def pack_hazards(problem: Problem, order: np.ndarray) -> Hazards:
+    design, n = problem.design, len(order)
+    probes = np.array([0.03, 0.41, 1]) * design.hazard_knots[-1]
+    coefficient, association = np.nonzero(design.association_basis(probes).any(axis=0))
+    about, all_times, all_weights = [], [], []
+    misses, found = np.zeros((n, 0)), np.zeros(n)
+    for factor in problem.factors:
+        times, weights = _parts(factor, n)
+        about += [(factor.cause, KINDS.index(factor.kind))] * times.shape[1]
+        all_times += list(times.swapaxes(0, 1))
+        all_weights += list(weights.swapaxes(0, 1))
+        if factor.stretches:
+            misses, found = factor.stretches.misses, factor.stretches.found
+    times, weights = (in_blocks(np.hstack(parts)[order], np.float64) for parts in (all_times, all_weights))
+    used = weights.any(axis=-1)
+    starts = np.cumsum([0] + [part.shape[1] for part in all_weights[:-1]])
+    times, weights, rows, nonzero = times[used], weights[used], [], []
+    for some in np.array_split(np.arange(len(times)), 1 + len(times) // 2000):
+        full = [
+            design.baseline_basis(times[some]),
+            design.association_basis(times[some])[..., coefficient, association],
+        ]
+        by_node = (np.concatenate(full, axis=-1) * (weights[some, :, None] > 0)).astype(np.float32).mT
+        nonzero.append(by_node.any(axis=-1))
+        rows.append(by_node[nonzero[-1]])
+    return Hazards(
+        about=np.array(about),
+        covariates=in_blocks(problem.histories.covariates[order]),
+        pairs=np.stack([coefficient, design.n_hazard_covariates + association], axis=1),
+        nodes=_spans(np.add.reduceat(used, starts, axis=1, dtype=int)),
+        weights=aligned(weights),
+        rows=np.r_[0, np.cumsum(np.concatenate(nonzero).sum(axis=1))],
+        term=np.nonzero(np.concatenate(nonzero))[1].copy(),
+        design=aligned(np.concatenate(rows)),
+        misses=in_blocks(misses[order]),
+        found=in_blocks(found[order]),
+    )

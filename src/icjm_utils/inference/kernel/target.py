@@ -1,0 +1,154 @@
+"""The compiled density as a sampler sees it: a function of one vector, and the way back to parameters."""
+
+import numpy as np
+from scipy.linalg import block_diag
+from scipy.optimize import minimize
+from scipy.special import expit
+
+from icjm_utils.inference import problem as priors
+from icjm_utils.inference.kernel.density import END, LOG_RATIO, SENSITIVITY, SMOOTHING, Inputs, Population
+from icjm_utils.inference.kernel.entry import Entry
+from icjm_utils.inference.kernel.layout import (
+    in_blocks,
+    pack_hazards,
+    pack_markers,
+    pack_patients,
+    patient_order,
+)
+from icjm_utils.inference.problem import Problem
+from icjm_utils.inference.scales import population_scales
+
+DIFFERENCE = 0.05  # in posterior SDs, and so well above the rounding of single precision
+
+
+class Target:
+    """With `baseline_only`, the other population variables stay where `centre` has them."""
+
+    def __init__(self, problem: Problem, *, baseline_only: bool = False) -> None:
+        design, self.problem, self._order = problem.design, problem, patient_order(problem)
+        self._start = {name: draws[0] for name, draws in problem.coordinates(problem.rough).items()}
+        starts = np.cumsum([0] + [value.size for value in self._start.values()])
+        scaling = np.eye(starts[END])[starts[SMOOTHING] :]
+        if not baseline_only:
+            scaling = block_diag(
+                *population_scales(problem).values(), np.eye(starts[END] - starts[SENSITIVITY])
+            )
+        spec, n = design.spec, len(self._order)
+        population = Population(
+            centre=np.concatenate([value.ravel() for value in self._start.values()]),
+            scaling=np.ascontiguousarray(scaling),
+            coupling=in_blocks(
+                np.zeros((n, 0 if baseline_only else design.in_hazard.size, design.n_effects))
+            ),
+            starts=starts,
+            fixed=in_blocks(problem.histories.fixed[self._order], np.float64),
+            fixed_coefficient=design.fixed_to_coefficient.argmax(axis=1),
+            effect_sigma=design.sigma_of_coefficient[design.random],
+            rough_log_precision=self._start["log_precision"].copy(),
+            in_hazard=design.in_hazard.astype(float),
+            typical=problem.hazard_terms.mean(axis=0),
+            log_rates=problem.log_rates,
+            baseline_information=problem.baseline_information,
+            penalty_values=priors.PENALTY_VALUES,
+            penalty_vectors=np.ascontiguousarray(priors.PENALTY_VECTORS),
+            normal_sds=np.array([priors.COEFFICIENT_SD, spec.priors.hazard_ratio_sd], dtype=float),
+            gamma_priors=np.array(
+                [priors.RESIDUAL_PRECISION_PRIOR, spec.priors.smoothing, priors.WISHART_SCALE_PRIOR]
+            ),
+            sensitivity_limits=np.array(spec.sensitivity, dtype=float),
+        )
+        patients, markers = pack_patients(problem, self._order), pack_markers(problem, self._order)
+        inputs = Inputs(population, patients, markers, pack_hazards(problem, self._order), np.zeros((0, 0)))
+        self.population, self.entry = population, Entry(inputs)
+        self.n_population = len(scaling)
+        self.size = self.n_population + n * design.n_effects
+
+    def __call__(self, x: np.ndarray) -> tuple[float, np.ndarray]:
+        return self.entry(x)
+
+    def centred_at(self, centre: np.ndarray) -> Entry:
+        """The same density about another centre, which its caller may change in place."""
+        return Entry(self.entry.inputs._replace(population=self.population._replace(centre=centre)))
+
+    def coefficients(self, points: np.ndarray) -> np.ndarray:
+        """The patients' standardised coefficients at each point, in the cohort's order. Shape (points, n, Q)."""
+        found = np.empty((len(self._order), self.problem.design.n_coefficients))
+        entry, coefficients = (
+            Entry(self.entry.inputs._replace(coefficients=found)),
+            np.empty((len(points), *found.shape)),
+        )
+        for x, out in zip(points, coefficients, strict=True):
+            entry(x)
+            out[self._order] = found
+        return coefficients
+
+    def _couple(self, z: np.ndarray) -> None:
+        """Let z follow the hazard ratios as its posterior mean does, which frees them to move."""
+        population, size, q = self.population, self.n_population, self.problem.design.n_effects
+        ratios = np.arange(*population.starts[LOG_RATIO : LOG_RATIO + 2])
+        steps = DIFFERENCE * np.linalg.norm(population.scaling[:, ratios], axis=0)
+        moves = np.linalg.inv(population.scaling)[ratios] * steps[:, None]
+        slopes = np.array(
+            [
+                self(np.r_[move, z])[1][size:] + self(np.r_[move, -z])[1][size:]
+                for move in (np.zeros(size), *moves)
+            ]
+        )
+        change = (slopes[1:] - slopes[0]) / (2 * steps[:, None])
+        change = change.reshape(len(ratios), q, len(self._order)).transpose(2, 0, 1)
+        population.coupling[...] += in_blocks(np.nan_to_num(change, posinf=0, neginf=0))
+
+    def decorrelate(self, rng: np.random.Generator) -> None:
+        """Recentre, rotate and scale the population coordinates so that they are nearly standard normal.
+
+        After whitening, z says little about the population parameters. Their mode and curvature at a
+        typical z, which cost a few hundred gradients, are therefore close to their posterior's.
+        """
+        z = rng.standard_normal(self.size - self.n_population)
+
+        def loss(x: np.ndarray) -> tuple[float, np.ndarray]:
+            # Opposite draws cancel most of the noise that one z would put into the mode.
+            (a, d_a), (b, d_b) = self(np.concatenate([x, z])), self(np.concatenate([x, -z]))
+            value, gradient = -(a + b) / 2, -(d_a + d_b)[: len(x)] / 2
+            return (value, gradient) if np.isfinite(value + gradient.sum()) else (1e300, np.zeros(len(x)))
+
+        origin, (centre, scaling) = np.zeros(self.n_population), self.population[:2]
+        for _ in range(2):
+            centre += minimize(loss, origin, jac=True, method="L-BFGS-B", options={"maxiter": 30}).x @ scaling
+            slope = loss(origin)[1]
+            hessian = (
+                np.array([loss(step)[1] - slope for step in DIFFERENCE * np.eye(len(origin))]) / DIFFERENCE
+            )
+            curvature, axes = np.linalg.eigh((hessian + hessian.T) / 2)
+            # No direction is stretched more than fivefold at once, in case it is flat only here.
+            scaling[...] = (axes / np.sqrt(np.abs(curvature).clip(0.04))) @ axes.T @ scaling
+        if self.population.coupling.size:
+            self._couple(z)
+
+    def variables(self, theta: np.ndarray) -> dict[str, np.ndarray]:
+        """Those of `Problem.coordinates`, from vectors of shape (..., their total size)."""
+        parts = np.split(theta, self.population.starts[1:-1], axis=-1)
+        return {
+            name: part.reshape(*theta.shape[:-1], *start.shape)
+            for (name, start), part in zip(self._start.items(), parts, strict=True)
+        }
+
+    def parameters(self, x: np.ndarray, centre: np.ndarray | None = None) -> dict[str, np.ndarray]:
+        """The standardised parameters, from the population's coordinates of shape (..., their number)."""
+        population, q = self.population, self.problem.design.n_effects
+        free = self.variables((population.centre if centre is None else centre) + x @ population.scaling)
+        root = np.exp(free["root"][..., :q, None]) * np.eye(q)
+        root[..., *np.tril_indices(q, -1)] = free["root"][..., q:]
+        smoothing, log_ratio = np.exp(free["log_smoothing"]), free["log_hazard_ratio"] * population.in_hazard
+        precision = smoothing[..., None] * priors.PENALTY_VALUES + population.baseline_information[:, None]
+        shape = (free["baseline_raw"] / np.sqrt(precision)) @ priors.PENALTY_VECTORS.T
+        low, high = population.sensitivity_limits
+        return {
+            "beta": free["beta"],
+            "sigma": np.exp(-free["log_precision"] / 2),
+            "covariance": root @ root.mT,
+            "baseline": shape + (population.log_rates - log_ratio @ population.typical)[..., None],
+            "log_hazard_ratio": log_ratio,
+            "smoothing": smoothing,
+            "sensitivity": low + (high - low) * expit(free["logit_sensitivity"]).sum(axis=-1),
+        }

@@ -1,0 +1,166 @@
+"""Posterior draws as an ArviZ DataTree: its layout, its summary and the verdict on convergence."""
+
+import itertools
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from icjm_utils.model.basis import BASELINE_TERMS
+from icjm_utils.model.design import Design
+from icjm_utils.model.parameters import VARIABLES, Parameters
+
+DIMENSIONS = {
+    "beta": ("fixed_term",),
+    "sigma": ("continuous_marker",),
+    "covariance": ("effect", "other_effect"),
+    "baseline": ("cause", "spline"),
+    "log_hazard_ratio": ("cause", "hazard_term"),
+    "smoothing": ("cause",),
+    "sensitivity": (),
+}
+MAX_R_HAT = 1.01
+MIN_ESS = 400
+
+
+def coordinates(design: Design) -> dict[str, list[Any]]:
+    return {
+        "fixed_term": [f"{term.marker}:{term.name}" for term in design.fixed_terms],
+        "continuous_marker": design.with_sigma,
+        "effect": list(range(design.n_effects)),
+        "other_effect": list(range(design.n_effects)),
+        "cause": list(design.causes),
+        "spline": list(range(1, BASELINE_TERMS + 1)),
+        "hazard_term": design.hazard_terms,
+    }
+
+
+def names_of(design: Design) -> list[str]:
+    """The population variables that this model has."""
+    coords = coordinates(design)
+    names = [name for name, dims in DIMENSIONS.items() if all(coords[dim] for dim in dims)]
+    return [name for name in names if name != "sensitivity" or design.spec.estimates_sensitivity]
+
+
+def to_tree(design: Design, draws: Mapping[str, np.ndarray], stats: xr.Dataset | None = None) -> xr.DataTree:
+    """`draws` have chain and draw as their first axes. A variable that the model lacks is left out."""
+    variables = {
+        name: (("chain", "draw", *DIMENSIONS[name]), draws[name])
+        for name in names_of(design)
+        if name in draws
+    }
+    posterior, coords = xr.Dataset(variables), coordinates(design)
+    posterior = posterior.assign_coords(
+        {dim: coords.get(str(dim), range(size)) for dim, size in posterior.sizes.items()}
+    )
+    return xr.DataTree.from_dict(
+        {"posterior": posterior} | ({} if stats is None else {"sample_stats": stats})
+    )
+
+
+def parameters_of(design: Design, tree: xr.DataTree) -> Parameters:
+    posterior, coords = tree["posterior"], coordinates(design)
+    count = posterior.sizes["chain"] * posterior.sizes["draw"]
+    arrays, sampled = {}, names_of(design)
+    for name in VARIABLES:
+        shape = (count, *(len(coords[dim]) for dim in DIMENSIONS[name]))
+        # What was not sampled is empty, or is the known sensitivity.
+        known = design.spec.sensitivity[0]
+        arrays[name] = posterior[name].to_numpy().reshape(shape) if name in sampled else np.full(shape, known)
+    return Parameters(design, **arrays)
+
+
+def named_draws(parameters: Parameters, smoothing: np.ndarray | None = None, *, full: bool) -> pd.DataFrame:
+    """One row for each draw, and one column for each (submodel, term)."""
+    design, columns = parameters.design, {}
+    for marker in design.spec.markers:
+        for place, term in enumerate(design.fixed_terms):
+            if term.marker == marker.name:
+                columns[marker.name, term.name] = parameters.beta[:, place]
+        if marker.has_sigma:
+            columns[marker.name, "sigma"] = parameters.scale(marker.name)
+    for k, cause in enumerate(design.causes):
+        for place in np.flatnonzero(design.in_hazard[k]).tolist():
+            columns[cause, design.hazard_terms[place]] = parameters.log_hazard_ratio[:, k, place]
+        for place in range(BASELINE_TERMS if full else 0):
+            columns[cause, f"baseline_{place + 1}"] = parameters.baseline[:, k, place]
+        if full and smoothing is not None:
+            columns[cause, "smoothing"] = smoothing[:, k]
+    if design.spec.estimates_sensitivity:
+        columns["tests", "sensitivity"] = parameters.sensitivity
+    sd = np.sqrt(np.diagonal(parameters.covariance, axis1=1, axis2=2))
+    for j in range(design.n_effects):
+        columns["effects", f"sd_{j}"] = sd[:, j]
+    for j, k in itertools.combinations(range(design.n_effects if full else 0), 2):
+        columns["effects", f"corr_{j}_{k}"] = parameters.covariance[:, j, k] / (sd[:, j] * sd[:, k])
+    return pd.DataFrame(columns).rename_axis(columns=["submodel", "term"])
+
+
+def summarise(design: Design, tree: xr.DataTree) -> pd.DataFrame:
+    """Every population parameter, with 95% equal-tailed intervals and rank-normalised diagnostics."""
+    posterior = tree["posterior"]
+    smoothing = (
+        posterior["smoothing"].to_numpy().reshape(-1, design.n_causes) if "smoothing" in posterior else None
+    )
+    draws = named_draws(parameters_of(design, tree), smoothing, full=True)
+    table = pd.DataFrame({"mean": draws.mean()}).reindex(
+        columns=["mean", "sd", "lower", "upper", "ess_bulk", "r_hat"]
+    )
+    if len(draws) > 1:
+        table["sd"] = draws.std()
+        table["lower"], table["upper"] = np.quantile(draws, [0.025, 0.975], axis=0)
+    if posterior.sizes["draw"] >= 4:
+        from arviz_stats.base import array_stats
+
+        chains = draws.to_numpy().T.reshape(-1, posterior.sizes["chain"], posterior.sizes["draw"])
+        with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # a stuck chain gives NaN
+            table["ess_bulk"] = array_stats.ess(chains)
+            if posterior.sizes["chain"] > 1:
+                table["r_hat"] = array_stats.rhat(chains)
+    return table.reset_index()
+
+
+@dataclass(frozen=True)
+class Diagnostics:
+    """The worst value over all population parameters; NaN where there are too few chains or draws.
+
+    `worst` names the parameter that is furthest from its limit.
+    """
+
+    r_hat: float
+    ess_bulk: float
+    divergences: int
+    worst: str = ""
+
+    @classmethod
+    def of(cls, summary: pd.DataFrame, tree: xr.DataTree) -> Self:
+        # A recalibrated fit may hold parameters at one value, but never its baseline hazards.
+        held = (summary.lower == summary.upper) & ~summary.term.str.startswith("baseline_")
+        rows = summary[~held]
+        shortfall = np.maximum((rows.r_hat - 1) / (MAX_R_HAT - 1), MIN_ESS / rows.ess_bulk).fillna(np.inf)
+        worst = rows.loc[shortfall.idxmax()]
+        return cls(
+            float(rows.r_hat.max(skipna=False)),
+            float(rows.ess_bulk.min(skipna=False)),
+            int(tree["sample_stats"]["diverging"].sum()),
+            f"{worst.submodel} {worst.term}",
+        )
+
+    def mixed(self, max_r_hat: float = MAX_R_HAT, min_ess: float = MIN_ESS) -> bool:
+        return self.r_hat <= max_r_hat and self.ess_bulk >= min_ess
+
+    @property
+    def converged(self) -> bool:
+        return self.mixed() and self.divergences == 0
+
+    def __str__(self) -> str:
+        return (
+            f"{'converged' if self.converged else 'NOT CONVERGED'}: largest R-hat {self.r_hat:.3f} "
+            f"(limit {MAX_R_HAT}), smallest bulk ESS {self.ess_bulk:,.0f} (limit {MIN_ESS}), "
+            f"{self.divergences} divergences"
+            + ("" if self.converged else f"; the worst parameter is {self.worst}")
+        )

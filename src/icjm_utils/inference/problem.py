@@ -1,0 +1,113 @@
+"""Everything a sampler needs of one cohort and one model, and the constants of the paper's priors."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+from scipy.special import logit
+
+from icjm_utils.cohort.cohort import Cohort, records_of
+from icjm_utils.errors import Problems
+from icjm_utils.inference.approximation import Approximation, approximate, fit_markers
+from icjm_utils.inference.units import Units
+from icjm_utils.model.basis import BASELINE_TERMS, baseline_penalty
+from icjm_utils.model.checks import check_for_fitting
+from icjm_utils.model.data import Events, Histories, arrays_of, learn_design
+from icjm_utils.model.design import Design
+from icjm_utils.model.doubts import doubts_about_fitting
+from icjm_utils.model.likelihood import Factor, event_factors
+from icjm_utils.model.parameters import Parameters
+from icjm_utils.model.spec import Spec
+
+COEFFICIENT_SD = 10.0
+# Gamma priors, as shape and rate.
+RESIDUAL_PRECISION_PRIOR = (0.01, 0.01)
+WISHART_SCALE_PRIOR = (0.5, 0.01)
+
+PENALTY_VALUES, PENALTY_VECTORS = np.linalg.eigh(baseline_penalty())
+
+
+@dataclass(frozen=True)
+class Problem:
+    """All of it is in the standardised `units`."""
+
+    units: Units
+    histories: Histories
+    events: Events
+    factors: list[Factor]
+    rough: Parameters  # from which sampling starts
+    approximation: Approximation
+    notes: tuple[str, ...] = ()
+
+    @classmethod
+    def of(cls, cohort: Cohort, spec: Spec, hazard_knots: tuple[float, ...] | None = None) -> Self:
+        records, problems = records_of(cohort), Problems()
+        check_for_fitting(spec, records, problems)
+        problems.raise_any()
+        design = learn_design(spec, records)
+        design = replace(design, hazard_knots=hazard_knots or design.hazard_knots)
+        histories, events = arrays_of(design, records)
+        notes, units = list(doubts_about_fitting(design, records, histories)), Units.of(design, histories)
+        histories = units.standardise(histories)
+        rough, approximation = fit_markers(design, histories)
+        for term, estimate in zip(design.fixed_terms, rough.beta[0], strict=True):
+            if abs(estimate) > 3 * COEFFICIENT_SD and spec.priors.units == "paper":
+                notes.append(
+                    f"The {term.name} of {term.marker} is about {estimate:.3g}, which its N(0, "
+                    f"{COEFFICIENT_SD:g}²) prior will pull towards zero. Use `priors: scaled`, or rescale it."
+                )
+        return cls(
+            units, histories, events, event_factors(design, events), rough, approximation, tuple(notes)
+        )
+
+    @classmethod
+    def around(cls, parameters: Parameters, histories: Histories, events: Events) -> Self:
+        """For a cohort whose parameters, but for the baseline hazards, are known to be near one draw."""
+        units = Units.of(parameters.design, histories)
+        rough, histories = units.standardise_parameters(parameters), units.standardise(histories)
+        factors = event_factors(parameters.design, events)
+        return cls(units, histories, events, factors, rough, approximate(rough, histories, 10))
+
+    @property
+    def design(self) -> Design:
+        return self.units.design
+
+    @property
+    def hazard_terms(self) -> np.ndarray:
+        """About what each patient's are, halfway through his follow-up. Shape (n, hazard terms)."""
+        associations = self.approximation.mode @ self.design.association_basis(self.events.exit_time / 2)
+        return np.hstack([self.histories.covariates, associations[:, 0]])
+
+    @property
+    def event_counts(self) -> np.ndarray:
+        return np.bincount(self.events.status, minlength=3)[1 : 1 + self.design.n_causes]
+
+    @property
+    def baseline_information(self) -> np.ndarray:
+        """About what each cause's events say of one of its spline coefficients."""
+        return self.event_counts / BASELINE_TERMS
+
+    @property
+    def log_rates(self) -> np.ndarray:
+        return np.log(self.event_counts / self.events.exit_time.sum())
+
+    def coordinates(self, parameters: Parameters) -> dict[str, np.ndarray]:
+        """Each draw as the samplers' unconstrained variables, but with flat baseline hazards."""
+        spec, count, causes = self.design.spec, len(parameters), self.design.n_causes
+        root, (shape, rate), (low, high) = (
+            np.linalg.cholesky(parameters.covariance),
+            spec.priors.smoothing,
+            spec.sensitivity,
+        )
+        share = (parameters.sensitivity[:, None] - low) / (high - low) if low < high else np.zeros((count, 0))
+        return {
+            "beta": parameters.beta,
+            "log_precision": -2 * np.log(parameters.sigma),
+            "root": np.hstack(
+                [np.log(np.diagonal(root, 0, 1, 2)), root[:, *np.tril_indices(root.shape[1], -1)]]
+            ),
+            "log_hazard_ratio": parameters.log_hazard_ratio,
+            "logit_sensitivity": logit(share),
+            "log_smoothing": np.full((count, causes), np.log(shape / rate)),
+            "baseline_raw": np.zeros((count, causes, BASELINE_TERMS)),
+        }

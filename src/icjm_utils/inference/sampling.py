@@ -1,0 +1,194 @@
+"""NUTS by nutpie, for a given number of draws or until the chains have converged."""
+
+import os
+from collections.abc import Callable
+from contextlib import ExitStack, suppress
+from dataclasses import dataclass, replace
+from typing import Any, Protocol
+
+import numpy as np
+import xarray as xr
+from threadpoolctl import threadpool_limits
+from tqdm import tqdm
+
+from icjm_utils.inference.posterior import Diagnostics, summarise, to_tree
+from icjm_utils.inference.problem import Problem
+
+KEPT_PATIENT_DRAWS = 200
+STATISTICS = ["diverging", "energy", "logp", "n_steps", "step_size", "depth"]
+
+# A run that stops by itself asks for more than the verdict does, so that a lucky look cannot flatter it.
+STOP_R_HAT, STOP_ESS = 1.008, 600
+AUTO_TUNE = 150
+MOST_DRAWS = 5000  # a chain, for each of at most three step sizes
+GROWTH = 1.25
+TURN = 60  # draws by which a running chain may get ahead of a waiting one
+_SPARE = 10_000  # so that a chain is paused and looked at, and never ends by itself
+
+
+@dataclass(frozen=True)
+class Run:
+    """With no number of `draws`, the chains stop once they are within `max_r_hat` and `min_ess`."""
+
+    chains: int
+    draws: int | None
+    tune: int
+    cores: int | None = None
+    target_accept: float = 0.8
+    progress: bool = False
+    max_r_hat: float = STOP_R_HAT
+    min_ess: float = STOP_ESS
+
+    @property
+    def stride(self) -> int:
+        """The patients' coefficients are many, so they are kept at one draw in this many."""
+        return max(1, (self.draws * self.chains if self.draws else 2000) // KEPT_PATIENT_DRAWS)
+
+
+class Chain(Protocol):
+    """One chain of either engine."""
+
+    compiled: Any  # as nutpie takes it
+    finished: int  # draws so far, warm-up included
+
+    def watch(self, progress: list[Any]) -> None: ...
+
+    def parameters(self, trace: xr.DataTree, draws: int) -> dict[str, np.ndarray]:
+        """The first `draws` of each population variable, in the user's units."""
+
+    def coefficients(self, trace: xr.DataTree, kept: range) -> np.ndarray: ...
+
+
+def available_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+class _Chains:
+    """Each chain has a sampler and a seed of its own, and is paused once it has the draws asked for.
+
+    What it draws beyond them before it pauses is not looked at, so no result depends on timing or on cores.
+    """
+
+    def __init__(
+        self, make_chain: Callable[[Run], Chain], run: Run, rng: np.random.Generator, stack: ExitStack
+    ) -> None:
+        self.run, self._stack = run, stack
+        self.chains = [make_chain(run) for _ in range(run.chains)]
+        self._seeds = rng.integers(2**62, size=run.chains).tolist()
+        self._samplers: dict[int, Any] = {}
+        self._bar = stack.enter_context(tqdm(desc="Sampling", disable=not run.progress, leave=False))
+
+    def _start(self, number: int) -> None:
+        import nutpie
+
+        if number in self._samplers:
+            self._samplers[number].resume()
+            return
+        # A blocking call would swallow an interrupt and hand back a partial trace.
+        self._samplers[number] = nutpie.sample(
+            self.chains[number].compiled,
+            chains=1,
+            cores=1,
+            draws=(self.run.draws or MOST_DRAWS) + _SPARE,
+            tune=self.run.tune,
+            target_accept=self.run.target_accept,
+            seed=self._seeds[number],
+            save_warmup=False,
+            progress_bar=False,
+            progress_callback=self.chains[number].watch,
+            progress_rate=20,
+            blocking=False,
+        )
+        self._stack.callback(self._samplers[number].cancel)
+
+    def advance(self, draws: int) -> list[xr.DataTree]:
+        # A draw is counted just before it is stored, so one more is waited for.
+        total, running = self.run.tune + draws + 1, set[int]()
+        self._bar.total = total * len(self.chains)
+        while True:
+            left = {number: total - chain.finished for number, chain in enumerate(self.chains)}
+            wanted = [number for number in left if left[number] > 0]
+            # Chains take turns, so that no core idles while the last one finishes.
+            wanted.sort(key=lambda number: -left[number] - TURN * (number in running))
+            wanted = wanted[: self.run.cores or available_cores()]
+            for number in running.difference(wanted):
+                self._samplers[number].pause()
+            for number in set(wanted) - running:
+                self._start(number)
+            if not (running := set(wanted)):
+                return [self._samplers[number].inspect() for number in range(len(self.chains))]
+            self._bar.update(sum(min(chain.finished, total) for chain in self.chains) - self._bar.n)
+            for number in running:
+                with suppress(TimeoutError):  # a chain ends only by an error, which this raises
+                    self._samplers[number].wait(timeout=0.01 / len(running))
+
+    def tree(self, problem: Problem, traces: list[xr.DataTree], draws: int) -> xr.DataTree:
+        each = [chain.parameters(trace, draws) for chain, trace in zip(self.chains, traces, strict=True)]
+        stats = {
+            name: (
+                ("chain", "draw"),
+                np.array([trace["sample_stats"][name].to_numpy()[0, :draws] for trace in traces]),
+            )
+            for name in STATISTICS
+        }
+        values = {name: np.array([one[name] for one in each]) for name in each[0]}
+        return to_tree(
+            problem.design, values, xr.Dataset(stats, {"chain": range(len(traces)), "draw": range(draws)})
+        )
+
+    def patients(self, traces: list[xr.DataTree], draws: int) -> xr.Dataset:
+        stride = self.run.stride
+        kept = range(0, draws, stride * max(1, draws * len(traces) // (stride * KEPT_PATIENT_DRAWS)))
+        values = np.array(
+            [chain.coefficients(trace, kept) for chain, trace in zip(self.chains, traces, strict=True)]
+        )
+        return xr.Dataset(
+            {"coefficients": (("chain", "draw", "patient", "effect"), values)}, {"draw": list(kept)}
+        )
+
+
+def _until_converged(
+    problem: Problem, chains: _Chains, last_try: bool
+) -> tuple[xr.DataTree, list[xr.DataTree]] | None:
+    """None if there was a divergence and smaller steps are still to be tried."""
+    run = chains.run
+    draws = min(int(np.ceil(2 * run.min_ess / run.chains)), MOST_DRAWS)
+    while True:
+        traces = chains.advance(draws)
+        tree = chains.tree(problem, traces, draws)
+        found = Diagnostics.of(summarise(problem.design, tree), tree)
+        if found.divergences and not last_try:
+            return None
+        if found.mixed(run.max_r_hat, run.min_ess) or draws == MOST_DRAWS:
+            return tree, traces
+        needed = np.nan_to_num(
+            max(run.min_ess / found.ess_bulk, (found.r_hat - 1) / (run.max_r_hat - 1)), nan=2
+        )
+        draws = min(int(draws * np.clip(needed, GROWTH, 2)), MOST_DRAWS)
+
+
+def sample(
+    problem: Problem,
+    make_chain: Callable[[Run], Chain],
+    run: Run,
+    rng: np.random.Generator,
+    *,
+    patients: bool = True,
+) -> xr.DataTree:
+    """The group `sample_stats` has the number of step sizes tried as its attribute `attempts`."""
+    for attempt in (1, 2, 3):
+        with ExitStack() as stack, threadpool_limits(1):  # matrices this small gain nothing from threads
+            chains = _Chains(make_chain, run, rng, stack)
+            if run.draws:
+                traces = chains.advance(run.draws)
+                tree = chains.tree(problem, traces, run.draws)
+            elif found := _until_converged(problem, chains, last_try=attempt == 3):
+                tree, traces = found
+            else:
+                run = replace(run, tune=2 * run.tune, target_accept=1 - (1 - run.target_accept) / 3)
+                continue
+            if patients:
+                tree["patients"] = chains.patients(traces, tree["posterior"].sizes["draw"])
+            tree["sample_stats"].attrs["attempts"] = attempt
+            break
+    return tree

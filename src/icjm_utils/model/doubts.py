@@ -1,0 +1,86 @@
+"""What a model can be given, but the user should hear about. No note names a patient: notes are shared."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from icjm_utils.cohort.records import Records
+from icjm_utils.cohort.settings import key
+from icjm_utils.errors import quoted, warn
+from icjm_utils.model.checks import number_columns
+from icjm_utils.model.data import Histories
+from icjm_utils.model.design import Design
+from icjm_utils.model.families import MarkerData, transform
+
+FAR_OUTSIDE_SDS = 5
+
+
+def _time_terms(data: MarkerData) -> Iterator[str]:
+    marker, terms = data.marker, data.marker.time_terms
+    distinct = len(np.unique(data.time[data.present].round(6)))
+    moved = np.diff(data.time, axis=1, prepend=-1.0) > 0
+    most = int((moved & data.present).sum(axis=1).max())
+    if distinct <= terms:
+        yield (
+            f"{marker.name} is measured at only {distinct} distinct time{'s' * (distinct > 1)}, which cannot "
+            f"support its {terms} time term{'s' * (terms > 1)}: the priors decide its course. "
+            "Lower its `degree` or `df`."
+        )
+    elif marker.random_time and most <= terms:
+        yield (
+            f"No patient has {marker.name} at more than {most} time{'s' * (most > 1)}, which cannot support "
+            f"{terms + 1} random effects. Lower its `degree` or `df`, or set `random: false` under `time`."
+        )
+
+
+def _levels_without_events(design: Design, records: Records) -> Iterator[str]:
+    patients = records.patients.values
+    for k, name in enumerate(design.event_names[: design.n_causes]):
+        for column in (key(entry.column) for entry in design.spec.hazard_covariates_by_cause[k]):
+            levels = list(design.levels.get(column, ())) or design.two_valued.get(column, ())[:2]
+            for level in levels:
+                if not (patients["status"][patients[column] == level] == k + 1).any():
+                    yield (
+                        f"The level {quoted(level)} of {column} has no events of the {design.causes[k]} cause "
+                        f"({name}), so the prior decides its hazard ratio. Merge it with another level, leave "
+                        "the covariate out of that cause, or narrow `hazard_ratio_sd`."
+                    )
+
+
+def doubts_about_fitting(design: Design, records: Records, histories: Histories) -> Iterator[str]:
+    for data in histories.markers:
+        yield from _time_terms(data)
+    yield from _levels_without_events(design, records)
+    if (unit := records.settings.time_unit) != "years":
+        yield (
+            f"The cohort's times are in {unit}, but the fit works in years: its forecasts and plans take and "
+            "give years since entry, and its time terms are per year."
+        )
+
+
+def warn_if_far_outside(design: Design, records: Records) -> None:
+    """Of one patient, by his furthest value; of a cohort, by its median, since every cohort has outliers."""
+    far = []
+    for name, scale, values in number_columns(design.spec, records):
+        mean, sd = design.spread[name]
+        if len(values) and len(records.patients.places.ids) > 1:
+            values = np.median(values, keepdims=True)
+        distance = np.abs(transform(scale, values) - mean)
+        if name not in design.two_valued and (distance > FAR_OUTSIDE_SDS * sd).any():
+            far.append(f"{name} = {values[distance.argmax()]:g}")
+        elif name in design.two_valued:
+            low, high, _ = design.two_valued[name]
+            far += [f"{name} = {value:g}" for value in values if abs(value - (low + high) / 2) > high - low]
+    if far:
+        warn(
+            f"Far outside the training data (over {FAR_OUTSIDE_SDS} SD from its mean): {', '.join(far)}. "
+            "Check the units; the forecast is an extrapolation."
+        )
+
+
+def warn_if_past_last_knot(design: Design, time: float) -> None:
+    if time > (last := design.hazard_knots[-1]):
+        warn(
+            f"Year {time:g} is past the last knot ({last:.4g}), where the training data end. "
+            "The baseline hazard is held at its last value."
+        )

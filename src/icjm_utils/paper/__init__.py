@@ -1,0 +1,1 @@
+"""What did Yang et al. claim, and does it hold?"""

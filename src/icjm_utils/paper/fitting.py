@@ -1,0 +1,51 @@
+"""What every replicate of every study shares: its random streams, and its fit."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from icjm_utils.inference.kernel.chain import kernel_chains
+from icjm_utils.inference.posterior import Diagnostics, parameters_of, summarise
+from icjm_utils.inference.problem import Problem
+from icjm_utils.inference.sampling import AUTO_TUNE, Run, sample
+from icjm_utils.model.parameters import Parameters
+
+# A study averages over its fits, so each may be less precise than one that is reported alone.
+MAX_R_HAT, MIN_ESS = 1.02, 200
+RUN = Run(2, None, AUTO_TUNE, cores=1, target_accept=0.75, max_r_hat=1.016, min_ess=300)
+TINY_RUN = Run(2, 40, 60, cores=1)
+KEPT_DRAWS = 32
+
+type Result = dict[str, Any]
+
+
+def stream(seed: int, replicate: int, purpose: str) -> np.random.Generator:
+    """Each replicate has its own independent stream for each purpose, whoever runs it and in any order."""
+    return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(replicate, *purpose.encode())))
+
+
+@dataclass(frozen=True)
+class StudyFit:
+    parameters: Parameters
+    summary: pd.DataFrame
+    diagnostics: dict[str, Any]
+
+    @property
+    def log_hazard_ratios(self) -> list[Result]:
+        design = self.parameters.design
+        rows = self.summary[
+            self.summary.submodel.isin(design.causes) & self.summary.term.isin(design.hazard_terms)
+        ]
+        return rows[["submodel", "term", "mean", "lower", "upper"]].to_dict("records")
+
+
+def study_fit(problem: Problem, rng: np.random.Generator, tiny: bool, run: Run = RUN) -> StudyFit:
+    """It stops by itself, as `draws="auto"` does, and is kept whatever it shows."""
+    tree = sample(problem, kernel_chains(problem, rng), TINY_RUN if tiny else run, rng, patients=False)
+    summary = summarise(problem.design, tree)
+    worst = Diagnostics.of(summary, tree)
+    effort = {"attempts": tree["sample_stats"].attrs["attempts"], "draws": tree["posterior"].sizes["draw"]}
+    diagnostics = vars(worst) | effort | {"converged": worst.mixed(MAX_R_HAT, MIN_ESS)}
+    return StudyFit(parameters_of(problem.design, tree), summary, diagnostics)

@@ -1,0 +1,82 @@
+"""Model files that between them have every feature, and a cohort with a column for each."""
+
+import numpy as np
+
+import icjm_utils as icjm
+
+FLAT = {"basis": "polynomial", "degree": 0}
+LINE = {"basis": "polynomial", "degree": 1}
+CORES = {"family": "binomial", "trials": "total_cores", "time": FLAT}
+PSA = {"family": "gaussian", "transform": "log2p1", "time": {"basis": "natural_spline", "df": 2}}
+MODELS = {
+    "icjm2": "icjm2",
+    "three markers": {
+        "priors": "paper",
+        "markers": {
+            "positive_cores": CORES | {"covariates": ["site"]},
+            "psa": PSA | {"association": ["yearly_change"]},
+            "other": {"family": "student_t", "df": 7, "time": LINE},
+        },
+        "hazard": {"covariates": ["site", {"column": "age", "center": 60}]},
+    },
+    "least": {"markers": {"positive_cores": CORES | {"association": []}}},
+    "counts": {
+        "priors": {"hazard_ratio_sd": 2, "smoothing": {"shape": 2, "rate": 3}},
+        "markers": {
+            "visits_made": {"family": "poisson", "time": LINE | {"random": False}},
+            "episodes": {
+                "family": "negative_binomial",
+                "time": LINE,
+                "association": {"competing": ["slope"]},
+            },
+            "pain": {
+                "family": "binomial",
+                "time": FLAT,
+                "covariates": [{"column": "site", "reference": "b"}],
+            },
+        },
+        "hazard": {"covariates": {"primary": ["age", "site"], "competing": ["site"]}, "knots": "even"},
+        "tests": {"sensitivity": {"between": [0.5, 0.95]}},
+    },
+    "limits": {
+        "markers": {
+            "low": {
+                "family": "gaussian",
+                "transform": "sqrt",
+                "time": {"basis": "natural_spline", "df": 2, "random": False},
+                "covariates": [{"column": "site", "over_time": True}, {"column": "age", "over_time": True}],
+                "association": ["slope", "average"],
+            },
+            "lower": {"family": "student_t", "df": 4, "transform": "log", "time": LINE},
+        },
+        "tests": {"sensitivity": 0.7},
+    },
+}
+MODELS["one cause"] = {"markers": {"psa": PSA}, "hazard": {"covariates": ["age"]}}
+
+
+def awkward_cohort(name, n=90):
+    """Three blocks of patients, with exact events, exits at zero, and men without measurements."""
+    rng = np.random.default_rng(3)
+    cohort = icjm.simulate_cohort(icjm.published("icjm2"), n, seed=rng)
+    patients, rows, tests = cohort.patients, cohort.measurements.query("patient_id > 'P06'"), cohort.tests
+    patients.loc[:2, ["last_negative", "exit_time", "status"]] = [[0, 0, 0], [0, 0, 1], [0, 0, 2]]
+    patients["site"] = np.resize(["a", "b", "c"], n)
+    if name == "one cause":
+        patients["status"] = patients.status.replace(2, 0)
+    if icjm.load_spec(MODELS[name]).tests_can_miss:
+        tests = tests.query("patient_id > 'P03' or patient_id == 'P02' and time == 0")
+        tests = tests.assign(result=tests.result.mask(tests.patient_id == "P02", "positive"))
+    else:
+        exact, tests = patients.index[patients.status == 1][-3:], None
+        patients.loc[exact, "last_negative"] = patients.exit_time[exact]
+    low = rows.psa.clip(0.5).round(2)
+    rows = rows.assign(
+        other=np.where(rng.random(len(rows)) < 0.3, rng.normal(size=len(rows)), np.nan),
+        visits_made=rng.poisson(low),
+        episodes=rng.negative_binomial(2, 2 / (2 + low)),
+        pain=rng.choice(["yes", "No", ""], len(rows)),
+        low=low.astype(object).mask(low < 3, "<3"),
+        lower=low.astype(object).mask(low < 2.5, "< 2.5"),
+    )
+    return icjm.Cohort(patients, rows, tests)

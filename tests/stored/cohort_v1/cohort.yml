@@ -1,0 +1,6 @@
+name: stored example
+origin: simulated
+primary_event: progression
+competing_event: treatment
+text_columns:
+- site

@@ -1,0 +1,189 @@
+"""Tests that can miss, from the likelihood to the schedule."""
+
+import itertools
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+from conftest import MAN, REFERENCE, ROOT, SEED, fit_of, psa_rows, quick_fit, reference
+from scipy.stats import chisquare
+
+import icjm_utils as icjm
+from icjm_utils.fit.fit import draws_of
+from icjm_utils.model.data import Events
+from icjm_utils.model.likelihood import event_factors, event_log_likelihood
+from icjm_utils.model.simulate import draw_event_times, draw_misses, record_events
+
+PATIENTS = reference("missed_prediction/patients.csv").set_index("patient_id")
+MISSING = icjm.published("mcicjm75")
+
+
+@pytest.mark.parametrize("model", ["mcicjm60", "mcicjm75", "mcicjm90"])
+def test_likelihood_matches_reference(model):
+    cohort, expected = (
+        icjm.read_cohort(REFERENCE / "missed_likelihood"),
+        reference("missed_likelihood/expected.csv"),
+    )
+    found = icjm.published(model).log_likelihood(cohort, reference("missed_likelihood/effects.csv"))
+    np.testing.assert_allclose(found.events, expected[expected.model == model].events, atol=0.002)
+
+
+@pytest.mark.parametrize("patient", PATIENTS.index)
+def test_risks_and_schedules_match_reference(patient):
+    def own(name):
+        return reference(f"missed_prediction/{name}.csv").query(
+            "patient_id == @patient", local_dict={"patient": patient}
+        )
+
+    man = PATIENTS.loc[patient]
+    forecast = MISSING.predict(
+        own("measurements"), man, negative_tests=own("tests").time, now=man.now, seed=SEED
+    )
+    np.testing.assert_allclose(
+        forecast.risk(own("expected_risk").time)["mean"], own("expected_risk").risk, atol=0.015
+    )
+    for row in own("expected_schedules").itertuples():
+        plan = icjm.evaluate_schedule(forecast, [float(time) for time in row.times.split()])
+        for name in ("expected_biopsies", "expected_delay", "overall_biopsies", "overall_delay"):
+            assert getattr(plan, name) == pytest.approx(getattr(row, name), abs=0.04)
+        assert plan.missed == pytest.approx(row.missed, abs=0.015)
+
+
+def with_sensitivity(fit, sensitivity):
+    draws = draws_of(fit)
+    spec = replace(fit.spec, sensitivity=(sensitivity, sensitivity))
+    return fit_of(replace(draws, design=replace(draws.design, spec=spec)))
+
+
+@pytest.mark.parametrize("sensitivity", [1, 1 - 1e-9])
+def test_perfect_tests_give_the_risks_and_plans_of_the_first_release(sensitivity):
+    """Just under one, the code for missed tests must give them too."""
+    fit, men = (
+        with_sensitivity(icjm.published("icjm1"), sensitivity),
+        reference("prediction/patients.csv").set_index("patient_id"),
+    )
+    for row in pd.read_csv(ROOT / "tests/stored/plans_v1.csv").itertuples():
+        man, rows = (
+            men.loc[row.patient_id],
+            reference("prediction/measurements.csv").query("patient_id == @row.patient_id"),
+        )
+        forecast = fit.predict(
+            rows, man, negative_tests=[man.last_negative / 2, man.last_negative], now=man.now, seed=1
+        )
+        price = 5 if row.method == "cost" else None
+        plan = icjm.plan_schedule(
+            forecast, np.arange(0, 10.1, 0.5), 1.5, method=row.method, delay_price=price
+        )
+        found = [
+            forecast.risk([10])["mean"].item(),
+            forecast.cumulative_incidence([10])["mean"].item(),
+            plan.expected_biopsies,
+            plan.expected_delay,
+            plan.missed,
+        ]
+        assert " ".join(f"{time:g}" for time in plan.times) == str(row.times)
+        expected = [row.risk, row.incidence, row.expected_biopsies, row.expected_delay, 0]
+        np.testing.assert_allclose(found, expected, atol=1e-7 if sensitivity == 1 else 1e-4)
+
+
+def test_perfect_tests_give_the_likelihood_of_the_last_negative_one():
+    cohort, effects = (
+        icjm.read_cohort(REFERENCE / "missed_likelihood"),
+        reference("missed_likelihood/effects.csv"),
+    )
+    found = [with_sensitivity(MISSING, r).log_likelihood(cohort, effects) for r in (1, 1 - 1e-9)]
+    pd.testing.assert_frame_equal(*found, rtol=0, atol=1e-4)
+
+
+def test_simulated_results_have_the_frequencies_that_the_likelihood_gives():
+    truth, rng, n, tests = draws_of(MISSING), np.random.default_rng(SEED), 40_000, np.array([1.0, 2, 4])
+    truth = replace(truth, baseline=truth.baseline - np.array([[0], [40]]))  # nobody is treated
+    fixed, covariates = truth.design.covariate_matrices(
+        {"age": np.full(n, 65), "psa_density": np.full(n, 0.3)}, n
+    )
+    coefficients = truth.expected_coefficients(fixed)[..., None]
+    times = draw_event_times(truth, covariates, coefficients, 5, rng)
+    seen = record_events(
+        *times, np.full(n, 5), np.tile(tests, (n, 1)), would_miss=draw_misses(truth, (n, 3), rng)
+    )
+    negatives = np.where(np.tri(4, 3, -1), tests, np.inf)
+    records = Events(np.r_[0, tests], np.r_[tests, 5], np.array([1, 1, 1, 0]), negatives)
+    chances = np.exp(
+        event_log_likelihood(truth, event_factors(truth.design, records), covariates[:4], coefficients[:4])
+    ).ravel()
+    assert chances.sum() == pytest.approx(1, abs=1e-5)
+    assert (
+        chisquare(np.unique(seen.exit_time, return_counts=True)[1], n * chances / chances.sum()).pvalue > 1e-4
+    )
+
+
+def test_constant_hazards_give_the_closed_forms():
+    a, b, r = 0.2, 0.1, 0.75
+    flat = replace(
+        draws_of(MISSING), baseline=np.log([[[a], [b]]]) * np.ones(12), log_hazard_ratio=np.zeros((1, 2, 3))
+    )
+    forecast = fit_of(flat).predict(None, MAN, negative_tests=[3, 1], now=3, seed=SEED)
+    missed = 0
+    for start, stop in itertools.pairwise([0, 1, 3]):
+        missed = (1 - r) * (missed + np.exp(-a * start) - np.exp(-a * stop))
+    total = missed + np.exp(-3 * a)
+    assert forecast.risk([3, 6])["mean"].tolist() == pytest.approx(
+        [missed / total, 1 - np.exp(-6 * a) / total]
+    )
+    later = np.exp(-3 * a) * a / (a + b) * (1 - np.exp(-3 * (a + b)))
+    assert forecast.cumulative_incidence([6])["mean"].item() == pytest.approx(
+        (missed + later) / total, abs=1e-4
+    )
+
+
+def test_a_cohort_keeps_saves_and_simulates_its_tests(tmp_path):
+    cohort = icjm.simulate_cohort(MISSING, 100, seed=SEED)
+    cohort.save(tmp_path)
+    pd.testing.assert_frame_equal(icjm.read_cohort(tmp_path).tests, cohort.tests)
+    assert (cohort.tests.result == "positive").sum() == (cohort.patients.status == 1).sum()
+    bare = icjm.Cohort(cohort.patients, cohort.measurements)
+    bare.save(tmp_path, overwrite=True)
+    assert icjm.read_cohort(tmp_path).tests is None
+    for use in (
+        lambda: quick_fit(bare, MISSING.spec),
+        lambda: MISSING.log_likelihood(bare),
+        lambda: MISSING.recalibrate(bare),
+    ):
+        with pytest.raises(icjm.InputError, match="tests can miss.*Add a table `tests`"):
+            use()
+
+
+@pytest.mark.parametrize(
+    ("given", "message"),
+    [
+        ({"last_negative": 1}, "negative_tests=\\[1, 2, 4\\]"),
+        ({}, "Give one of"),
+        ({"last_negative": 1, "negative_tests": [1]}, "Give one of"),
+        ({"negative_tests": [1, 3]}, "after now"),
+        ({"negative_tests": ["soon"]}, "negative_tests is"),
+    ],
+)
+def test_a_forecast_needs_all_the_tests(given, message):
+    with pytest.raises(icjm.InputError, match=message):
+        MISSING.predict(psa_rows([0], [5]), MAN, now=2, **given)
+
+
+@pytest.mark.filterwarnings("ignore::icjm_utils.ConvergenceWarning")
+def test_the_right_sensitivity_recovers_the_risk_and_ignoring_it_does_not():
+    cohort, risks = icjm.simulate_cohort(MISSING, 3000, seed=SEED), {}
+    for assumed in (0.75, 1):
+        fit = quick_fit(cohort, replace(MISSING.spec, sensitivity=(assumed, assumed)), tune=100, draws=100)
+        risks[assumed] = fit.predict(None, MAN, negative_tests=[], now=0, seed=1).risk([1])["mean"].item()
+    true = MISSING.predict(None, MAN, negative_tests=[], now=0, seed=1).risk([1])["mean"].item()
+    assert risks[0.75] == pytest.approx(true, abs=0.02)
+    assert risks[1] < 0.9 * risks[0.75]
+
+
+@pytest.mark.filterwarnings("ignore::icjm_utils.ConvergenceWarning")
+def test_a_prior_on_the_sensitivity_warns_that_the_data_say_little(tmp_path):
+    spec = MISSING.spec.to_dict() | {"tests": {"sensitivity": {"between": [0.7, 0.8]}}}
+    with pytest.warns(icjm.DataWarning, match="said little"):
+        quick_fit(icjm.simulate_cohort(MISSING, 150, seed=SEED), spec, draws=150).save(tmp_path / "fit.nc")
+    row = icjm.load_fit(tmp_path / "fit.nc").summary().set_index("term").loc["sensitivity"]
+    assert 0.7 < row.lower < row.upper < 0.8
