@@ -1,32 +1,42 @@
 # Written for GNU Make 3.81, which macOS ships.
 PROFILE ?= standard
 SEED ?= 1
+JOBS ?= 2
 
 .DEFAULT_GOAL := help
-.PHONY: help all fits study cohort replicate lab test lint bench data sync install clean
+.PHONY: help all report html fits study cohort replicate lab test lint bench data sync install clean
 .DELETE_ON_ERROR:
-.NOTPARALLEL:
 .SUFFIXES:
 MAKEFLAGS += --no-print-directory
 
 help: ## list the targets
 	@awk -F ':.*## ' '/^[a-z]+:.*## /{printf "make %-10s %s\n", $$1, $$2}' Makefile
 	@echo
-	@echo 'PROFILE=smoke|standard|paper  SEED=1  COHORT=folder  PYTHON=python3.12'
+	@echo 'PROFILE=smoke|standard|paper  SEED=1  JOBS=2  PYTHON=python3.12'
+	@echo 'For your own data: COHORT=folder  FIT=icjm1|path/to/fit.nc'
 	@echo 'For studies: REPLICATES=n  WORKERS=n  SCHEDULER=tcp://host:port'
 
 # ---- The environment
 
+# An active conda environment made from environment.yml is used as it is.
+CONDA_HAS_IT := $(if $(CONDA_PREFIX),$(wildcard $(CONDA_PREFIX)/lib/python3*/site-packages/icjm_utils-*.dist-info))
+ifneq ($(if $(VENV)$(PYTHON),,$(CONDA_HAS_IT)),)
+VENV := $(CONDA_PREFIX)
+INSTALLED :=
+else
 VENV ?= .venv
 INSTALLED := $(VENV)/installed
+endif
 BIN := $(VENV)/bin
 REPORT := $(BIN)/python -m icjm_utils.report --profile $(PROFILE)
 
 install: $(INSTALLED) ## build .venv from the pinned list (the other targets do so when needed)
 
-$(INSTALLED): requirements.lock pyproject.toml
-	@sh scripts/install.sh $(VENV)
-	@touch $@
+# That file names the Python that was asked for, so that asking for another installs again.
+OTHER_PYTHON := $(if $(PYTHON),$(shell [ "$$(cat $(VENV)/installed 2>/dev/null)" = "$(PYTHON)" ] || echo FORCE))
+$(INSTALLED): requirements.lock pyproject.toml $(OTHER_PYTHON)
+	@PYTHON="$(PYTHON)" sh scripts/install.sh $(VENV)
+	@echo "$(PYTHON)" > $@
 
 # ---- The notebooks
 
@@ -34,7 +44,9 @@ $(INSTALLED): requirements.lock pyproject.toml
 ifneq ($(value COHORT),)
 export ICJM_COHORT := $(value COHORT)
 unexport COHORT
-REPORT += --cohort "$$ICJM_COHORT"
+export ICJM_FIT := $(value FIT)
+unexport FIT
+REPORT += --cohort "$$ICJM_COHORT" --fit "$$ICJM_FIT"
 endif
 
 RUN := $(PROFILE)
@@ -57,13 +69,16 @@ $(SEED_SETTING) $(REPLICATES_SETTING):
 	@rm -rf $(@D) && mkdir -p $(@D) && touch $@
 
 CORE := $(INSTALLED) $(SEED_SETTING) $(wildcard $(PACKAGE)/*.py $(PACKAGE)/resources/icjm* $(PACKAGE)/resources/*.json) \
-	$(call code,cohort model fit) $(addprefix $(PACKAGE)/,figures/style.py report/workspace.py report/display.py report/places.py)
-PLANS := $(call code,prediction schedule) $(PACKAGE)/figures/patient.py $(PACKAGE)/report/explorer.py
-STUDIES := $(call code,prediction schedule study) $(PACKAGE)/figures/study.py $(REPLICATES_SETTING)
-DATA_FIGURES := $(PACKAGE)/figures/cohort.py $(PACKAGE)/figures/model.py
+	$(call code,cohort model inference prediction fit plot) \
+	$(addprefix $(PACKAGE)/,validation/predictive.py report/workspace.py report/display.py report/places.py)
+PLANS := $(call code,schedule)
+CHECKS := $(PLANS) $(call code,validation)
+paper = $(patsubst %,$(PACKAGE)/paper/%.py,$1)
+STUDIES := $(CHECKS) $(filter-out $(call paper,explorer pass_tables),$(call code,paper)) $(PACKAGE)/report/studies.py \
+	$(REPLICATES_SETTING)
 PASS_DATA := $(if $(ICJM_COHORT),$(RESULTS)/cohort.json,$(wildcard data/pass_synthetic/*))
 OWN_DATA := $(if $(ICJM_COHORT),$(RESULTS)/cohort.json,$(wildcard data/pbc/*))
-CLAIMS := $(PACKAGE)/report/claims.py $(PACKAGE)/resources/paper_claims.csv
+CLAIMS := $(call paper,claims) $(PACKAGE)/resources/paper_claims.csv
 FITS := $(call executed,02_fit_icjm1 02_fit_icjm2)
 CLUSTER := replicates=$(REPLICATES) workers=$(WORKERS) scheduler=$(SCHEDULER)
 
@@ -74,20 +89,24 @@ $(NOTEBOOKS)/$1.ipynb: notebooks/$2.py $(CORE) $3 $(call if_incomplete,$1)
 	@$$(REPORT) run notebooks/$2.py $1 seed=$(SEED) $4
 endef
 $(eval $(call notebook,00_overview,00_overview,$(PLANS)))
-$(eval $(call notebook,01_data,01_data,$(PASS_DATA) $(DATA_FIGURES) $(CLAIMS) $(PACKAGE)/report/pass_tables.py))
-$(eval $(call notebook,02_fit_icjm1,02_fit,$(PASS_DATA) $(DATA_FIGURES),model=icjm1))
-$(eval $(call notebook,02_fit_icjm2,02_fit,$(PASS_DATA) $(DATA_FIGURES),model=icjm2))
-$(eval $(call notebook,03_effects,03_effects,$(FITS) $(PACKAGE)/study/contrasts.py $(PACKAGE)/report/pass_tables.py))
-$(eval $(call notebook,04_prediction,04_prediction,$(FITS) $(PLANS)))
-$(eval $(call notebook,05_schedule,05_schedule,$(if $(ICJM_COHORT),$(FITS)) $(PLANS)))
+$(eval $(call notebook,01_data,01_data,$(PASS_DATA) $(CLAIMS) $(call paper,pass_tables)))
+$(eval $(call notebook,02_build,02_build,$(wildcard data/pass_synthetic/*)))
+$(eval $(call notebook,02_fit_icjm1,02_fit,$(PASS_DATA),model=icjm1))
+$(eval $(call notebook,02_fit_icjm2,02_fit,$(PASS_DATA),model=icjm2))
+$(eval $(call notebook,03_effects,03_effects,$(FITS) $(call paper,contrasts pass_tables figures)))
+$(eval $(call notebook,04_prediction,04_prediction,$(FITS)))
+$(eval $(call notebook,05_schedule,05_schedule,$(if $(ICJM_COHORT),$(FITS)) $(PLANS) $(call paper,explorer figures)))
 $(eval $(call notebook,06_simulation,06_simulation,$(STUDIES) $(CLAIMS),$(CLUSTER)))
-$(eval $(call notebook,07_own_cohort,07_own_cohort,$(OWN_DATA) $(DATA_FIGURES) $(PLANS)))
+$(eval $(call notebook,07_own_cohort,07_own_cohort,$(OWN_DATA) $(CHECKS)))
 $(eval $(call notebook,08_better_schedules,08_better_schedules,$(STUDIES) $(call executed,06_simulation),$(CLUSTER)))
-$(eval $(call notebook,09_validation,09_validation,$(STUDIES) $(call executed,06_simulation 07_own_cohort),$(CLUSTER)))
+$(eval $(call notebook,09_validation,09_validation,$(STUDIES) $(OWN_DATA),$(CLUSTER)))
 $(eval $(call notebook,10_audit,10_audit,$(call executed,06_simulation) $(CLAIMS)))
+$(eval $(call notebook,11_missed_biopsies,11_missed_biopsies,$(STUDIES),$(CLUSTER)))
 
 ON_PASS := 01_data 02_fit_icjm1 02_fit_icjm2 03_effects 04_prediction 05_schedule
-EVERY := 00_overview $(ON_PASS) 06_simulation 07_own_cohort 08_better_schedules 09_validation 10_audit
+EVERY := 00_overview 02_build $(ON_PASS) 06_simulation 07_own_cohort 08_better_schedules 09_validation \
+	11_missed_biopsies 10_audit
+INDEX := reports/$(RUN)/README.md
 SITE := reports/$(RUN)/html/index.html
 
 ifeq ($(ICJM_COHORT),)
@@ -98,18 +117,32 @@ else
 WANTED := $(if $(filter cohort,$(MAKECMDGOALS)),07_own_cohort) $(if $(filter all,$(MAKECMDGOALS)),$(ON_PASS))
 endif
 
-$(SITE): $(call executed,$(WANTED)) $(PACKAGE)/report/site.py $(PACKAGE)/report/manifest.py
+$(INDEX): $(call executed,$(WANTED)) $(PACKAGE)/report/index.py $(PACKAGE)/report/manifest.py
+	@$(REPORT) index
+
+$(SITE): $(INDEX) $(PACKAGE)/report/site.py
 	@$(REPORT) html
+
+report: $(SITE)
 
 # With a cohort, a first pass finds its private folder and notes its checksums; a second makes the files.
 ifeq ($(if $(ICJM_COHORT),$(RUN)),$(PROFILE))
 all fits cohort: $(INSTALLED)
 	@run=$$($(REPORT) cohort) && $(MAKE) $@ RUN=$$run
 else
-all: $(SITE) ## run the notebooks and build the report; with COHORT=, the paper's analysis of that cohort
-fits: $(FITS) ## fit ICJM 1 and ICJM 2
-cohort: $(if $(ICJM_COHORT),$(SITE)) ## run notebook 07 on COHORT=folder and its model.yml
+ifeq ($(ICJM_COHORT),)
+# Compiling takes one core, so notebooks run side by side.
+all: $(INSTALLED) ## run the notebooks and build the report; with COHORT=, the paper's analysis of that cohort
+	@$(MAKE) -j$(JOBS) report
+else
+all: $(SITE)
 endif
+fits: $(FITS) ## fit ICJM 1 and ICJM 2
+cohort: $(if $(ICJM_COHORT),$(SITE)) ## fit, check and validate COHORT=folder; with FIT=, validate and recalibrate that
+endif
+
+html: $(INSTALLED) ## build the HTML from a PROFILE's executed notebooks, without running any
+	@$(REPORT) html
 
 study: $(call executed,06_simulation) ## run the simulation study (PROFILE=paper for all 200 replicates)
 
@@ -122,15 +155,15 @@ lab: $(INSTALLED) ## open the notebooks in JupyterLab
 	JUPYTER_PATH="$$(cd $(VENV) && pwd)/share/jupyter" $(BIN)/jupyter lab
 
 test: $(INSTALLED) ## run the tests, which include every notebook on the smoke profile
-	$(BIN)/pytest --numprocesses 2 --dist loadgroup $(TESTS)
+	ICJM_TEST_SEED=$(SEED) $(BIN)/pytest --numprocesses 2 --dist loadgroup $(TESTS)
 
 lint: $(INSTALLED) ## run ruff and mypy
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-bench: $(INSTALLED) ## measure speed and memory (best on a quiet machine)
-	$(BIN)/python benchmarks/run.py
+bench: $(INSTALLED) ## measure speed and memory; with BASE=commit, as ratios to that (best on a quiet machine)
+	$(BIN)/python benchmarks/run.py $(if $(BASE),--base $(BASE)) $(PARTS)
 
 data: $(INSTALLED) ## make the two packaged cohorts again, from their seed and their source
 	$(BIN)/python data/simulate_pass.py data/pass_synthetic

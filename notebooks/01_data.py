@@ -11,87 +11,141 @@
 # %% [markdown]
 # # 01. The data
 #
-# Section 2 and Web Appendix 1 of the paper. Unless `cohort` names your own folder, the patients are a
-# **simulated stand-in** for PASS: drawn from the published ICJM 2, with visits and follow-up set to resemble
-# the paper's Table S1.
-#
-# Reads `data/pass_synthetic/`. Writes `table_s1`, `figure_s1` and `figure_s2`.
+# Section 2 and Web Appendix 1 of the paper. Before any model, we look at what a surveillance programme
+# records and what it leaves unknown. Unless `cohort` names your own folder, the patients are a **simulated
+# stand-in** for PASS: drawn from the published ICJM 2, with visits and follow-up set to resemble the paper's
+# Table S1.
 
 # %% tags=["parameters"]
 profile = "standard"
 seed = 1
 cohort = ""
 
-# %%
+# %% tags=["set-up"]
+import matplotlib.pyplot as plt
 import numpy as np
+import seaborn as sns
+from lifelines import AalenJohansenFitter
 
 import icjm_utils as icjm
-from icjm_utils import figures
-from icjm_utils.cohort.describe import aalen_johansen
-from icjm_utils.fit.curves import observed_values
-from icjm_utils.report.display import say, show_versions
-from icjm_utils.report.pass_tables import table_s1
-from icjm_utils.report.workspace import Workspace
+from icjm_utils import paper
+from icjm_utils.report import Workspace, say, show, show_versions
 
 work = Workspace(profile, cohort)
-spec = icjm.load_spec("icjm2")
-data = work.read_cohort("pass_synthetic", spec)
-patients, causes = data.patients, ("progression", "treatment")
-data
+data = work.read_cohort("pass_synthetic", icjm.load_spec("icjm2"))  # as icjm.read_cohort(folder) does
 
 # %% [markdown]
 # ## What is known of each man
 #
-# A man has two times. `last_negative` is his last biopsy that found no progression, and `exit_time` is when
-# he left: at the biopsy that found it (status 1), at early treatment (2), or at the end of follow-up (0).
+# A cohort is two tables. `measurements` has a row for each visit, and `patients` a row for each man.
 
 # %%
-caption = "Follow-up of patients picked at random."
-some = patients.sample(min(40, len(data)), random_state=seed)
-work.figure(figures.cohort.timelines(some, causes), "timelines", caption, data.label)
+patients, measurements = data.patients, data.measurements
+show(patients.head(), data.label)
 
+# %% [markdown]
+# A man has two times. `last_negative` is his last biopsy that found no progression, and `exit_time` is when
+# he left: at the biopsy that found it (status 1), at early treatment (2), or at the end of follow-up (0).
+# His time of progression is in no column, because nobody knows it.
+
+# %%
+figure = icjm.plot.timelines(data, patients=40, seed=seed)
 gap = patients.exit_time - patients.last_negative
-say(f"""Progression is placed only within an interval, whose median length is
-{gap[patients.status == 1].median():.1f} years. The other men left a median of
-{gap[patients.status != 1].median():.1f} years after their last biopsy and may have progressed unseen, so the
-likelihood credits them with no progression only up to that biopsy.""")
+work.keep(figure, "timelines", "Follow-up of patients picked at random.")
+say(f"""Each line is a man. A thick stretch is all that is known of when he progressed, and its median length is
+{gap[patients.status == 1].median():.1f} years. The dotted stretches matter as much. The other men left a median
+of {gap[patients.status != 1].median():.1f} years after their last biopsy and may have progressed unseen, so the
+likelihood will credit them with no progression only up to that biopsy.""")
 
 # %% [markdown]
 # ## Table S1
 
 # %%
-origin = f"published: PASS, from the paper; this_cohort: {data.label}"
-work.table(table_s1(data), "table_s1", "Table S1. The cohort beside PASS.", origin)
+table = paper.table_s1(data)
+work.keep(
+    table, "table_s1", "Table S1. The cohort beside PASS.", f"published: PASS; this cohort: {data.label}"
+)
 
 # %% [markdown]
-# The stand-in's event shares, PSA count and follow-up resemble PASS by design. Its other rows were not
-# adjusted. Here the biopsies include the one at entry and positive cores are summed over a man's biopsies;
-# the paper does not say how it counts either.
+# The stand-in's event shares, PSA count and follow-up resemble PASS by design, so their agreement proves
+# nothing. Its other rows were not adjusted. Here the biopsies include the one at entry and positive cores are
+# summed over a man's biopsies; the paper does not say how it counts either.
 #
-# ## Figure S1
+# ## Figure S1: the events as recorded
 #
-# The Aalen-Johansen estimator respects the competition between the two events, but takes the time of
-# *detection* for the time of progression. Its curve therefore jumps at the protocol's biopsies, and lags
-# behind true progression.
+# A man who is treated can no longer be seen to progress, so one minus Kaplan-Meier would overstate the chance
+# of either event. The Aalen-Johansen estimator respects the competition.
+#
+# Biopsies fall on protocol dates, so times can tie. lifelines would break ties at random, and could then put a
+# censoring before an event of the same day. We break them ourselves, with the events first.
 
 # %%
-times = np.linspace(0, patients.exit_time.quantile(0.99), 400)
-curves = aalen_johansen(patients.exit_time.to_numpy(), patients.status.to_numpy(), times)
+ordered = patients.sort_values(["exit_time", "status"], ascending=[True, False])
+untied = ordered.exit_time + 1e-9 * np.arange(1, len(ordered) + 1)
+
+figure, axes = plt.subplots(layout="constrained")
+for status, name, colour in ((1, "Progression found", "C3"), (2, "Treatment", "C0")):
+    fitter = AalenJohansenFitter().fit(untied, ordered.status, event_of_interest=status, label=name)
+    fitter.plot(ax=axes, color=colour, ci_alpha=0.15)
+axes.set(xlabel="Years since entry", ylabel="Cumulative incidence", xlim=(0, untied.quantile(0.99)))
 caption = "Figure S1. Aalen-Johansen cumulative incidence of each recorded event, with 95% confidence bands."
-work.figure(figures.cohort.incidence(curves, causes), "figure_s1", caption, data.label)
+work.keep(figure, "figure_s1", caption, data.label)
 
 # %% [markdown]
-# ## Figure S2
+# Treatment accrues smoothly, since it is seen when it happens. Progression climbs in steps at the years of the
+# protocol's biopsies. Cancer does not keep to a protocol: this is the curve of *detection*, and it lags behind
+# true progression by up to the gap between biopsies. The model of the next notebook undoes that lag.
 #
-# PSA is measured often, and the core ratio (the share of a biopsy's cores that hold cancer) only at
-# biopsies. Men differ in both level and course, which is why every time term of the model is also a random
-# effect.
+# ## Figure S2: the markers
+#
+# PSA is measured often. The core ratio, the share of a biopsy's cores that hold cancer, is measured only at
+# biopsies.
 
 # %%
-ids = sorted(patients.patient_id.sample(min(20, len(data)), random_state=seed))
-observed = {marker: observed_values(data.measurements, marker) for marker in spec.markers}
+figure = icjm.plot.trajectories(data, patients=20, seed=seed, spec="icjm2")
 caption = "Figure S2. PSA and core ratio of patients picked at random. Each PSA panel has its own scale."
-work.figure(figures.cohort.trajectories(observed, ids), "figure_s2", caption, data.label)
+work.keep(figure, "figure_s2", caption)
+
+# %% [markdown]
+# Three things here shape the model. Men differ in both level and course, so every time term will also be a
+# random effect. Single values jump and fall back, so the errors need heavier tails than a normal's. And the
+# scatter grows with the level, so PSA is modelled as $\log_2(\mathrm{PSA} + 1)$.
+#
+# ## Why a joint model?
+#
+# If PSA said nothing about the events, two separate models would do. So we look at each man's change in PSA
+# since his first value, by how he came to leave.
 
 # %%
+visits = measurements.dropna(subset="psa").merge(patients).query("time < 4.25")
+visits["level"] = np.log2(visits.psa + 1)
+visits["change"] = visits.level - visits.groupby("patient_id").level.transform("first")
+visits["year"] = (2 * visits.time).round() / 2
+visits["exit"] = visits.status.map({0: "Censored", 1: "Progression found", 2: "Treatment"})
+
+figure, axes = plt.subplots(layout="constrained")
+colours = {"Censored": "grey", "Progression found": "C3", "Treatment": "C0"}
+sns.lineplot(
+    visits,
+    x="year",
+    y="change",
+    hue="exit",
+    hue_order=colours,
+    palette=colours,
+    errorbar=None,
+    marker="o",
+    ax=axes,
+)
+axes.set(xlabel="Years since entry", ylabel="Mean change in log2(PSA + 1)")
+later = visits[visits.year >= 2].groupby("exit").change.mean()
+work.keep(
+    figure, "psa_by_exit", "The mean change in PSA since entry, among the men still followed.", data.label
+)
+say(f"""From year 2 to year 4 the mean change is {later.get("Progression found", np.nan):+.2f} in men who go on to
+progress, {later.get("Treatment", np.nan):+.2f} in those who go on to treatment, and
+{later.get("Censored", np.nan):+.2f} in the rest. A gap between those lines cuts both ways. PSA then predicts
+the events. And the men who remain are not a random sample, so a mixed model of PSA alone would be biased by
+who left. Fitting both at once deals with both.""")
+
+# %% tags=["set-up"]
 show_versions()

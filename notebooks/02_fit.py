@@ -9,198 +9,276 @@
 # ---
 
 # %% [markdown]
-# # 02. The model and its fit
+# # 02. Fitting the model in PyMC
 #
-# Section 3 and Web Appendices 2 and 4 of the paper. `make` runs this notebook twice: for ICJM 1, which has
-# PSA alone, and for ICJM 2, which adds the core ratio. The code shown is the package's own.
-#
-# Reads `data/pass_synthetic/`. Writes the fit to `results/<profile>/<model>.nc`, and `figure_s5`.
+# Section 3 and Web Appendices 2 and 4 of the paper. [The last notebook](02_build.ipynb) built the model by hand.
+# Here the package builds the same one, in coordinates that mix well, and we sample it on the whole cohort, check
+# the chains, and check the fit. `make` runs this notebook twice: for ICJM 1, which has PSA alone, and for ICJM 2,
+# which adds the core ratio. Notebooks 03 and 04 use the two fits.
 
 # %% tags=["parameters"]
 profile = "standard"
 seed = 1
 cohort = ""
 model = "icjm1"  # or "icjm2"
-engine = "kernel"  # or "pymc", to sample the PyMC graph itself, which takes much longer
+engine = "pymc"  # or "kernel", to take the faster route alone
 
-# %%
+# %% tags=["set-up"]
+import time
+
+import arviz as az
 import numpy as np
+import pandas as pd
+import pymc as pm
+import yaml
 
 import icjm_utils as icjm
-from icjm_utils import figures
-from icjm_utils.files import RESOURCES
-from icjm_utils.fit import curves
-from icjm_utils.model import graph
-from icjm_utils.model.agreement import kernel_disagreement
-from icjm_utils.model.likelihood import event_factors
-from icjm_utils.model.problem import Problem
-from icjm_utils.report.display import say, show, show_source, show_versions
-from icjm_utils.report.workspace import Workspace
+from icjm_utils.report import Workspace, say, show, show_versions
 
 work = Workspace(profile, cohort)
+data = work.read_cohort("pass_synthetic", icjm.load_spec(model))  # as icjm.read_cohort(folder) does
+sampling = {"chains": 4, "tune": 250, "draws": 800, "target_accept": 0.85, "random_seed": seed} | work.pymc
+if engine not in ("pymc", "kernel"):
+    raise icjm.InputError(f"engine is {engine!r}. Use one of: pymc, kernel.")
+
+# %% [markdown]
+# ## The model
+#
+# A short file says which markers there are, how each moves in time, and how it enters the hazards.
+
+# %%
 spec = icjm.load_spec(model)
-data = work.read_cohort("pass_synthetic", spec)
-print((RESOURCES / f"{model}.yml").read_text())
-
-# %% [markdown]
-# ## The markers
-#
-# That file is the whole specification. Each marker of patient $i$ has an underlying level $m_i(t)$:
-#
-# $$\log_2\{\mathrm{PSA}_i(t)+1\} = m_{\mathrm{psa},i}(t) + \sigma\,\epsilon_i(t), \qquad
-# m_{\mathrm{psa},i}(t) = c_{0i} + \sum_{p=1}^3 c_{pi}\,\mathcal C_p(t),$$
-#
-# with $\epsilon$ Student-t on 3 degrees of freedom and $\mathcal C$ a natural cubic spline. In ICJM 2 the
-# positive cores are binomial, with logit $m_{\mathrm{cr},i}(t) = c_{4i} + c_{5i}t + c_{6i}t^2$. The precision
-# $1/\sigma^2$ has a Gamma(0.01, 0.01) prior; every Gamma here is by shape and rate.
+print(yaml.safe_dump(spec.to_dict(), sort_keys=False, default_flow_style=None))
 
 # %%
-show_source(graph.marker_likelihood)
+figure = icjm.plot.graph(spec)
+work.keep(figure, f"graph_{model}", f"ICJM {model[-1]} as a directed graph.")
 
 # %% [markdown]
-# ## The patients
+# Read it from the top. A man's random effects $u$ and the fixed effects give each marker's underlying level
+# $m(t)$. That level has two kinds of child: the noisy measurements below it, and the two hazards to its right.
+# Nothing else connects the markers to the events. In symbols, with $k$ for progression or treatment,
 #
-# A patient's $q$ coefficients $c_i = \mu_i + u_i$ are fixed plus random effects, with
-# $u_i \sim N(0, \Omega)$ across all markers. The mean $\mu_i$ holds $\beta \sim N(0, 10^2)$, and age moves
-# PSA's intercept. The prior is $\Omega \sim \mathrm{InverseWishart}(q+1,\ 4\,\mathrm{diag}(a))$ with
-# $a_j \sim \mathrm{Gamma}(0.5, 0.01)$, and the $a_j$ integrate out in closed form.
+# $$\log_2\{\mathrm{PSA}(t)+1\} = m_{\mathrm{psa}}(t) + \sigma\,\epsilon, \qquad
+# \text{positive cores} \sim \mathrm{Binomial}\{n,\ \mathrm{logit}^{-1} m_{\mathrm{cr}}(t)\},$$
 #
-# Some men have thirty measurements and some have one, so neither the centred nor the non-centred form suits
-# them all. A few EM steps give each man's marker likelihood a Gaussian stand-in, with precision $A_i$ and
-# shift $b_i$. The sampler then moves $z_i$, where
+# $$h_k(t) = h_{0k}(t)\exp\big[\gamma_k \log(\mathrm{density}) + \alpha_{1k}\,m_{\mathrm{psa}}(t)
+# + \alpha_{2k}\{m_{\mathrm{psa}}(t) - m_{\mathrm{psa}}(t-1)\} + \alpha_{3k}\,m_{\mathrm{cr}}(t)\big].$$
 #
-# $$c_i = Q_i^{-1}(\Omega^{-1}\mu_i + b_i) + G_i^{-\top} z_i, \qquad Q_i = \Omega^{-1} + A_i = G_i G_i^\top.$$
+# The cores are in ICJM 2 only, where $m_{\mathrm{cr}}$ is a quadratic in time.
 #
-# This is a change of variables, with its Jacobian. The posterior is exactly the paper's.
-
-# %%
-show_source(graph.covariance_prior, graph.patient_coefficients)
-
-# %% [markdown]
-# ## The hazards
-#
-# Cause $k$, progression or treatment, has the hazard
-#
-# $$h_{ki}(t) = h_{0k}(t)\exp\big[\gamma_k \log(\mathrm{density}_i) + \alpha_{1k}\,m_{\mathrm{psa},i}(t)
-# + \alpha_{2k}\{m_{\mathrm{psa},i}(t) - m_{\mathrm{psa},i}(t-1)\} + \alpha_{3k}\,m_{\mathrm{cr},i}(t)\big],$$
-#
-# whose last term is in ICJM 2 only. Each $\gamma$ and $\alpha$ is $N(0, 10^2)$. The log baseline is a sum of
-# 12 cubic B-splines, whose second differences are penalised with a Gamma(5, 0.5) smoothing parameter.
-
-# %%
-show_source(graph.hazard_priors)
-
-# %% [markdown]
-# ## The events
-#
-# Write $L$ for the last negative biopsy, $R$ for the exit, and $S_k(t) = \exp\{-\int_0^t h_k\}$.
-#
-# | status | likelihood |
-# |---|---|
-# | censored | $S_1(L)\,S_2(R)$ |
-# | progressed | $\{S_1(L) - S_1(R)\}\,S_2(R)$ |
-# | treated | $S_1(L)\,S_2(R)\,h_2(R)$ |
-#
-# The paper writes the second as a double integral, but it has this closed form. Each remaining integral is a
-# 15-point Gauss-Legendre sum.
-
-# %%
-show_source(event_factors, graph.event_likelihood)
-
-# %% [markdown]
-# ## The whole model
-
-# %%
-show_source(graph.build_model)
-problem = Problem.of(data, spec)
-pymc_model = graph.build_model(problem)
-work.figure(
-    figures.model.graph(pymc_model), f"graph_{model}", "The PyMC model's variables.", "The model; no data"
-)
-
-# %% [markdown]
-# By default NUTS is given a compiled copy of this density with a hand-derived gradient, which is much
-# cheaper to evaluate. The tests hold the two equal, and here is the check on this cohort.
-
-# %%
-disagreement = kernel_disagreement(problem, pymc_model, np.random.default_rng(seed))
-assert disagreement < 1e-4
-say(f"Between random points, the two log densities change alike to a relative error of {disagreement:.0e}.")
-
-# %% [markdown]
 # ## Sampling
 #
-# A fit has converged if every population parameter, spline coefficients and correlations included, has
-# R-hat at most 1.01 and bulk effective sample size (ESS) at least 400, and no transition diverged.
+# `icjm.pymc_model` returns an ordinary `pm.Model`. It takes PyMC about a minute to compile.
 
 # %%
-fit = icjm.fit_model(data, spec, seed=seed, engine=engine, **work.sampling)
+started = time.perf_counter()
+if engine == "pymc":
+    pymc_model = icjm.pymc_model(data, spec)
+    idata = pm.sample(model=pymc_model, **sampling)
+    fit = icjm.Fit.from_pymc(pymc_model, idata)
+else:
+    fit = icjm.fit_model(data, spec, seed, **work.sampling)
+seconds, idata = time.perf_counter() - started, fit.idata
 work.keep_fit(fit, model)  # stops here if the stand-in's fit has not converged
 fit
 
+# %% [markdown]
+# `Fit.from_pymc` keeps the population's draws, ready to forecast from, and gives a verdict. A fit has converged
+# if every population parameter, spline weights and correlations included, has R-hat at most 1.01 and a bulk
+# effective sample size (ESS) of at least 400, and no transition diverged. A verdict is no substitute for looking.
+#
+# ## Reading the chains with ArviZ
+
 # %%
-caption = "Every population parameter, with 95% intervals and diagnostics."
-work.table(fit.summary(full=True), f"estimates_{model}", caption, fit.label, shown=False)
-caption = "The chains of the three parameters with the smallest ESS."
-work.figure(figures.model.chains(curves.slowest_chains(fit, 3)), f"chains_{model}", caption, fit.label)
+table = az.summary(
+    idata, var_names=["beta", "sigma", "log_hazard_ratio"], ci_prob=0.95, ci_kind="eti", round_to="none"
+)
+table = table[["mean", "sd", "eti95_lb", "eti95_ub", "ess_bulk", "ess_tail", "r_hat"]].reset_index(
+    names="parameter"
+)
+show(table, f"{fit.label}.")
+work.keep(fit.summary(full=True), f"estimates_{model}", "Every population parameter.", fit.label, shown=False)
+say(f"""`primary` is progression and `competing` is treatment. We ask for 95% equal-tailed intervals, as ArviZ's own
+default is 89%. The least bulk ESS here is {table.ess_bulk.min():,.0f}, so the Monte Carlo error of any of these
+means is at most {table.ess_bulk.min() ** -0.5:.0%} of its posterior SD. A bulk ESS can pass the number of draws,
+since NUTS tends to jump from one side of the posterior to the other. The tail ESS is what limits the intervals.""")
+
+# %%
+chains = az.plot_trace(
+    idata,
+    var_names="log_hazard_ratio",
+    coords={"cause": "primary"},
+    col_wrap=2,
+    figure_kwargs={"figsize": (8, 4.5)},
+    visuals={"trace": {"linewidth": 0.3}},
+)
+work.keep(chains, f"chains_{model}", "The chains of the log hazard ratios for progression.", fit.label)
 
 # %% [markdown]
-# ## Estimates beside the values that generated the data
-#
-# The stand-in was drawn from the published ICJM 2. A new fit places its own knots, so PSA's spline
-# coefficients and their SDs mean something else than the generating ones. They are compared as curves below.
+# Each colour is a chain. They should be indistinguishable bands of noise. One that wanders, or sits apart, has
+# not yet seen the whole posterior, and R-hat would then be above its limit.
 
 # %%
-truth, summary = icjm.published("icjm2"), fit.summary()
-if cohort:
-    show(summary, fit.label)
-else:
-    table = summary.merge(
-        truth.summary().set_index(["submodel", "term"])["mean"].rename("generating").reset_index()
-    )
-    spline = (table.submodel == "psa") & table.term.str.startswith("time") | table.term.isin(
-        ["sd_1", "sd_2", "sd_3"]
-    )
-    table["generating"] = table.generating.mask(spline)
-    table["sds_apart"] = (table["mean"] - table.generating) / table.sd
-    work.table(table, f"recovery_{model}", "Estimates beside the generating values.", fit.label)
-
-    compared = table.dropna()
-    outside = compared[~compared.generating.between(compared.lower, compared.upper)]
-    listed = ", ".join(f"`{row.submodel} {row.term}`" for row in outside.itertuples()) or "none"
-    say(f"""{len(compared) - len(outside)} of the {len(compared)} comparable intervals hold the generating value
-    (outside: {listed}). Correlated estimates tend to miss together, and one cohort cannot tell chance
-    from bias.""")
-    if model == "icjm1":
-        say("""ICJM 1 leaves out the core ratio, which drives both hazards in these data. Its hazard terms
-        take over part of that effect, so they are not expected to match. Notebook 06 tests ICJM 1 on its
-        own data.""")
-
-# %%
-times, man = np.linspace(0, 10, 101), {"age": 62, "psa_density": 0.1}
-panels = {}
-for label, curve in {
-    "PSA (ng/ml)": lambda source: curves.typical_trajectories(source, man, times).query("marker == 'psa'"),
-    "Progression hazard (per year)": lambda source: curves.typical_hazard(source, man, 0, times),
-    "Treatment hazard (per year)": lambda source: curves.typical_hazard(source, man, 1, times),
-}.items():
-    comparable = not cohort and (model == "icjm2" or "hazard" not in label)  # ICJM 1's hazards omit the cores
-    panels[label] = curve(fit), curve(truth) if comparable else None
-caption = "Curves for a man of 62 with PSA density 0.1 and random effects of zero, with 95% bands."
-work.figure(figures.model.recovery(panels), f"curves_{model}", caption, fit.label)
+energy = az.plot_energy(idata, figure_kwargs={"figsize": (7.5, 3)})
+work.keep(
+    energy, f"energy_{model}", "The sampler's energy, and its change from one draw to the next.", fit.label
+)
 
 # %% [markdown]
-# ## Figure S5
-#
-# The patients of Figure S2, with their fitted levels. The bands are for $m_i(t)$, not for single
-# measurements, which scatter more widely.
+# This is a check on the geometry. If the changes in energy are about as widely spread as the energies themselves,
+# the sampler can cross the posterior in a few draws. In a funnel, such as the centred form's, the changes are much
+# narrower, and their ratio (the BFMI) falls below about 0.3.
 
 # %%
-ids = sorted(data.patients.patient_id.sample(min(20, len(data)), random_state=seed))
-observed = {marker: curves.observed_values(data.measurements, marker) for marker in spec.markers}
-figure = figures.cohort.trajectories(observed, ids, curves.fitted_trajectories(fit, data, ids))
+forest = az.plot_forest(
+    idata,
+    var_names="log_hazard_ratio",
+    combined=True,
+    ci_probs=(0.5, 0.95),
+    ci_kind="eti",
+    labels=["cause", "hazard_term"],
+    figure_kwargs={"figsize": (7.5, 3.2)},
+)
+ratios = fit.summary().query("submodel == 'primary'")
+clear = ", ".join(f"`{term}`" for term in ratios.term[(ratios.lower > 0) | (ratios.upper < 0)]) or "no term"
+work.keep(forest, f"forest_{model}", "Log hazard ratios, with 50% and 95% intervals.", fit.label)
+say(f"""For progression, the 95% interval leaves out zero for {clear}. The yearly change has much the widest
+intervals, because its unit is large: one unit is about a doubling of PSA within a year.
+[Notebook 03](03_effects.ipynb) puts these into clinical units.""")
+
+# %% [markdown]
+# ## Does the model reproduce the markers?
+#
+# A posterior predictive check measures the same men again, at the same times, under each posterior draw.
+
+# %%
+figure = icjm.plot.marker_check(fit, data, seed)
+work.keep(figure, f"marker_check_{model}", "The markers through time, observed and replicated.")
+
+# %% [markdown]
+# The points should lie in their bands, with about one in twenty outside. A misshapen time trend would push them
+# out together at some period, and the wrong error law would push out the outer percentiles. The stand-in was
+# drawn from this very form of model, so it shows what a pass looks like. [Notebook 07](07_own_cohort.ipynb) runs
+# the check on real patients.
+#
+# ## Figure S5: each man's own curve
+
+# %%
+figure = icjm.plot.trajectories(data, fit, patients=20, seed=seed)
 caption = f"Figure S5. Measurements, and levels fitted by ICJM {model[-1]} with 95% bands."
-work.figure(figure, "figure_s5" if model == "icjm2" else f"figure_s5_{model}", caption, fit.label)
+work.keep(figure, "figure_s5" if model == "icjm2" else f"figure_s5_{model}", caption)
+
+# %% [markdown]
+# These are the men of Figure S2. The bands are for $m(t)$, and single measurements scatter more widely. A man
+# with few values gets a wide band and a shape borrowed from the others, and an outlying value hardly moves a curve.
+#
+# ## Does it recover the truth?
+#
+# The stand-in was drawn from the published ICJM 2, so we know what the estimates should be. A new fit places its
+# own knots, so PSA's spline coefficients mean something else than the generating ones. We compare those as curves.
 
 # %%
+truth = icjm.published("icjm2")
+table = fit.summary().merge(
+    truth.summary()[["submodel", "term", "mean"]].rename(columns={"mean": "generating"})
+)
+of_splines = (table.submodel == "psa") & table.term.str.startswith("time") | table.term.isin(
+    ["sd_1", "sd_2", "sd_3"]
+)
+table = table[~of_splines].drop(columns=["ess_bulk", "r_hat"]).eval("sds_apart = (mean - generating) / sd")
+outside = table[~table.generating.between(table.lower, table.upper)]
+if cohort:
+    say("Your cohort has no known truth, so there is nothing to recover.")
+else:
+    work.keep(table, f"recovery_{model}", "Estimates beside the generating values.", fit.label)
+    say(f"""{len(table) - len(outside)} of the {len(table)} intervals hold the generating value (outside:
+    {", ".join(f"`{row.submodel} {row.term}`" for row in outside.itertuples()) or "none"}). Correlated estimates tend
+    to miss together, and one cohort cannot tell chance from bias: [notebook 06](06_simulation.ipynb) repeats the
+    experiment many times.""")
+    if model == "icjm1":
+        say("""ICJM 1 leaves out the core ratio, which drives both hazards in these data. Its hazard terms take over
+        part of that effect, so they are not expected to match.""")
+
+# %%
+comparable = truth if model == "icjm2" and not cohort else None
+figure = icjm.plot.typical(fit, {"age": 62, "psa_density": 0.1}, horizon=10, beside=comparable)
+work.keep(
+    figure, f"curves_{model}", "A man of 62 with PSA density 0.1 and random effects of zero, with 95% bands."
+)
+
+# %% [markdown]
+# These curves do not depend on the knots, and so are what to compare between fits. Where the truth is this model,
+# it is dashed. The hazards' bands widen at both ends: late because few men remain, and early because no biopsy
+# falls within the first year.
+#
+# ## A faster route to the same posterior
+#
+# A simulation study needs hundreds of fits, so the package also has this density as a compiled *kernel* with a
+# hand-derived gradient. `icjm.fit_model` samples that, and with `draws="auto"` stops once it has converged. Tests
+# hold the two equal in density and gradient. Here is the same claim, seen from outside.
+
+# %%
+started = time.perf_counter()
+quick = icjm.fit_model(data, spec, seed + 1, **work.sampling)
+quick_seconds = time.perf_counter() - started
+
+both = fit.summary(full=True).merge(
+    quick.summary(full=True), on=["submodel", "term"], suffixes=("", "_kernel")
+)
+apart = (both["mean"] - both.mean_kernel) / both.sd
+routes = {"route": [f"{engine}, above", "kernel"], "seconds": [seconds, quick_seconds]}
+routes["least_ess"] = [each.diagnostics.ess_bulk for each in (fit, quick)]
+show(pd.DataFrame(routes), f"{fit.label}. Wall time with compiling, on a machine that may be busy.", digits=0)
+say(f"""Over all {len(both)} parameters, the two means differ by at most {apart.abs().max():.2f} posterior SDs, where
+Monte Carlo error alone gives one parameter up to {np.sqrt(1 / both.ess_bulk + 1 / both.ess_bulk_kernel).max():.2f}
+as its standard error. The ratios of the SDs run from {(both.sd / both.sd_kernel).min():.2f} to
+{(both.sd / both.sd_kernel).max():.2f}. Use the kernel when the model file can say what you want, and PyMC when you
+want more.""")
+
+# %% [markdown]
+# ## Changing the model
+#
+# Suppose that you doubt large hazard ratios, and that you want to borrow from another study which put the log
+# hazard ratio of PSA density at 0.5 with a standard error of 0.15 (a made-up figure). The first is a new prior,
+# and the second an added term.
+
+# %%
+changed = icjm.pymc_model(data, spec, priors={"log_hazard_ratio": pm.Normal.dist(0, 0.5)})
+with changed:
+    pm.Normal("other_study", mu=changed["log_hazard_ratio"][0, 0], sigma=0.15, observed=0.5)
+
+# %% [markdown]
+# Sample it like any PyMC model, and `Fit.from_pymc` carries it to a forecast. To save time we do so for ICJM 1 only.
+
+# %%
+if model == "icjm1" and engine == "pymc":
+    sceptical = icjm.Fit.from_pymc(changed, pm.sample(model=changed, **sampling))
+
+    rising = pd.DataFrame({"time": [0, 0.5, 1, 1.5, 2], "psa": [4, 4.8, 6, 7.5, 9.5]})
+    forecasts = {
+        title: each.predict(rising, {"age": 64, "psa_density": 0.11}, last_negative=2, now=2, seed=seed)
+        for title, each in (("The paper's priors", fit), ("The changed model", sceptical))
+    }
+    before, after = (each.risk([5])["mean"].item() for each in forecasts.values())
+    work.keep(
+        icjm.plot.risk(forecasts, horizon=10), "forecast_changed", "A made-up man whose PSA is rising fast."
+    )
+    say(f"""His risk by year 5 goes from {before:.0%} to {after:.0%}. A prior SD of 0.5 is mild for PSA's level, but
+    strong for its yearly change, whose unit is so large. The figure's label names both changes.""")
+
+# %% [markdown]
+# Both changes concern the population's parameters, so the posterior draws carry them whole. A term in each man's
+# own coefficients is different. A forecast would have to weigh a new man by it too, and cannot know how. So it is
+# refused, and never ignored:
+
+# %%
+with icjm.pymc_model(data, spec) as with_scan:
+    pm.Normal("scan", mu=with_scan["coefficients"][:, 0], sigma=1, observed=np.zeros(len(data)))
+try:
+    icjm.Fit.from_pymc(with_scan, idata)
+except icjm.InputError as error:
+    print(error)
+
+# %% tags=["set-up"]
 show_versions()

@@ -13,48 +13,52 @@
 #
 # Section 5 and Web Appendix 4.3 of the paper. The authors released their posterior draws, so the
 # **published** side of each table and figure is the paper's own result on PASS. Beside it stands the fit
-# from notebook 02, which is to simulated patients unless you gave your own.
-#
-# Reads both fits (`make fits`). Writes Tables 1 and S3, and Figures 3a, 3b, 4, S6 and S7.
+# from notebook 02, which is to simulated patients unless you gave your own. It needs `make fits` first.
 
 # %% tags=["parameters"]
 profile = "standard"
 seed = 1  # nothing here is random
 cohort = ""
 
-# %%
-import numpy as np
-
+# %% tags=["set-up"]
 import icjm_utils as icjm
-from icjm_utils import figures
-from icjm_utils.fit.curves import typical_trajectories
-from icjm_utils.fit.published import published_estimates
-from icjm_utils.report.display import say, show_versions
-from icjm_utils.report.pass_tables import estimates_table
-from icjm_utils.report.workspace import Workspace
-from icjm_utils.study.contrasts import CONTRASTS
+from icjm_utils import paper
+from icjm_utils.report import Workspace, say, show_versions
 
 work = Workspace(profile, cohort)
-fits = {name: work.load_fit(name) for name in ("icjm1", "icjm2")}
+fits = {name: work.load_fit(name) for name in ("icjm1", "icjm2")}  # as icjm.load_fit(path) does
 labels = " and ".join(dict.fromkeys(fit.label for fit in fits.values()))
 origin = f"Published estimates: Yang et al., Canary PASS. This fit: {labels}"
+titles = ["Published estimates (PASS)", f"This fit ({'your cohort' if cohort else 'simulated data'})"]
 
 # %% [markdown]
-# ## Tables 1 and S3
+# ## Table 1: the hazard ratios
 #
 # `primary` is progression and `competing` is early treatment. A hazard ratio is the exponential of the
 # posterior mean, for one unit of: log PSA density, $\log_2(\mathrm{PSA}+1)$, its change over the past year,
 # or the logit of the core ratio.
 
 # %%
-caption = "Table 1. Hazard ratios with 95% credible intervals."
-work.table(estimates_table(fits, hazard_ratios=True), "table_1", caption, origin)
-
-# %%
-caption = "Table S3. Coefficients with 95% credible intervals. PSA's time terms depend on each fit's knots."
-work.table(estimates_table(fits, hazard_ratios=False), "table_s3", caption, origin)
+table = paper.estimates_table(fits, hazard_ratios=True)
+change = table.set_index(["submodel", "term"]).loc["primary", "psa:yearly_change"]
+work.keep(table, "table_1", "Table 1. Hazard ratios with 95% credible intervals.", origin)
+say(f"""In PASS it is the *change* in PSA that stands out, more than its level. Its hazard ratio for progression is
+{change["ICJM 1, published"]} in ICJM 1. It falls to {change["ICJM 2, published"]} once the core ratio is in the
+model, as happens when two markers carry some of the same news. These are cause-specific hazard ratios: each is
+about the rate among men who are still in surveillance, and none is by itself a statement about risk.""")
 
 # %% [markdown]
+# ## Table S3: all the coefficients
+
+# %%
+table = paper.estimates_table(fits, hazard_ratios=False)
+work.keep(table, "table_s3", "Table S3. Coefficients with 95% credible intervals.", origin)
+
+# %% [markdown]
+# The hazard rows are the logarithms of Table 1. PSA's intercept is the level of a man of 62 at entry, and `age`
+# moves it a little each year. Do not compare PSA's `time` rows across columns: each fit has its own knots, and so
+# its own basis. Figure S6, below, compares them as curves.
+#
 # ## In clinical units
 #
 # One unit of yearly change is roughly a doubling of PSA within a year, which is why its hazard ratio looks
@@ -63,27 +67,28 @@ work.table(estimates_table(fits, hazard_ratios=False), "table_s3", caption, orig
 # That is monotone in $\alpha$, so the published interval for $\alpha$ gives the paper's band exactly.
 
 # %%
-sources = {
-    "Published estimates (PASS)": published_estimates("icjm2"),
-    f"This fit ({'your cohort' if cohort else 'simulated data'})": fits["icjm2"].summary(),
-}
+summaries = dict(zip(titles, (paper.published_estimates("icjm2"), fits["icjm2"].summary()), strict=True))
 
 
-def effect_plot(contrast, name, caption):
-    curves = {title: contrast.hazard_ratio(summary) for title, summary in sources.items()}
-    work.figure(figures.model.effect(curves, contrast.label, contrast.reference), name, caption, origin)
-    doubled = curves["Published estimates (PASS)"].iloc[-1]
-    say(f"""In PASS, doubling {contrast.label} from {contrast.reference:g} to {doubled.value:g} multiplies the hazard of progression by
-    **{doubled["mean"]:.2f} ({doubled.lower:.2f} to {doubled.upper:.2f})**.""")
+def effect(name):
+    """The figure, and in words what doubling the reference value does in PASS."""
+    contrast = paper.CONTRASTS[name]
+    curves = {title: contrast.hazard_ratio(summary) for title, summary in summaries.items()}
+    doubled = curves[titles[0]].iloc[-1]
+    words = f"**{doubled['mean']:.2f} ({doubled.lower:.2f} to {doubled.upper:.2f})**"
+    return paper.figures.effect(curves, contrast.label, contrast.reference), words
 
 
 # %% [markdown]
 # ### Figure 3a: PSA
 #
-# Here $g(x) = \log_2(x + 1)$.
+# Here $g(x) = \log_2(x + 1)$. The dot is the reference, where the ratio is one by definition.
 
 # %%
-effect_plot(CONTRASTS["psa"], "figure_3a", "Figure 3a. The effect of the PSA level, with 95% bands.")
+figure, ratio = effect("psa")
+work.keep(figure, "figure_3a", "Figure 3a. The effect of the PSA level, with 95% bands.", origin)
+say(f"""In PASS, a PSA of 10 ng/ml against 5 multiplies the hazard of progression by {ratio}. That is a modest effect
+for so large a difference, with the man's density, trend and cores held fixed.""")
 
 # %% [markdown]
 # ### Figure 3b: the rise in PSA
@@ -91,9 +96,10 @@ effect_plot(CONTRASTS["psa"], "figure_3a", "Figure 3a. The effect of the PSA lev
 # For a man whose PSA rose by $x$ in the past year and is now 5, $g(x) = \log_2 6 - \log_2(6 - x)$.
 
 # %%
-effect_plot(
-    CONTRASTS["change"], "figure_3b", "Figure 3b. The effect of the past year's rise, with 95% bands."
-)
+figure, ratio = effect("change")
+work.keep(figure, "figure_3b", "Figure 3b. The effect of the past year's rise, with 95% bands.", origin)
+say(f"""A rise of 0.6 ng/ml against 0.3 multiplies it by {ratio}. So the largest hazard ratio of Table 1 is a small
+effect over the rises that are usual. It is the rare fast rise that it picks out.""")
 
 # %% [markdown]
 # ### Figures 4 and S7: the core ratio
@@ -101,22 +107,30 @@ effect_plot(
 # Here $g$ is the logit. The appendix shows the same contrast again as Figure S7.
 
 # %%
-effect_plot(CONTRASTS["cores"], "figure_4", "Figure 4. The effect of the core ratio, with 95% bands.")
+figure, ratio = effect("cores")
+work.keep(figure, "figure_4", "Figure 4. The effect of the core ratio, with 95% bands.", origin)
+say(f"""A core ratio of 30% against 15% multiplies it by {ratio}, much the strongest of the three. But it can be
+measured only by a biopsy, the very thing that we want fewer of.""")
 
 # %%
-effect_plot(CONTRASTS["cores"], "figure_s7", "Figure S7. The effect of the core ratio, as in Figure 4.")
+figure, _ = effect("cores")
+work.keep(figure, "figure_s7", "Figure S7. The effect of the core ratio, as in Figure 4.", origin)
 
 # %% [markdown]
-# ## Figure S6: the markers through time
+# It is the same picture, and is here so that each of the paper's figures has its file.
 #
-# The published means give the paper's curves. Its bands put each coefficient's own quantile into the curve,
-# which does not give a credible band, so they are not redrawn. Ours are quantiles of the curve over draws.
+# ## Figure S6: the markers through time
 
 # %%
-times, man = np.linspace(0, 10, 101), {"age": 62, "psa_density": 0.1}
-both = zip(sources, (icjm.published("icjm2"), fits["icjm2"]), strict=True)
-figure = figures.model.typical_markers({title: typical_trajectories(fit, man, times) for title, fit in both})
-work.figure(figure, "figure_s6", "Figure S6. Markers of a man of 62 with random effects of zero.", origin)
+both = dict(zip(titles, (icjm.published("icjm2"), fits["icjm2"]), strict=True))
+figure = paper.figures.typical_markers(both, {"age": 62, "psa_density": 0.1})
+work.keep(figure, "figure_s6", "Figure S6. Markers of a man of 62 with random effects of zero.", origin)
 
-# %%
+# %% [markdown]
+# In PASS the typical man's PSA drifts up slowly, and his core ratio dips before it rises. The late rise is a
+# quadratic's, fitted where few men remain, so take it lightly. The published side has no band: the paper's puts
+# each coefficient's own quantile into the curve, which is not a credible band. Ours are quantiles of the curve
+# over the draws.
+
+# %% tags=["set-up"]
 show_versions()

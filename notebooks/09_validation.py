@@ -11,12 +11,9 @@
 # %% [markdown]
 # # 09. How well does it predict?
 #
-# Beyond the paper. We derive accuracy measures that respect interval censoring and the competing event, test
-# them where the truth is known, and apply them to the real PBC cohort. Then we check that fit against its own
-# data, and measure what the usual shortcuts cost.
-#
-# Reads the PBC fit of [notebook 07](07_own_cohort.ipynb) (`make all` runs it) and reuses the fits of
-# [notebook 06](06_simulation.ipynb). Writes the figures and tables named `validation_*`.
+# Beyond the paper. We score the model's forecasts on the real PBC cohort, take a published model to another centre
+# and recalibrate it there, and test the measures themselves where the truth is known. Last, we measure what the usual
+# shortcuts for interval censoring cost.
 
 # %% tags=["parameters"]
 profile = "standard"
@@ -26,191 +23,238 @@ replicates = None
 workers = None
 scheduler = ""
 
-# %%
+# %% tags=["set-up"]
+import arviz as az
 import numpy as np
-import pandas as pd
 
-from icjm_utils import figures
-from icjm_utils.cohort.cohort import event_names
-from icjm_utils.report.display import say, show_versions
-from icjm_utils.report.workspace import Workspace
-from icjm_utils.study import predictive
-from icjm_utils.study import validation_summary as tables
-from icjm_utils.study.summary import convergence_table
+import icjm_utils as icjm
+from icjm_utils import paper
+from icjm_utils.report import Workspace, say, show, show_versions
 
 work = Workspace(profile)
 studies = work.studies(replicates, seed=seed, truth=truth, workers=workers, scheduler=scheduler)
-pbc, pbc_fit = work.read_cohort("pbc"), work.load_fit("cohort")
+pbc, spec = work.read_cohort("pbc"), work.read_model("pbc")  # as icjm.read_cohort and icjm.load_spec do
 
 # %% [markdown]
 # ## The measures
 #
-# At a landmark $s$, the forecast $p_i$ is the chance of the primary event within three years and before the
+# At a landmark $s$, the forecast $p_i$ is the chance of the primary event within a window and before the
 # competing one (equation 8), from the markers up to $s$. A patient is *at risk* if truly free of both events
 # at $s$, and a *case* if that then happens. With indicators $A_i$ and $Y_i$, and $N_i = A_i - Y_i$,
 #
 # $$\mathrm{AUC} = \frac{\sum_{i \ne j} Y_i N_j\,\mathbf 1(p_i > p_j)}{\sum_{i \ne j} Y_i N_j}, \qquad
 # \mathrm{Brier} = \frac{\sum_i Y_i (1 - p_i)^2 + N_i\,p_i^2}{\sum_i A_i},$$
 #
-# $$\text{log score} = -\frac{\sum_i Y_i \log p_i + N_i \log(1 - p_i)}{\sum_i A_i}.$$
+# $$\text{log score} = -\frac{\sum_i Y_i \log p_i + N_i \log(1 - p_i)}{\sum_i A_i}, \qquad
+# \frac{\text{observed}}{\text{expected}} = \frac{\sum_i Y_i}{\sum_i A_i\,p_i}.$$
 #
-# Ties count half. A competing event makes a non-case. Higher is better for AUC, and lower for the others.
+# Neither indicator is always seen. A patient whose last negative test is before $s$ may have had the event already,
+# and one whose interval crosses an end of the window may or may not be a case. So each is replaced by its expectation
+# given the patient's whole record. For one found in $(L, R]$, say, with the window ending at $e$,
 #
-# Neither indicator is always seen. A patient whose last negative test $L$ is before $s$ may have had the event
-# already, and one whose interval $(L, R]$ crosses an end of the window may or may not be a case. So, for
-# everyone still followed at $s$, we replace each indicator by its expectation given the whole record. With
-# $a = \max(L, s)$, $e = s + 3$, and $(\cdot)_+$ the positive part:
+# $$E(Y) = \frac{S_1\{\max(L, s)\} - S_1\{\min(R, e)\}}{S_1(L) - S_1(R)}.$$
 #
-# | record | $E(A)$ | $E(Y)$ |
-# |---|---|---|
-# | found in $(L, R]$ | $\dfrac{S_1(a) - S_1(R)}{S_1(L) - S_1(R)}$ | $\dfrac{\{S_1(a) - S_1(\min(R, e))\}_+}{S_1(L) - S_1(R)}$ |
-# | competing event at $R$ | $\dfrac{S_1(a)}{S_1(L)}$ | $\dfrac{\{S_1(a) - S_1(\min(R, e))\}_+}{S_1(L)}$ |
-# | censored at $R$ | $\dfrac{S_1(a)}{S_1(L)}$ | as the row above, plus $\displaystyle\int_R^{\max(R, e)} \frac{h_1 S_1 S_2}{S_1(L)\,S_2(R)}$ |
-#
-# Each is averaged over the patient's coefficients given all markers and the outcome. Dividing by
-# $\sum E(A_i)$ makes the measures conditional on being event-free at the landmark. Yang et al.
-# ([arXiv 2501.01280](https://arxiv.org/abs/2501.01280)) treat these three measures too; the weights here are
-# derived from the likelihood of notebook 02.
-#
-# **Assumptions.** Tests never err. Testing depends only on what was recorded, and censoring before the
-# landmark is unrelated to risk. The model behind the weights is right: it fills in only what the record leaves
-# open, but to that extent it marks its own work, and its faults are partly hidden.
-#
-# ## Do the estimators work?
-#
-# The study's fits forecast new simulated patients, and each estimator is compared with the value from the same
-# patients' true times. The weights come from the true model, which tests the derivation, or from the fitted
-# one, as they would in practice. The usual alternative takes the detection time as exact and weights by the
-# inverse chance of censoring. Landmark 1 is at a biopsy, and landmark 3 between two.
-
-# %%
-scored = studies.estimators()
-origin = f"Simulated data: {len(scored)} fits, each with {scored[0]['settings']['patients']} new patients"
-table = tables.estimator_table(scored)
-work.table(
-    table, "validation_estimators", "Bias of each estimator, with its Monte Carlo error.", origin, digits=4
-)
-
-for weights, rows in table.groupby("weights", sort=False):
-    worst = rows.loc[rows.bias.abs().idxmax()]
-    say(f"""Weights by **{weights}**: {(rows.bias.abs() <= 2.58 * rows.mcse).sum()} of {len(rows)} measures are within
-    Monte Carlo error (2.58 MCSE). The largest bias is {worst.bias:+.3f}, in `{worst.measure}` at year
-    {worst.landmark}.""")
-
-# %% [markdown]
-# The six rows of one kind share their patients, so their errors move together. A real bias can arise in two
-# ways. Fitted weights inherit the fit's error and agree with its forecasts wherever
-# the record is silent, which tends to flatter them. Detection times count a man as a case only once he is
-# found, so they answer another question: they miss late cases, and include men who progressed before the
-# landmark.
+# That takes a model. It must not be the one under test, which would fill in the outcomes that it predicted and hide its
+# own miscalibration. So the weights come from a new fit to the validation cohort. Yang et al.
+# ([arXiv 2501.01280](https://arxiv.org/abs/2501.01280)) treat the first three measures too.
 #
 # ## PBC by cross-validation
 #
-# The patients are split into folds. Each is forecast by a fit to the other folds, from the bilirubin up to the
-# landmark, so nobody's outcome informs their own forecast. The comparator has age but no marker in its
-# hazards. One set of weights, from the fold's model with the marker, scores both.
+# Each patient is forecast by a fit to the other folds. Beside the model stand two logistic regressions on these very
+# outcomes: one on the covariates, and one on the latest bilirubin value.
 
 # %%
-folds = studies.cross_validation(pbc, pbc_fit.spec, landmarks=[1, 3, 5])
-origin = f"{pbc.label}, {len(folds)}-fold cross-validation"
-table = tables.cross_validation_table(folds)
-caption = "Three-year accuracy. Standard errors resample patients, and leave out the variation of refitting."
-work.table(table, "validation_pbc", caption, origin)
-
-auc, brier = (table[table.measure == measure] for measure in ("auc", "brier"))
-say(f"""Across the landmarks, the AUC is {auc.with_marker.min():.2f} to {auc.with_marker.max():.2f} with bilirubin
-and {auc.without_marker.min():.2f} to {auc.without_marker.max():.2f} without. The marker changes the Brier score by
-{brier.difference.min():+.3f} to {brier.difference.max():+.3f}. Each landmark has only {auc.cases.min():.0f} to
-{auc.cases.max():.0f} cases, and the weights come from the model with the marker, which favours it somewhat.""")
-
-caption = (
-    "Calibration in fifths of predicted risk, with 95% intervals. On the line, forecasts match outcomes."
+result = icjm.cross_validate(
+    pbc, spec, landmarks=[1, 3, 5], window=3, folds=2 if work.smoke else 5, seed=seed, **work.sampling
 )
-work.figure(
-    figures.study.calibration(tables.calibration_table(folds)), "validation_calibration", caption, origin
-)
+figure = icjm.plot.accuracy(result)
+work.keep(figure, "validation_pbc", "Three-year accuracy, with 95% intervals.")
 
 # %% [markdown]
-# ## Posterior predictive checks
+# Those intervals overlap widely, but the three forecasts are for the same patients. The paired differences say more.
+
+# %%
+raw, blind = (
+    result.comparators[result.comparators.comparator == name] for name in ("latest bilirubin", "covariates")
+)
+auc, raw_auc, brier = (
+    result.accuracy.query("measure == 'auc'"),
+    raw.query("measure == 'auc'"),
+    raw.query("measure == 'brier'"),
+)
+better = np.where(raw.measure == "auc", raw.difference_lower > 0, raw.difference_upper < 0)
+work.keep(
+    result.accuracy, "validation_pbc", "Three-year accuracy of the joint model.", result.label, shown=False
+)
+work.keep(
+    result.comparators,
+    "validation_comparators",
+    "Simpler forecasts, and the joint model less each.",
+    result.label,
+    shown=False,
+)
+show(
+    raw.drop(columns=["comparator", "lower", "upper"]),
+    f"The latest bilirubin alone, and the joint model less it. {result.label}.",
+)
+work.finding(
+    "On the real PBC cohort, the latest bilirubin alone ranks patients about as well as the joint model.",
+    f"""The cross-validated three-year AUC is {auc.estimate.min():.2f} to {auc.estimate.max():.2f} for the model,
+    {raw_auc.estimate.min():.2f} to {raw_auc.estimate.max():.2f} for the latest value, and
+    {blind.query("measure == 'auc'").estimate.min():.2f} to {blind.query("measure == 'auc'").estimate.max():.2f} for age. The model
+    changes the Brier score by {brier.difference.min():+.3f} to {brier.difference.max():+.3f}. Of the {len(raw)} paired
+    differences in AUC, Brier and log score, {better.sum()} favour it by a 95% interval.""",
+    "validation_pbc",
+    "validation_comparators",
+)
+
+# %%
+figure = icjm.plot.calibration(result)
+ratio = result.accuracy.query("measure == 'observed_expected'")
+work.keep(figure, "validation_calibration", "Calibration in fifths of the forecasts, with 95% intervals.")
+say(f"""So what does the model add? Not a better ranking, here. It gives absolute risks, with observed over expected of
+{ratio.estimate.min():.2f} to {ratio.estimate.max():.2f}, from one fit for every landmark and window. The regression on
+bilirubin was fitted afresh to each landmark's outcomes, {result.landmarks.filled_in.min():.0%} to
+{result.landmarks.filled_in.max():.0%} of whose cases a joint model had to fill in. And only a whole risk curve can be
+turned into a schedule. With {result.landmarks.cases.min():.0f} to {result.landmarks.cases.max():.0f} cases at a landmark,
+a small gain could not be seen in any case.""")
+
+# %% [markdown]
+# ## Comparing two models
 #
-# First the marker: the same patients, measured again at the same times under each posterior draw. Points
-# outside the bands show what the model cannot reproduce.
+# Would bilirubin's slope help? Leaving out each patient in turn answers that with no landmark to choose. The patients'
+# own effects are integrated out, since a new patient's are not known.
 
 # %%
-rng = np.random.default_rng(seed)
-quantiles, residuals = predictive.check_marker(pbc_fit, pbc, rng)
-caption = "Observed log bilirubin (points) and its 95% posterior predictive bands."
-work.figure(
-    figures.model.marker_check(quantiles, residuals, "log bilirubin"),
-    "validation_marker",
-    caption,
-    pbc_fit.label,
+with_slope = spec.to_dict()
+with_slope["markers"]["bilirubin"]["association"] = ["value", "slope"]
+fits = {
+    name: icjm.fit_model(pbc, each, seed, **work.sampling)
+    for name, each in (("value", spec), ("value and slope", with_slope))
+}
+scores = {name: fit.loo(pbc, seed=seed) for name, fit in fits.items()}
+table = az.compare(scores, round_to="none")[["elpd", "se", "elpd_diff", "dse"]].reset_index(
+    names="association"
 )
-
-inside = [rows.observed.between(rows.lower, rows.upper) for rows in (quantiles, residuals)]
-say(f"""{inside[0].sum()} of {len(quantiles)} percentiles through time are inside their bands, and {inside[1].sum()} of
-{len(residuals)} residual quantiles. The residuals' outermost quantiles are
-{np.ptp(residuals.observed) / np.ptp(residuals["mean"]):.2f} times as far apart as replicated. Well above one, that
-would call for `family: student_t`; the Gaussian is kept here to match the JMbayes2 reference fit.""")
+table["largest_pareto_k"] = [scores[name].pareto_k.max().item() for name in table.association]
+work.keep(
+    table,
+    "validation_loo",
+    "Leave-one-out scores of the events given the markers.",
+    " and ".join({fit.label for fit in fits.values()}),
+    digits=2,
+)
+say(f"""The better score is that of `{table.association[0]}`, by {abs(table.elpd_diff[1]):.1f} with a standard error of
+{table.dse[1]:.1f}. A difference under about two standard errors, or under four in all, is no reason to prefer the larger
+model. This scores the events given *all* of a patient's markers, so it measures association, and not forecasting.""")
 
 # %% [markdown]
-# Then the events. New patients with the cohort's ages get new effects and event times, and are examined and
-# censored as the real ones were. Where a real patient left early, a censored one who stayed longer lends the
-# later examinations. Both sides are then curves of *recorded* events, so they are comparable.
+# ## A published model at another centre
+#
+# Now a simulated centre whose men progress at twice the published hazard. Its staff have the published ICJM 1 and
+# their own records.
 
 # %%
-events = predictive.check_events(pbc_fit, pbc, rng)
-caption = "Observed Aalen-Johansen curves and their pointwise 95% posterior predictive bands."
-work.figure(figures.model.event_check(events, event_names(pbc)), "validation_events", caption, pbc_fit.label)
-inside = events.observed.between(events.lower, events.upper).groupby(events.cause).mean()
-say(
-    f"The observed curve is inside its band at {inside[1]:.0%} of times for ascites, and {inside[2]:.0%} for the other."
+published = icjm.published(truth)
+centre, men = paper.riskier_centre(truth, factor=2), 150 if work.smoke else 833
+records, next_patients = (icjm.simulate_cohort(centre, men, seed=seed + k) for k in (0, 1))
+
+before = icjm.validate(published, records, landmarks=[1, 3], window=3, seed=seed, **work.sampling)
+figure = icjm.plot.calibration(before)
+ratio = before.accuracy.query("measure == 'observed_expected'")
+work.keep(figure, "validation_before", "The published model at a simulated centre with twice its hazard.")
+say(f"""The points lie above the line: there are {ratio.estimate.min():.2f} to {ratio.estimate.max():.2f} times as many cases
+as expected. That is under two because a risk, unlike a hazard, cannot double without limit. The remedy is to keep
+what the published model knows of PSA, and estimate only the baseline hazards again.""")
+
+# %%
+local = published.recalibrate(records, seed=seed)
+after = icjm.validate(local, next_patients, landmarks=[1, 3], window=3, seed=seed, **work.sampling)
+figure = icjm.plot.calibration(after)
+ratio = after.accuracy.query("measure == 'observed_expected'")
+work.keep(figure, "validation_after", "The recalibrated model, on that centre's next patients.")
+say(f"""On new patients, observed over expected is now
+{" and ".join(f"{row.estimate:.2f} ({row.lower:.2f} to {row.upper:.2f})" for row in ratio.itertuples())} at the two landmarks.
+Those intervals leave out the chance in the first cohort, which set the baseline. Recalibration moves the level of the
+forecasts. It cannot improve their ranking.""")
+
+# %% [markdown]
+# ## Do the measures work?
+#
+# One cohort proves little, so we repeat that experiment with 400 men at a time. In a simulation the true event times
+# are known, and each estimate can be set beside the value that they give. The usual alternative takes the time of
+# detection as exact, and weights by the inverse chance of censoring. Landmark 1 is at a biopsy, and 3 between two.
+
+# %%
+with studies:
+    external, compared = studies.external(), studies.shortcuts()
+
+origin = f"Simulated data: {len(external)} cohorts of a centre with twice the published hazard"
+table = paper.estimator_table(external)
+ours, usual = (table[table.weights == name] for name in ("fit to the cohort", "detection time"))
+work.note_cpu_time(external + compared)
+work.keep(
+    table, "validation_estimators", "Bias of each estimator, and the coverage of 95% intervals.", origin
+)
+say(f"""With weights from a fit to the cohort, {(ours.bias.abs() <= paper.STANDARD_ERRORS * ours.mcse).sum()} of the {len(ours)}
+measures are within Monte Carlo error of their value from the true times, and the intervals cover the centre's own value
+{ours.coverage.mean():.0f}% of the time. With detection times, {(usual.bias.abs() <= paper.STANDARD_ERRORS * usual.mcse).sum()}
+are. They answer another question: they miss the cases found after the window, and include men who progressed before the
+landmark. Of the {2 * len(external)} fits and recalibrations behind this table and the next,
+{sum(not flag for result in external for flag in result["converged"].values())} did not converge.""")
+
+# %%
+table = paper.new_patient_table(external)
+ratio = table.query("measure == 'observed_expected' and landmark == 1").set_index("model")
+work.keep(table, "validation_recalibration", "Each model on new patients, by their true event times.", origin)
+work.finding(
+    "Recalibration carries a published model to another centre.",
+    f"""At a simulated centre with twice the hazard, observed over expected cases in years 1 to 4 is
+    {ratio.estimate["published"]:.2f} (MCSE {ratio.mcse["published"]:.2f}) for the published model. After new baseline hazards from
+    400 local men, it is {ratio.estimate["recalibrated"]:.2f} ({ratio.mcse["recalibrated"]:.2f}) on new ones.""",
+    table="validation_recalibration",
 )
 
 # %% [markdown]
 # ## What the shortcuts cost
 #
-# Each simulated cohort is fitted three times: with its intervals, with the detection time taken as exact, and
-# with the midpoint taken as exact. Both shortcuts also count men as free of progression until they leave, as
-# standard software does. One minus Kaplan-Meier is given the *true* times, so its only fault is to treat the
-# competing event as censoring.
+# Standard software wants an exact time. So each simulated cohort is fitted with its intervals, and then as analysts
+# often do: with the detection time as exact, or with the interval's midpoint. Done carelessly, these also count a man as
+# free of progression until he leaves, though nobody looked after his last biopsy. The midpoint's proper form censors him
+# at that biopsy. One minus Kaplan-Meier is given the *true* times, so its only fault is to treat the competing event as
+# censoring.
 
 # %%
-compared = studies.shortcuts()
-work.note_cpu_time(scored + folds + compared)
 origin = f"Simulated data from the published ICJM 1: {len(compared)} cohorts under the clinic scheme"
-table = tables.shortcut_table(compared)
-by_year = table[table.quantity.str.startswith("incidence")]
-by_year = by_year.assign(year=by_year.quantity.str.split().str[-1].astype(int))
-caption = "Bias in the cumulative incidence of progression, with 95% Monte Carlo intervals."
-work.figure(figures.study.shortcuts(by_year), "validation_shortcuts", caption, origin)
-work.table(table, "validation_shortcuts", "Bias of each method.", origin)
-
-last = by_year[by_year.year == by_year.year.max()].set_index("method")
-say(f"""By year {last.year.max()} the true incidence is {last.truth.max():.0%}. The bias in percentage points is
-{", ".join(f"{100 * row.bias:+.1f} (MCSE {100 * row.mcse:.1f}) for `{row.Index}`" for row in last.itertuples())}.""")
-
-# %% [markdown]
-# The fit with intervals has its own small bias in the first years. The true hazard rises a hundredfold by
-# year 2, and the paper's smoothing prior rounds that rise off, as Figure S4 shows.
-
-# %% [markdown]
-# ## Convergence of the fits used above
-
-# %%
-fits = [{"used_for": "estimators"} | result["diagnostics"] for result in scored]
-fits += [{"used_for": "PBC folds"} | each for result in folds for each in result["diagnostics"]]
-fits += [
-    {"used_for": f"shortcuts: {each['method']}"} | each["diagnostics"] for r in compared for each in r["fits"]
-]
-caption = "No fit is left out of any result."
-table = convergence_table(pd.DataFrame(fits), ["used_for"])
-work.table(
-    table, "validation_convergence", caption, "Real data for the PBC folds, simulated data for the rest"
+table = paper.shortcut_table(compared)
+figure = paper.figures.shortcuts(table)
+last = table[table.quantity == "incidence by year 8"]
+work.keep(table, "validation_shortcuts", "Bias of each method.", origin, shown=False)
+work.keep(
+    figure,
+    "validation_shortcuts",
+    "Bias in the cumulative incidence of progression, with 95% Monte Carlo intervals.",
+    origin,
 )
-for row in table[table.still_short > 0].itertuples():
-    say(f"""**{row.still_short} of the {row.fits} fits for "{row.used_for}" did not converge**, with R-hat up to
-    {row.worst_r_hat:.2f}. Read those results with that in mind.""")
+say(f"""By year 8 the true incidence is {last.truth.max():.0%}. The bias in percentage points is
+{"; ".join(f"{100 * row.bias:+.1f} (MCSE {100 * row.mcse:.1f}) for *{row.method}*" for row in last.itertuples())}. Compare the
+two midpoint lines: the gap between them is the cost of crediting men with time that nobody checked, and is no fault of the
+midpoint itself.""")
 
 # %%
+table = paper.convergence_table(compared).drop(columns="scheme")
+roughest = max(
+    (fit for result in compared for fit in result["fits"]), key=lambda fit: np.mean(fit["rough_share"])
+)
+work.keep(table, "validation_convergence", "Convergence of the shortcuts' fits. None is left out.", origin)
+say(f"""{table.still_short.sum()} of these {table.fits.sum()} fits fell short of the study's limits. A shortcut can make the
+posterior hard to sample, because it heaps the events on a few dates.""")
+if "rough" in roughest and np.mean(roughest["rough_share"]) > 0.02:
+    work.keep(paper.figures.modes(roughest), "validation_modes", f"One fit by {roughest['method']}.", origin)
+    say(f"""In this cohort the posterior has two modes. In one the hazard is smooth. In the other the smoothing parameter drops
+    below one, and the hazard follows the heaps. Chains cross between the two rarely: they spent
+    {" and ".join(f"{share:.0%}" for share in roughest["rough_share"])} of their draws in the second, and R-hat is
+    {roughest["diagnostics"]["r_hat"]:.2f}. The heaps are an artefact of the shortcut, which the intervals do not have.""")
+
+# %% tags=["set-up"]
 show_versions()

@@ -5,18 +5,18 @@ import shutil
 import subprocess
 import sys
 import time
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack, closing, suppress
 from dataclasses import replace
 from pathlib import Path
 
 import psutil
 import pytest
 from conftest import ROOT
-from icjm_utils.study import jobs
 
 import icjm_utils as icjm
 from icjm_utils.paper.summary import replicate_table, study_summary
-from icjm_utils.report.cluster import run_jobs
+from icjm_utils.report import cluster, jobs
+from icjm_utils.report.cluster import Cluster
 from icjm_utils.report.studies import Studies
 
 pytestmark = pytest.mark.xdist_group("cluster")
@@ -122,7 +122,9 @@ def test_a_damaged_or_misplaced_result_is_not_used(finished, tmp_path, spoil):
 
 def test_key_follows_the_code_but_not_its_comments(tmp_path, monkeypatch):
     monkeypatch.setattr(jobs, "PACKAGE", shutil.copytree(jobs.PACKAGE, tmp_path / "icjm_utils"))
-    file, keys = jobs.PACKAGE / "model/kernel/likelihood.py", []
+    file, keys = jobs.PACKAGE / "inference/kernel/markers.py", []
+    (jobs.PACKAGE / "resources/.ipynb_checkpoints").mkdir()
+    monkeypatch.setattr(jobs, "RESOURCES", jobs.PACKAGE / "resources")
     for addition in ("", "# a remark\n", "LOGS_EVERY = 4\n"):
         file.write_text(file.read_text() + addition)
         keys.append(jobs.fingerprint.__wrapped__("icjm_utils.paper.replicate"))
@@ -134,9 +136,34 @@ def test_key_follows_the_code_but_not_its_comments(tmp_path, monkeypatch):
 def test_a_failing_replicate_is_raised_and_the_others_are_kept(tmp_path):
     good = Studies(tmp_path, 1, tiny=True).job("paper", 0, true_knots=True)
     bad = replace(good, settings=good.settings | {"truth": "unknown"})
-    with pytest.raises(RuntimeError, match="1 of 2 jobs failed"):
-        run_jobs([bad, good], tmp_path, workers=1, progress=False)
+    with pytest.raises(RuntimeError, match="1 of 2 jobs failed"), closing(Cluster(workers=1)) as workers:
+        workers.run([bad, good], tmp_path, progress=False)
     assert good.stored(tmp_path)["diagnostics"]["attempts"] == 1
+
+
+def test_workers_are_chosen_by_memory_too(monkeypatch):
+    memory = psutil.virtual_memory()
+    for available, most in ((10**8, 1), (10**9, 1)):
+        monkeypatch.setattr(
+            psutil, "virtual_memory", lambda available=available: memory._replace(available=available)
+        )
+        assert cluster.local_workers() == most
+
+
+@pytest.mark.parametrize(("workers", "message"), [(0, "has no workers"), (1, "paused for lack of memory")])
+def test_a_cluster_that_cannot_work_is_not_waited_for_in_silence(
+    tmp_path, monkeypatch, capsys, workers, message
+):
+    from distributed import LocalCluster
+
+    monkeypatch.setattr(cluster, "LOOK_EVERY", 0.5)
+    monkeypatch.setattr(cluster, "GIVE_UP_AFTER", 2)
+    options = {"processes": False, "host": "127.0.0.1", "protocol": "tcp", "dashboard_address": "127.0.0.1:0"}
+    with LocalCluster(n_workers=workers, memory_limit="1MB", **options) as starved:
+        wait_for(lambda: all(worker.status.name == "paused" for worker in starved.scheduler.workers.values()))
+        with pytest.raises(icjm.InputError, match=message):
+            run(tmp_path, 1, scheduler=starved.scheduler_address)
+    assert message in capsys.readouterr().err
 
 
 def test_version_1_result_still_opens():

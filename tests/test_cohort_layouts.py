@@ -153,7 +153,7 @@ def test_stata_dates(tmp_path):
 
 
 def test_a_guessed_encoding_is_named(tmp_path):
-    with pytest.warns(icjm.DataWarning, match="patients.csv.*Windows-1252.*`encoding`"):
+    with pytest.warns(icjm.DataWarning, match=r"patients.csv.*Windows-1252.*`encoding`"):
         assert read(tmp_path, {"patients.csv": PATIENTS.encode("cp1252")}) == EXPECTED
     cyrillic = PATIENTS.replace("Zürich", "Москва").replace("Genève", "Омск").encode("cp1251")
     assert read(tmp_path, {"patients.csv": cyrillic}, encoding="cp1251").patients.site[1] == "Омск"
@@ -168,7 +168,7 @@ def test_an_uncalculated_formula_is_not_a_zero(tmp_path):
             sheet = book.add_worksheet(name)
             for number, row in enumerate(rows):
                 sheet.write_row(number, 0, row)
-    with pytest.raises(icjm.InputError, match="row 6, patient '7', column 'psa'.*never calculated"):
+    with pytest.raises(icjm.InputError, match=r"row 6, patient '7', column 'psa'.*never calculated"):
         icjm.read_cohort(tmp_path)
 
 
@@ -220,5 +220,5 @@ def test_a_forbidden_file_is_not_called_damaged(tmp_path, monkeypatch, name, ope
 
     (tmp_path / name).touch()
     monkeypatch.setattr(type(tmp_path), "open", forbid)
-    with pytest.raises(icjm.InputError, match="Permission denied.*permissions"):
+    with pytest.raises(icjm.InputError, match=r"Permission denied.*permissions"):
         opener(tmp_path / name)

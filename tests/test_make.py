@@ -41,7 +41,7 @@ def make(project, *arguments, succeeds=True):
 
 
 def pending(project, *arguments):
-    return re.findall(r"Running (\w+)", make(project, "--dry-run", "all", *arguments))
+    return sorted(re.findall(r"Running (\w+)", make(project, "--dry-run", "all", *arguments)))
 
 
 @pytest.fixture(scope="module")
@@ -51,6 +51,8 @@ def built(tmp_path_factory):
         shutil.copytree(ROOT / name, project / name, ignore=shutil.ignore_patterns("private", "__pycache__"))
     for name in ("Makefile", "requirements.lock"):
         shutil.copy2(ROOT / name, project)
+    for name in ("data/pbc", "src/icjm_utils/resources", "notebooks"):  # as JupyterLab leaves them
+        (project / name / ".ipynb_checkpoints").mkdir(exist_ok=True)
     make(project, "all")
     return project
 
@@ -82,7 +84,10 @@ def test_every_item_of_the_paper_is_made_and_labelled(built):
     for name in ("table_1", "table_s1", "table_s2", "table_s3", "policy_frontier"):
         assert pd.read_csv(reports / f"tables/{name}.csv").origin.str.startswith("SMOKE TEST").all()
     assert "NOT CONVERGED" in pd.read_csv(reports / "tables/table_1.csv").origin[0]
-    assert set(pd.read_csv(reports / "tables/policy_frontier.csv").policy) == {
+    assert set(pd.read_csv(reports / "tables/policy_frontier.csv").policy) >= {
+        "threshold_min_gap",
+        "cost_leaving",
+        "true_curve",
         "threshold",
         "exact",
         "cost",
@@ -98,7 +103,7 @@ def test_every_item_of_the_paper_is_made_and_labelled(built):
         "tolerance",
         "verdict",
     ]
-    assert len(json.loads((reports / "manifest.json").read_text())["notebooks"]) == 12
+    assert len(json.loads((reports / "manifest.json").read_text())["notebooks"]) == 14
 
 
 def test_html_needs_nothing_from_outside_and_holds_no_path(built):
@@ -122,11 +127,11 @@ def test_html_needs_nothing_from_outside_and_holds_no_path(built):
         ("data/pbc/model.yml", ["07_own_cohort", "09_validation"]),
         (
             "data/pass_synthetic/patients.csv",
-            ["01_data", "02_fit_icjm1", "02_fit_icjm2", "03_effects", "04_prediction"],
+            ["01_data", "02_build", "02_fit_icjm1", "02_fit_icjm2", "03_effects", "04_prediction"],
         ),
         (
             "src/icjm_utils/report/explorer.py",
-            ["00_overview", "04_prediction", "05_schedule", "07_own_cohort", "09_validation"],
+            ["05_schedule"],
         ),
     ],
 )
@@ -137,12 +142,13 @@ def test_a_change_reruns_only_what_depends_on_it(project, touched, rerun):
 
 
 def test_a_lost_output_or_a_new_setting_reruns(project):
-    assert len(pending(project, "SEED=2")) == 12
+    assert len(pending(project, "SEED=2")) == 14
     assert pending(project, "REPLICATES=2") == [
         "06_simulation",
         "08_better_schedules",
         "09_validation",
         "10_audit",
+        "11_missed_biopsies",
     ]
     (project / "reports/smoke/figures/figure_3a.pdf").unlink()
     assert pending(project) == ["03_effects"]
@@ -150,20 +156,27 @@ def test_a_lost_output_or_a_new_setting_reruns(project):
 
 @pytest.mark.parametrize(
     "ending",
-    ["raise ValueError('on purpose')", "open('waiting', 'w'); import time; time.sleep(300)"],
-    ids=["failed", "interrupted"],
+    [
+        "raise ValueError('on purpose')",
+        "open('waiting', 'w'); import time; time.sleep(300)",
+        "import os; os.kill(os.getpid(), 9)",
+    ],
+    ids=["failed", "interrupted", "killed"],
 )
 def test_an_unfinished_notebook_leaves_nothing_that_looks_finished(project, ending):
     source, figure = project / "notebooks/00_overview.py", project / "reports/smoke/figures/overview.png"
     source.write_text(f"{source.read_text()}\n# %%\n{ending}\n")
     figure.unlink()
     make(project, "sync")
-    running = subprocess.Popen([*MAKE, "all"], cwd=project, env=ENVIRONMENT, start_new_session=True)
+    running = subprocess.Popen(
+        [*MAKE, "all"], cwd=project, env=ENVIRONMENT, start_new_session=True, stderr=subprocess.PIPE
+    )
     while running.poll() is None and not (project / "notebooks/waiting").exists():
         time.sleep(0.1)
     if running.poll() is None:
         os.killpg(running.pid, signal.SIGINT)
-    assert running.wait(120) != 0
+    assert b"Traceback" not in running.communicate(timeout=120)[1]
+    assert running.returncode != 0
     assert not figure.exists()
     assert not (project / "reports/smoke/notebooks/00_overview.ipynb").exists()
     assert pending(project) == ["00_overview"]
@@ -212,6 +225,52 @@ def test_own_cohort_runs_privately_from_a_workbook(project, tmp_path, pbc):
         soup = BeautifulSoup((reports / f"html/{page}.html").read_text(), "html.parser")
         assert "<b>$x_$" in soup.text
         assert not soup.select("article b, article .math")
+
+
+def test_a_published_model_is_validated_and_recalibrated_on_a_cohort(project, tmp_path):
+    import icjm_utils as icjm
+
+    icjm.simulate_cohort(icjm.published("icjm1"), 100, seed=1).save(tmp_path / "centre")
+    make(project, "cohort", f"COHORT={tmp_path / 'centre'}", "FIT=icjm1")
+    [reports] = project.glob("reports/private/*/smoke")
+    assert "Published estimates" in pd.read_csv(reports / "tables/cohort_accuracy.csv").origin[0]
+    assert "recalibrated" in pd.read_csv(reports / "tables/cohort_estimates.csv").origin[0]
+    assert "Running" in make(project, "--dry-run", "cohort", f"COHORT={tmp_path / 'centre'}", "FIT=appendix")
+
+
+def test_html_is_built_from_a_report_alone(project):
+    for folder in ("results", "reports/smoke/html"):
+        shutil.rmtree(project / folder)
+    assert "Running" not in make(project, "html")
+    page = BeautifulSoup(
+        (project / "reports/smoke/html/notebooks/04_prediction.html").read_text(), "html.parser"
+    )
+    folded = [
+        code.find_parent("details") is not None for code in page.select(".cell_input") if "work." in code.text
+    ]
+    assert folded == [True] * len(folded) != []
+    assert "## Findings" in (project / "reports/smoke/README.md").read_text()
+
+
+def test_make_uses_an_active_conda_environment_and_notices_another_python(tmp_path):
+    for name in ("Makefile", "requirements.lock", "pyproject.toml"):
+        shutil.copy(ROOT / name, tmp_path)
+    (tmp_path / "conda/lib/python3.12/site-packages/icjm_utils-1.dist-info").mkdir(parents=True)
+
+    def commands(*arguments, **settings):
+        plain = {
+            name: value
+            for name, value in ENVIRONMENT.items()
+            if name not in ("CONDA_PREFIX", "PYTHON", "VENV")
+        }
+        return subprocess.check_output(
+            ["make", "-n", "lint", *arguments], cwd=tmp_path, env=plain | settings, text=True
+        )
+
+    assert commands(CONDA_PREFIX="conda").startswith("conda/bin/ruff")
+    (tmp_path / ".venv").mkdir()
+    (tmp_path / ".venv/installed").write_text("python3.12\n")
+    assert ["install.sh" in commands(f"PYTHON=python3.{minor}") for minor in (12, 13)] == [False, True]
 
 
 def test_a_pass_shaped_cohort_gets_the_papers_notebooks(project, tmp_path):

@@ -150,7 +150,7 @@ def test_a_cohort_keeps_saves_and_simulates_its_tests(tmp_path):
         lambda: MISSING.log_likelihood(bare),
         lambda: MISSING.recalibrate(bare),
     ):
-        with pytest.raises(icjm.InputError, match="tests can miss.*Add a table `tests`"):
+        with pytest.raises(icjm.InputError, match=r"tests can miss.*Add a table `tests`"):
             use()
 
 

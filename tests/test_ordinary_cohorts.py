@@ -15,7 +15,6 @@ from scipy.integrate import quad
 
 import icjm_utils as icjm
 from icjm_utils.cohort.cohort import records_of
-from icjm_utils.cohort.describe import describe
 from icjm_utils.cohort.incidence import aalen_johansen
 from icjm_utils.fit.fit import draws_of
 from icjm_utils.inference.kernel.target import Target
@@ -328,7 +327,5 @@ def test_a_negative_test_after_a_positive_one_is_named():
 
 
 def test_description_counts_a_covariate_of_two_values():
-    table = (
-        describe(icjm.read_cohort(REFERENCE / "pbc_wide"), ["trt", "age"], ["hepato"]).set_index("item").value
-    )
+    table = icjm.read_cohort(REFERENCE / "pbc_wide").describe().set_index("item").value
     assert (table["trt: 0"], table["trt: 1"]) == ("154 (49.4%)", "158 (50.6%)")

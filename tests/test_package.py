@@ -3,15 +3,31 @@
 import ast
 import os
 import re
+import shutil
 import subprocess
 import sys
 import zipfile
 
+import jupytext
+import numpy as np
+import pytest
 from conftest import ROOT
 
 import icjm_utils as icjm
 
-LAYERS = ["errors", "files", "cohort", "model", "prediction", "schedule", "fit", "study", "figures", "report"]
+LAYERS = [
+    "errors",
+    "files",
+    "lazy",
+    "compiling",
+    "cohort",
+    "model",
+    "inference",
+    "prediction",
+    "schedule",
+    "fit",
+]
+LAYERS += ["validation", "plot", "paper", "report"]
 
 
 def test_readme_example_runs_from_the_wheel_in_an_empty_folder(tmp_path):
@@ -49,15 +65,94 @@ def test_imports_point_one_way():
         own = LAYERS.index(path.relative_to(package).parts[0].removesuffix(".py"))
         for node in ast.walk(ast.parse(path.read_text())):
             if isinstance(node, ast.ImportFrom) and node.module.startswith("icjm_utils"):
-                assert LAYERS.index(node.module.split(".")[1]) <= own, f"{path.name} imports {node.module}"
+                room = [*node.module.split("."), node.names[0].name][1]
+                assert LAYERS.index(room) <= own, f"{path.name} imports {node.module}"
+
+
+@pytest.mark.parametrize("source", sorted(ROOT.glob("notebooks/*.py")), ids=lambda path: path.stem)
+def test_notebooks_use_public_names_only(source):
+    allowed = {"icjm_utils", "icjm_utils.paper", "icjm_utils.report"}
+    for node in ast.walk(ast.parse(source.read_text())):
+        if isinstance(node, ast.Import):
+            assert {name.name for name in node.names if name.name.startswith("icjm_utils")} <= allowed
+        elif isinstance(node, ast.ImportFrom) and node.module.startswith("icjm_utils"):
+            assert node.module in allowed
+            for name in node.names:
+                inner = ROOT.joinpath("src", *node.module.split("."), name.name)
+                assert f"{node.module}.{name.name}" in allowed or not (
+                    inner.is_dir() or inner.with_suffix(".py").exists()
+                )
+        elif isinstance(node, ast.Attribute):
+            assert not node.attr.startswith("_")
+            assert ast.unparse(node.value) != "icjm" or node.attr in icjm.__all__
+
+
+def test_the_model_built_by_hand_has_the_packages_density(monkeypatch):
+    """The cells that define it and compare it are run, without those that sample or draw."""
+    monkeypatch.chdir(ROOT)
+    names = {}
+    for cell in jupytext.read(ROOT / "notebooks/02_build.py").cells:
+        if {"parameters", "set-up", "model"} & set(cell.metadata.get("tags", [])):
+            exec(cell.source, names)
+    assert len(names["gaps"]) == 4
+    assert np.ptp(names["gaps"]) < 1e-3
+
+
+def test_a_program_for_the_first_release_still_runs(tmp_path):
+    subprocess.run([sys.executable, ROOT / "tests/stored/program_v1.py"], cwd=tmp_path, check=True)
+
+
+def test_it_runs_where_no_cache_can_be_written(tmp_path):
+    """Files stand where Numba would make its folders, which stops even root."""
+    package = shutil.copytree(
+        ROOT / "src/icjm_utils", tmp_path / "icjm_utils", ignore=shutil.ignore_patterns("__pycache__")
+    )
+    for folder in [package, *(path for path in package.rglob("*") if path.is_dir())]:
+        (folder / "__pycache__").touch()
+    (tmp_path / "home").touch()
+    environment = {"PYTHONPATH": str(tmp_path), "HOME": str(tmp_path / "home"), "PATH": os.environ["PATH"]}
+    program = f"""
+import icjm_utils as icjm
+assert icjm.__file__.startswith({str(tmp_path)!r})
+forecast = icjm.published("icjm1").predict(None, dict(age=64, psa_density=0.1), last_negative=0, now=0)
+assert icjm.plan_schedule(forecast, [1, 2, 3], method="exact").times[-1] == 3
+"""
+    subprocess.run([sys.executable, "-c", program], env=environment, cwd=tmp_path, check=True)
+
+
+def test_the_cache_sees_a_constant_from_another_file(tmp_path):
+    (tmp_path / "inner").mkdir()
+    (tmp_path / "inner/loops.py").write_text(
+        "from outside import K\nfrom icjm_utils.compiling import compiled\n"
+        "@compiled\ndef f():\n    return K\n@compiled\ndef g():\n    return f()\n"
+    )
+    for value in (1, 22):
+        (tmp_path / "outside.py").write_text(f"K = {value}")
+        subprocess.run(
+            [sys.executable, "-c", f"from inner.loops import g; assert g() == {value}"],
+            cwd=tmp_path,
+            check=True,
+        )
+
+
+def test_the_installer_refuses_a_python_without_wheels(tmp_path):
+    fake = tmp_path / "python3.15"
+    fake.write_text(
+        f"""#!/bin/sh\nexec '{sys.executable}' -c "import sys; sys.version_info = (3, 15, 0); $2"\n"""
+    )
+    fake.chmod(0o755)
+    command = ["sh", ROOT / "scripts/install.sh", tmp_path / "venv"]
+    done = subprocess.run(command, env=os.environ | {"PYTHON": str(fake)}, capture_output=True, text=True)
+    assert done.returncode == 1
+    assert "3.12 to 3.14" in done.stderr
 
 
 def test_the_method_is_not_tied_to_psa():
-    for layer in ("model", "prediction", "schedule"):
+    for layer in ("model", "inference", "prediction", "schedule", "validation"):
         assert [
             path.name
             for path in (ROOT / "src/icjm_utils" / layer).rglob("*.py")
-            if "psa" in path.read_text().lower()
+            if "psa" in path.read_text().lower() and path.name != "published.py"
         ] == []
 
 

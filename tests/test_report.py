@@ -2,22 +2,24 @@
 
 import io
 
+import numpy as np
 import pandas as pd
 import pytest
-from conftest import psa_rows
+from conftest import psa_rows, quick_fit
 from markdown_it import MarkdownIt
+from models import MODELS, awkward_cohort
 
 import icjm_utils as icjm
-from icjm_utils import figures
 from icjm_utils.files import atomic
 from icjm_utils.model.published import published_estimates
+from icjm_utils.paper import claims
 from icjm_utils.paper.contrasts import CONTRASTS
 from icjm_utils.paper.explorer import Explorer
-from icjm_utils.plot.style import stamp, use_style
-from icjm_utils.report import claims
+from icjm_utils.plot.style import origin_of
 from icjm_utils.report.display import plain, table_html
+from icjm_utils.report.rerun import DIAGNOSTICS, within_monte_carlo_error
 
-HOSTILE = ["=1+1", "<b>", "$x_", "$x_$", "*a* [b](c) \\(d\\)"]
+HOSTILE = ["=1+1", "<b>", "$x_", "$x_$", "*a* [b](c) \\(d\\)", "_a_ b__c `d` <http://e> &amp;"]
 
 
 @pytest.mark.parametrize(
@@ -43,9 +45,13 @@ def verdicts(printed=None, shift=0.0):
         mcse=0.01, replicates=200
     )
     study.loc[study.measure == "median_delay", "estimate"] += shift
-    shares = pd.DataFrame({"status": ["progressed", "treated", "censored"], "estimate": [28.29, 7.92, 63.79]})
+    study = study.replace(
+        {"schedule": {"personalised": "as_released"}, "measure": {"_saved$": "_saved_as_released"}},
+        regex=True,
+    )
+    shares = pd.DataFrame({"status": ["progressed", "treated", "censored"], "expected": [28.29, 7.92, 63.79]})
     evidence = claims.published_evidence() | claims.study_evidence(
-        study, shares.assign(scheme="paper", mcse=0.1, replicates=200)
+        study, shares.assign(mcse=0.02, study_se=0.1)
     )
     listed["published"] = listed.claim.map(printed or {}).fillna(listed.published)
     return claims.audit(listed, evidence).set_index("claim").verdict
@@ -67,7 +73,14 @@ def test_changing_a_result_beyond_monte_carlo_error_flips_its_verdict():
 
 
 def test_explorer_follows_its_controls():
-    explorer = Explorer(icjm.published("icjm1"), psa_rows([0, 1, 2], [4, 5, 6]), 62, 0.1, 1, 2)
+    explorer = Explorer(
+        {name: icjm.published(name) for name in ("icjm1", "mcicjm75")},
+        psa_rows([0, 1, 2], [4, 5, 6]),
+        62,
+        0.1,
+        [1],
+        2,
+    )
     before = explorer.plan
     explorer.controls["max_delay"].value = 0.6
     assert explorer.plan.expected_delay <= 0.6 < before.expected_delay
@@ -78,6 +91,13 @@ def test_explorer_follows_its_controls():
     assert "1 measurement after now" in explorer.message.value
     explorer.controls["history"].value = ""
     assert explorer.message.value.startswith("If he progresses")
+    explorer.controls["fit"].value, explorer.controls["max_delay"].value = "mcicjm75", 1.5
+    assert explorer.plan.missed > 0
+    before = explorer.plan
+    explorer.controls["biopsies"].value = "1, 1.5, 2"
+    assert explorer.plan.overall_delay < before.overall_delay
+    explorer.controls["biopsies"].value = "soon"
+    assert "not a list of years" in explorer.message.value
 
 
 @pytest.mark.parametrize("text", HOSTILE)
@@ -89,12 +109,57 @@ def test_text_stays_text_in_pages_and_plots(text):
         assert text in soup.text
         assert not soup.find_all(["b", "em", "a"])
         assert all(piece == "$" for piece in soup.strings if "$" in piece)  # so MathJax finds no pair
-    use_style()
-    patients = pd.DataFrame({"last_negative": [0], "exit_time": [1], "status": [1]})
-    figure = figures.cohort.timelines(patients, (text, text))
-    stamp(figure, text)
+    patients = pd.DataFrame({"patient_id": [text], "last_negative": [0], "exit_time": [1], "status": [1]})
+    figure = icjm.plot.timelines(
+        icjm.Cohort(patients, pd.DataFrame(), name=text, primary_event=text, origin="real")
+    )
     figure.savefig(io.BytesIO(), format="pdf")
-    assert [(each.get_text(), each.get_parse_math()) for each in figure.texts] == [(text, False)]
+    assert [(each.get_text(), each.get_parse_math()) for each in figure.texts] == [
+        (f"Real data: {text}", False)
+    ]
+    assert not any(each.get_parse_math() for each in figure.axes[0].get_legend().texts)
+
+
+def test_ordinary_punctuation_is_left_readable():
+    text = "Table S2: the paper's 95% limits (ICJM 1; half-yearly), as in study_summary."
+    assert plain(text) == text
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("name", ["counts", "limits", "one cause"])
+def test_every_kind_of_model_is_drawn_with_its_origin_and_all_its_markers(name):
+    cohort = awkward_cohort(name)
+    fit, first = quick_fit(cohort, MODELS[name]), cohort.patients.iloc[20]
+    forecast = fit.predict(
+        cohort.measurements.query("patient_id == @first.patient_id"), first, negative_tests=[0.2], now=0.5
+    )
+    plan = icjm.plot.plan(forecast, icjm.plan_schedule(forecast, [1, 2, 3]))
+    assert len(plan.axes) == 1 + len(fit.spec.markers)
+    figures = [
+        plan,
+        icjm.plot.forecast(forecast),
+        icjm.plot.risk(forecast, competing=True),
+        icjm.plot.hazard_ratios(fit),
+    ]
+    figures += [icjm.plot.typical(fit, first), icjm.plot.incidence(cohort)]
+    figures += [icjm.plot.trajectories(cohort, each, 3, spec=fit.spec) for each in (fit, None)]
+    figures += [
+        draw(fit, cohort) for draw in (icjm.plot.marker_check, icjm.plot.event_check, icjm.plot.residuals)
+    ]
+    for figure in figures:
+        assert origin_of(figure).startswith(cohort.label)
+        assert figure._repr_png_().startswith(b"\x89PNG")
+    assert icjm.plot.graph(fit)._repr_png_().startswith(b"\x89PNG")
+
+
+def test_a_rerun_is_judged_by_its_monte_carlo_error():
+    reruns = pd.DataFrame({"a": [0.9, 1.1, 1.0, 1.0], "share": 20.0}).assign(
+        **dict.fromkeys(DIAGNOSTICS, 1.0)
+    )
+    study = pd.DataFrame({"a": [0.0, 2], "share": [18.0, 22]})
+    for values, expected in (([1.2, 20], [True, True]), ([3, 22], [False, False])):
+        verdicts = within_monte_carlo_error(pd.Series(values, ["a", "share"]), reruns, study)
+        np.testing.assert_array_equal(verdicts.within, expected)
 
 
 def test_a_failed_write_keeps_the_old_file(tmp_path):

@@ -1,26 +1,36 @@
 """The study's logic: no plan sees the future, and its tables say what they claim."""
 
+import itertools
 import json
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 import pytest
-from icjm_utils.study import fitting, summary
+from conftest import SEED
+from icjm_utils.study import summary
+from scipy.integrate import simpson
 
 import icjm_utils as icjm
 from icjm_utils.fit.fit import draws_of
+from icjm_utils.inference import sampling
 from icjm_utils.inference.problem import Problem
-from icjm_utils.inference.sampling import Run
-from icjm_utils.model.design import untransform
+from icjm_utils.model.families import untransform
+from icjm_utils.model.parameters import CumulativeHazard
+from icjm_utils.model.published import published_parameters
 from icjm_utils.model.simulate import draw_patients
-from icjm_utils.paper.policies import score
-from icjm_utils.paper.replicate import _schedules, draw_test_patients, simulation
+from icjm_utils.paper import claims, summary
+from icjm_utils.paper.fitting import study_fit
+from icjm_utils.paper.policies import truth_of
+from icjm_utils.paper.protocol import CLINIC, CLINIC_VISITS, draw_test_patients, schedule_outcomes
+from icjm_utils.paper.released import ReleasedPlanner
+from icjm_utils.paper.replicate import simulation
 from icjm_utils.prediction.effects import Points
 from icjm_utils.report.jobs import Job
-from icjm_utils.schedule.search import Rule
-from icjm_utils.validation.follow import CLINIC_VISITS, FIXED, PAPER_RULE, follow
+from icjm_utils.schedule.search import THRESHOLDS, Rule
+from icjm_utils.validation import follow as following
 from icjm_utils.validation.frontier import equal_delay_table, frontier_table
+from icjm_utils.validation.policies import PAPER_RULE
 
 TRUTH = draws_of(icjm.published("icjm1"))
 POINTS = Points.draw(TRUTH, 2048, np.random.default_rng(0))
@@ -28,19 +38,24 @@ POINTS = Points.draw(TRUTH, 2048, np.random.default_rng(0))
 
 @pytest.fixture(scope="module")
 def men():
-    return draw_patients(TRUTH, 12, np.random.default_rng(1))
+    return draw_patients(TRUTH, 12, np.random.default_rng(SEED))
 
 
-def test_batched_loop_takes_the_public_apis_decisions(men):
-    done = follow(TRUTH, men.histories, [PAPER_RULE], POINTS)[0]
+def follow(parameters, histories, rules, points):
+    return following.follow(parameters, histories, CLINIC, rules, points)
+
+
+@pytest.mark.parametrize("model", ["icjm1", "mcicjm75"])
+def test_batched_loop_takes_the_public_apis_decisions(men, model):
+    done = follow(published_parameters(model), men.histories, [PAPER_RULE], POINTS)[0]
     psa, agreed = men.histories.markers[0], []
     for i in range(5):
         rows = pd.DataFrame({"time": psa.time[i], "psa": untransform("log2p1", psa.value[i])})
         man = {name: values[i] for name, values in men.covariates.items()}
         for visit, now in list(enumerate(CLINIC_VISITS))[1:]:
-            last = CLINIC_VISITS[:visit][done[i, :visit]].max()
-            forecast = icjm.published("icjm1").predict(
-                rows[rows.time <= now], man, last_negative=last, now=now, seed=1
+            negative = CLINIC_VISITS[:visit][done[i, :visit]]
+            forecast = icjm.published(model).predict(
+                rows[rows.time <= now], man, negative_tests=negative, now=now, seed=1
             )
             agreed.append(
                 (icjm.plan_schedule(forecast, CLINIC_VISITS, 1.5).times[0] == now) == done[i, visit]
@@ -92,9 +107,8 @@ def test_rules_followed_together_act_as_they_do_alone(men):
 
 def test_counts_include_entry_and_run_to_detection_or_leaving(men):
     times = {"primary_time": [2.3, 9.9, 7], "competing_time": [2.4, 20, 4.5], "censoring_time": [9, 10.1, 8]}
-    found = _schedules(
-        TRUTH, replace(men.take(np.arange(3)), **{k: np.array(v) for k, v in times.items()}), POINTS
-    )
+    test = replace(men.take(np.arange(3)), **{name: np.array(values) for name, values in times.items()})
+    found = schedule_outcomes(TRUTH, test, {"personalised": PAPER_RULE}, POINTS)
     assert found["progressed"].tolist() == [True, True, False]
     assert (found["pass"]["biopsies"].tolist(), found["annual"]["biopsies"].tolist()) == (
         [4, 7, 4],
@@ -104,32 +118,100 @@ def test_counts_include_entry_and_run_to_detection_or_leaving(men):
 
 
 def test_test_set_has_its_three_kinds():
-    men = draw_test_patients(TRUTH, (100, 30, 70), np.random.default_rng(1))
+    men = draw_test_patients(TRUTH, np.random.default_rng(SEED))
     first = np.argmin([men.primary_time, men.competing_time, men.censoring_time], axis=0)
     assert np.bincount(first).tolist() == [100, 30, 70]
     assert men.primary_time[first == 0].max() < 10
 
 
-def test_scoring_by_true_curves_equals_counting_with_drawn_times():
-    men = draw_patients(TRUTH, 20_000, np.random.default_rng(3))
-    [found], years = score(TRUTH, men, {("pass", ""): FIXED["pass"]}), CLINIC_VISITS[FIXED["pass"]]
-    place = np.searchsorted(years, men.primary_time)
-    progressed = place < len(years)
-    assert found["biopsies"] == pytest.approx(place.clip(max=6).mean(), abs=0.03)
-    assert found["delay"] / found["risk"] == pytest.approx(
-        np.mean(years[place[progressed]] - men.primary_time[progressed]), abs=0.02
+@pytest.mark.parametrize("model", ["icjm1", "mcicjm75"])
+def test_scoring_by_true_curves_equals_counting_with_drawn_times(model):
+    truth = published_parameters(model)
+    men, planned = (
+        draw_patients(truth, 30_000, np.random.default_rng(SEED)),
+        np.isin(CLINIC_VISITS, [0, 1, 4, 6, 10]),
     )
+    positive = planned & (men.primary_time[:, None] <= CLINIC_VISITS) & ~men.would_miss[:, CLINIC.measured]
+    detection, curves = np.where(positive, CLINIC_VISITS, 10).min(axis=1), truth_of(truth, men)
+    for yardstick in ("everyone", "with_dropout", "progressed"):
+        end = (
+            np.minimum.reduce([detection, men.competing_time, men.censoring_time])
+            if yardstick == "with_dropout"
+            else detection
+        )
+        progressed = men.primary_time <= end
+        biopsies = np.sum(planned & (end[:, None] >= CLINIC_VISITS), axis=1) - 1
+        delay, found = (end - men.primary_time)[progressed], curves.totals(planned[None, None], yardstick)
+        counted = biopsies[progressed] if yardstick == "progressed" else biopsies
+        assert found["biopsies"] / found["counted"] == pytest.approx(counted.mean(), abs=0.035)
+        assert found["delay"] / found["risk"] == pytest.approx(delay.mean(), abs=0.05)
+        assert found["late"] / found["risk"] == pytest.approx(np.mean(delay > 3), abs=0.012)
 
 
-def test_a_short_fit_is_sampled_again_and_a_failure_is_counted(monkeypatch, reference_cohort):
-    problem, short = Problem.of(reference_cohort, TRUTH.design.spec), Run(2, 20, 50, 1)
-    found = []
-    for runs in ((short, Run(2, 1000, 300, 1), short), (short, short)):
-        monkeypatch.setattr(fitting, "RUNS", runs)
-        found.append(fitting.fit_until_converged(problem, np.random.default_rng(1), tiny=False).diagnostics)
-    assert [(each["attempts"], each["converged"]) for each in found] == [(2, True), (2, False)]
-    table = summary.convergence_table(pd.DataFrame(found).assign(scheme="paper"), ["scheme"])
-    assert table[["fits", "sampled_again", "still_short"]].to_numpy().tolist() == [[2, 2, 1]]
+@pytest.mark.parametrize("denominator", [True, False])
+def test_released_planner_equals_its_description_draw_by_draw(men, denominator):
+    """Against plain loops over 40 draws of each man's effects, with his last biopsy at year 2."""
+    rng, planner, grid = np.random.default_rng(SEED), ReleasedPlanner(denominator), CLINIC.grid
+    cumulative = CumulativeHazard(TRUTH, 0, grid)(
+        men.histories.covariates, men.coefficients + rng.normal(0, 0.3, (12, 1, 4, 40))
+    )
+    summaries = planner.summarise(cumulative, np.full((12, 1, 40), 1 / 40), np.full(12, 4))
+    for visit in (6, 9, 12):
+        found = planner.due(summaries, np.full(12, 4), CLINIC, visit)
+        for i in range(3):
+            s = np.exp(-cumulative[:, i, 0])
+            weights, risk, best = s[8] / s[8].sum(), (1 - s / s[8]).clip(0), []
+            for threshold in THRESHOLDS:
+                places = [8]
+                for b in range(2 * visit, 40, 2):
+                    a = places[-1]
+                    restarted = (
+                        risk[b] if a == 8 else (risk[b] - risk[a]) / (s[a] if denominator else s[a] / s[8])
+                    )
+                    places += [b] * int(restarted @ weights >= threshold)
+                shape = (risk / risk[-1]) @ weights
+                biopsies = sum(1 - shape[a] for a in places)
+                delay = sum(
+                    simpson(shape[a : b + 1] - shape[a], dx=0.25)
+                    for a, b in itertools.pairwise([*places, 40])
+                )
+                best.append((max(delay - 1.5, 0), np.hypot(biopsies - 1, delay), 2 * visit in places))
+            assert found[i] == min(best)[2]
+
+
+def test_expected_shares_are_those_of_two_independent_simulators():
+    assert claims.expected_shares().expected[0] == pytest.approx(27.94, abs=0.08)
+
+
+def test_a_fit_that_falls_short_is_kept_and_counted(monkeypatch, reference_cohort):
+    problem, found = Problem.of(reference_cohort, TRUTH.design.spec), []
+    for most in (sampling.MOST_DRAWS, 20):
+        monkeypatch.setattr(sampling, "MOST_DRAWS", most)
+        found.append(
+            {
+                "settings": {},
+                "replicate": 0,
+                "diagnostics": study_fit(problem, np.random.default_rng(SEED), False).diagnostics,
+            }
+        )
+    assert [each["diagnostics"]["converged"] for each in found] == [True, False]
+    assert summary.convergence_table(found)[["fits", "still_short"]].to_numpy().tolist() == [[2, 1]]
+
+
+def test_a_users_protocol_is_scored_and_personalising_beats_it():
+    table = icjm.compare_policies(
+        icjm.published("icjm1"), [1, 2, 4, 6, 8, 10], SEED, patients=160, progress=False
+    )
+    rows = table.query("yardstick == 'everyone'").set_index(["policy", "setting"])
+    men = draw_patients(TRUTH, 20_000, np.random.default_rng(SEED))
+    protocol, counted = (
+        rows.loc["protocol", "fixed"],
+        np.searchsorted([0, 1, 2, 4, 6, 8], men.primary_time).mean(),
+    )
+    assert protocol.mean_biopsies == pytest.approx(counted, abs=0.3)
+    level = rows.xs("at the delay of protocol", level="setting").mean_biopsies
+    assert level.true_curve < level.cost < level.best_fixed < protocol.mean_biopsies
+    assert list(table.yardstick.unique()) == ["everyone", "with_dropout", "progressed"]
 
 
 def test_schemes_share_their_patients():
@@ -169,7 +251,7 @@ def test_frontier_errors_are_paired_and_interpolation_is_exact_on_a_hyperbola():
 
     results = [result(scale) for scale in (0.9, 1, 1.1)]
     rule = frontier_table(results).iloc[0]
-    assert (rule.mean_biopsies, rule.mean_biopsies_mcse, rule.extra_biopsies_mcse) == pytest.approx(
+    assert (rule.mean_biopsies, rule.mean_biopsies_mcse, rule.percent_saved_mcse) == pytest.approx(
         (4, 0.4 / np.sqrt(3), 0)
     )
     equal = equal_delay_table(results, [("cost", "best_fixed")]).iloc[0]

@@ -5,6 +5,8 @@ time_unit: years              # years | months | weeks | days; columns of dates 
 primary_event: progression    # what the periodic test finds
 competing_event: treatment
 
+# exact_events: true          # if the primary event is seen when it happens
+# entry_column: age0          # if the times are ages
 # date_order: dmy             # dmy | mdy, for dates such as 03/04/2020
 # decimal: ","                # only if a message asks for it
 # columns:                    # the standard or model name: your header

@@ -4,14 +4,12 @@ Each folder answers one question and imports only those before it: cohort, model
 schedule, fit, validation, plot, paper, report. Only the names listed here are public.
 """
 
-import importlib
-from typing import Any
-
 from icjm_utils.cohort.cohort import Cohort
 from icjm_utils.errors import ConvergenceWarning, DataWarning, InputError
 from icjm_utils.fit.fit import Fit, load_fit, simulate_cohort
 from icjm_utils.fit.fitting import fit_model, pymc_model
 from icjm_utils.fit.published import published
+from icjm_utils.lazy import lazily
 from icjm_utils.model.reading import read_cohort
 from icjm_utils.model.spec_file import load_spec
 from icjm_utils.prediction.forecast import Forecast
@@ -43,9 +41,4 @@ __all__ = [
     "validate",
 ]
 
-
-def __getattr__(name: str) -> Any:
-    """`plot` is imported at its first use, since Matplotlib is slow to load and workers never draw."""
-    if name == "plot":
-        return importlib.import_module("icjm_utils.plot")
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+__getattr__ = lazily(__name__, {"plot": ["plot"]})

@@ -9,10 +9,11 @@ import numpy as np
 import pandas as pd
 import yaml
 
+from icjm_utils.cohort.describe import describe
 from icjm_utils.cohort.formats import read_tables
 from icjm_utils.cohort.layouts import split_visits
 from icjm_utils.cohort.records import Records, check_records
-from icjm_utils.cohort.settings import ORIGINS, VISITS, Settings, key
+from icjm_utils.cohort.settings import BELOW_LIMIT, ORIGINS, VISITS, Settings, key
 from icjm_utils.cohort.table import Table
 from icjm_utils.errors import DataWarning, InputError, Problems, warn
 from icjm_utils.files import PathLike, listed, read_yaml, write_csv, write_text, writing
@@ -110,6 +111,18 @@ class Cohort:
 
     def __repr__(self) -> str:
         return f"Cohort of {len(self):,} patients and {len(self._records.owner):,} visits ({self.label})"
+
+    def describe(self, spec: Any = None) -> pd.DataFrame:
+        """Counts and medians of the outcomes and of every column, or of those in a `spec` from `load_spec`."""
+        patients, visits = self.patients, self.measurements
+        covariates, markers = (
+            list(patients)[4:],
+            [name for name in list(visits)[2:] if not name.endswith(BELOW_LIMIT)],
+        )
+        if spec is not None:
+            covariates = [entry.column for entry in spec.covariates if key(entry.column) in patients]
+            markers = [marker.name for marker in spec.markers if key(marker.name) in visits]
+        return describe(patients, visits, event_names(self), covariates, markers)
 
     def save(self, folder: PathLike, *, overwrite: bool = False) -> None:
         """Write a folder that `read_cohort` reads back as an equal cohort."""

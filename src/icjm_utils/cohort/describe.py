@@ -2,7 +2,6 @@
 
 import pandas as pd
 
-from icjm_utils.cohort.cohort import Cohort, event_names
 from icjm_utils.cohort.settings import BELOW_LIMIT, CENSORED, COMPETING, PRIMARY, key
 from icjm_utils.cohort.table import as_text
 
@@ -27,10 +26,15 @@ def _described(name: str, values: pd.Series) -> dict[str, str]:
     }
 
 
-def describe(cohort: Cohort, covariates: list[str], markers: list[str]) -> pd.DataFrame:
-    patients, visits = cohort.patients, cohort.measurements
-    rows = {"Patients": f"{len(cohort):,}"}
-    for status, name in zip((PRIMARY, COMPETING, CENSORED), (*event_names(cohort), "censored"), strict=True):
+def describe(
+    patients: pd.DataFrame,
+    visits: pd.DataFrame,
+    events: tuple[str, str],
+    covariates: list[str],
+    markers: list[str],
+) -> pd.DataFrame:
+    rows = {"Patients": f"{len(patients):,}"}
+    for status, name in zip((PRIMARY, COMPETING, CENSORED), (*events, "censored"), strict=True):
         share = patients.status == status
         if status != COMPETING or share.any():
             rows[f"Status {status}: {name}"] = f"{share.sum():,} ({share.mean():.1%})"

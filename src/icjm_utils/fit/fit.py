@@ -108,6 +108,15 @@ class Fit:
         shown = pd.MultiIndex.from_frame(self._summary[["submodel", "term"]]).isin(main) | full
         return self._summary[shown].reset_index(drop=True)
 
+    def basis(self, times: ArrayLike, marker: str | None = None) -> np.ndarray:
+        """On this fit's knots: the rows that turn a patient's coefficients into a `marker`'s level, or
+        without one, those that turn the spline coefficients into a log baseline hazard."""
+        times, markers = np.asarray(times, dtype=float), {entry.name: entry for entry in self.spec.markers}
+        if marker is None:
+            return self._design.baseline_basis(times)
+        require_choice("marker", marker, markers)
+        return self._design.time_basis(markers[marker], times)
+
     def save(self, path: PathLike, *, patients: bool = False) -> None:
         """Write netCDF. The training patients' ids and effects are left out unless `patients` is true."""
         write_fit(path, self._design, self.idata, self._origin, self.notes, patients=patients)

@@ -15,7 +15,7 @@ from icjm_utils.errors import InputError, quoted
 from icjm_utils.inference.graph import build_model
 from icjm_utils.inference.posterior import DIMENSIONS, names_of, to_tree
 from icjm_utils.inference.problem import Problem
-from icjm_utils.inference.sampling import KEPT_PATIENT_DRAWS, STATISTICS, Run
+from icjm_utils.inference.sampling import KEPT_PATIENT_DRAWS, STATISTICS, Run, Trace
 from icjm_utils.model.design import Design
 
 
@@ -26,11 +26,13 @@ class GraphChain:
     def watch(self, progress: list[Any]) -> None:
         self.finished = progress[0].finished_draws
 
-    def parameters(self, trace: xr.DataTree, draws: int) -> dict[str, np.ndarray]:
-        return {name: trace["posterior"][name].to_numpy()[0, :draws] for name in names_of(self._design)}
+    def parameters(self, trace: Trace, draws: int) -> dict[str, np.ndarray]:
+        return {
+            name: trace.variable(name, self.compiled.shapes[name])[:draws] for name in names_of(self._design)
+        }
 
-    def coefficients(self, trace: xr.DataTree, kept: range) -> np.ndarray:
-        return trace["posterior"]["coefficients"].to_numpy()[0, kept]
+    def coefficients(self, trace: Trace, kept: range) -> np.ndarray:
+        return trace.variable("coefficients", self.compiled.shapes["coefficients"])[kept]
 
 
 def graph_chains(problem: Problem, ids: Sequence[str], parameterisation: str) -> Callable[[Run], GraphChain]:

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
 import numpy as np
+import pyarrow
 import xarray as xr
 from threadpoolctl import threadpool_limits
 from tqdm import tqdm
@@ -45,6 +46,23 @@ class Run:
         return max(1, (self.draws * self.chains if self.draws else 2000) // KEPT_PATIENT_DRAWS)
 
 
+class Trace:
+    """One chain so far, read straight from nutpie's tables. Its own conversion takes longer than a short fit."""
+
+    def __init__(self, raw: Any, tune: int) -> None:
+        [self._draws], [self._statistics] = raw.get_arrow_trace()
+        self._tune = tune
+
+    def statistic(self, name: str, draws: int) -> np.ndarray:
+        column = pyarrow.record_batch(self._statistics).column(name)
+        return column.to_numpy(zero_copy_only=False)[self._tune :][:draws]
+
+    def variable(self, name: str, shape: tuple[int, ...]) -> np.ndarray:
+        column = pyarrow.record_batch(self._draws).column(name)
+        values = column.flatten() if shape else column
+        return values.to_numpy(zero_copy_only=False).reshape(-1, *shape)[self._tune :]
+
+
 class Chain(Protocol):
     """One chain of either engine."""
 
@@ -53,10 +71,10 @@ class Chain(Protocol):
 
     def watch(self, progress: list[Any]) -> None: ...
 
-    def parameters(self, trace: xr.DataTree, draws: int) -> dict[str, np.ndarray]:
+    def parameters(self, trace: Trace, draws: int) -> dict[str, np.ndarray]:
         """The first `draws` of each population variable, in the user's units."""
 
-    def coefficients(self, trace: xr.DataTree, kept: range) -> np.ndarray: ...
+    def coefficients(self, trace: Trace, kept: range) -> np.ndarray: ...
 
 
 def available_cores() -> int:
@@ -93,7 +111,7 @@ class _Chains:
             tune=self.run.tune,
             target_accept=self.run.target_accept,
             seed=self._seeds[number],
-            save_warmup=False,
+            return_raw_trace=True,
             progress_bar=False,
             progress_callback=self.chains[number].watch,
             progress_rate=20,
@@ -101,7 +119,7 @@ class _Chains:
         )
         self._stack.callback(self._samplers[number].cancel)
 
-    def advance(self, draws: int) -> list[xr.DataTree]:
+    def advance(self, draws: int) -> list[Trace]:
         # A draw is counted just before it is stored, so one more is waited for.
         total, running = self.run.tune + draws + 1, set[int]()
         self._bar.total = total * len(self.chains)
@@ -116,18 +134,18 @@ class _Chains:
             for number in set(wanted) - running:
                 self._start(number)
             if not (running := set(wanted)):
-                return [self._samplers[number].inspect() for number in range(len(self.chains))]
+                return [Trace(self._samplers[number].inspect(), self.run.tune) for number in left]
             self._bar.update(sum(min(chain.finished, total) for chain in self.chains) - self._bar.n)
             for number in running:
                 with suppress(TimeoutError):  # a chain ends only by an error, which this raises
                     self._samplers[number].wait(timeout=0.01 / len(running))
 
-    def tree(self, problem: Problem, traces: list[xr.DataTree], draws: int) -> xr.DataTree:
+    def tree(self, problem: Problem, traces: list[Trace], draws: int) -> xr.DataTree:
         each = [chain.parameters(trace, draws) for chain, trace in zip(self.chains, traces, strict=True)]
         stats = {
             name: (
                 ("chain", "draw"),
-                np.array([trace["sample_stats"][name].to_numpy()[0, :draws] for trace in traces]),
+                np.array([trace.statistic(name, draws) for trace in traces]),
             )
             for name in STATISTICS
         }
@@ -136,7 +154,7 @@ class _Chains:
             problem.design, values, xr.Dataset(stats, {"chain": range(len(traces)), "draw": range(draws)})
         )
 
-    def patients(self, traces: list[xr.DataTree], draws: int) -> xr.Dataset:
+    def patients(self, traces: list[Trace], draws: int) -> xr.Dataset:
         stride = self.run.stride
         kept = range(0, draws, stride * max(1, draws * len(traces) // (stride * KEPT_PATIENT_DRAWS)))
         values = np.array(
@@ -149,7 +167,7 @@ class _Chains:
 
 def _until_converged(
     problem: Problem, chains: _Chains, last_try: bool
-) -> tuple[xr.DataTree, list[xr.DataTree]] | None:
+) -> tuple[xr.DataTree, list[Trace]] | None:
     """None if there was a divergence and smaller steps are still to be tried."""
     run = chains.run
     draws = min(int(np.ceil(2 * run.min_ess / run.chains)), MOST_DRAWS)

@@ -31,6 +31,7 @@ class StudyFit:
     parameters: Parameters
     summary: pd.DataFrame
     diagnostics: dict[str, Any]
+    smoothing: np.ndarray  # of the primary cause, shape (chains, draws)
 
     @property
     def log_hazard_ratios(self) -> list[Result]:
@@ -48,4 +49,9 @@ def study_fit(problem: Problem, rng: np.random.Generator, tiny: bool, run: Run =
     worst = Diagnostics.of(summary, tree)
     effort = {"attempts": tree["sample_stats"].attrs["attempts"], "draws": tree["posterior"].sizes["draw"]}
     diagnostics = vars(worst) | effort | {"converged": worst.mixed(MAX_R_HAT, MIN_ESS)}
-    return StudyFit(parameters_of(problem.design, tree), summary, diagnostics)
+    return StudyFit(
+        parameters_of(problem.design, tree),
+        summary,
+        diagnostics,
+        tree["posterior"]["smoothing"].to_numpy()[..., 0],
+    )

@@ -79,8 +79,12 @@ def simulation(
     tiny: bool,
     true_knots: bool = False,
     weaker_prior: bool = False,
+    path: int = 0,
 ) -> Result:
-    """Both schemes see the same patients. With either of the last two options, only that fit is made."""
+    """Both schemes see the same patients. With `true_knots` or `weaker_prior`, only that fit is made.
+
+    Another `path` sends the sampler another way through the same posterior, as another processor would.
+    """
     true = published_parameters(truth)
     training = draw_patients(
         true, TRAINING_PATIENTS // (2 if tiny else 1), stream(seed, replicate, "training")
@@ -89,7 +93,7 @@ def simulation(
     if weaker_prior:
         spec = replace(spec, priors=replace(spec.priors, smoothing=WEAKER_SMOOTHING))
     problem = Problem.of(observe(training, scheme), spec, true.design.hazard_knots if true_knots else None)
-    fit = study_fit(problem, stream(seed, replicate, "sampler"), tiny)
+    fit = study_fit(problem, stream(seed, replicate, "sampler" + "+" * path), tiny)
     result = {
         "diagnostics": fit.diagnostics,
         "status_shares": np.bincount(problem.events.status, minlength=3) / len(training),

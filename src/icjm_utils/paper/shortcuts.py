@@ -17,7 +17,8 @@ from icjm_utils.model.likelihood import event_factors
 from icjm_utils.model.parameters import Parameters
 from icjm_utils.model.published import published_parameters
 from icjm_utils.model.simulate import Patients, draw_patients, observe
-from icjm_utils.paper.fitting import KEPT_DRAWS, Result, stream, study_fit
+from icjm_utils.paper.fitting import KEPT_DRAWS, Result, StudyFit, stream, study_fit
+from icjm_utils.paper.replicate import log_hazards
 from icjm_utils.prediction.curves import predict_window, window_incidence
 from icjm_utils.prediction.effects import Points
 from icjm_utils.validation.accuracy import Scorer
@@ -25,6 +26,7 @@ from icjm_utils.validation.outcomes import detection_weights, true_weights
 from icjm_utils.validation.validate import validate
 
 SHORTCUT_YEARS = (1, 2, 3, 5, 8)
+ROUGH_BELOW = 1.0  # a smoothing parameter, to which its prior gives a chance of 0.0002
 LANDMARKS, WINDOW = (1, 3), 3  # at a biopsy, and midway between two
 
 
@@ -109,6 +111,17 @@ def codings(events: Events) -> dict[str, Events]:
     }
 
 
+def _modes(fit: StudyFit, events: Events, truth: Parameters) -> Result:
+    """Each chain's share of draws with a rough baseline; and if there are any, the hazard with and without."""
+    rough = fit.smoothing < ROUGH_BELOW
+    found: Result = {"rough_share": rough.mean(axis=1)}
+    if rough.any() and not rough.all():
+        for name, draws in (("rough", rough), ("smooth", ~rough)):
+            found[name] = log_hazards(fit.parameters.take(draws.ravel()), truth)["average_patient"]
+        found["event_times"] = events.exit_time[events.status == PRIMARY]
+    return found
+
+
 def shortcuts(replicate: int, truth: str, seed: int, tiny: bool) -> Result:
     """One cohort's incidence and hazard ratios: by the ICJM, and by the usual shortcuts."""
     from lifelines import KaplanMeierFitter
@@ -124,7 +137,7 @@ def shortcuts(replicate: int, truth: str, seed: int, tiny: bool) -> Result:
             "log_hazard_ratio": fit.parameters.log_hazard_ratio[:, 0].mean(axis=0),
             "incidence": _population_incidence(fit.parameters.thin(KEPT_DRAWS), patients.covariates, rng),
         }
-        rows.append({"method": name, "diagnostics": fit.diagnostics} | estimates)
+        rows.append({"method": name, "diagnostics": fit.diagnostics} | estimates | _modes(fit, events, true))
 
     # The true times are given to Kaplan-Meier, so that only its handling of the competing event is at fault.
     first = np.minimum(patients.primary_time, patients.competing_time).clip(max=max(SHORTCUT_YEARS) + 1)

@@ -1,5 +1,26 @@
-"""Step 6: figures. Each function draws tables that it is given and returns a Matplotlib figure."""
+"""What does it look like? Each function returns a Matplotlib figure with its data's origin, and writes no file."""
 
-from icjm_utils.plot import cohort, model, patient, study
+from icjm_utils.plot.checks import accuracy, calibration, event_check, marker_check, policies, residuals
+from icjm_utils.plot.cohort import incidence, timelines, trajectories
+from icjm_utils.plot.diagram import graph
+from icjm_utils.plot.model import hazard_ratios, sensitivity, typical
+from icjm_utils.plot.patient import forecast, plan, risk
 
-__all__ = ["cohort", "model", "patient", "study"]
+__all__ = [
+    "accuracy",
+    "calibration",
+    "event_check",
+    "forecast",
+    "graph",
+    "hazard_ratios",
+    "incidence",
+    "marker_check",
+    "plan",
+    "policies",
+    "residuals",
+    "risk",
+    "sensitivity",
+    "timelines",
+    "trajectories",
+    "typical",
+]

@@ -1,75 +1,175 @@
-"""The data before modelling, and fitted trajectories over them."""
+"""A cohort before modelling, and fitted trajectories over it."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import numpy as np
-import pandas as pd
-from matplotlib.figure import Figure
 
-from icjm_utils.model.spec import Marker
+from icjm_utils.cohort.cohort import Cohort, event_names, records_of, subset
+from icjm_utils.cohort.incidence import aalen_johansen
+from icjm_utils.cohort.settings import BELOW_LIMIT, COMPETING, PRIMARY
+from icjm_utils.errors import InputError, Problems, Seed, generator, quoted, require_number
+from icjm_utils.fit.curves import marker_band
+from icjm_utils.fit.fit import Fit, draws_of
+from icjm_utils.model.checks import check_values
+from icjm_utils.model.data import histories_of
+from icjm_utils.model.design import Design
+from icjm_utils.model.spec_file import SpecLike, load_spec
 from icjm_utils.plot.style import (
-    BLUE,
     GREY,
     INK,
     STATUS_COLOURS,
     YEARS,
+    Figure,
     draw_band,
+    draw_level,
+    draw_measurements,
     marker_label,
     panels,
     percent_axis,
+    stamp,
+    styled,
 )
+from icjm_utils.validation.predictive import Fitted
 
 
-def timelines(patients: pd.DataFrame, names: Sequence[str]) -> Figure:
+def _chosen(cohort: Cohort, patients: int | Sequence[str], seed: Seed) -> Cohort:
+    ids = records_of(cohort).patients.places.ids
+    if isinstance(patients, int | np.integer):
+        require_number("patients", patients, 1, 200, whole=True)
+        return subset(cohort, generator(seed).permutation(ids)[:patients])
+    if unknown := [patient for patient in patients if patient not in ids] or not len(patients):
+        raise InputError(
+            f"patients has {quoted(unknown)}. Give a number, or a list of the cohort's ids as text."
+        )
+    return subset(cohort, list(patients))
+
+
+@styled
+def timelines(cohort: Cohort, patients: int | Sequence[str] = 40, seed: Seed = 1) -> Figure:
+    """What is known of each event's time, for so many `patients` picked at random, or for these ids."""
+    rows, names = _chosen(cohort, patients, seed).patients, event_names(cohort)
+    rows = rows.sort_values("exit_time").assign(row=np.arange(len(rows)))
     figure, axes = panels(size=(7.5, 4.2))
-    patients = patients.sort_values("exit_time").assign(row=np.arange(len(patients)))
-    axes.hlines(patients.row, 0, patients.last_negative, color=INK, label="Known free of the primary event")
-    unknown = patients[patients.status != 1]
-    axes.hlines(
-        unknown.row, unknown.last_negative, unknown.exit_time, GREY, ":", label="Followed, not tested again"
+    axes.hlines(rows.row, 0, rows.last_negative, color=INK, label=f"No {names[0]} found")
+    untested = rows[(rows.status != PRIMARY) & (rows.last_negative < rows.exit_time)]
+    found, competing = rows[rows.status == PRIMARY], rows[rows.status == COMPETING]
+    exact, within = (
+        found[found.last_negative == found.exit_time],
+        found[found.last_negative < found.exit_time],
     )
-    found, competing = patients[patients.status == 1], patients[patients.status == 2]
-    label = f"Interval that holds {names[0]}"
-    axes.hlines(
-        found.row, found.last_negative, found.exit_time, STATUS_COLOURS[1], linewidth=3.5, label=label
-    )
-    axes.plot(competing.exit_time, competing.row, "D", color=STATUS_COLOURS[2], label=f"Exit by {names[1]}")
+    if len(untested):
+        axes.hlines(
+            untested.row,
+            untested.last_negative,
+            untested.exit_time,
+            GREY,
+            ":",
+            label="Followed, not tested again",
+        )
+    if len(within):
+        label = f"Interval that holds {names[0]}"
+        axes.hlines(
+            within.row, within.last_negative, within.exit_time, STATUS_COLOURS[1], linewidth=3.5, label=label
+        )
+    for exits, status, form in ((exact, PRIMARY, "o"), (competing, COMPETING, "D")):
+        if len(exits):
+            axes.plot(
+                exits.exit_time,
+                exits.row,
+                form,
+                color=STATUS_COLOURS[status],
+                label=f"Exit by {names[status - 1]}",
+            )
     axes.set(xlabel=YEARS, ylabel="Patients, by time of exit", yticks=[], xlim=(0, None))
     axes.legend(loc="lower right")
-    return figure
+    return stamp(figure, cohort.label)
 
 
-def incidence(curves: pd.DataFrame, names: Sequence[str]) -> Figure:
-    figure, axes = panels()
-    for cause, label in ((1, f"Detected {names[0]}"), (2, f"Competing: {names[1]}")):
-        draw_band(axes, curves[curves.cause == cause], STATUS_COLOURS[cause], label, drawstyle="steps-post")
-    axes.set(xlabel=YEARS, ylabel="Cumulative incidence", ylim=(0, None), xlim=(0, curves.time.max()))
-    percent_axis(axes)
-    axes.legend(loc="upper left")
-    return figure
+@styled
+def incidence(cohort: Cohort) -> Figure:
+    """The Aalen-Johansen cumulative incidence of each recorded event, with 95% confidence bands."""
+    patients, names = records_of(cohort).patients.values, event_names(cohort)
+    times = np.linspace(0, np.quantile(patients["exit_time"], 0.99), 400)
+    curves = aalen_johansen(patients["exit_time"], patients["status"], times)
+    causes = [PRIMARY, COMPETING][: 1 + (COMPETING in patients["status"])]
+    figure, grid = panels(1, len(causes), size=(7.5, 3.2), sharey=True, squeeze=False)
+    for axes, cause in zip(grid[0], causes, strict=True):
+        draw_band(axes, curves[curves.cause == cause], STATUS_COLOURS[cause], drawstyle="steps-post")
+        axes.set(xlabel=YEARS, title=f"Recorded {names[cause - 1]}", xlim=(0, times[-1]))
+    grid[0, 0].set(ylabel="Cumulative incidence", ylim=(0, None))
+    percent_axis(grid[0, 0])
+    return stamp(figure, cohort.label)
 
 
+def _plain_design(cohort: Cohort, spec: SpecLike | None) -> Design:
+    """Enough of a model to lay the markers out: the one given, or every column of numbers as it is."""
+    visits, flat = cohort.measurements.iloc[:, 2:], {"basis": "polynomial", "degree": 0}
+    markers = {
+        name: {"family": "gaussian"}
+        for name in visits.select_dtypes("number")
+        if not name.endswith(BELOW_LIMIT)
+    }
+    if spec is not None:
+        kept = ("family", "df", "trials")
+        markers = {
+            m.name: {name: value for name, value in m.to_dict().items() if name in kept}
+            for m in load_spec(spec).markers
+        }
+    design, problems = (
+        Design(
+            load_spec({"markers": {name: entry | {"time": flat} for name, entry in markers.items()}}),
+            {},
+            (0, 1),
+            {},
+            {},
+        ),
+        Problems(),
+    )
+    check_values(design.spec, records_of(cohort), problems)
+    problems.raise_any()
+    return design
+
+
+@styled
 def trajectories(
-    observed: Mapping[Marker, pd.DataFrame], ids: Sequence[str], fitted: pd.DataFrame | None = None
+    cohort: Cohort,
+    fit: Fit | None = None,
+    patients: int | Sequence[str] = 20,
+    seed: Seed = 1,
+    *,
+    spec: SpecLike | None = None,
 ) -> Figure:
-    """A block of panels for each marker, and a panel for each patient."""
-    rows = -(-len(ids) // 5)
-    figure = Figure(figsize=(7.5, (0.9 + 0.95 * rows) * len(observed)), layout="constrained")
-    blocks = figure.subfigures(len(observed), squeeze=False)[:, 0]
-    for block, (marker, values) in zip(blocks, observed.items(), strict=True):
-        grid = block.subplots(rows, 5, sharex=True, sharey=bool(marker.trials), squeeze=False).ravel()
-        for axes, patient in zip(grid, ids, strict=False):
-            own = values[values.patient_id == patient]
-            axes.plot(
-                own.time, own.value, "o-" if fitted is None else "o", color=INK, markersize=2.2, linewidth=0.6
-            )
-            if fitted is not None:
-                draw_band(axes, fitted[(fitted.patient_id == patient) & (fitted.marker == marker.name)], BLUE)
-            axes.set_title(patient, fontsize=7, pad=2)
+    """A panel for each patient and marker. With a `fit`, his level given his whole record, and its 95% band.
+
+    Without one, `spec` can say which columns are the markers.
+    """
+    some = _chosen(cohort, patients, seed)
+    fitted = None if fit is None else Fitted.of(fit, some, generator(seed))
+    design = _plain_design(some, spec) if fit is None else draws_of(fit).design
+    markers, rows, people = histories_of(design, records_of(some)).markers, -(-len(some) // 5), some.patients
+    figure = Figure(figsize=(7.5, (0.9 + 0.95 * rows) * len(markers)), layout="constrained")
+    for number, block in enumerate(figure.subfigures(len(markers), squeeze=False)[:, 0]):
+        marker = markers[number].marker
+        grid = block.subplots(rows, 5, sharex=True, sharey=marker.family == "binomial", squeeze=False).ravel()
+        for i, axes in enumerate(grid[: len(some)]):
+            draw_measurements(axes, markers[number], i, joined=fitted is None, size=2.2)
+            if fitted:
+                draw_level(
+                    axes,
+                    marker,
+                    marker_band(
+                        design, number, fitted.coefficients[i], np.linspace(0, people.exit_time[i], 40)
+                    ),
+                )
+            axes.set_title(people.patient_id[i], fontsize=7, pad=2)
             axes.tick_params(labelsize=7, length=2)
             axes.locator_params(nbins=3)
-        for axes in grid[len(ids) :]:
+        for axes in grid[len(some) :]:
             axes.set_axis_off()
         block.supxlabel(YEARS)
-        block.supylabel(marker_label(marker.name, bool(marker.trials)))
-    return figure
+        block.supylabel(marker_label(marker))
+    return stamp(figure, cohort.label if fit is None else joint_label(fit, cohort))
+
+
+def joint_label(fit: Fit, cohort: Cohort) -> str:
+    return fit.label if cohort.label in fit.label else f"{cohort.label}; under the model of {fit.label}"

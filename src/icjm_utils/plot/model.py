@@ -1,161 +1,124 @@
-"""The model's graph, its chains, its estimates and its predictive checks."""
+"""A fit's estimates."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-import pandas as pd
-from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter
 
+from icjm_utils.errors import InputError
+from icjm_utils.fit.curves import typical_hazard, typical_trajectory
+from icjm_utils.fit.fit import Fit, draws_of
 from icjm_utils.plot.style import (
     BLUE,
     GREY,
     INK,
-    RED,
     STATUS_COLOURS,
     YEARS,
+    Figure,
     draw_band,
+    draw_level,
+    legend_above,
     log_axis,
     marker_label,
     panels,
     percent_axis,
+    stamp,
+    styled,
 )
 
 
-def graph(model: Any) -> Figure:
-    """A PyMC model's variables, each below those it depends on. It needs no Graphviz binary."""
-    import networkx as nx
-    from pymc.model_graph import ModelGraph
+def _ratio(log_ratio: float) -> str:
+    """With enough digits to show an effect close to one."""
+    digits = int(np.clip(1 - np.floor(np.log10(abs(log_ratio) + 1e-12)), 2, 6))
+    return f"{np.exp(log_ratio):.{digits}f}" if abs(log_ratio) < 4 else f"{np.exp(min(log_ratio, 700)):.2g}"
 
-    children = nx.DiGraph(dict(ModelGraph(model).make_compute_graph())).reverse()
-    children.remove_nodes_from([name for name in list(children) if name.endswith("_prior")])
-    layers = [sorted(layer) for layer in nx.topological_generations(children.reverse())][::-1]
-    data = {variable.name for variable in (*model.observed_RVs, *model.potentials)}
-    figure, axes = panels(size=(9.5, 4.6))
-    places: dict[str, tuple[float, float]] = {}
-    for depth in [
-        *range(len(layers)),
-        *range(len(layers))[::-1],
-    ] * 2:  # each variable moves near its neighbours
-        near = {
-            name: [places[other][0] for other in nx.all_neighbors(children, name) if other in places]
-            for name in layers[depth]
-        }
-        order = sorted(near, key=lambda name: sum(near[name]) / max(len(near[name]), 1))
-        places |= {name: ((i + 0.5) / len(order), -depth) for i, name in enumerate(order)}
-    boxes = {}
-    for name, place in places.items():
-        fill = "#cfe4f2" if name in data else "white" if model[name] in model.free_RVs else "#eeeeee"
-        box = {"boxstyle": "round,pad=0.4", "facecolor": fill, "edgecolor": GREY}
-        boxes[name] = axes.text(
-            *place, name.replace("_", "\n"), ha="center", va="center", fontsize=8, bbox=box, zorder=3
+
+@styled
+def hazard_ratios(fit: Fit) -> Figure:
+    """Each term's hazard ratios per unit, with 95% intervals. Each has its own scale, since units differ."""
+    design, table = draws_of(fit).design, fit.summary().set_index(["submodel", "term"]).sort_index()
+    terms = [
+        term for term, used in zip(design.hazard_terms, design.in_hazard.any(axis=0), strict=True) if used
+    ]
+    if not terms:
+        raise InputError("The model has no hazard ratios. Give it a hazard covariate or an association.")
+    figure, grid = panels(len(terms), size=(7.5, 0.9 + 0.85 * len(terms)), squeeze=False)
+    for axes, term in zip(grid[:, 0], terms, strict=True):
+        for k, cause in enumerate(design.causes):
+            colour = STATUS_COLOURS[k + 1]
+            axes.plot([], "o-", color=colour, label=f"Hazard of {design.event_names[k]}")
+            if (cause, term) in table.index:
+                mean, lower, upper = table.loc[(cause, term), ["mean", "lower", "upper"]]
+                axes.plot([lower, mean, upper], [-k] * 3, "o-", color=colour, markevery=[1])
+                text = _ratio(mean) + (f" ({_ratio(lower)} to {_ratio(upper)})" if np.isfinite(lower) else "")
+                axes.text(
+                    1.02,
+                    -k,
+                    text,
+                    color=colour,
+                    va="center",
+                    fontsize=8.5,
+                    transform=axes.get_yaxis_transform(),
+                )
+        axes.axvline(0, color=GREY, linewidth=0.7)
+        axes.xaxis.set_major_formatter(
+            FuncFormatter(lambda value, _: _ratio(value) if abs(value) > 1e-12 else "1")
         )
-    for parent, child in children.edges:
-        arrow = {"arrowstyle": "->", "color": GREY, "linewidth": 0.7, "patchB": boxes[child].get_bbox_patch()}
-        axes.annotate(
-            "",
-            places[child],
-            places[parent],
-            arrowprops=arrow | {"patchA": boxes[parent].get_bbox_patch()},
-            zorder=2,
-        )
-    axes.set(
-        xlim=(0, 1),
-        ylim=(0.6 - len(layers), 0.35),
-        title="White: sampled. Grey: derived. Blue: likelihood. Prior terms are left out.",
+        axes.locator_params("x", nbins=5)
+        axes.set(yticks=[], ylim=(0.3 - design.n_causes, 0.7))
+        axes.set_ylabel(term, rotation=0, ha="right", va="center")
+        axes.spines.left.set_visible(False)
+    grid[-1, 0].set_xlabel("Hazard ratio per unit of the term, on a log scale")
+    legend_above(figure, grid[0, 0])
+    return stamp(figure, fit.label)
+
+
+@styled
+def typical(
+    fit: Fit, covariates: Mapping[str, Any], horizon: float | None = None, beside: Fit | None = None
+) -> Figure:
+    """The markers and hazards of a patient with these covariates and random effects of zero, with 95% bands.
+
+    The means of another fit, `beside`, are dashed.
+    """
+    design = draws_of(fit).design
+    times, markers = np.linspace(0, horizon or design.hazard_knots[-1], 101), design.spec.markers
+    count = len(markers) + design.n_causes
+    columns = count if count < 4 else 2
+    figure, grid = panels(
+        -(-count // columns), columns, size=(8, 0.5 + 2.4 * -(-count // columns)), squeeze=False
     )
-    axes.set_axis_off()
-    return figure
-
-
-def chains(draws: Mapping[str, np.ndarray]) -> Figure:
-    """`draws` has shape (chains, draws) for each name."""
-    figure, grid = panels(1, len(draws), size=(9, 2.6), squeeze=False)
-    for axes, (name, values) in zip(grid[0], draws.items(), strict=True):
-        axes.plot(values.T, linewidth=0.35, alpha=0.7, rasterized=True)
-        axes.set_xlabel("Draw")
-        axes.set_title(name, fontsize=8)
-    return figure
-
-
-def recovery(curves: Mapping[str, tuple[pd.DataFrame, pd.DataFrame | None]]) -> Figure:
-    """For each axis label, a fitted band and any generating curve: first a marker, then hazards."""
-    figure, grid = panels(1, len(curves), size=(9.5, 2.9))
-    for axes, (label, (fitted, true)) in zip(grid, curves.items(), strict=True):
-        draw_band(axes, fitted, BLUE, "Fitted")
-        if true is not None:
-            axes.plot(true.time, true["mean"], "--", color=INK, label="Generating")
-        axes.set(xlabel=YEARS, ylabel=label)
-    for axes in grid[1:]:
+    others = [marker.name for marker in beside.spec.markers] if beside else []
+    for number, (axes, marker) in enumerate(zip(grid.flat, markers, strict=False)):
+        draw_level(axes, marker, typical_trajectory(fit, covariates, number, times))
+        if beside and marker.name in others:
+            level = typical_trajectory(beside, covariates, others.index(marker.name), times)["mean"]
+            axes.plot(times, level * (100 if marker.family == "binomial" else 1), "--", color=INK)
+        axes.set(xlabel=YEARS, ylabel=marker_label(marker))
+    for cause, axes in enumerate(grid.flat[len(markers) : count]):
+        draw_band(axes, typical_hazard(fit, covariates, cause, times), STATUS_COLOURS[cause + 1])
+        if beside and cause < draws_of(beside).design.n_causes:
+            axes.plot(times, typical_hazard(beside, covariates, cause, times)["mean"], "--", color=INK)
+        axes.set(xlabel=YEARS, ylabel=f"Hazard of {design.event_names[cause]} (per year)")
         log_axis(axes, (1, 3))
-    grid[0].legend(loc="lower right")
-    return figure
+    for axes in grid.flat[count:]:
+        axes.set_axis_off()
+    return stamp(figure, fit.label + (f". Dashed: {beside.label}" if beside else ""))
 
 
-def effect(curves: Mapping[str, pd.DataFrame], label: str, reference: float) -> Figure:
-    """A panel for each source of estimates."""
-    figure, grid = panels(1, len(curves), sharey=True)
-    for axes, (title, curve) in zip(grid, curves.items(), strict=True):
-        axes.axhline(1, color=GREY, linewidth=0.7)
-        draw_band(axes, curve, RED, x="value")
-        axes.plot(reference, 1, "o", color=INK)
-        axes.set(xlabel=label, title=title)
-    grid[0].set_ylabel("Hazard ratio of progression")
-    return figure
-
-
-def typical_markers(curves: Mapping[str, pd.DataFrame]) -> Figure:
-    """A column for each source of estimates, and a row for each marker."""
-    markers = next(iter(curves.values())).marker.unique()
-    figure, grid = panels(len(markers), len(curves), size=(7.5, 5), sharex=True, sharey="row")
-    for column, (title, table) in zip(grid.T, curves.items(), strict=True):
-        for axes, marker in zip(column, markers, strict=True):
-            draw_band(axes, table[table.marker == marker], BLUE)
-        column[0].set_title(title)
-        column[-1].set_xlabel(YEARS)
-    for axes, marker in zip(grid[:, 0], markers, strict=True):
-        axes.set(ylabel=marker_label(marker), ylim=(0, None))
-    return figure
-
-
-def hazard_ratios(table: pd.DataFrame, names: Sequence[str]) -> Figure:
-    """`table` is a fit's summary on the scale of hazard ratios."""
-    terms = table.term.unique()
-    figure, axes = panels(size=(7.5, 3))
-    for offset, cause, colour, name in zip(
-        (-0.08, 0.08), ("primary", "competing"), (RED, BLUE), names, strict=True
-    ):
-        rows, places = table[table.submodel == cause], np.arange(len(terms)) + offset
-        axes.vlines(places, rows.lower, rows.upper, color=colour)
-        axes.plot(places, rows.hazard_ratio, "o", color=colour, label=f"Hazard of {name}")
-    axes.axhline(1, color=GREY, linewidth=0.7)
-    log_axis(axes, (1, 2, 5))
-    axes.set_xticks(range(len(terms)), terms)
-    axes.set(ylabel="Hazard ratio per unit", xlim=(-0.5, len(terms) - 0.5))
-    axes.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=2)
-    return figure
-
-
-def marker_check(quantiles: pd.DataFrame, residuals: pd.DataFrame, label: str) -> Figure:
-    figure, (left, right) = panels(1, 2)
-    for _, rows in quantiles.groupby("quantile"):
-        draw_band(left, rows, BLUE)
-        left.plot(rows.time, rows.observed, "o", color=INK)
-    left.set(xlabel=YEARS, ylabel=label, title="10th, 50th and 90th percentiles")
-    draw_band(right, residuals.assign(replicated=residuals["mean"]), BLUE, "Replicated", x="replicated")
-    right.plot(residuals["mean"], residuals.observed, "o", color=INK, label="Observed")
-    right.set(xlabel="Replicated quantile", ylabel="Residual", title="Residuals about each patient's curve")
-    right.legend()
-    return figure
-
-
-def event_check(curves: pd.DataFrame, names: Sequence[str]) -> Figure:
-    figure, grid = panels(1, 2, sharey=True)
-    for axes, (cause, rows), name in zip(grid, curves.groupby("cause"), names, strict=True):
-        draw_band(axes, rows, STATUS_COLOURS[cause], "Replicated")
-        axes.step(rows.time, rows.observed, where="post", color=INK, label="Observed")
-        axes.set(xlabel=YEARS, title=f"Recorded {name}")
-        axes.legend(loc="upper left")
-    grid[0].set_ylabel("Cumulative incidence")
-    percent_axis(grid[0])
-    return figure
+@styled
+def sensitivity(fit: Fit) -> Figure:
+    """The prior and the posterior of the tests' sensitivity."""
+    draws, (low, high) = draws_of(fit).sensitivity, fit.spec.sensitivity
+    if not fit.spec.estimates_sensitivity:
+        raise InputError(
+            f"The model's sensitivity is fixed at {low:g}. Give it a prior: {{between: [0.6, 0.9]}}."
+        )
+    figure, axes = panels(size=(6, 3))
+    axes.hist(draws, np.linspace(low, high, 21), density=True, color=BLUE, alpha=0.5, label="Posterior")
+    axes.plot([low, low, high, high], np.array([0, 1, 1, 0]) / (high - low), color=INK, label="Prior")
+    axes.set(xlabel="Sensitivity of one test", ylabel="Density")
+    percent_axis(axes, "x")
+    legend_above(figure, axes)
+    return stamp(figure, fit.label)

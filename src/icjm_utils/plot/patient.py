@@ -1,171 +1,143 @@
 """One patient: his markers, his risk and his plan."""
 
+import textwrap
 from collections.abc import Mapping, Sequence
 
 import numpy as np
-import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 
+from icjm_utils.errors import InputError
 from icjm_utils.plot.style import (
-    BLUE,
     GREEN,
     GREY,
     INK,
     RED,
-    SCHEDULE_COLOURS,
-    SCHEDULE_NAMES,
     YEARS,
+    Figure,
     draw_band,
+    draw_level,
+    draw_measurements,
+    marker_label,
     panels,
     percent_axis,
+    stamp,
+    styled,
 )
-from icjm_utils.schedule.plan import Plan
+from icjm_utils.prediction.forecast import Forecast
+from icjm_utils.schedule.plan import Plan, restarted_risks
+
+type Forecasts = Forecast | Mapping[str, Forecast]
 
 
-def definitions() -> Figure:
-    """Figure 1."""
-    figure, axes = panels(size=(7.5, 2.6))
-    progression = 4.4
-    for row, times in ((1, [1, 2, 3, 4, 5, 6, 7]), (0, [2, 4, 7])):
-        done = [time for time in times if time < progression]
-        found = times[len(done)]
-        axes.plot([0, 7.3], [row, row], color=GREY, linewidth=0.8)
-        axes.plot(done, [row] * len(done), "o", color=INK, markersize=7, markerfacecolor="white")
-        axes.plot(found, row, "o", color=RED, markersize=7)
-        axes.annotate(
-            "", (found, row + 0.17), (progression, row + 0.17), arrowprops={"arrowstyle": "<->", "color": RED}
+def _named(forecasts: Forecasts) -> dict[str, Forecast]:
+    named = dict(forecasts) if isinstance(forecasts, Mapping) else {"": forecasts}
+    if not named or not all(isinstance(each, Forecast) for each in named.values()):
+        raise InputError("Give a forecast from fit.predict, or a dict of them by title.")
+    return named
+
+
+def _origin(named: Mapping[str, Forecast]) -> str:
+    return "; ".join(dict.fromkeys(each.label for each in named.values()))
+
+
+def _times(forecast: Forecast, horizon: float | None) -> np.ndarray:
+    return np.linspace(forecast.last_negative, horizon or forecast._parameters.design.hazard_knots[-1], 61)
+
+
+def _risk_label(forecast: Forecast) -> str:
+    return f"Risk of {forecast._parameters.design.event_names[0]}"
+
+
+def _draw_markers(column: Sequence[Axes], forecast: Forecast) -> None:
+    for axes, data in zip(column, forecast._history.markers, strict=False):
+        draw_level(
+            axes,
+            data.marker,
+            forecast.trajectory(data.marker.name, np.linspace(0, max(forecast.now, 0.1), 30)),
         )
-        axes.text(progression + 0.08, row + 0.27, f"Delay Dd = {found - progression:.1f} years", color=RED)
-        axes.text(0.05, row + 0.27, f"Biopsies Nb = {len(done) + 1}: {len(done)} negative, then one positive")
-    axes.axvline(progression, color=RED, linestyle=":")
-    axes.text(progression, 1.72, "True progression", color=RED, ha="center")
-    axes.set(
-        xlabel=YEARS, ylim=(-0.3, 1.65), xlim=(0, 7.3), yticks=[0, 1], yticklabels=["Sparse", "Frequent"]
-    )
-    return figure
+        draw_measurements(axes, data, 0)
+        axes.set_ylabel(marker_label(data.marker))
+    for axes in column:
+        axes.axvline(forecast.now, color=GREY, linestyle=":")
 
 
-def choice(plan: Plan, fixed: Mapping[str, Plan], max_delay: float) -> Figure:
-    """Figure 2."""
-    figure, axes = panels(size=(6, 4))
-    candidates = plan.candidates.drop_duplicates("times")
-    top = 1.05 * max(max_delay, candidates.expected_delay.max())
-    axes.axhspan(max_delay, top, color=GREY, alpha=0.1, linewidth=0)
-    axes.annotate(
-        "Over the delay limit",
-        (0.98, max_delay),
-        (0, 4),
-        axes.get_yaxis_transform(),
-        "offset points",
-        ha="right",
-        color=GREY,
-    )
-    axes.plot(
-        candidates.expected_biopsies,
-        candidates.expected_delay,
-        "o",
-        color=GREY,
-        markersize=3.5,
-        label="One threshold's schedule",
-    )
-    axes.plot([1, plan.expected_biopsies], [0, plan.expected_delay], "--", color=GREEN)
-    axes.plot(
-        plan.expected_biopsies,
-        plan.expected_delay,
-        "o",
-        color=GREEN,
-        markersize=8,
-        label=f"Chosen: threshold {plan.threshold:.1%}",
-    )
-    for name, other in fixed.items():
-        axes.plot(
-            other.expected_biopsies,
-            other.expected_delay,
-            "s",
-            color=SCHEDULE_COLOURS[name],
-            markersize=6,
-            label=SCHEDULE_NAMES[name],
-        )
-    axes.plot(1, 0, "*", color=INK, markersize=11, label="Ideal: one biopsy, no delay")
-    axes.set(
-        xlabel="Expected number of biopsies",
-        ylabel="Expected delay in detection (years)",
-        ylim=(-0.04 * top, top),
-    )
-    axes.legend(loc="upper right")
-    return figure
-
-
-def _history(axes: Axes, observed: pd.DataFrame, trajectory: pd.DataFrame, label: str) -> None:
-    draw_band(axes, trajectory, BLUE)
-    axes.plot(observed.time, observed.value, "o", color=INK, markersize=3)
-    axes.set_ylabel(label)
-
-
-def updates(stages: Mapping[float, tuple[pd.DataFrame, pd.DataFrame, pd.DataFrame]], label: str) -> Figure:
-    """For each `now`: the measurements so far, the marker's trajectory and the risk."""
-    figure, grid = panels(2, len(stages), size=(9, 4.4), sharex=True, sharey="row")
-    for (top, bottom), (now, (observed, trajectory, risk)) in zip(grid.T, stages.items(), strict=True):
-        _history(top, observed, trajectory, label)
-        draw_band(bottom, risk, RED)
-        top.set_title(f"Year {now:g}")
-        bottom.set(xlabel=YEARS, ylabel="Risk of progression", ylim=(0, 1))
-        percent_axis(bottom)
-        for axes in (top, bottom):
-            axes.axvline(now, color=GREY, linestyle=":")
+@styled
+def forecast(forecasts: Forecasts, horizon: float | None = None) -> Figure:
+    """Each marker so far, above the risk with its 95% band. A dict of forecasts gets a column for each."""
+    named = _named(forecasts)
+    rows = 1 + max(len(each._history.markers) for each in named.values())
+    size = min(3.5 + 2 * len(named), 9), 0.7 + 1.8 * rows
+    figure, grid = panels(rows, len(named), size=size, sharex=True, sharey="row", squeeze=False)
+    for column, (title, each) in zip(grid.T, named.items(), strict=True):
+        _draw_markers(column, each)
+        draw_band(column[-1], each.risk(_times(each, horizon)), RED)
+        column[0].set_title(title)
+        column[-1].set(xlabel=YEARS, ylabel=_risk_label(each), ylim=(0, 1))
+        percent_axis(column[-1])
+        for axes in column:
             axes.label_outer()
-    return figure
+    return stamp(figure, _origin(named))
 
 
-def risks(curves: Mapping[str, pd.DataFrame], label: str = "Risk of progression") -> Figure:
-    figure, axes = panels()
-    for (name, curve), colour, line in zip(curves.items(), (RED, INK), ("-", "--"), strict=False):
-        draw_band(axes, curve, colour, name, linestyle=line)
-    axes.set(xlabel=YEARS, ylabel=label, ylim=(0, 1))
-    percent_axis(axes)
-    axes.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=2)
-    return figure
+@styled
+def risk(forecasts: Forecasts, horizon: float | None = None, *, competing: bool = False) -> Figure:
+    """A panel for each forecast's risk and its 95% band, with the others' means in grey.
+
+    With `competing`, each forecast gets a second panel: its cumulative incidence.
+    """
+    named, curves = _named(forecasts), {}
+    for title, each in named.items():
+        design, times = each._parameters.design, _times(each, horizon)
+        if competing and design.n_causes == 2:
+            curves[f"{title} With {design.event_names[1]} set aside".strip()] = each.risk(times)
+            curves[f"{title} Before {design.event_names[1]}".strip()] = each.cumulative_incidence(times)
+        else:
+            curves[title] = each.risk(times)
+    figure, grid = panels(
+        1, len(curves), size=(min(4.5 + 1.5 * len(curves), 9), 3.2), sharex=True, sharey=True, squeeze=False
+    )
+    for axes, (title, curve) in zip(grid[0], curves.items(), strict=True):
+        for other in curves.values():
+            axes.plot(other.time, other["mean"], color=GREY, linewidth=0.7)
+        draw_band(axes, curve, RED, linewidth=1.8)
+        axes.set(title=title, xlabel=YEARS, ylim=(0, 1))
+    grid[0, 0].set_ylabel(_risk_label(each))
+    percent_axis(grid[0, 0])
+    return stamp(figure, _origin(named))
 
 
-def schedule(
-    observed: pd.DataFrame,
-    trajectory: pd.DataFrame,
-    restarts: Sequence[pd.DataFrame],
-    plan: Plan,
-    now: float,
-    label: str,
-    test: str = "biopsy",
-) -> Figure:
-    """Figures S8 and S9. `restarts` has the risk from each test to the next."""
-    figure, (top, bottom) = panels(2, size=(7.5, 4.6), sharex=True, height_ratios=(2, 3))
-    _history(top, observed, trajectory, label)
-    for number, curve in enumerate(restarts):
+@styled
+def plan(forecast: Forecast, plan: Plan, test: str = "biopsy") -> Figure:
+    """Every marker so far, above the risk of an event not yet found, which falls at each planned `test`."""
+    if not isinstance(forecast, Forecast) or not isinstance(plan, Plan):
+        raise InputError("Give a forecast from fit.predict, and then its plan from plan_schedule.")
+    count = len(forecast._history.markers)
+    figure, column = panels(
+        count + 1, size=(7.5, 3.3 + 1.4 * count), sharex=True, height_ratios=(*[2] * count, 3)
+    )
+    _draw_markers(column, forecast)
+    bottom = column[-1]
+    for number, curve in enumerate(restarted_risks(forecast, plan)):
         bottom.plot(
-            curve.time, curve["mean"], color=RED, label=None if number else f"Risk since the previous {test}"
+            curve.time, curve["mean"], color=RED, label=None if number else "Risk if none found so far"
         )
     if plan.threshold is not None and plan.threshold < 1:
         bottom.axhline(
             plan.threshold, color=INK, linestyle="--", linewidth=0.8, label=f"Threshold {plan.threshold:.1%}"
         )
-    bottom.plot(
-        restarts[0].time.iloc[0], 0, "^", color=INK, markersize=8, clip_on=False, label="Last negative"
+    past = [forecast.last_negative] if forecast._negatives is None else forecast._negatives[0]
+    for times, colour, label in ((past, INK, f"Negative {test}"), (plan.times, GREEN, f"Planned {test}")):
+        if len(times):
+            bottom.plot(
+                times, np.zeros(len(times)), "^", color=colour, markersize=8, clip_on=False, label=label
+            )
+    years = ", ".join(f"{time:.3g}" for time in plan.times)
+    column[0].set_title(
+        textwrap.shorten(f"At year {forecast.now:.3g}, the plan is years {years}", 95, placeholder=" ...")
     )
-    bottom.plot(
-        plan.times,
-        np.zeros(len(plan.times)),
-        "^",
-        color=GREEN,
-        markersize=8,
-        clip_on=False,
-        label=f"Planned {test}",
-    )
-    for axes in (top, bottom):
-        axes.axvline(now, color=GREY, linestyle=":")
-    top.set_title(f"At year {now:.3g}, the plan is years " + ", ".join(f"{time:.3g}" for time in plan.times))
-    bottom.set(xlabel=YEARS, ylabel="Risk", ylim=(0, 1.05 * bottom.get_ylim()[1]))
+    bottom.set(xlabel=YEARS, ylabel=_risk_label(forecast), ylim=(0, 1.05 * bottom.get_ylim()[1]))
     percent_axis(bottom)
     bottom.legend(
         loc="lower left", bbox_to_anchor=(0, 1), ncols=4, columnspacing=1, handlelength=1.5, fontsize=8
     )
-    return figure
+    return stamp(figure, forecast.label)

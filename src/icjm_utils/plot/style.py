@@ -1,43 +1,93 @@
 """One look for every figure, in the colour-blind-safe palette of Okabe and Ito."""
 
+import io
 import textwrap
+from collections.abc import Callable
+from functools import wraps
 from typing import Any
 
+import matplotlib as mpl
+import matplotlib.figure
+import numpy as np
 import pandas as pd
 import seaborn as sns
+from cycler import cycler
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 from matplotlib.ticker import FormatStrFormatter, LogLocator, MaxNLocator, NullLocator, PercentFormatter
+
+from icjm_utils.model.families import MarkerData, untransform
+from icjm_utils.model.spec import Marker
 
 INK, GREY = "#222222", "#777777"
 BLUE, SKY, GREEN, ORANGE, RED, PURPLE = "#0072B2", "#56B4E9", "#009E73", "#E69F00", "#D55E00", "#CC79A7"
 STATUS_COLOURS = {0: GREY, 1: RED, 2: BLUE}
-SCHEDULE_COLOURS = {"personalised": GREEN, "pass": ORANGE, "annual": PURPLE}
-SCHEDULE_NAMES = {"personalised": "Personalised", "pass": "PASS", "annual": "Annual"}
+SCHEDULE_COLOURS = {"personalised": GREEN, "as_released": GREY, "pass": ORANGE, "annual": PURPLE}
+SCHEDULE_NAMES = {
+    "personalised": "Personalised",
+    "as_released": "As released",
+    "pass": "PASS",
+    "annual": "Annual",
+}
 SCHEME_COLOURS = {"paper": GREY, "clinic": SKY}
 YEARS = "Years since entry"
-_UNITS = {"psa": "PSA (ng/ml)", "positive_cores": "Core ratio (%)", "bilirubin": "Bilirubin (mg/dl)"}
+_NAMES = {"psa": ("PSA", "ng/ml"), "positive_cores": ("Core ratio", "%"), "bilirubin": ("Bilirubin", "mg/dl")}
+
+STYLE: Any = {
+    **sns.axes_style("ticks"),
+    **sns.plotting_context("paper"),
+    "axes.prop_cycle": cycler(color=[BLUE, ORANGE, GREEN, RED, PURPLE, SKY]),
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.titlelocation": "left",
+    "axes.titlesize": 10,
+    "figure.constrained_layout.h_pad": 0.06,
+    "figure.constrained_layout.w_pad": 0.06,
+    "figure.figsize": (7.5, 3.4),
+    "figure.labelsize": 10,
+    "figure.titlesize": 11,
+    "font.family": "DejaVu Sans",
+    "image.cmap": "viridis",
+    "legend.frameon": False,
+    "pdf.fonttype": 42,
+}
 
 
-def use_style() -> None:
-    settings = {
-        "axes.spines.top": False,
-        "axes.spines.right": False,
-        "axes.titlelocation": "left",
-        "axes.titlesize": 10,
-        "figure.constrained_layout.h_pad": 0.06,
-        "figure.constrained_layout.w_pad": 0.06,
-        "figure.labelsize": 10,
-        "figure.titlesize": 11,
-        "legend.frameon": False,
-        "pdf.fonttype": 42,
-        "text.parse_math": False,  # so that a user's $x_ stays text
-    }
-    sns.set_theme("paper", "ticks", [BLUE, ORANGE, GREEN, RED, PURPLE, SKY], font="DejaVu Sans", rc=settings)
+class Figure(matplotlib.figure.Figure):
+    """One that a notebook shows whether or not pyplot has been imported."""
+
+    def _repr_png_(self) -> bytes:
+        return png(self)
 
 
-def marker_label(name: str, binomial: bool = False) -> str:
-    return _UNITS.get(name, f"{name} (%)" if binomial else name)
+def styled[**Given](draw: Callable[Given, Figure]) -> Callable[Given, Figure]:
+    """The style holds while the figure is made, and the user's own settings are left alone."""
+
+    @wraps(draw)
+    def drawn(*arguments: Given.args, **options: Given.kwargs) -> Figure:
+        with mpl.rc_context(STYLE | {"text.parse_math": False}):  # so that a user's $x_ stays text
+            return draw(*arguments, **options)
+
+    return drawn
+
+
+def png(figure: matplotlib.figure.Figure, dpi: int = 110) -> bytes:
+    figure.savefig(content := io.BytesIO(), format="png", dpi=dpi)
+    return content.getvalue()
+
+
+def marker_name(marker: Marker) -> str:
+    return _NAMES.get(marker.name, (marker.name,))[0]
+
+
+def marker_label(marker: Marker) -> str:
+    unit = "%" if marker.family == "binomial" else _NAMES.get(marker.name, ("", ""))[1]
+    return marker_name(marker) + f" ({unit})" * bool(unit)
+
+
+def scale_label(marker: Marker) -> str:
+    """Of the marker's transformed scale."""
+    forms = {"none": "{}", "log": "log {}", "log2p1": "log2({} + 1)", "sqrt": "√{}"}
+    return forms[marker.transform].format(marker_name(marker))
 
 
 def panels(
@@ -47,14 +97,20 @@ def panels(
     return figure, figure.subplots(rows, columns, **options)
 
 
-def stamp(figure: Figure, origin: str) -> None:
-    """Print the data's origin in a strip under the figure."""
+def origin_of(figure: matplotlib.figure.Figure) -> str:
+    return next((str(text.get_label()) for text in figure.texts if text.get_gid() == "origin"), "")
+
+
+def stamp[Drawn: matplotlib.figure.Figure](figure: Drawn, origin: str) -> Drawn:
+    """Print the data's origin in a strip under the figure, in place of any that is there."""
+    for text in [text for text in figure.texts if text.get_gid() == "origin"]:
+        text.remove()
     lines = textwrap.wrap(origin, int(17 * figure.get_figwidth()))
     strip = (0.06 + 0.13 * len(lines)) / figure.get_figheight()
     figure.set_layout_engine("constrained", rect=(0, strip, 1, 1 - strip))
-    figure.text(
-        0.008, 0.04 / figure.get_figheight(), "\n".join(lines), fontsize=7, color="#555555", va="bottom"
-    )
+    look = {"fontsize": 7, "color": "#555555", "va": "bottom", "parse_math": False}
+    figure.text(0.008, 0.04 / figure.get_figheight(), "\n".join(lines), look, gid="origin", label=origin)
+    return figure
 
 
 def draw_band(
@@ -65,9 +121,53 @@ def draw_band(
     axes.plot(table[x], table["mean"], color=colour, label=label, **line)
 
 
-def percent_axis(axes: Axes) -> None:
-    axes.yaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
-    axes.yaxis.set_major_formatter(PercentFormatter(1))
+def draw_level(axes: Axes, marker: Marker, band: pd.DataFrame, label: str | None = None) -> None:
+    """A marker's level on its natural scale, with a proportion as a percentage."""
+    scale = 100 if marker.family == "binomial" else 1
+    draw_band(
+        axes, band.assign(**{name: scale * band[name] for name in ("mean", "lower", "upper")}), BLUE, label
+    )
+
+
+def draw_measurements(
+    axes: Axes, data: MarkerData, patient: int, joined: bool = False, size: float = 3
+) -> None:
+    """A value below a detection limit is a hollow triangle at that limit."""
+    present = data.present[patient]
+    time, value, below = (array[patient, present] for array in (data.time, data.value, data.below))
+    value = (
+        100 * value / data.trials[patient, present].clip(1)
+        if data.marker.family == "binomial"
+        else untransform(data.marker.transform, value)
+    )
+    axes.plot(time, value, color=INK, linewidth=0.6 * joined)
+    axes.plot(time[~below], value[~below], "o", color=INK, markersize=size)
+    axes.plot(
+        time[below],
+        value[below],
+        "v",
+        color=INK,
+        markersize=size + 1.5,
+        markerfacecolor="white",
+        markeredgewidth=0.6,
+    )
+
+
+def draw_intervals(
+    axes: Axes, x: Any, y: Any, lower: Any, upper: Any, colour: str, label: str | None = None, form: str = "o"
+) -> None:
+    axes.vlines(np.asarray(x), np.asarray(lower), np.asarray(upper), color=colour, linewidth=1)
+    axes.plot(x, y, form, color=colour, markersize=4.5, label=label)
+
+
+def legend_above(figure: matplotlib.figure.Figure, axes: Axes, columns: int = 4) -> None:
+    figure.legend(*axes.get_legend_handles_labels(), loc="outside upper center", ncols=columns)
+
+
+def percent_axis(axes: Axes, which: str = "y") -> None:
+    axis = axes.yaxis if which == "y" else axes.xaxis
+    axis.set_major_locator(MaxNLocator(6 if which == "y" else 5, steps=[1, 2, 5, 10]))
+    axis.set_major_formatter(PercentFormatter(1))
 
 
 def log_axis(axes: Axes, steps: tuple[float, ...] = (1,)) -> None:

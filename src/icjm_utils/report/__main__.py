@@ -3,8 +3,7 @@
 import argparse
 import json
 import sys
-
-import pandas as pd
+from pathlib import Path
 
 from icjm_utils.errors import InputError
 from icjm_utils.files import write_text
@@ -17,50 +16,28 @@ def _parameters(settings: list[str]) -> dict[str, str | int]:
     return {name: int(value) if value.isdecimal() else value for name, _, value in pairs if value}
 
 
-def _note_cohort(places: Places) -> None:
+def _note_cohort(places: Places, fit: str) -> None:
     """Make cannot depend on a path with spaces, so it depends on this file of the cohort's checksums."""
-    from icjm_utils.report.manifest import cohort_checksums
+    from icjm_utils.report.manifest import checksum, cohort_checksums
 
     assert places.cohort
-    text, path = json.dumps(cohort_checksums(places.cohort)), places.results / "cohort.json"
+    saved = places.root / Path(fit).expanduser()
+    inputs = cohort_checksums(places.cohort) | {"": checksum(saved) if saved.is_file() else fit}
+    text, path = json.dumps(inputs), places.results / "cohort.json"
     if not path.is_file() or path.read_text(encoding="utf-8") != text:
         write_text(path, text)
     print(places.run)
 
 
-def _rerun_replicate(places: Places, scheme: str, replicate: int) -> None:
-    from icjm_utils.paper.summary import replicate_table
-    from icjm_utils.report.studies import Studies
-
-    path = places.reports / "tables" / "study_replicates.csv"
-    rows = pd.read_csv(path) if path.is_file() else pd.DataFrame(columns=["scheme", "replicate"])
-    rows = rows[(rows.scheme == scheme) & (rows.replicate == replicate)]
-    if rows.empty:
-        raise InputError(
-            f"{path.relative_to(places.root)} has no {scheme} replicate {replicate}. They count from 0."
-        )
-    reported = rows.iloc[0]
-    job = Studies(places.studies, 1, int(reported.seed), reported.truth, bool(reported.tiny)).job(
-        scheme, replicate
-    )
-    rerun = replicate_table([json.loads(job.run())]).iloc[0]
-    table = pd.DataFrame({"reported": reported[rerun.index], "rerun": rerun})
-    table = table.map(lambda value: f"{value:.6g}" if isinstance(value, float) else str(value))
-    print(table.to_string())
-    if table.reported.equals(table.rerun):
-        print("The same to six digits.")
-    else:
-        print("They differ. On another processor, expect Monte Carlo error in all that depends on the fit.")
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m icjm_utils.report", description=__doc__)
-    parser.add_argument("command", choices=["run", "html", "sync", "cohort", "replicate"])
+    parser.add_argument("command", choices=["run", "index", "html", "sync", "cohort", "replicate"])
     parser.add_argument(
         "words", nargs="*", help="run: notebook, name, parameter=value ...; replicate: scheme, number"
     )
     parser.add_argument("--profile", default="standard")
     parser.add_argument("--cohort", default="")
+    parser.add_argument("--fit", default="")
     given = parser.parse_intermixed_args()
     places = Places.of(given.profile, given.cohort)
     if given.command == "run":
@@ -68,20 +45,27 @@ def main() -> None:
 
         source, name, *settings = given.words
         parameters = {"profile": given.profile} | ({"cohort": str(places.cohort)} if places.cohort else {})
+        parameters |= {"fit": given.fit} if given.fit and name == "07_own_cohort" else {}
         execute(places.root / source, name, places, parameters | _parameters(settings))
-    elif given.command == "html":
-        from icjm_utils.report.site import build_report
+    elif given.command == "index":
+        from icjm_utils.report.index import write_index
 
-        build_report(places)
+        write_index(places)
+    elif given.command == "html":
+        from icjm_utils.report.site import build_site
+
+        build_site(places)
     elif given.command == "sync":
         from icjm_utils.report.pairs import write_pair
 
-        for source in sorted(places.root.glob("notebooks/*.py")):
+        for source in sorted(places.root.glob("notebooks/[!.]*.py")):
             write_pair(source)
     elif given.command == "cohort":
-        _note_cohort(places)
+        _note_cohort(places, given.fit)
     elif len(given.words) == 2 and given.words[1].isdecimal():
-        _rerun_replicate(places, given.words[0], int(given.words[1]))
+        from icjm_utils.report.rerun import rerun_replicate
+
+        rerun_replicate(places, given.words[0], int(given.words[1]))
     else:
         raise InputError("Name the replicate: make replicate SCHEME=paper NUMBER=17.")
 

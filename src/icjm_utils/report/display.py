@@ -1,16 +1,15 @@
-"""What a notebook shows: prose with computed numbers, tables, source code and versions."""
+"""What a notebook shows: prose with computed numbers, tables, figures and versions."""
 
 import html
-import inspect
-import io
 import platform
 import re
 from importlib.metadata import version
-from typing import Any
 
 import pandas as pd
 from IPython.display import Image, Markdown, display
 from matplotlib.figure import Figure
+
+from icjm_utils.plot.style import png
 
 LIBRARIES = (
     "icjm-utils",
@@ -33,20 +32,36 @@ def say(markdown: str) -> None:
 
 def plain(text: object) -> str:
     """Text that Markdown, HTML and MathJax all leave as it is."""
-    safe = re.sub(r"[^\w\s,.;]|_", lambda match: f"&#{ord(match[0])};", str(text))
+    # Only what could act is escaped, so that a Markdown file can still be read as text.
+    acting = r"[\\`*\[\]<>&|$~{}#!@]|(?<![^\W_])_|_(?![^\W_])|:(?=//)|(?<=www)\.|^\s*[-+=:]|(?<=^\d)[.)]"
+    safe = re.sub(
+        acting, lambda match: "".join(f"&#{ord(sign)};" for sign in match[0]), " ".join(str(text).split())
+    )
     return safe.replace("&#36;", "<span>&#36;</span>").replace("&#92;", "<span>&#92;</span>")
 
 
 def table_html(table: pd.DataFrame, caption: str = "", digits: int = 3) -> str:
     def number(value: float) -> str:
-        return f"{value:,.0f}" if abs(value) >= 100 else f"{round(value, digits) + 0:.{digits}f}"
+        if 0 < abs(value) < 10.0 ** (1 - digits) and abs(value) > 1e-9:
+            return f"{value:.2g}"
+        return f"{value:,.0f}" if abs(value) >= 1000 else f"{round(value, digits) + 0:.{digits}f}"
 
     whole = [
         name for name in table if table[name].dtype.kind == "f" and (table[name].dropna() % 1 == 0).all()
     ]
     formats = dict.fromkeys(whole, "{:,.0f}".format)
     with pd.option_context("display.max_colwidth", None):
-        body = table.to_html(index=False, border=0, na_rep="", float_format=number, formatters=formats)
+        # A header that can wrap keeps a wide table within the page.
+        headers = [
+            str(name).replace("_", " ") if re.fullmatch(r"[a-z_\d]+", str(name)) else str(name)
+            for name in table
+        ]
+        formats = {
+            header: formats[name] for header, name in zip(headers, table, strict=True) if name in formats
+        }
+        body = table.set_axis(headers, axis=1).to_html(
+            index=False, border=0, na_rep="", float_format=number, formatters=formats
+        )
     body = f'<div style="overflow-x:auto">{body}</div>' + (
         f"<p><small>{html.escape(caption)}</small></p>" if caption else ""
     )
@@ -57,19 +72,9 @@ def show(table: pd.DataFrame, origin: str, digits: int = 3) -> None:
     display({"text/html": table_html(table, origin, digits), "text/plain": f"A table. {origin}"}, raw=True)
 
 
-def png(figure: Figure, dpi: int = 110) -> bytes:
-    figure.savefig(content := io.BytesIO(), format="png", dpi=dpi)
-    return content.getvalue()
-
-
 def show_figure(figure: Figure, caption: str) -> None:
     display(Image(png(figure), alt=caption))
     say(f"<small>{plain(caption)}</small>")
-
-
-def show_source(*functions: Any) -> None:
-    """The package's own code, so that a notebook never holds a second copy."""
-    display(Markdown("```python\n" + "\n\n".join(map(inspect.getsource, functions)) + "```"))
 
 
 def package_versions() -> dict[str, str]:

@@ -13,13 +13,14 @@ from typing import Any
 
 import nbformat
 import papermill
+from nbclient.exceptions import DeadKernelError
 
 from icjm_utils.errors import InputError, one_of
 from icjm_utils.files import write_text
 from icjm_utils.report.pairs import in_sync, read_source
 from icjm_utils.report.places import STAGE_VARIABLE, Places
 
-_PROGRESS_BAR = re.compile(r"\r(?:(?:Sampling|Replicates):[^\r\n]*| *(?=\r|$))\n?")
+_PROGRESS_BAR = re.compile(r"\r(?:(?:Sampling|Replicates|Patients):[^\r\n]*| *(?=\r|$))\n?")
 
 
 def _tidy(notebook: Any, places: Places) -> str:
@@ -28,12 +29,13 @@ def _tidy(notebook: Any, places: Places) -> str:
     for number, cell in enumerate(notebook.cells):
         cell.id, cell.metadata = f"cell-{number}", {"tags": cell.metadata.get("tags", [])}
         if "injected-parameters" in cell.metadata["tags"] and places.cohort:
-            hidden = f"cohort = {'.../' + places.cohort.name!r}"
-            lines = cell.source.splitlines()
-            cell.source = "\n".join(hidden if line.startswith("cohort = ") else line for line in lines)
+            cell.source = re.sub(
+                r'^((?:cohort|fit) = )(?:\(\s*)?".*/(.*")(?:\s*\))?', r'\1".../\2', cell.source, flags=re.M
+            )
         for output in list(cell.get("outputs", [])):
             if output.get("name") == "stderr":
                 output.text = _PROGRESS_BAR.sub("", output.text).replace(f"{places.root}{os.sep}", "")
+                output.text = output.text.replace(sys.prefix, "...")
                 if not output.text.strip():
                     cell.outputs.remove(output)
     return nbformat.writes(notebook) + "\n"
@@ -89,17 +91,27 @@ def execute(source: Path, name: str, places: Places, parameters: Mapping[str, An
         raise InputError(
             f"{name} stopped with {error.ename}: {error.evalue}\nThe run so far is in {where}."
         ) from None
+    except DeadKernelError:
+        raise InputError(
+            f"{name} stopped because its Python was killed, most often for lack of memory. "
+            "Close other programs, or run one thing at a time: make all JOBS=1 WORKERS=1."
+        ) from None
     if any(
         cell.cell_type == "code" and cell.metadata.papermill["status"] != "completed"
         for cell in notebook.cells
     ):
         raise InputError(f"{name} was stopped before its end. Run it again.")
     seconds, outputs = time.perf_counter() - started, _publish(stage, places)
-    shown = {key: value for key, value in parameters.items() if key not in ("cohort", "scheduler")}
+    shown = {key: value for key, value in parameters.items() if key not in ("cohort", "scheduler", "fit")}
     run = {"parameters": shown, "seconds": round(seconds, 1)}
     if (stage / "notes.json").is_file():
         run |= json.loads((stage / "notes.json").read_text(encoding="utf-8"))
-    write_text(record, json.dumps({"run": run, "outputs": outputs}))
+    findings = (
+        json.loads((stage / "findings.json").read_text(encoding="utf-8"))
+        if (stage / "findings.json").is_file()
+        else []
+    )
+    write_text(record, json.dumps({"run": run, "outputs": outputs, "findings": findings}))
     write_text(listing, "\n".join(outputs) + "\n")
     write_text(executed, _tidy(notebook, places))
     shutil.rmtree(stage)

@@ -8,6 +8,9 @@ import subprocess
 from pathlib import Path
 from typing import Any
 
+from icjm_utils.cohort.cohort import home_of
+from icjm_utils.cohort.formats import SUFFIXES
+from icjm_utils.files import listed
 from icjm_utils.report.display import package_versions
 from icjm_utils.report.places import REPLICATES, SAMPLING, Places
 
@@ -22,15 +25,8 @@ def checksum(path: Path) -> str:
 
 def cohort_checksums(cohort: Path) -> dict[str, str]:
     """Of the files that the reader could use."""
-    folder, suffixes = (
-        cohort if cohort.is_dir() else cohort.parent,
-        (".csv", ".tsv", ".txt", ".xlsx", ".yml", ".yaml"),
-    )
-    return {
-        path.name: checksum(path)
-        for path in sorted(folder.iterdir())
-        if path.is_file() and path.suffix.lower() in suffixes
-    }
+    files = [path for path in listed(home_of(cohort)) if path.suffix.lower() in (*SUFFIXES, ".yml", ".yaml")]
+    return {path.name: checksum(path) for path in files if os.access(path, os.R_OK)}
 
 
 def _git(root: Path, *arguments: str) -> str | None:
@@ -54,7 +50,7 @@ def manifest(places: Places) -> dict[str, Any]:
     root = places.root
     files = [
         root / "requirements.lock",
-        *(path for folder in INPUTS for path in sorted((root / folder).iterdir())),
+        *(path for folder in INPUTS for path in listed(root / folder)),
     ]
     inputs = (
         cohort_checksums(places.cohort)

@@ -1,19 +1,17 @@
-"""The report's index and gallery in Markdown, and the whole as HTML by Sphinx, with no use of the network."""
+"""A report as HTML by Sphinx, from its executed notebooks and its pages alone, with no use of the network."""
 
-import json
-import re
+import ast
 import shutil
 import subprocess
 import sys
 from importlib.metadata import distribution
-from pathlib import Path
 from typing import Any
 
 import nbformat
 
-from icjm_utils.files import write_text
-from icjm_utils.report.display import plain
-from icjm_utils.report.manifest import manifest, read_records
+from icjm_utils.errors import InputError
+from icjm_utils.files import listed, write_text
+from icjm_utils.report.index import title_of
 from icjm_utils.report.places import Places
 
 _CONFIGURATION = """
@@ -21,80 +19,74 @@ project = html_title = "ICJM compendium"
 extensions = ["myst_nb"]
 myst_enable_extensions = ["dollarmath"]
 nb_execution_mode = "off"
+nb_merge_streams = True
 mathjax_path = "tex-svg.js"
 html_theme = "furo"
 html_copy_source = html_show_copyright = html_use_index = False
 html_static_path, html_css_files = ["static"], ["report.css"]
 """
 _STYLE = """
-@media (min-width: 82em) { .content { width: 58em; } }
-div.cell_input pre { white-space: pre-wrap; }
+@media (min-width: 82em) { .content { width: 54em; } }
+div.cell_input pre, div.cell_output pre { white-space: pre-wrap; overflow-wrap: anywhere; }
 div.cell_output table.dataframe { font-size: 0.72rem; table-layout: auto; margin-left: 0; }
 div.cell_output table.dataframe :is(td, th) { text-align: left; padding: 0.25em 0.5em; }
+mjx-container[display="true"] > svg { max-width: 100%; }
+article code.literal, table.docutils td { overflow-wrap: anywhere; }
+section[id="findings"] img { max-height: 26em; }
+div.cell details.hide > summary { font-size: 0.7rem; opacity: 0.6; padding: 0 1em; }
 """
+_BOOKKEEPING = ("work.keep", "work.finding", "work.note_cpu_time", "say", "show")
 
 
-def _order(path: str) -> tuple[bool, bool, str]:
-    """The paper's items in its order, then the compendium's own."""
-    name = Path(path).stem
-    return not re.fullmatch(r"(figure|table)_s?\d[ab]?", name), "_s" in name, name
+def _is_bookkeeping(statement: ast.stmt) -> bool:
+    if isinstance(statement, ast.For | ast.If):
+        return all(map(_is_bookkeeping, [*statement.body, *statement.orelse]))
+    return isinstance(statement, ast.Expr) and ast.unparse(statement).startswith(_BOOKKEEPING)
 
 
-def _title(notebook: Any, name: str) -> str:
-    variant = re.search(r"icjm(\d)$", name)
-    return notebook.cells[0].source.splitlines()[0].lstrip("# ") + (f": ICJM {variant[1]}" if variant else "")
-
-
-def _pages(places: Places, titles: dict[str, str]) -> tuple[str, str]:
-    outputs = {
-        path: about
-        for record in read_records(places).values()
-        for path, about in record["outputs"].items()
-        if about
+def _fold(cell: Any) -> list[Any]:
+    """Set-up is folded away, and so is the saving and captioning with which a cell ends."""
+    if cell.cell_type != "code":
+        return [cell]
+    statements, lines = ast.parse(cell.source).body, cell.source.splitlines()
+    if {"parameters", "injected-parameters", "set-up", "prose"} & set(cell.metadata["tags"]):
+        statements = []
+    while statements and _is_bookkeeping(statements[-1]):
+        statements.pop()
+    shown = statements[-1].end_lineno or 0 if statements else 0
+    if shown == len(lines):
+        return [cell]
+    prompt = (
+        "set-up"
+        if {"parameters", "injected-parameters", "set-up"} & set(cell.metadata["tags"])
+        else "saving and wording"
+    )
+    cell.metadata = {
+        "tags": ["hide-input"],
+        "mystnb": {"code_prompt_show": f"Show {prompt}", "code_prompt_hide": "Hide"},
     }
-    index = [
-        "# ICJM compendium: report",
-        "",
-        f"Made on the `{places.profile}` profile. The [gallery](gallery.md) has every figure, and",
-    ]
-    index += [
-        "[manifest.json](manifest.json) the commit, parameters, seeds, versions, checksums and run times.",
-        "",
-    ]
-    index += ["## Notebooks", "", *(f"- [{title}](notebooks/{name}.ipynb)" for name, title in titles.items())]
-    index += ["", "## Tables", "", "| table | shows | origin |", "|---|---|---|"]
-    gallery = ["# Figure gallery"]
-    for path in sorted(outputs, key=_order):
-        file, caption, origin = Path(path), plain(outputs[path]["caption"]), plain(outputs[path]["origin"])
-        if file.suffix == ".csv":
-            index.append(f"| [{file.stem}](tables/{file.name}) | {caption} | {origin} |")
-        else:
-            gallery += ["", f"## {file.stem}", "", f"![{file.stem}](figures/{file.name})", ""]
-            gallery.append(f"{caption} {origin}. [PDF](figures/{file.stem}.pdf)")
-    return "\n".join(index) + "\n", "\n".join(gallery) + "\n"
+    cell.source = "\n".join(lines[shown:]).strip()
+    return [*([nbformat.v4.new_code_cell("\n".join(lines[:shown]))] if shown else []), cell]
 
 
-def build_report(places: Places) -> None:
+def build_site(places: Places) -> None:
     reports, source = places.reports, places.results / "unfinished" / "report"
+    if not (reports / "README.md").is_file():
+        raise InputError(
+            f"There is no report in {reports.relative_to(places.root)}. Run `make all` on that profile first."
+        )
     shutil.rmtree(source, ignore_errors=True)
+    shutil.copytree(reports, source, ignore=shutil.ignore_patterns("html", "notebooks", "README.md", ".*"))
     notebooks = {
-        name: nbformat.read(reports / "notebooks" / f"{name}.ipynb", 4) for name in read_records(places)
+        path.stem: nbformat.read(path, 4) for path in listed(reports / "notebooks") if path.suffix == ".ipynb"
     }
-    titles = {name: _title(notebook, name) for name, notebook in notebooks.items()}
-    index, gallery = _pages(places, titles)
-    for name, text in (
-        ("README.md", index),
-        ("gallery.md", gallery),
-        ("manifest.json", json.dumps(manifest(places), indent=1) + "\n"),
-    ):
-        write_text(reports / name, text)
-
-    shutil.copytree(reports, source, ignore=shutil.ignore_patterns("html", "notebooks", "README.md"))
     for name, notebook in notebooks.items():
         notebook.cells[0].source = "\n".join(
-            [f"# {titles[name]}", *notebook.cells[0].source.splitlines()[1:]]
+            [f"# {title_of(notebook, name)}", *notebook.cells[0].source.splitlines()[1:]]
         )
+        notebook.cells = [part for cell in notebook.cells for part in _fold(cell)]
         write_text(source / "notebooks" / f"{name}.ipynb", nbformat.writes(notebook))
+    index = (reports / "README.md").read_text(encoding="utf-8")
     contents = "\n".join(
         ["```{toctree}", ":hidden:", *(f"notebooks/{name}" for name in notebooks), "gallery", "```"]
     )

@@ -76,7 +76,7 @@ class Studies:
     def _patients(self, count: int) -> int:
         return count // (10 if self.tiny else 1)
 
-    def job(self, scheme: str, number: int, **options: bool) -> Job:
+    def job(self, scheme: str, number: int, **options: int) -> Job:
         require_choice("scheme", scheme, SCHEMES)
         settings = {"scheme": scheme, "truth": self.truth, "seed": self.seed, "tiny": self.tiny}
         return Job(replicate.simulation, number, settings | options)

@@ -7,19 +7,24 @@ import warnings
 from pathlib import Path
 from typing import Any
 
+import matplotlib as mpl
+import matplotlib.pyplot as plt
 import pandas as pd
 from matplotlib.figure import Figure
 
-from icjm_utils.cohort.cohort import Cohort, subset
+from icjm_utils.cohort.cohort import Cohort, home_of, subset
 from icjm_utils.errors import InputError
 from icjm_utils.files import atomic, write_csv, write_text
 from icjm_utils.fit.fit import Fit, load_fit
+from icjm_utils.fit.published import published
+from icjm_utils.model.published import PUBLISHED
 from icjm_utils.model.reading import read_cohort
-from icjm_utils.model.spec import PACKAGED, Spec, load_spec
-from icjm_utils.plot.style import stamp, use_style
+from icjm_utils.model.spec import Spec
+from icjm_utils.model.spec_file import PACKAGED, load_spec
+from icjm_utils.paper.fitting import Result
+from icjm_utils.plot.style import STYLE, origin_of, stamp
 from icjm_utils.report.display import say, show, show_figure
-from icjm_utils.report.jobs import Result
-from icjm_utils.report.places import REPLICATES, SAMPLING, STAGE_VARIABLE, Places
+from icjm_utils.report.places import PYMC_SAMPLING, REPLICATES, SAMPLING, STAGE_VARIABLE, Places
 from icjm_utils.report.studies import Studies
 
 SMOKE_PATIENTS = 150
@@ -31,15 +36,23 @@ def _short_warning(message: Warning | str, category: type[Warning], *_: Any, **_
 
 
 class Workspace:
-    """Under `make`, files wait in a staging folder until the whole notebook has run."""
+    """Under `make`, files wait in a staging folder until the whole notebook has run.
+
+    `sampling` has the profile's options for `fit_model`, and `pymc` those for `pm.sample`.
+    """
 
     def __init__(self, profile: str, cohort: str = "") -> None:
         self.places = Places.of(profile, cohort)
         self.root, self.smoke, self.sampling = self.places.root, profile == "smoke", SAMPLING[profile]
+        self.pymc = PYMC_SAMPLING[profile] | {
+            "progressbar": STAGE_VARIABLE not in os.environ,
+            "quiet": STAGE_VARIABLE in os.environ,
+        }
         self.batch = STAGE_VARIABLE in os.environ
         self._out = Path(os.environ.get(STAGE_VARIABLE, self.root))
+        self._findings: list[dict[str, str]] = []
         warnings.formatwarning = _short_warning  # type: ignore[assignment]
-        use_style()
+        mpl.rcParams.update(STYLE)
         if self.smoke:
             say(f"**{SMOKE}** The fits are tiny, and only show that the notebook runs.")
 
@@ -54,18 +67,16 @@ class Workspace:
             raise InputError(f"{path.relative_to(self.root)} is not made yet. Run `{command}` first.")
         return path
 
-    def _describe(self, name: str, caption: str, origin: str) -> None:
+    def _describe(self, name: str, about: dict[str, str]) -> None:
         if self.batch:
-            write_text(
-                self._out / "captions" / f"{name}.json", json.dumps({"caption": caption, "origin": origin})
-            )
+            write_text(self._out / "captions" / f"{name}.json", json.dumps(about))
 
     def read_model(self, default: str, model: str = "") -> Spec:
         """The model named, or else the model.yml beside the cohort's tables."""
         if model:
             return load_spec(model if model in PACKAGED else self.root / Path(model).expanduser())
         folder = self.places.cohort or self.root / "data" / default
-        path = (folder if folder.is_dir() else folder.parent) / "model.yml"
+        path = home_of(folder) / "model.yml"
         if not path.is_file():
             raise InputError(
                 f"There is no {path}. Copy data/template/model.yml there, and name your columns in it."
@@ -89,6 +100,10 @@ class Workspace:
         target = "fits" if name in PACKAGED else "all"
         return load_fit(self._made_by(self.places.results / f"{name}.nc", target))
 
+    def given_fit(self, name: str) -> Fit:
+        """A published fit by its name, or a saved one by its path."""
+        return published(name) if name in PUBLISHED else load_fit(self.root / Path(name).expanduser())
+
     def read_table(self, name: str, target: str) -> pd.DataFrame:
         return pd.read_csv(self._made_by(self.places.reports / "tables" / f"{name}.csv", target))
 
@@ -102,31 +117,49 @@ class Workspace:
             seconds = round(sum(result["cpu_seconds"] for result in results))
             write_text(self._out / "notes.json", json.dumps({"replicates_cpu_seconds": seconds}))
 
-    def figure(self, figure: Figure, name: str, caption: str, origin: str) -> None:
-        """Stamp the figure with its origin, write it as PNG and PDF, and show it."""
-        origin = f"{SMOKE} {origin}" if self.smoke else origin
-        stamp(figure, origin)
-        for form, metadata in (("png", None), ("pdf", {"CreationDate": None})):
-            with atomic(self._target(self.places.reports / "figures" / f"{name}.{form}")) as temporary:
-                figure.savefig(temporary, format=form, dpi=200, metadata=metadata)
-        self._describe(f"{name}.png", caption, origin)
-        show_figure(figure, caption)
-
-    def table(
+    def keep(
         self,
-        table: pd.DataFrame,
+        result: Any,
         name: str,
         caption: str,
-        origin: str,
+        origin: str = "",
         *,
         digits: int = 3,
         shown: bool = True,
         origin_column: bool = True,
     ) -> None:
-        """Write the table as CSV and show it. The report's index gives its origin even without the column."""
+        """Write a table as CSV, or a figure as PNG and PDF, and show it.
+
+        A figure of `icjm.plot` knows its `origin`. The report's index gives a table's even without the column.
+        """
+        figure = (
+            None
+            if isinstance(result, pd.DataFrame)
+            else result
+            if isinstance(result, Figure)
+            else result.viz["figure"].item()
+        )
+        origin = origin or (origin_of(figure) if figure else result.attrs["label"])
         origin = f"{SMOKE} {origin}" if self.smoke else origin
-        written = table.assign(origin=origin) if origin_column else table
-        write_csv(self._target(self.places.reports / "tables" / f"{name}.csv"), written, "%.6g")
-        self._describe(f"{name}.csv", caption, origin)
-        if shown:
-            show(table, f"{caption} {origin}.", digits)
+        if figure is None:
+            written = result.assign(origin=origin) if origin_column else result
+            write_csv(self._target(self.places.reports / "tables" / f"{name}.csv"), written, "%.6g")
+            if shown:
+                show(result, f"{caption} {origin}.", digits)
+        else:
+            stamp(figure, origin)
+            for form, metadata in (("png", None), ("pdf", {"CreationDate": None})):
+                with atomic(self._target(self.places.reports / "figures" / f"{name}.{form}")) as temporary:
+                    figure.savefig(temporary, format=form, dpi=200, metadata=metadata)
+            show_figure(figure, caption)
+            plt.close(figure)  # or pyplot would show its own figures again
+        self._describe(f"{name}.{'csv' if figure is None else 'png'}", {"caption": caption, "origin": origin})
+
+    def finding(self, heading: str, text: str, figure: str = "", table: str = "") -> None:
+        """Say a conclusion, and put it on the report's first page with the figure and table that bear it out."""
+        say(f"**{heading}** {text}")
+        if self.batch:
+            self._findings.append(
+                {"heading": heading, "text": " ".join(text.split()), "figure": figure, "table": table}
+            )
+            write_text(self._out / "findings.json", json.dumps(self._findings))

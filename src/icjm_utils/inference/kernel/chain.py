@@ -7,12 +7,11 @@ from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
-import xarray as xr
 from threadpoolctl import threadpool_limits
 
 from icjm_utils.inference.kernel.target import Target
 from icjm_utils.inference.problem import Problem
-from icjm_utils.inference.sampling import Run
+from icjm_utils.inference.sampling import Run, Trace
 
 _DOUBLES = ctypes.POINTER(ctypes.c_double)
 _Recorder = ctypes.CFUNCTYPE(
@@ -61,10 +60,10 @@ class KernelChain:
     def watch(self, progress: list[Any]) -> None:
         """The recorder counts the draws."""
 
-    def parameters(self, trace: xr.DataTree, draws: int) -> dict[str, np.ndarray]:
+    def parameters(self, trace: Trace, draws: int) -> dict[str, np.ndarray]:
         return self.target.problem.units.restore(self.target.parameters(np.array(self.population[:draws])))
 
-    def coefficients(self, trace: xr.DataTree, kept: range) -> np.ndarray:
+    def coefficients(self, trace: Trace, kept: range) -> np.ndarray:
         found = self.target.coefficients(np.array([self.points[draw] for draw in kept]))
         return self.target.problem.units.restore_coefficients(found)
 

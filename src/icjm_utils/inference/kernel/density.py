@@ -18,13 +18,11 @@ BETA, LOG_PRECISION, ROOT, LOG_RATIO, SENSITIVITY, SMOOTHING, BASELINE, END = ra
 class Population(NamedTuple):
     """The sampler's first coordinates x give the population's variables as `centre + x @ scaling`.
 
-    The rest are the patients' z, by effect and then patient, less `coupling` times the log hazard ratios'
-    distance from their centre.
+    The rest are the patients' z, by effect and then patient.
     """
 
     centre: np.ndarray
     scaling: np.ndarray
-    coupling: np.ndarray  # (blocks, log hazard ratios, q, lanes)
     starts: np.ndarray  # where each variable begins, and where the last ends
     fixed: np.ndarray  # (blocks, fixed terms, lanes)
     fixed_coefficient: np.ndarray  # (fixed terms,): the coefficient that each one moves
@@ -88,7 +86,7 @@ def _patient_terms(
 ) -> tuple[float, float]:
     """All that is a sum over patients, but for the log|W|/2 of their prior, and its slope in the sensitivity."""
     population, patients, hazards = inputs.population, inputs.patients, inputs.hazards
-    at, fixed, coupling = population.starts, population.fixed, population.coupling
+    at, fixed = population.starts, population.fixed
     q, size = patients.precision.shape[1], patients.precision.shape[2]
     n, log_precision, trust = len(z) // q, theta[at[LOG_PRECISION] : at[ROOT]], np.ones(q)
     for j in range(q):
@@ -96,7 +94,7 @@ def _patient_terms(
         if place >= 0:
             trust[j] = np.exp(log_precision[place] - population.rough_log_precision[place])
     work, events = new_work(q, size), new_event_work(hazards, baseline, log_ratio)
-    singles, lanes = np.zeros((2, size, LANES), np.float32), np.zeros((len(theta) + 5, LANES))
+    singles, lanes = np.zeros((2, size, LANES), np.float32), np.zeros((at[ROOT] + 5, LANES))
     c, d_c, d_lanes, total, scratch = singles[0], singles[1], lanes[5:], lanes[4:], lanes[:4]
     d_log_precision = d_lanes[at[LOG_PRECISION] :]
     for block in range(len(fixed)):
@@ -106,9 +104,6 @@ def _patient_terms(
             work.z[j, ALL] = 0
             for i in range(used):
                 work.z[j, i] = own[i]
-            for t in range(coupling.shape[1]):
-                moved = theta[at[LOG_RATIO] + t] - population.centre[at[LOG_RATIO] + t]
-                work.z[j, ALL] += coupling[block, t, j, ALL] * moved
         for k in range(size):
             work.mean[k, ALL] = 0
         for p in range(fixed.shape[1]):
@@ -130,10 +125,8 @@ def _patient_terms(
             own = d_z[j * n + block * LANES :]
             for i in range(used):
                 own[i] = work.d_z[j, i]
-            for t in range(coupling.shape[1]):
-                d_lanes[at[LOG_RATIO] + t, ALL] += coupling[block, t, j, ALL] * work.d_z[j, ALL]
 
-    for j in range(at[SENSITIVITY]):
+    for j in range(at[ROOT]):
         d_theta[j] = summed(d_lanes, j)
     for j in range(q):
         place = population.effect_sigma[j]

@@ -6,7 +6,7 @@ from scipy.optimize import minimize
 from scipy.special import expit
 
 from icjm_utils.inference import problem as priors
-from icjm_utils.inference.kernel.density import END, LOG_RATIO, SENSITIVITY, SMOOTHING, Inputs, Population
+from icjm_utils.inference.kernel.density import END, SENSITIVITY, SMOOTHING, Inputs, Population
 from icjm_utils.inference.kernel.entry import Entry
 from icjm_utils.inference.kernel.layout import (
     in_blocks,
@@ -37,9 +37,6 @@ class Target:
         population = Population(
             centre=np.concatenate([value.ravel() for value in self._start.values()]),
             scaling=np.ascontiguousarray(scaling),
-            coupling=in_blocks(
-                np.zeros((n, 0 if baseline_only else design.in_hazard.size, design.n_effects))
-            ),
             starts=starts,
             fixed=in_blocks(problem.histories.fixed[self._order], np.float64),
             fixed_coefficient=design.fixed_to_coefficient.argmax(axis=1),
@@ -82,22 +79,6 @@ class Target:
             out[self._order] = found
         return coefficients
 
-    def _couple(self, z: np.ndarray) -> None:
-        """Let z follow the hazard ratios as its posterior mean does, which frees them to move."""
-        population, size, q = self.population, self.n_population, self.problem.design.n_effects
-        ratios = np.arange(*population.starts[LOG_RATIO : LOG_RATIO + 2])
-        steps = DIFFERENCE * np.linalg.norm(population.scaling[:, ratios], axis=0)
-        moves = np.linalg.inv(population.scaling)[ratios] * steps[:, None]
-        slopes = np.array(
-            [
-                self(np.r_[move, z])[1][size:] + self(np.r_[move, -z])[1][size:]
-                for move in (np.zeros(size), *moves)
-            ]
-        )
-        change = (slopes[1:] - slopes[0]) / (2 * steps[:, None])
-        change = change.reshape(len(ratios), q, len(self._order)).transpose(2, 0, 1)
-        population.coupling[...] += in_blocks(np.nan_to_num(change, posinf=0, neginf=0))
-
     def decorrelate(self, rng: np.random.Generator) -> None:
         """Recentre, rotate and scale the population coordinates so that they are nearly standard normal.
 
@@ -122,8 +103,6 @@ class Target:
             curvature, axes = np.linalg.eigh((hessian + hessian.T) / 2)
             # No direction is stretched more than fivefold at once, in case it is flat only here.
             scaling[...] = (axes / np.sqrt(np.abs(curvature).clip(0.04))) @ axes.T @ scaling
-        if self.population.coupling.size:
-            self._couple(z)
 
     def variables(self, theta: np.ndarray) -> dict[str, np.ndarray]:
         """Those of `Problem.coordinates`, from vectors of shape (..., their total size)."""

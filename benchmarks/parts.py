@@ -1,0 +1,217 @@
+"""One measurement of whichever `icjm_utils` is on the path, printed as JSON. `run.py` calls this."""
+
+import importlib
+import json
+import os
+import resource
+import sys
+import tempfile
+import time
+import timeit
+import tracemalloc
+import warnings
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from multiprocessing import get_context
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from threadpoolctl import threadpool_limits
+
+import icjm_utils as icjm
+
+DATA = Path(__file__).parents[1] / "data"
+FIRST_RELEASE = not hasattr(icjm, "pymc_model")
+SHORT = {"chains": 2, "tune": 400, "draws": 500}
+fit_model = partial(icjm.fit_model, progress=False)
+warnings.simplefilter("ignore", UserWarning)  # the diagnostics are among the results
+
+type Figures = dict[str, float]
+
+
+def timed(function: Callable[[], Any]) -> tuple[Any, float, float]:
+    """Its result, its wall time and its CPU time."""
+    wall, cpu = time.perf_counter(), time.process_time()
+    return function(), time.perf_counter() - wall, time.process_time() - cpu
+
+
+def fastest(function: Callable[[], Any], number: int) -> float:
+    function()
+    return min(timeit.repeat(function, number=number, repeat=5)) / number
+
+
+def peak_mb() -> float:
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3)
+
+
+def simulated(n: int, model: str = "icjm1", seed: int = 1) -> Any:
+    """With the kernel compiled and every library imported."""
+    fit_model(
+        icjm.simulate_cohort(icjm.published("icjm1"), 100, seed=1), "icjm1", 1, chains=2, tune=20, draws=10
+    )
+    return icjm.simulate_cohort(icjm.published(model), n, seed=seed)
+
+
+def efficiency(n: int) -> Figures:
+    """ICJM 1 on one core, with set-up and warm-up counted, as the mean over seeds. The largest has shorter chains."""
+    cohort, runs = simulated(n), []
+    options = SHORT if n < 5000 else {"chains": 2, "tune": 150, "draws": 250}
+    for seed in range({300: 3, 833: 2}.get(n, 1)):
+        fit, _, cpu = timed(partial(fit_model, cohort, "icjm1", seed, cores=1, **options))
+        runs.append([cpu, fit.diagnostics.ess_bulk, fit.idata["sample_stats"]["n_steps"].mean().item()])
+    cpu, ess, steps = np.mean(runs, axis=0)
+    return {
+        "cpu_s": cpu,
+        "least_ess": ess,
+        "ess_a_cpu_s": ess / cpu,
+        "steps_a_draw": steps,
+        "peak_mb": peak_mb(),
+    }
+
+
+def waiting(name: str) -> Figures:
+    """Wall time to a fit on every core: by "auto", or by the default of a release without it."""
+    simulated(1)
+    cohort, model = icjm.read_cohort(DATA / name), DATA / "pbc/model.yml" if name == "pbc" else "icjm1"
+    options, seeds = ({}, 1) if FIRST_RELEASE else ({"draws": "auto"}, 3)
+    runs = [timed(partial(fit_model, cohort, model, seed, **options)) for seed in range(seeds)]
+    return {
+        "wall_s": np.mean([run[1] for run in runs]),
+        "converged": np.mean([run[0].converged for run in runs]),
+    }
+
+
+def cores(n: int) -> Figures:
+    """The same fit on one core and on two."""
+    cohort = simulated(n)
+    one, two = (timed(partial(fit_model, cohort, "icjm1", 1, cores=count, **SHORT))[1] for count in (1, 2))
+    return {"one_core_s": one, "two_cores_s": two, "speed_up": one / two}
+
+
+def replicate(count: int) -> Figures:
+    """CPU time of one replicate of the study, as a Dask worker runs it."""
+    if "MALLOC_TRIM_THRESHOLD_" not in os.environ:
+        os.execve(
+            sys.executable,
+            [sys.executable, *sys.argv],
+            os.environ | {"MALLOC_TRIM_THRESHOLD_": str(2**28), "MALLOC_MMAP_THRESHOLD_": str(2**25)},
+        )
+    simulation = importlib.import_module(
+        f"icjm_utils.{'study' if FIRST_RELEASE else 'paper'}.replicate"
+    ).simulation
+    with threadpool_limits(1):
+        simulation(0, "paper", "icjm1", 1, True)
+        return {
+            "cpu_s": np.mean(
+                [timed(partial(simulation, number, "paper", "icjm1", 1, False))[2] for number in range(count)]
+            )
+        }
+
+
+def planning(model: str) -> Figures:
+    """A forecast from a full posterior and its plan, for a man with nine PSA values and 20 visits."""
+    if FIRST_RELEASE and model != "icjm1":
+        return {}
+    fit = fit_model(simulated(300, model), icjm.published(model).spec, 1, chains=2, tune=150, draws=200)
+    history = pd.DataFrame({"time": np.linspace(0, 0.5, 9), "psa": np.linspace(5, 6, 9)})
+    tests = {"last_negative": 0.25} if model == "icjm1" else {"negative_tests": [0.25]}
+
+    def plan(**options: Any) -> None:
+        forecast = fit.predict(history, {"age": 64, "psa_density": 0.11}, now=0.5, seed=1, **tests)
+        icjm.plan_schedule(forecast, np.arange(0.5, 10.1, 0.5), 1.5, **options)
+
+    methods = {"threshold": None, "exact": None, "cost": 5}
+    return {
+        f"{name}_ms": 1e3 * fastest(partial(plan, method=name, delay_price=price), 5)
+        for name, price in methods.items()
+    }
+
+
+def missing(n: int) -> Figures:
+    """One cohort, fitted with a sensitivity of 0.75 and of 1."""
+    if FIRST_RELEASE:
+        return {}
+    cohort, spec = simulated(n, "mcicjm75"), icjm.published("mcicjm75").spec.to_dict()
+    missed, perfect = (
+        timed(partial(fit_model, cohort, spec | {"tests": {"sensitivity": r}}, 1, **SHORT))[2]
+        for r in (0.75, 1)
+    )
+    return {"missing_cpu_s": missed, "perfect_cpu_s": perfect, "cost_ratio": missed / perfect}
+
+
+def validating(n: int) -> Figures:
+    """From a full posterior: everyone forecast at entry, and then validated at two landmarks."""
+    if FIRST_RELEASE:
+        return {}
+    fit, cohort = fit_model(simulated(300), "icjm1", 1, draws="auto"), simulated(n, seed=2)
+    forecast = timed(lambda: fit.predict_cohort(cohort, 0, 3, seed=1, progress=False))[1]
+    validated = timed(lambda: icjm.validate(fit, cohort, [1, 3], 3, seed=1, progress=False))[1]
+    return {"predict_cohort_s": forecast, "validate_s": validated, "peak_mb": peak_mb()}
+
+
+def reading(copies: int) -> Figures:
+    """The stand-in cohort, repeated under new ids."""
+    one = icjm.read_cohort(DATA / "pass_synthetic")
+    tables = [
+        pd.concat([table.assign(patient_id=table.patient_id + f"-{copy}") for copy in range(copies)])
+        for table in (one.patients, one.measurements)
+    ]
+    with tempfile.TemporaryDirectory() as folder:
+        icjm.Cohort(*tables).save(folder)
+        seconds = fastest(partial(icjm.read_cohort, folder), 1)
+        tracemalloc.start()
+        icjm.read_cohort(folder)
+    return {"ms": 1e3 * seconds, "peak_mb": tracemalloc.get_traced_memory()[1] / 1e6}
+
+
+def pymc(n: int) -> Figures:
+    """CPU time on the stand-in: compiling with PyTensor's cache empty and `pm.sample`; in the first release, its kernel."""
+    cohort = icjm.read_cohort(DATA / "pass_synthetic")
+    if FIRST_RELEASE:
+        simulated(1)
+        return {"cpu_s": timed(partial(fit_model, cohort, "icjm1", 1, cores=1, **SHORT))[2]}
+    with tempfile.TemporaryDirectory() as cache:
+        os.environ["PYTENSOR_FLAGS"] = f"base_compiledir={cache}"
+        import pymc as pm
+
+        idata, _, cpu = timed(
+            lambda: pm.sample(
+                model=icjm.pymc_model(cohort, "icjm1"), cores=1, random_seed=1, progressbar=False, **SHORT
+            )
+        )
+    return {"cpu_s": cpu, "of_which_sampling_s": idata["posterior"].attrs["sampling_time"]}
+
+
+def _covered(seed: int) -> list[float]:
+    truth = (
+        icjm.published("icjm1").summary().query("not term.str.contains('time_|sd_[123]')")
+    )  # others depend on knots
+    cohort, found = icjm.simulate_cohort(icjm.published("icjm1"), 150, seed=seed), []
+    for options in ({"draws": "auto"}, {"draws": 1500, "tune": 300, "target_accept": 0.85}):
+        fit = fit_model(cohort, "icjm1", seed, cores=1, **options)
+        table = truth[["submodel", "term", "mean"]].merge(fit.summary(), on=["submodel", "term"])
+        found += [100 * table.mean_x.between(table.lower, table.upper).mean(), 100.0 * fit.converged]
+    return found
+
+
+def stopping(cohorts: int) -> Figures:
+    """Coverage of ten parameters' 95% intervals, by self-stopped fits and by long ones, on cohorts of 150."""
+    if FIRST_RELEASE:
+        return {}
+    with ProcessPoolExecutor(mp_context=get_context("spawn")) as pool:
+        table = pd.DataFrame(
+            pool.map(_covered, range(cohorts)), columns=["auto", "auto_converged", "long", "long_converged"]
+        )
+    difference = table.auto - table.long
+    return table.mean().to_dict() | {
+        "auto_mcse": table.auto.sem(),
+        "difference": difference.mean(),
+        "difference_mcse": difference.sem(),
+    }
+
+
+if __name__ == "__main__":
+    print(json.dumps(globals()[sys.argv[1]](json.loads(sys.argv[2]))))

@@ -1,0 +1,65 @@
+"""`make replicate`: one replicate of the study again, beside the report's record of it."""
+
+import json
+
+import pandas as pd
+
+from icjm_utils.errors import InputError
+from icjm_utils.paper.summary import replicate_table
+from icjm_utils.report.places import Places
+from icjm_utils.report.studies import Studies
+
+OTHER_PATHS = 6
+LIMIT = 6.0  # in Monte Carlo SDs: about the 99.8% point of Student's t with so few paths
+DIAGNOSTICS = ["r_hat", "ess_bulk", "divergences", "worst", "attempts", "draws", "converged"]
+
+
+def within_monte_carlo_error(reported: pd.Series, reruns: pd.DataFrame, others: pd.DataFrame) -> pd.DataFrame:
+    """`reruns` are of this replicate along other paths of the sampler, and `others` are the study's rows.
+
+    A count of biopsies may not vary among a few paths, so a twentieth of its SD between replicates is added.
+    """
+    numbers = reruns.drop(columns=DIAGNOSTICS).select_dtypes("float")
+    error = numbers.std() * (1 + 1 / len(numbers)) ** 0.5 + others[list(numbers)].std().fillna(0) / 20
+    apart = (reported[list(numbers)].astype(float) - numbers.mean()).abs()
+    rounding = 1e-5 * numbers.mean().abs()
+    return pd.DataFrame(
+        {"apart": apart, "monte_carlo_sd": error, "within": apart <= LIMIT * error + rounding}
+    )
+
+
+def rerun_replicate(places: Places, scheme: str, replicate: int) -> None:
+    path = places.reports / "tables" / "study_replicates.csv"
+    study = pd.read_csv(path) if path.is_file() else pd.DataFrame(columns=["scheme", "replicate"])
+    rows = study[(study.scheme == scheme) & (study.replicate == replicate)]
+    if rows.empty:
+        raise InputError(
+            f"{path.relative_to(places.root)} has no {scheme} replicate {replicate}. They count from 0."
+        )
+    reported = rows.iloc[0]
+    studies = Studies(places.studies, 1, int(reported.seed), reported.truth, bool(reported.tiny))
+
+    def run(**options: int) -> pd.DataFrame:
+        return replicate_table([json.loads(studies.job(scheme, replicate, **options).run())])
+
+    rerun = run().iloc[0]
+    table = pd.DataFrame({"reported": reported.reindex(rerun.index), "rerun": rerun})
+    table = table.map(lambda value: f"{value:.6g}" if isinstance(value, float) else str(value))
+    print(table.to_string())
+    if table.reported.equals(table.rerun):
+        print("The same to six digits.")
+        return
+    print(
+        f"They differ, as they will on another processor. Sampling {OTHER_PATHS} more paths to judge by how much."
+    )
+    reruns = pd.concat([run(path=number + 1) for number in range(OTHER_PATHS)])
+    verdicts = within_monte_carlo_error(
+        reported.reindex(rerun.index), reruns, study[study.scheme == scheme].reindex(columns=rerun.index)
+    )
+    if verdicts.within.all():
+        print("Every difference is within Monte Carlo error.")
+    else:
+        print(verdicts[~verdicts.within].drop(columns="within").to_string())
+        raise InputError(
+            "These differences are beyond Monte Carlo error. Check the commit in the report's manifest."
+        )
