@@ -56,7 +56,7 @@ def simulated(n: int, model: str = "icjm1", seed: int = 1) -> Any:
 
 
 def efficiency(n: int) -> Figures:
-    """ICJM 1 on one core, with set-up and warm-up counted, as the mean over seeds. The largest has shorter chains."""
+    """ICJM 1 on one core, set-up and warm-up counted, as a mean over seeds. The largest has short chains."""
     cohort, runs = simulated(n), []
     options = SHORT if n < 5000 else {"chains": 2, "tune": 150, "draws": 250}
     for seed in range({300: 3, 833: 2}.get(n, 1)):
@@ -168,7 +168,7 @@ def reading(copies: int) -> Figures:
 
 
 def pymc(n: int) -> Figures:
-    """CPU time on the stand-in: compiling with PyTensor's cache empty and `pm.sample`; in the first release, its kernel."""
+    """CPU time on the stand-in of `pm.sample` with an empty cache; in the first release, of its kernel."""
     cohort = icjm.read_cohort(DATA / "pass_synthetic")
     if FIRST_RELEASE:
         simulated(1)

@@ -119,7 +119,7 @@ work.keep(figure, "figure_s2", caption)
 # %%
 visits = measurements.dropna(subset="psa").merge(patients).query("time < 4.25")
 visits["level"] = np.log2(visits.psa + 1)
-visits["change"] = visits.level - visits.groupby("patient_id").level.transform("first")
+visits["change"] = visits["level"] - visits.groupby("patient_id")["level"].transform("first")
 visits["year"] = (2 * visits.time).round() / 2
 visits["exit"] = visits.status.map({0: "Censored", 1: "Progression found", 2: "Treatment"})
 

@@ -30,6 +30,7 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
+from pymc.distributions.transforms import CholeskyCovTransform
 from pymc.model.transform.conditioning import remove_value_transforms
 from scipy import stats
 from scipy.interpolate import BSpline
@@ -155,7 +156,8 @@ def mixed_model(centred):
     mu = beta[:4] + beta[4] * np.outer(age, [1, 0, 0, 0])
 
     a = pm.Gamma("a", 0.5, 0.01, shape=4)
-    precision = pm.Wishart("precision", nu=5, V=pt.diag(1 / (4 * a)))  # the inverse of Omega
+    by_factor = CholeskyCovTransform(4)  # PyMC needs the size spelt out when the scale is random
+    precision = pm.Wishart("precision", nu=5, V=pt.diag(1 / (4 * a)), default_transform=by_factor)
     omega = pt.linalg.inv(precision)
     pm.Deterministic("sd", pt.sqrt(pt.diag(omega)))
     if centred:

@@ -175,7 +175,7 @@ places = [
         "test_likelihood:test_event_likelihood_matches_the_double_integral",
     ),
     ("Priors: covariance", "inference.graph:covariance_prior", "test_density:test_priors_are_the_papers"),
-    ("Priors: P-splines", "inference.graph:hazard_priors", "test_density:test_priors_are_the_papers"),
+    ("Priors: P-splines", "inference.graph:baseline_prior", "test_density:test_priors_are_the_papers"),
     (
         "Whole posterior",
         "inference.kernel.density:log_density",

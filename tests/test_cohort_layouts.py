@@ -77,6 +77,12 @@ def test_one_table_with_results_or_exact_events():
     assert exact.patients.iloc[:, 1:].to_numpy().tolist() == [[9, 9, 1], [3, 3, 0]]
 
 
+def test_a_marker_spelt_two_ways_is_noted():
+    rows = pd.DataFrame({"patient_id": "7", "time": [0, 1], "marker": ["psa", "PSA."], "value": [4, 5]})
+    with pytest.warns(icjm.DataWarning, match="spelt nearly alike"):
+        icjm.Cohort(EXPECTED.patients, rows)
+
+
 def test_repeated_values_in_long_form_are_all_kept():
     rows = pd.DataFrame({"patient_id": "7", "time": 0, "marker": "sbp", "value": [142, "<90", 128]})
     found = icjm.Cohort(EXPECTED.patients, rows).measurements

@@ -78,7 +78,7 @@ def test_other_units_give_the_same_fit(plain, case, scale, shift):
 @settings(max_examples=12)
 @given(st.lists(st.tuples(st.floats(-4, 4), st.floats(-1000, 1000)), min_size=3, max_size=3))
 def test_rescaling_and_shifting_leaves_the_posterior_and_its_risks_unchanged(changes):
-    """The same point of the sampler has the same density and gives the same risk, so the posteriors are one."""
+    """The same point of the sampler has the same density and risk, so the posteriors are one."""
     cohort = icjm.read_cohort(CASES / "plain")
     marker = {"family": "student_t", "time": LINE, "association": ["value", "slope", "average"]}
     marker["covariates"] = [{"column": "age", "over_time": True}]

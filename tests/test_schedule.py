@@ -46,7 +46,7 @@ def test_expectations_match_their_definitions():
 
 
 def test_a_missed_event_carries_over_to_the_next_biopsy():
-    """With a risk of 10% a year and half of it missed, the risks at the visits are 10%, 16% and 20% if each has a biopsy."""
+    """With 10% a year and half missed, the risks at the visits are 10%, 16% and 20% if each has a biopsy."""
     outlook = outlook_of(lambda t: 0.1 * t, [1, 2, 3, 4], sensitivity=0.5)
     assert threshold_schedules(outlook, np.array([0.099, 0.21]), 0)[0].tolist() == [
         [1, 1, 1, 1, 1],

@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 import pytest
 from conftest import SEED
-from icjm_utils.study import summary
 from scipy.integrate import simpson
 
 import icjm_utils as icjm

@@ -78,7 +78,7 @@ def require_number(name: str, value: object, low: float, high: float, *, whole: 
 class Problems:
     """Faults found so far. A cell is reported once, for the first fault found in it.
 
-    `notes` are doubts that stop nothing. They are kept with a fit and shared with it, so none names a patient.
+    `notes` are doubts that stop nothing. They stay with a fit when it is shared, so none names a patient.
     """
 
     found: dict[tuple[str, int, str], tuple[str, str]] = field(default_factory=dict)

@@ -113,7 +113,7 @@ class Cohort:
         return f"Cohort of {len(self):,} patients and {len(self._records.owner):,} visits ({self.label})"
 
     def describe(self, spec: Any = None) -> pd.DataFrame:
-        """Counts and medians of the outcomes and of every column, or of those in a `spec` from `load_spec`."""
+        """Counts and medians of the outcomes and every column, or those in a `spec` from `load_spec`."""
         patients, visits = self.patients, self.measurements
         covariates, markers = (
             list(patients)[4:],

@@ -1,4 +1,4 @@
-"""Find a folder's tables and read them, as delimited text, workbook sheets or a statistical program's files."""
+"""Find and read a folder's tables: delimited text, workbook sheets or a statistical program's files."""
 
 import csv
 import io
@@ -93,7 +93,7 @@ def read_tables(folder: Path, settings: Settings, problems: Problems) -> dict[st
             except InputError as error:
                 _add(problems, places[0].path, error)
         elif name != "tests":
-            remedy = f"Add {name}.csv, a workbook with a sheet called {name}, or one table for all called {VISITS}."
+            remedy = f"Add {name}.csv, a workbook with a sheet called {name}, or one table called {VISITS}."
             problems.add(str(folder), f"there is no table of {name}", remedy)
             for path, reason in closed.items():
                 _add(problems, path, reason)

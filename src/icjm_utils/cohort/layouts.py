@@ -1,5 +1,7 @@
 """Other layouts of the same records: one table of visits, and markers in long form."""
 
+import re
+import unicodedata
 from dataclasses import replace
 
 import numpy as np
@@ -8,7 +10,7 @@ import pandas as pd
 from icjm_utils.cohort import cells
 from icjm_utils.cohort.settings import Settings, key
 from icjm_utils.cohort.table import Table, check_size
-from icjm_utils.errors import InputError, Problems
+from icjm_utils.errors import InputError, Problems, quoted
 
 _OF_THE_PATIENT = ("entry_date", "last_negative", "exit_time", "status")
 _OF_THE_TEST = ("result", "gleason")
@@ -88,6 +90,12 @@ def widen(table: Table, settings: Settings, problems: Problems) -> Table:
     if taken := set(markers) & set(others):
         raise InputError(
             f"{table.places.source}: {min(taken)!r} is both a marker and a column. Rename either."
+        )
+    letters = [re.sub(r"[\W_]", "", unicodedata.normalize("NFKC", name)) for name in markers]
+    if alike := [name for name, own in zip(markers, letters, strict=True) if letters.count(own) > 1]:
+        problems.notes.append(
+            f"In {table.places.source}, the markers {quoted(alike)} are spelt nearly alike, and are kept "
+            "apart. If they are one marker, spell it one way."
         )
     cell_rows = dict(wide.places.cell_rows)
     for name in markers:

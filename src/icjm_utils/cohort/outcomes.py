@@ -108,8 +108,9 @@ def _from_tests(patients: Table, tests: Table, given: Outcomes, clock: Clock) ->
     if reversed_for := len(set(owner[~positive & (time > detection[owner])])):
         problems.notes.append(
             f"In {tests.places.source}, a negative test follows a positive one for {reversed_for} "
-            f"patient{'s' * (reversed_for > 1)}. The model has no false positives and no recovery, so each is a "
-            "case from the first positive test. If that is wrong, correct the result, or require a confirmed one."
+            f"patient{'s' * (reversed_for > 1)}. The model has no false positives and no recovery, so each "
+            "is a case from the first positive test. If that is wrong, correct the result, or require a "
+            "confirmed one."
         )
     kept = Tests(
         np.r_[owner[negative], np.flatnonzero(found)],

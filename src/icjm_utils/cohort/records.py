@@ -83,14 +83,15 @@ def _doubts(records: Records) -> Iterator[str]:
         return
     if not (outcomes["status"] == CENSORED).any():
         yield (
-            "Nobody is censored: every patient has an event. If status is coded as in R, 1 for censored and 2 "
-            "for the event, set `status_words: {1: censored, 2: progressed}`."
+            "Nobody is censored: every patient has an event. If status is coded as in R, 1 for censored and "
+            "2 for the event, set `status_words: {1: censored, 2: progressed}`."
         )
     firsts = time[np.unique(records.owner, return_index=True)[1]]
     if len(firsts) and (earliest := np.quantile(firsts, 0.05)) > np.median(outcomes["exit_time"]) / 4:
         yield (
-            f"The times do not start near entry: hardly anyone is measured before year {earliest:.3g}. If they are "
-            "ages or another clock, name the patients' column of entry on that clock as `entry_column`."
+            f"The times do not start near entry: hardly anyone is measured before year {earliest:.3g}. If "
+            "they are ages or another clock, name the patients' column of entry on that clock as "
+            "`entry_column`."
         )
 
 

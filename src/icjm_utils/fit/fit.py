@@ -144,8 +144,8 @@ class Fit:
         require_choice("part", part, ("events", "joint", "markers"))
         if len(self._parameters) < 50 or "sample_stats" not in self.idata.children:
             raise InputError(
-                f"loo needs a posterior, and this fit has {len(self._parameters)} draws. Fit the model to the "
-                "cohort; for a cohort that it has not seen, use log_likelihood or validate."
+                f"loo needs a posterior, and this fit has {len(self._parameters)} draws. Fit the model to "
+                "the cohort; for a cohort that it has not seen, use log_likelihood or validate."
             )
         if "patients" in self.idata.children and list(self.idata["patients"]["patient"].to_numpy()) != list(
             cohort.patients.patient_id
@@ -240,8 +240,8 @@ class Fit:
 def warn_if_not_converged(fit: Fit) -> None:
     if not fit.converged:
         warn(
-            f"The fit is {fit.diagnostics}. Use draws='auto', or raise draws and, for divergences, target_accept. "
-            "If that fails, simplify the model.",
+            f"The fit is {fit.diagnostics}. Use draws='auto', or raise draws and, for divergences, "
+            "target_accept. If that fails, simplify the model.",
             ConvergenceWarning,
         )
 
@@ -253,8 +253,8 @@ def new_fit(design: Design, tree: xr.DataTree, origin: str, notes: Sequence[str]
         share = fit._parameters.sensitivity.std() / (np.ptp(design.spec.sensitivity) / np.sqrt(12))
         if share > SAID_LITTLE:
             fit.notes.append(
-                f"The data have said little about the tests' sensitivity: its posterior SD is {share:.0%} of its "
-                "prior's. The results rest on the prior's limits, so take them from a study of the test."
+                f"The data have said little about the tests' sensitivity: its posterior SD is {share:.0%} of "
+                "its prior's. The results rest on the prior's limits, so take them from a study of the test."
             )
             warn(fit.notes[-1])
     warn_if_not_converged(fit)

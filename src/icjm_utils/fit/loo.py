@@ -75,8 +75,8 @@ def loo(
     good_k = min(1 - 1 / np.log10(len(draws)), 0.7)
     if doubtful := int(np.sum(~(pareto_k <= good_k))):
         warn(
-            f"Pareto k is above {good_k:.2f} for {doubtful} of {len(pareto_k)} patients, whose scores are then "
-            "unreliable. See the result's pareto_k, and use cross_validate if they matter.",
+            f"Pareto k is above {good_k:.2f} for {doubtful} of {len(pareto_k)} patients, whose scores are "
+            "then unreliable. See the result's pareto_k, and use cross_validate if they matter.",
             ConvergenceWarning,
         )
     by_patient = {"patient": records.patients.places.ids}

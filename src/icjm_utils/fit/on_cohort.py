@@ -72,8 +72,8 @@ def followed_at(records: Records, landmark: float, window: float) -> np.ndarray:
     exit_time = records.patients.values["exit_time"]
     if not len(who := np.flatnonzero(exit_time > landmark + SAME_TIME)):
         raise InputError(
-            f"Nobody is followed past the landmark {landmark:g}: the last exit is at year {exit_time.max():.4g}. "
-            "Give an earlier one, in years since entry."
+            f"Nobody is followed past the landmark {landmark:g}: the last exit is at year "
+            f"{exit_time.max():.4g}. Give an earlier one, in years since entry."
         )
     return who
 

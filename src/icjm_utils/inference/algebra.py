@@ -18,7 +18,7 @@ from icjm_utils.compiling import compiled
 
 
 def data(array: np.ndarray) -> Tensor:
-    """An array that the compiled model reads from memory. As a constant it would be compiled into the code."""
+    """An array that the compiled model reads from memory. A constant would be compiled into the code."""
     array = np.array(array, order="C")
     return pytensor.shared(array, shape=array.shape)
 

@@ -67,8 +67,9 @@ def terms_of(model: pm.Model) -> dict[str, Any]:
 def making_of(model: Any) -> Making:
     if not isinstance(making := getattr(model, "icjm", None), Making):
         raise InputError(
-            "model was not made by pymc_model, or is a copy such as pm.do makes, so a forecast cannot know its "
-            "likelihood. Make it with pymc_model, and change it by `priors=` or by adding terms under `with model:`."
+            "model was not made by pymc_model, or is a copy such as pm.do makes, so a forecast cannot know "
+            "its likelihood. Make it with pymc_model, and change it by `priors=` or by adding terms under "
+            "`with model:`."
         )
     return making
 
@@ -78,15 +79,16 @@ def added_terms(model: pm.Model) -> list[str]:
     built, now = making_of(model).terms, terms_of(model)
     if gone := [name for name, term in built.items() if now.get(name) is not term]:
         raise InputError(
-            f"The model's own terms {quoted(gone)} were removed or replaced, and a forecast would still use them. "
-            "Change the model file, or a prior by pymc_model(..., priors=...)."
+            f"The model's own terms {quoted(gone)} were removed or replaced, and a forecast would still use "
+            "them. Change the model file, or a prior by pymc_model(..., priors=...)."
         )
     added = [name for name in now if name not in built]
     patients = {model[name] for name in ("z", "random_coefficients") if name in built}
     if personal := [name for name in added if patients.intersection(ancestors([now[name]]))]:
         raise InputError(
-            f"The added terms {quoted(personal)} depend on the patients' own coefficients. A forecast would weigh a "
-            "new patient without them, so they cannot be carried. Add a marker in the model file instead."
+            f"The added terms {quoted(personal)} depend on the patients' own coefficients. A forecast would "
+            "weigh a new patient without them, so they cannot be carried. Add a marker in the model file "
+            "instead."
         )
     return added
 

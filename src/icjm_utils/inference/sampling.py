@@ -47,7 +47,7 @@ class Run:
 
 
 class Trace:
-    """One chain so far, read straight from nutpie's tables. Its own conversion takes longer than a short fit."""
+    """One chain so far, read from nutpie's tables. Its own conversion takes longer than a short fit."""
 
     def __init__(self, raw: Any, tune: int) -> None:
         [self._draws], [self._statistics] = raw.get_arrow_trace()

@@ -15,7 +15,7 @@ def _factor(information: np.ndarray) -> np.ndarray:
 
 
 def _root_information(covariance: np.ndarray, marginal: np.ndarray) -> np.ndarray:
-    """Of the logs of the Cholesky factor's diagonal and then its entries below, with a little for the prior."""
+    """Of the logs of the Cholesky factor's diagonal, then its entries below, with a little for the prior."""
     root, q = np.linalg.cholesky(covariance), len(covariance)
     rows, columns = (np.r_[np.arange(q), places] for places in np.tril_indices(q, -1))
     change = np.zeros((len(rows), q, q))

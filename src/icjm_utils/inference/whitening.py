@@ -120,7 +120,7 @@ def _compiled() -> tuple[Any, Any]:
 
 
 class Whiten(Op):
-    """From the packed patients, W, the trust, the means and z, to c and a log density: see `kernel.whitening`.
+    """From the packed patients, W, the trust, the means and z, to c and a log density (`kernel.whitening`).
 
     Given also their gradients, as its last two inputs, it gives those of W, the trust, the means and z.
     """

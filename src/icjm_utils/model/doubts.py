@@ -41,9 +41,9 @@ def _levels_without_events(design: Design, records: Records) -> Iterator[str]:
             for level in levels:
                 if not (patients["status"][patients[column] == level] == k + 1).any():
                     yield (
-                        f"The level {quoted(level)} of {column} has no events of the {design.causes[k]} cause "
-                        f"({name}), so the prior decides its hazard ratio. Merge it with another level, leave "
-                        "the covariate out of that cause, or narrow `hazard_ratio_sd`."
+                        f"The level {quoted(level)} of {column} has no events of the {design.causes[k]} "
+                        f"cause ({name}), so the prior decides its hazard ratio. Merge it with another "
+                        "level, leave the covariate out of that cause, or narrow `hazard_ratio_sd`."
                     )
 
 

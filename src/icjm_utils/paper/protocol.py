@@ -35,7 +35,7 @@ def draw_test_patients(truth: Parameters, rng: np.random.Generator, tiny: bool =
 def schedule_outcomes(
     parameters: Parameters, test: Patients, rules: Mapping[str, Rule | ParticlePlanner], points: Points
 ) -> Result:
-    """Biopsies, with the one at entry, up to detection or leaving; and delay, up to detection or the horizon."""
+    """Biopsies, with the one at entry, to detection or leaving; and delay, to detection or the horizon."""
     leaving = np.minimum(test.competing_time, test.censoring_time)
     progressed = test.primary_time < leaving
     leaving[progressed] = np.inf

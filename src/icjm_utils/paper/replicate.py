@@ -44,7 +44,7 @@ def log_hazards(parameters: Parameters, truth: Parameters) -> Result:
 
 
 def cumulative_risks(parameters: Parameters, truth: Parameters) -> np.ndarray:
-    """Each draw's risk of progression for men of average age and density, over their effects. Shape (D, times).
+    """Each draw's risk for men of average age and density, over their effects. Shape (D, times).
 
     Every draw of every fit has the same points for the effects, so differences between them are precise.
     """

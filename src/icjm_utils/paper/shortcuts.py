@@ -112,7 +112,7 @@ def codings(events: Events) -> dict[str, Events]:
 
 
 def _modes(fit: StudyFit, events: Events, truth: Parameters) -> Result:
-    """Each chain's share of draws with a rough baseline; and if there are any, the hazard with and without."""
+    """Each chain's share of draws with a rough baseline; and if any, the hazard with and without."""
     rough = fit.smoothing < ROUGH_BELOW
     found: Result = {"rough_share": rough.mean(axis=1)}
     if rough.any() and not rough.all():

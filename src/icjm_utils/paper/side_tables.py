@@ -81,7 +81,7 @@ def shortcut_table(results: Sequence[Result]) -> pd.DataFrame:
 
 
 def promise_table(results: Sequence[Result]) -> pd.DataFrame:
-    """For each assumed sensitivity: the five-year risk with its coverage, and the delay promised under PASS."""
+    """For each assumed sensitivity: the five-year risk, its coverage, and the delay promised under PASS."""
     truth = published_parameters(missed.TRUTH)
     year = np.searchsorted(HAZARD_TIMES, missed.RISK_YEAR)
     risk = cumulative_risks(truth, truth)[0, year]

@@ -1,4 +1,4 @@
-"""What does it look like? Each function returns a Matplotlib figure with its data's origin, and writes no file."""
+"""What does it look like? Each function returns a Matplotlib figure that names its data's origin."""
 
 from icjm_utils.plot.checks import accuracy, calibration, event_check, marker_check, policies, residuals
 from icjm_utils.plot.cohort import incidence, timelines, trajectories

@@ -69,7 +69,7 @@ POLICIES = {
 
 @styled
 def marker_check(fit: Fit, cohort: Cohort, seed: Seed = 1) -> Figure:
-    """Each marker's percentiles through time, and their 95% bands if the same patients were measured again."""
+    """Each marker's percentiles through time, and their 95% bands if the patients were measured again."""
     rng = generator(seed)
     fitted = Fitted.of(fit, cohort, rng)
     measured = {
@@ -207,7 +207,7 @@ def calibration(result: Validation) -> Figure:
 
 @styled
 def policies(table: pd.DataFrame, test: str = "biopsies") -> Figure:
-    """The table of `compare_policies`: tests against delay, and below it the saving on the best fixed schedule."""
+    """The table of `compare_policies`: tests against delay, and the saving on the best fixed schedule."""
     if not isinstance(table, pd.DataFrame) or not {"yardstick", "policy", "percent_saved"} <= set(table):
         raise InputError("Give the table that compare_policies returned.")
     origin, table = (

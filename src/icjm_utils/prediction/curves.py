@@ -23,7 +23,7 @@ def incidence_steps(primary: np.ndarray, competing: np.ndarray | None = None) ->
 
 
 def tests_after(grid: np.ndarray, negatives: np.ndarray) -> np.ndarray:
-    """How many of the `negatives`, shape (..., tests), come after an onset in each step. Shape (..., steps)."""
+    """How many of the `negatives`, shape (..., tests), follow an onset in each step. Shape (..., steps)."""
     return np.sum(np.isfinite(negatives[..., None]) & (negatives[..., None] >= grid[1:] - 1e-9), axis=-2)
 
 

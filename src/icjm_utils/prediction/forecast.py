@@ -86,7 +86,7 @@ class Forecast:
         return self._sample(self.now)
 
     def _grid(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """A grid from the earliest possible onset through `times` and his tests, and the times' places on it."""
+        """A grid from the earliest possible onset through `times` and his tests, and where `times` are."""
         warn_if_past_last_knot(self._parameters.design, times.max())
         known = np.r_[self.last_negative] if self._negatives is None else np.r_[0, self._negatives[0]]
         times = times.clip(known[0])

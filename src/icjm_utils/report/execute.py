@@ -84,7 +84,7 @@ def execute(source: Path, name: str, places: Places, parameters: Mapping[str, An
             progress_bar=False,
             request_save_on_cell_execute=False,
             stderr_file=sys.stderr,
-            extra_arguments=["--IPKernelApp.log_level=ERROR"],
+            extra_arguments=["--IPKernelApp.log_level=CRITICAL"],
         )
     except papermill.PapermillExecutionError as error:
         where = (stage / "partial.ipynb").relative_to(places.root)

@@ -51,9 +51,8 @@ def write_index(places: Places) -> None:
         index += ["## Findings", "", *([] if places.cohort else [_ABOUT_THE_FINDINGS, ""]), *findings]
     index += ["## Notebooks", ""]
     for name in records:
-        index.append(
-            f"- [{title_of(nbformat.read(reports / 'notebooks' / f'{name}.ipynb', 4), name)}](notebooks/{name}.ipynb)"
-        )
+        title = title_of(nbformat.read(reports / "notebooks" / f"{name}.ipynb", 4), name)
+        index.append(f"- [{title}](notebooks/{name}.ipynb)")
     index += [
         "",
         "## Files",

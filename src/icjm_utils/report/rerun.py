@@ -50,7 +50,8 @@ def rerun_replicate(places: Places, scheme: str, replicate: int) -> None:
         print("The same to six digits.")
         return
     print(
-        f"They differ, as they will on another processor. Sampling {OTHER_PATHS} more paths to judge by how much."
+        f"They differ, as they will on another processor. Sampling {OTHER_PATHS} more paths to judge by how "
+        "much."
     )
     reruns = pd.concat([run(path=number + 1) for number in range(OTHER_PATHS)])
     verdicts = within_monte_carlo_error(

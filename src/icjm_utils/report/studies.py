@@ -87,7 +87,7 @@ class Studies:
         )
 
     def variants(self) -> list[Result]:
-        """Some training sets fitted again: on the true knots, and under `clinic` with a weaker smoothing prior."""
+        """Some training sets fitted again: on the true knots, and under `clinic` with weaker smoothing."""
         changes = [(scheme, {"true_knots": True}) for scheme in SCHEMES] + [
             ("clinic", {"weaker_prior": True})
         ]

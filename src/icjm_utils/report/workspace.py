@@ -52,6 +52,7 @@ class Workspace:
         self._out = Path(os.environ.get(STAGE_VARIABLE, self.root))
         self._findings: list[dict[str, str]] = []
         warnings.formatwarning = _short_warning  # type: ignore[assignment]
+        warnings.filterwarnings("ignore", "Dataset.to_array is deprecated")  # inside ArviZ's plots
         mpl.rcParams.update(STYLE)
         if self.smoke:
             say(f"**{SMOKE}** The fits are tiny, and only show that the notebook runs.")
@@ -130,7 +131,7 @@ class Workspace:
     ) -> None:
         """Write a table as CSV, or a figure as PNG and PDF, and show it.
 
-        A figure of `icjm.plot` knows its `origin`. The report's index gives a table's even without the column.
+        A figure of `icjm.plot` knows its `origin`. The report's index gives a table's in any case.
         """
         figure = (
             None
@@ -156,7 +157,7 @@ class Workspace:
         self._describe(f"{name}.{'csv' if figure is None else 'png'}", {"caption": caption, "origin": origin})
 
     def finding(self, heading: str, text: str, figure: str = "", table: str = "") -> None:
-        """Say a conclusion, and put it on the report's first page with the figure and table that bear it out."""
+        """Say a conclusion, and put it on the report's first page with its figure and table."""
         say(f"**{heading}** {text}")
         if self.batch:
             self._findings.append(

@@ -34,7 +34,7 @@ class Outlook:
         visits: np.ndarray,
         sensitivity: float = 1.0,
     ) -> Self:
-        """`risk`, shape (n, grid), starts at zero, on a `fine_grid` through every past test and the `visits`."""
+        """`risk`, shape (n, grid), starts at zero, on a `fine_grid` through past tests and `visits`."""
         simpson = (risk[:, :-2:2] + 4 * risk[:, 1::2] + risk[:, 2::2]) * np.diff(grid[::2]) / 6
         area = np.cumulative_sum(simpson, axis=1, include_initial=True)
         times = np.column_stack([last_negative, np.tile(visits, (len(risk), 1))])

@@ -15,7 +15,7 @@ GROUPS = 5
 
 
 class Scorer:
-    """One set of forecasts, sorted once, so that each score of them takes time in proportion to their number."""
+    """One set of forecasts, sorted once, so that each score takes time in proportion to their number."""
 
     def __init__(self, risk: np.ndarray) -> None:
         self.risk, self._rank = risk, np.unique(risk, return_inverse=True)[1]

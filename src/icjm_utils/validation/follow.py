@@ -32,7 +32,7 @@ class ParticlePlanner(Protocol):
     def summarise(
         self, cumulative: np.ndarray, weights: np.ndarray, last: np.ndarray
     ) -> tuple[np.ndarray, ...]:
-        """From particles' cumulative hazards on the grid, their weights given the markers, and the last biopsies."""
+        """From particles' cumulative hazards, their weights given the markers, and the last biopsies."""
 
     def due(
         self, summaries: Sequence[np.ndarray], last: np.ndarray, clinic: Clinic, visit: int
@@ -50,7 +50,7 @@ def _from_biopsies(histories: Histories, clinic: Clinic, done: np.ndarray) -> Hi
 def risk_given_tests(
     survival: np.ndarray, sensitivity: np.ndarray, grid: np.ndarray, negatives: np.ndarray
 ) -> np.ndarray:
-    """From each draw's survival given the markers alone, shape (n, D, grid), to the mean risk, shape (n, grid).
+    """From each draw's survival given the markers alone, shape (n, D, grid), to the mean risk (n, grid).
 
     Within a draw, negative tests only reweigh the times at which the onset could be.
     """

@@ -14,7 +14,7 @@ type Scores = Sequence[Mapping[str, Any]]  # each has the `scores` of one batch 
 
 
 def _jackknife(results: Scores, statistic: Callable[[pd.DataFrame], pd.DataFrame]) -> pd.DataFrame:
-    """`statistic` is given one yardstick's `mean_biopsies`, `mean_delay` and `percent_late` of each policy."""
+    """`statistic` gets one yardstick's `mean_biopsies`, `mean_delay` and `percent_late` of each policy."""
     # Version 1 of a study's results has the first yardstick alone, and no share of late detections.
     defaults = {"yardstick": "everyone", "counted": 1.0, "late": np.nan}
     scores = [
@@ -59,7 +59,7 @@ def _at_delay(means: pd.DataFrame, policy: str, delay: Any, column: str = "mean_
 
 
 def frontier_table(results: Scores, at_delay_of: tuple[str, str] | None = None) -> pd.DataFrame:
-    """Each policy's means, and the percentage of biopsies that it saves on the best fixed schedule of equal delay.
+    """Each policy's means, and the percentage of biopsies saved on the best fixed schedule of equal delay.
 
     With `at_delay_of`, each policy that has a price gets one more row, read at that policy's delay.
     """

@@ -100,7 +100,7 @@ def _chances(
 def model_weights(
     parameters: Parameters, histories: Histories, events: Events, windows: Sequence[Window], points: Points
 ) -> list[Weights]:
-    """For each window, by draw, given each patient's whole record. They hold for those who exit after its start.
+    """For each window, by draw, given each patient's whole record. They hold for exits after its start.
 
     Sums of these estimate the sums of the true indicators if the model is right, and if tests and
     censoring depend on nothing but what was recorded.

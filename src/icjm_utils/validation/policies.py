@@ -115,7 +115,7 @@ class Truth:
         return {name: np.broadcast_to(values.mean(axis=0), paths.shape[1]) for name, values in sums.items()}
 
     def cheapest(self, yardstick: str, price: float, *, together: bool) -> np.ndarray:
-        """The schedules with the least biopsies plus price times delay: one for all, or one for each patient."""
+        """The schedules with the least biopsies plus price times delay: one for all, or one each."""
         risk, staying = self.risk, self.staying[:, ::2] if yardstick == "with_dropout" else None
         if together and staying is not None:  # the onsets that count are those of the patients who are left
             onsets = np.average(np.diff(risk), axis=0, weights=self.staying[:, 1:] + 1e-300)

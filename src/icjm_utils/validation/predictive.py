@@ -98,7 +98,7 @@ class Fitted:
         )
 
     def event_residuals(self) -> np.ndarray:
-        """Martingale residuals, events less cumulative hazard, as expected given the record. Shape (causes, n).
+        """Martingale residuals, events less cumulative hazard, expected given the record. Shape (causes, n).
 
         That is the slope of a patient's log-likelihood in the log of the cause's hazard.
         """
@@ -142,7 +142,7 @@ def _test_times(histories: Histories, events: Events) -> np.ndarray:
 
 
 def check_events(fit: Fit, cohort: Cohort, rng: np.random.Generator) -> pd.DataFrame:
-    """Aalen-Johansen curves of recorded events: the cohort's, and those of new patients observed like them."""
+    """Aalen-Johansen curves of recorded events: the cohort's, and of new patients observed like them."""
     parameters = _draws(fit)
     records = checked_records(parameters.design, cohort)
     histories, events = arrays_of(parameters.design, records)[0], Events.of(records, with_tests=True)

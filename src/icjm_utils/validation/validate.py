@@ -179,8 +179,8 @@ def _validation(
         )
         if not ((own.status == PRIMARY) & (own.last_negative <= stop + 1e-9)).any():
             warn(
-                f"No case was found that could lie between years {start:g} and {stop:g}, so there is no AUC, and "
-                "the other measures rest on the weights alone. Take another landmark or a longer window."
+                f"No case was found that could lie between years {start:g} and {stop:g}, so there is no AUC, "
+                "and the other measures rest on the weights alone. Take another landmark or a longer window."
             )
             for table in (found["accuracy"], found["comparators"]):
                 table.loc[table.measure == "auc", "estimate":] = np.nan

@@ -84,7 +84,7 @@ def _patient_terms(
     z: np.ndarray,
     d_z: np.ndarray,
 ) -> tuple[float, float]:
-    """All that is a sum over patients, but for the log|W|/2 of their prior, and its slope in the sensitivity."""
+    """The sums over patients, but for the log|W|/2 of their prior, and the slope in the sensitivity."""
     population, patients, hazards = inputs.population, inputs.patients, inputs.hazards
     at, fixed = population.starts, population.fixed
     q, size = patients.precision.shape[1], patients.precision.shape[2]

@@ -68,7 +68,7 @@ class Target:
         return Entry(self.entry.inputs._replace(population=self.population._replace(centre=centre)))
 
     def coefficients(self, points: np.ndarray) -> np.ndarray:
-        """The patients' standardised coefficients at each point, in the cohort's order. Shape (points, n, Q)."""
+        """The patients' standardised coefficients at each point, in cohort order. Shape (points, n, Q)."""
         found = np.empty((len(self._order), self.problem.design.n_coefficients))
         entry, coefficients = (
             Entry(self.entry.inputs._replace(coefficients=found)),
