@@ -53,7 +53,12 @@ forecast = fit.predict(history, {"age": 64, "psa_density": 0.11}, last_negative=
 plan = icjm.plan_schedule(forecast, visits=np.arange(2, 10.1, 0.5), max_delay=1.5)
 protocol = icjm.evaluate_schedule(forecast, [2, 4, 6, 8, 10])
 figure = icjm.plot.plan(forecast, plan)
-work.keep(figure, "overview", "A made-up man's PSA, and a biopsy whenever his risk reaches a threshold.")
+work.keep(
+    figure,
+    "overview",
+    "A made-up man's PSA, and a biopsy whenever his risk reaches a threshold.",
+    f"{forecast.label}; a made-up man",
+)
 say(f"""Above, the model separates the trend in his PSA from its noise. Below, his risk of progression climbs
 until it passes a threshold, a biopsy is planned, and the risk starts again as if that one were negative. If he
 progresses by year 10, he can expect {plan.expected_biopsies:.1f} more biopsies and a delay in detection of

@@ -95,8 +95,8 @@ right.set(title="For the log baseline hazard", xlabel="Years since entry")
 work.keep(figure, "build_bases", "The two sets of basis functions.", origin)
 
 # %% [markdown]
-# The natural splines are all zero at entry, so the intercept is a man's level then. The third rises only late,
-# so a man who leaves early says next to nothing about its weight. Remember that for the end of this notebook.
+# The natural splines are all zero at entry, so the intercept is a man's level then. Only late visits tell the
+# three apart, so a man who leaves early says little about their weights. Remember that for the end of this notebook.
 # The B-splines are local bumps, closest together where the data are.
 #
 # ## The priors, as pictures
@@ -188,7 +188,7 @@ say(f"""`beta[0]` says that a man of 62 enters with a PSA of about {2 ** first["
 that men differ from that by a factor of about {2 ** first["mean"][5]:.1f} in PSA + 1. Now read the last two
 columns. An R-hat above 1.01 means that the chains disagree, and the effective sample size (ESS) is what the
 draws are worth as independent ones. The intercept's is only {first.ess_bulk[0]:.0f}, though the data know it
-better than any other coefficient. We return to that.""")
+well. We return to that.""")
 
 # %% [markdown]
 # ## One man's likelihood

@@ -37,7 +37,7 @@ from icjm_utils.report import Workspace, say, show, show_versions
 
 work = Workspace(profile, cohort)
 data = work.read_cohort("pass_synthetic", icjm.load_spec(model))  # as icjm.read_cohort(folder) does
-sampling = {"chains": 4, "tune": 250, "draws": 800, "target_accept": 0.85, "random_seed": seed} | work.pymc
+sampling = {"chains": 4, "tune": 250, "draws": 1000, "random_seed": seed} | work.pymc
 if engine not in ("pymc", "kernel"):
     raise icjm.InputError(f"engine is {engine!r}. Use one of: pymc, kernel.")
 
@@ -77,6 +77,9 @@ if engine == "pymc":
     pymc_model = icjm.pymc_model(data, spec)
     idata = pm.sample(model=pymc_model, **sampling)
     fit = icjm.Fit.from_pymc(pymc_model, idata)
+    if not (fit.converged or work.smoke):  # the usual remedy: smaller steps, and more draws
+        idata = pm.sample(model=pymc_model, **sampling | {"target_accept": 0.9, "draws": 2000})
+        fit = icjm.Fit.from_pymc(pymc_model, idata)
 else:
     fit = icjm.fit_model(data, spec, seed, **work.sampling)
 seconds, idata = time.perf_counter() - started, fit.idata
@@ -244,7 +247,14 @@ want more.""")
 # and the second an added term.
 
 # %%
-changed = icjm.pymc_model(data, spec, priors={"log_hazard_ratio": pm.Normal.dist(0, 0.5)})
+few = data.patients.head(200)  # where a prior matters more, and sampling is quick
+few = icjm.Cohort(
+    few,
+    data.measurements.query("patient_id in @few.patient_id"),
+    origin="unstated" if cohort else "simulated",
+)
+
+changed = icjm.pymc_model(few, spec, priors={"log_hazard_ratio": pm.Normal.dist(0, 0.5)})
 with changed:
     pm.Normal("other_study", mu=changed["log_hazard_ratio"][0, 0], sigma=0.15, observed=0.5)
 
@@ -253,18 +263,21 @@ with changed:
 
 # %%
 if model == "icjm1" and engine == "pymc":
-    sceptical = icjm.Fit.from_pymc(changed, pm.sample(model=changed, **sampling))
+    sceptical = icjm.Fit.from_pymc(changed, pm.sample(model=changed, **sampling | {"target_accept": 0.9}))
+    usual = icjm.fit_model(few, spec, seed, **work.sampling)
 
     rising = pd.DataFrame({"time": [0, 0.5, 1, 1.5, 2], "psa": [4, 4.8, 6, 7.5, 9.5]})
     forecasts = {
         title: each.predict(rising, {"age": 64, "psa_density": 0.11}, last_negative=2, now=2, seed=seed)
-        for title, each in (("The paper's priors", fit), ("The changed model", sceptical))
+        for title, each in (("The paper's priors", usual), ("The changed model", sceptical))
     }
     before, after = (each.risk([5])["mean"].item() for each in forecasts.values())
     work.keep(
-        icjm.plot.risk(forecasts, horizon=10), "forecast_changed", "A made-up man whose PSA is rising fast."
+        icjm.plot.risk(forecasts, horizon=10),
+        "forecast_changed",
+        "A made-up man's risk, from fits to 200 men.",
     )
-    say(f"""His risk by year 5 goes from {before:.0%} to {after:.0%}. A prior SD of 0.5 is mild for PSA's level, but
+    say(f"""His PSA is rising fast. His risk by year 5 goes from {before:.0%} to {after:.0%}. A prior SD of 0.5 is mild for PSA's level, but
     strong for its yearly change, whose unit is so large. The figure's label names both changes.""")
 
 # %% [markdown]
@@ -273,8 +286,8 @@ if model == "icjm1" and engine == "pymc":
 # refused, and never ignored:
 
 # %%
-with icjm.pymc_model(data, spec) as with_scan:
-    pm.Normal("scan", mu=with_scan["coefficients"][:, 0], sigma=1, observed=np.zeros(len(data)))
+with icjm.pymc_model(few, spec) as with_scan:
+    pm.Normal("scan", mu=with_scan["coefficients"][:, 0], sigma=1, observed=np.zeros(len(few)))
 try:
     icjm.Fit.from_pymc(with_scan, idata)
 except icjm.InputError as error:

@@ -167,7 +167,12 @@ work.keep(table, "schedule_options", "Schedules for one man at year 2.", origin,
 
 # %%
 figure = icjm.plot.plan(forecast, icjm.plan_schedule(forecast, visits, threshold=0.1))
-work.keep(figure, "figure_s8", "Figure S8. A made-up man's PSA, risk and plan at year 2.")
+work.keep(
+    figure,
+    "figure_s8",
+    "Figure S8. A made-up man's PSA, risk and plan at year 2.",
+    f"{forecast.label}; a made-up man",
+)
 
 # %% [markdown]
 # His risk restarts from zero at each planned biopsy. Biopsies fall on half-yearly visits, so the risk overshoots
@@ -187,7 +192,12 @@ for now in (2, 2.5, 3):
     )
     last_negative = now if due else last_negative
 figure = icjm.plot.plan(forecast, later)
-work.keep(figure, "figure_s9", "Figure S9. The same man at year 3, after four more measurements.")
+work.keep(
+    figure,
+    "figure_s9",
+    "Figure S9. The same man at year 3, after four more measurements.",
+    f"{forecast.label}; a made-up man",
+)
 say(f"""{" ".join(steps)} Set this plan beside the one above. The later dates of a plan are only a forecast of what
 the rule will do, and they move with each new PSA.""")
 

@@ -297,8 +297,8 @@ else:
 
 # %%
 if found_by_tests:
-    count = int(np.clip(round(horizon / gaps.median()), 2, 10))
-    protocol = protocol or np.linspace(0, horizon, count + 1)[1:]
+    gap = rounded(np.clip(gaps.median(), horizon / 12, horizon / 2))
+    protocol = protocol or np.arange(horizon, gap / 2, -gap)[::-1]
     dropout = (patients.status == 0).sum() / patients.exit_time.sum()
     policies = icjm.compare_policies(
         fitted, protocol, seed, dropout=dropout, patients=16 if work.smoke else 400

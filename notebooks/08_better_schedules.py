@@ -148,10 +148,12 @@ work.keep(
 )
 show(table, f"Percentage of biopsies saved on the best fixed schedule, with its MCSE. {origin}.")
 work.finding(
-    "At equal delay, the paper's rule is close to a well-timed fixed schedule.",
+    "At equal delay, the paper's rule roughly ties with a well-timed fixed schedule.",
     f"""Against the best fixed schedule with its delay, it needs {paper.saving(equal, "everyone", "threshold")} biopsies
     counted over everyone, {paper.saving(equal, "with_dropout", "threshold")} once men can leave, and
-    {paper.saving(equal, "progressed", "threshold")} among those who progress. A cost-optimal personalised policy needs
+    {paper.saving(equal, "progressed", "threshold")} among those who progress. Forbidding a biopsy just before the
+    forced one at year 10 turns the first figure into {paper.saving(equal, "everyone", "threshold_min_gap")}.
+    By the same three yardsticks, a cost-optimal personalised policy needs
     {paper.saving(equal, "everyone", "cost")}, {paper.saving(equal, "with_dropout", "cost")} and
     {paper.saving(equal, "progressed", "cost")}. Even knowing each man's true risk curve would give only
     {paper.saving(equal, "everyone", "true_curve")} over everyone.""",

@@ -97,7 +97,12 @@ speak for an onset that came after it, so it is the recent ones that reassure.""
 forecast = forecasts["Three, at years 1, 2 and 4"]
 plan = icjm.plan_schedule(forecast, np.arange(4.5, 10.1, 0.5), max_delay=1.5)
 figure = icjm.plot.plan(forecast, plan)
-work.keep(figure, "missed_plan", "The same man's plan, when a biopsy finds three progressions in four.")
+work.keep(
+    figure,
+    "missed_plan",
+    "The same man's plan, when a biopsy finds three progressions in four.",
+    f"{forecast.label}; a made-up man",
+)
 say(f"""The risk no longer falls to zero at a planned biopsy. If he progresses by year 10, he can expect
 {plan.expected_biopsies:.1f} more biopsies and {plan.expected_delay:.2f} years of delay, counted from an onset that may
 already have happened. In {plan.missed:.0%} of such men, no planned biopsy finds it.""")
@@ -156,8 +161,11 @@ work.keep(
     "Bias of the log hazard ratios for progression, and coverage of 95% intervals.",
     origin,
 )
+shared = paper.hazard_ratio_table([fit for fit in fits if fit["replicate"] < ignored.replicates.min()])
+shared = shared.query("submodel == 'primary' and fit == 'sensitivity 0.75'")
 say(f"""With the right sensitivity the intervals cover the truth {right.coverage.min():.0f} to {right.coverage.max():.0f}% of the
-time. Ignoring misses changes the three biases from {", ".join(f"{bias:+.2f}" for bias in right.bias)} to
+time. On the cohorts that both were fitted to, ignoring misses changes the three biases from
+{", ".join(f"{bias:+.2f}" for bias in shared.bias)} to
 {", ".join(f"{bias:+.2f}" for bias in ignored.bias)}, and the coverage is then {ignored.coverage.min():.0f} to
 {ignored.coverage.max():.0f}%.""")
 

@@ -78,7 +78,7 @@ def test_one_table_with_results_or_exact_events():
 
 
 def test_a_marker_spelt_two_ways_is_noted():
-    rows = pd.DataFrame({"patient_id": "7", "time": [0, 1], "marker": ["psa", "PSA."], "value": [4, 5]})
+    rows = pd.DataFrame({"patient_id": "7", "time": 0, "marker": ["psa", "PSA."], "value": [4, 5]})
     with pytest.warns(icjm.DataWarning, match="spelt nearly alike"):
         icjm.Cohort(EXPECTED.patients, rows)
 

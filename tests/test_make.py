@@ -130,7 +130,7 @@ def test_html_needs_nothing_from_outside_and_holds_no_path(built):
             ["01_data", "02_build", "02_fit_icjm1", "02_fit_icjm2", "03_effects", "04_prediction"],
         ),
         (
-            "src/icjm_utils/report/explorer.py",
+            "src/icjm_utils/paper/explorer.py",
             ["05_schedule"],
         ),
     ],

@@ -271,7 +271,9 @@ def test_a_fit_recovers_the_values_that_simulated_its_data(name, tmp_path):
     cohort = icjm.simulate_cohort(truth, 600, seed=SEED)
     fit = quick_fit(cohort, RECOVERED[name], tune=200, draws=300)
     expected = estimates(truth)["mean"]
-    assert_near(fit, expected.to_dict(), sds=4)
+    apart = (estimates(fit)["mean"] - expected) / estimates(fit).sd
+    assert apart.abs().max() < 5, apart
+    assert (apart**2).mean() < 3, apart  # one, if all is right
     # The data must have spoken, or any value would be near.
     assert (estimates(fit).sd < 1).all()
 

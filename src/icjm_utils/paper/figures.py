@@ -141,7 +141,7 @@ def prediction_errors(errors: pd.DataFrame) -> Figure:
         **_BOXES,
     )
     axes.set(xlabel="Year of the forecast", ylabel="True minus estimated two-year risk")
-    axes.legend(title="Scheme", loc="lower left")
+    axes.legend(title="Scheme", loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2)
     return figure
 
 
@@ -167,13 +167,14 @@ def schedules(patients: pd.DataFrame) -> Figure:
         patients.scheme.nunique(), 3, size=(9, 5.4), sharex="col", sharey=True, squeeze=False
     )
     names = [name for name in SCHEDULE_NAMES if name in set(patients.schedule)]
+    tallest = patients.groupby(["scheme", "schedule", "group"]).biopsies.value_counts(normalize=True).max()
     for row, (scheme, rows) in zip(grid, patients.groupby("scheme", sort=False), strict=True):
         for place, name in enumerate(names):
             own, colour = rows[rows.schedule == name], SCHEDULE_COLOURS[name]
             for axes, group in zip(row, ("progressed", "not_progressed"), strict=False):
                 counts = own.biopsies[own.group == group]
                 shares = counts.value_counts(normalize=True)
-                axes.bar(shares.index, 1.5 * shares, 0.8, bottom=-place, color=colour)
+                axes.bar(shares.index, 0.8 * shares / tallest, 0.8, bottom=-place, color=colour)
                 axes.plot(counts.mean(), -place - 0.09, "^", color=INK, markersize=4)
                 axes.set(xlabel=f"Biopsies, {group.replace('_', ' ')}", xticks=range(1, 12, 2))
             look = {

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from matplotlib.ticker import FuncFormatter
+from matplotlib.ticker import LogLocator, MaxNLocator
 
 from icjm_utils.errors import InputError
 from icjm_utils.fit.curves import typical_hazard, typical_trajectory
@@ -32,6 +32,13 @@ def _ratio(log_ratio: float) -> str:
     """With enough digits to show an effect close to one."""
     digits = int(np.clip(1 - np.floor(np.log10(abs(log_ratio) + 1e-12)), 2, 6))
     return f"{np.exp(log_ratio):.{digits}f}" if abs(log_ratio) < 4 else f"{np.exp(min(log_ratio, 700)):.2g}"
+
+
+def _round_ratios(*log_limits: float) -> list[float]:
+    low, high = np.exp(np.clip(log_limits, -300, 300))
+    wide = LogLocator(subs=(1, 2, 5) if high / low < 200 else (1,), numticks=7)
+    ticks = (MaxNLocator(5, steps=[1, 2, 5, 10]) if high / low < 5 else wide).tick_values(low, high)
+    return [tick for tick in ticks if low <= tick <= high]
 
 
 @styled
@@ -62,10 +69,8 @@ def hazard_ratios(fit: Fit) -> Figure:
                     transform=axes.get_yaxis_transform(),
                 )
         axes.axvline(0, color=GREY, linewidth=0.7)
-        axes.xaxis.set_major_formatter(
-            FuncFormatter(lambda value, _: _ratio(value) if abs(value) > 1e-12 else "1")
-        )
-        axes.locator_params("x", nbins=5)
+        ticks = _round_ratios(*axes.get_xlim())
+        axes.set_xticks(np.log(ticks), [f"{tick:.8g}" for tick in ticks])
         axes.set(yticks=[], ylim=(0.3 - design.n_causes, 0.7))
         axes.set_ylabel(term, rotation=0, ha="right", va="center")
         axes.spines.left.set_visible(False)

@@ -13,7 +13,7 @@ import pandas as pd
 import seaborn as sns
 from cycler import cycler
 from matplotlib.axes import Axes
-from matplotlib.ticker import FormatStrFormatter, LogLocator, MaxNLocator, NullLocator, PercentFormatter
+from matplotlib.ticker import FormatStrFormatter, LogLocator, MaxNLocator, NullLocator
 
 from icjm_utils.model.families import MarkerData, untransform
 from icjm_utils.model.spec import Marker
@@ -167,7 +167,7 @@ def legend_above(figure: matplotlib.figure.Figure, axes: Axes, columns: int = 4)
 def percent_axis(axes: Axes, which: str = "y") -> None:
     axis = axes.yaxis if which == "y" else axes.xaxis
     axis.set_major_locator(MaxNLocator(6 if which == "y" else 5, steps=[1, 2, 5, 10]))
-    axis.set_major_formatter(PercentFormatter(1))
+    axis.set_major_formatter(lambda share, _: f"{100 * share:.4g}%")
 
 
 def log_axis(axes: Axes, steps: tuple[float, ...] = (1,)) -> None:

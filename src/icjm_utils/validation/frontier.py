@@ -47,11 +47,17 @@ def _jackknife(results: Scores, statistic: Callable[[pd.DataFrame], pd.DataFrame
 
 
 def _at_delay(means: pd.DataFrame, policy: str, delay: Any, column: str = "mean_biopsies") -> Any:
-    """Along a policy's settings, by the logarithm of the delay. NaN outside their range.
-
-    Biopsies are interpolated as logarithms too, since on those scales the frontier is nearly straight.
-    """
+    """Between a policy's settings. NaN outside their range."""
     curve = means[means.index.get_level_values("policy") == policy].sort_values("mean_delay")
+    if policy == "best_fixed":  # a protocol is a fixed schedule too, and may be the best between two prices
+        protocols = means[means.index.get_level_values("setting") == "fixed"]
+        between = _along(curve, protocols.mean_delay, "mean_biopsies")
+        curve = pd.concat([curve, protocols[protocols.mean_biopsies < between]]).sort_values("mean_delay")
+    return _along(curve, delay, column)
+
+
+def _along(curve: pd.DataFrame, delay: Any, column: str) -> Any:
+    """By the logarithms of the delay and of the biopsies, in which the frontier is nearly straight."""
     forth, back = (np.log, np.exp) if column == "mean_biopsies" else (np.asarray, np.asarray)
     return back(
         np.interp(np.log(delay), np.log(curve.mean_delay), forth(curve[column]), left=np.nan, right=np.nan)
@@ -75,7 +81,9 @@ def frontier_table(results: Scores, at_delay_of: tuple[str, str] | None = None) 
                 for policy in policies[policies.duplicated()].unique()
             }
             means = pd.concat([means, pd.DataFrame(rows).T.rename_axis(means.index.names)])
-        fixed = _at_delay(means.dropna(subset="mean_biopsies"), "best_fixed", means.mean_delay.to_numpy())
+        # With dropout, a schedule of the last test alone has almost none, and its logarithm misleads.
+        usable = means[means.mean_biopsies > means.mean_biopsies.max() / 40]
+        fixed = _at_delay(usable, "best_fixed", means.mean_delay.to_numpy())
         return means.assign(percent_saved=100 * (1 - means.mean_biopsies / fixed))
 
     return _jackknife(results, measures)
