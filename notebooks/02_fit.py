@@ -37,7 +37,7 @@ from icjm_utils.report import Workspace, say, show, show_versions
 
 work = Workspace(profile, cohort)
 data = work.read_cohort("pass_synthetic", icjm.load_spec(model))  # as icjm.read_cohort(folder) does
-sampling = {"chains": 4, "tune": 250, "draws": 1000, "random_seed": seed} | work.pymc
+sampling = {"chains": 4, "tune": 200, "draws": 800, "random_seed": seed} | work.pymc
 if engine not in ("pymc", "kernel"):
     raise icjm.InputError(f"engine is {engine!r}. Use one of: pymc, kernel.")
 

@@ -209,8 +209,8 @@ if result:
     work.keep(
         result.landmarks, "cohort_landmarks", "Patients and cases at each landmark.", result.label, digits=2
     )
-    say(f"""Up to {result.landmarks.filled_in.max():.0%} of the cases are not certain from their records, and are filled in
-    by a separate fit to this cohort. The larger that share, the more these measures lean on the model's form.""")
+    say(f"""A separate fit to this cohort fills in the cases that are not certain from their records: at most
+    {result.landmarks.filled_in.max():.0%} of them. The larger that share, the more these measures lean on the model's form.""")
     work.keep(icjm.plot.calibration(result), "cohort_calibration", "Calibration in fifths of the forecasts.")
     say("""Points on the line mean that the risks can be taken at face value. Points all to one side call for
     recalibration. Points flatter than the line mean that the forecasts are too extreme, which it would not mend.""")
@@ -334,7 +334,7 @@ if found_by_tests:
     else:
         say(words)
 else:
-    say("Nothing: the event is seen when it happens.")
+    say("This event is seen when it happens, so there are no tests to save.")
 
 # %% tags=["set-up"]
 show_versions()

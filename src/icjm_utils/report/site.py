@@ -1,6 +1,7 @@
 """A report as HTML by Sphinx, from its executed notebooks and its pages alone, with no use of the network."""
 
 import ast
+import re
 import shutil
 import subprocess
 import sys
@@ -85,7 +86,10 @@ def build_site(places: Places) -> None:
             [f"# {title_of(notebook, name)}", *notebook.cells[0].source.splitlines()[1:]]
         )
         notebook.cells = [part for cell in notebook.cells for part in _fold(cell)]
-        write_text(source / "notebooks" / f"{name}.ipynb", nbformat.writes(notebook))
+        text = nbformat.writes(notebook)
+        if places.cohort:  # its report has only some of the notebooks that the prose links to
+            text = re.sub(r"\[([\w ]+)\]\(\w+\.ipynb\)", r"\1", text)
+        write_text(source / "notebooks" / f"{name}.ipynb", text)
     index = (reports / "README.md").read_text(encoding="utf-8")
     contents = "\n".join(
         ["```{toctree}", ":hidden:", *(f"notebooks/{name}" for name in notebooks), "gallery", "```"]
