@@ -148,7 +148,7 @@ work.keep(
 )
 show(table, f"Percentage of biopsies saved on the best fixed schedule, with its MCSE. {origin}.")
 work.finding(
-    "At equal delay, the paper's rule roughly ties with a well-timed fixed schedule.",
+    "At equal delay the paper's rule roughly ties with the best fixed schedule, but for the forced last biopsy.",
     f"""Against the best fixed schedule with its delay, it needs {paper.saving(equal, "everyone", "threshold")} biopsies
     counted over everyone, {paper.saving(equal, "with_dropout", "threshold")} once men can leave, and
     {paper.saving(equal, "progressed", "threshold")} among those who progress. Forbidding a biopsy just before the

@@ -28,10 +28,13 @@ from icjm_utils.plot.style import (
 )
 
 
-def _ratio(log_ratio: float) -> str:
-    """With enough digits to show an effect close to one."""
-    digits = int(np.clip(1 - np.floor(np.log10(abs(log_ratio) + 1e-12)), 2, 6))
-    return f"{np.exp(log_ratio):.{digits}f}" if abs(log_ratio) < 4 else f"{np.exp(min(log_ratio, 700)):.2g}"
+def _ratios(*logs: float) -> str:
+    """A ratio and its limits, with enough digits to show an effect close to one."""
+    digits = int(np.clip(1 - np.floor(np.log10(np.nanmax(np.abs(logs)) + 1e-12)), 2, 6))
+    mean, lower, upper = (
+        f"{np.exp(log):.{digits}f}" if abs(log) < 4 else f"{np.exp(min(log, 700)):.2g}" for log in logs
+    )
+    return f"{mean} ({lower} to {upper})" if np.isfinite(logs).all() else mean
 
 
 def _round_ratios(*log_limits: float) -> list[float]:
@@ -58,11 +61,10 @@ def hazard_ratios(fit: Fit) -> Figure:
             if (cause, term) in table.index:
                 mean, lower, upper = table.loc[(cause, term), ["mean", "lower", "upper"]]
                 axes.plot([lower, mean, upper], [-k] * 3, "o-", color=colour, markevery=[1])
-                text = _ratio(mean) + (f" ({_ratio(lower)} to {_ratio(upper)})" if np.isfinite(lower) else "")
                 axes.text(
                     1.02,
                     -k,
-                    text,
+                    _ratios(mean, lower, upper),
                     color=colour,
                     va="center",
                     fontsize=8.5,

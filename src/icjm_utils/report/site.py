@@ -27,7 +27,7 @@ html_copy_source = html_show_copyright = html_use_index = False
 html_static_path, html_css_files = ["static"], ["report.css"]
 """
 _STYLE = """
-@media (min-width: 82em) { .content { width: 54em; } }
+@media (min-width: 82em) { .content { width: min(54em, 100vw - 37em); } }
 div.cell_input pre, div.cell_output pre { white-space: pre-wrap; overflow-wrap: anywhere; }
 div.cell_output table.dataframe { font-size: 0.72rem; table-layout: auto; margin-left: 0; }
 div.cell_output table.dataframe :is(td, th) { text-align: left; padding: 0.25em 0.5em; }
