@@ -36,6 +36,7 @@ article code.literal, table.docutils td { overflow-wrap: anywhere; }
 section[id="findings"] img { max-height: 26em; }
 div.cell details.hide > summary { font-size: 0.7rem; opacity: 0.6; padding: 0 1em; }
 """
+_LINK = re.compile(r"\[([\w ]+)\]\((\w+)\.ipynb\)")
 _BOOKKEEPING = ("work.keep", "work.finding", "work.note_cpu_time", "say", "show")
 
 
@@ -70,6 +71,18 @@ def _fold(cell: Any) -> list[Any]:
     return [*([nbformat.v4.new_code_cell("\n".join(lines[:shown]))] if shown else []), cell]
 
 
+def _relink(notebook: Any, keep: bool) -> None:
+    """Sphinx resolves no links in outputs. And a cohort's report lacks most of the notebooks linked to."""
+    for cell in notebook.cells:
+        if cell.cell_type == "markdown" and not keep:
+            cell.source = _LINK.sub(r"\1", cell.source)
+        for shown in (output.get("data", {}) for output in cell.get("outputs", [])):
+            if "text/markdown" in shown:
+                shown["text/markdown"] = _LINK.sub(
+                    r"[\1](\2.html)" if keep else r"\1", shown["text/markdown"]
+                )
+
+
 def build_site(places: Places) -> None:
     reports, source = places.reports, places.results / "unfinished" / "report"
     if not (reports / "README.md").is_file():
@@ -86,10 +99,8 @@ def build_site(places: Places) -> None:
             [f"# {title_of(notebook, name)}", *notebook.cells[0].source.splitlines()[1:]]
         )
         notebook.cells = [part for cell in notebook.cells for part in _fold(cell)]
-        text = nbformat.writes(notebook)
-        if places.cohort:  # its report has only some of the notebooks that the prose links to
-            text = re.sub(r"\[([\w ]+)\]\(\w+\.ipynb\)", r"\1", text)
-        write_text(source / "notebooks" / f"{name}.ipynb", text)
+        _relink(notebook, keep=not places.cohort)
+        write_text(source / "notebooks" / f"{name}.ipynb", nbformat.writes(notebook))
     index = (reports / "README.md").read_text(encoding="utf-8")
     contents = "\n".join(
         ["```{toctree}", ":hidden:", *(f"notebooks/{name}" for name in notebooks), "gallery", "```"]
