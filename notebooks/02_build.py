@@ -40,7 +40,7 @@ from icjm_utils.report import Workspace, say, show, show_versions
 
 work = Workspace(profile)
 rng = np.random.default_rng(seed)
-sampling = {"chains": 2, "tune": 300, "draws": 300, "random_seed": seed} | work.pymc
+men = min(men, 40) if work.smoke else men
 origin = f"Simulated data: {men} men of the stand-in for PASS"
 
 # %% tags=["model"]
@@ -172,6 +172,7 @@ def mixed_model(centred):
 
 
 # %%
+sampling = {"chains": 2, "tune": 300, "draws": 300, "random_seed": seed} | work.pymc
 with pm.Model():
     mixed_model(centred=False)
     mixed = pm.sample(initvals={"a": np.ones(4), "precision": np.eye(4)}, **sampling)

@@ -37,7 +37,6 @@ from icjm_utils.report import Workspace, say, show, show_versions
 
 work = Workspace(profile, cohort)
 data = work.read_cohort("pass_synthetic", icjm.load_spec(model))  # as icjm.read_cohort(folder) does
-sampling = {"chains": 4, "tune": 200, "draws": 800, "random_seed": seed} | work.pymc
 if engine not in ("pymc", "kernel"):
     raise icjm.InputError(f"engine is {engine!r}. Use one of: pymc, kernel.")
 
@@ -72,6 +71,7 @@ work.keep(figure, f"graph_{model}", f"ICJM {model[-1]} as a directed graph.")
 # `icjm.pymc_model` returns an ordinary `pm.Model`. It takes PyMC about a minute to compile.
 
 # %%
+sampling = {"chains": 4, "tune": 200, "draws": 800, "random_seed": seed} | work.pymc
 started = time.perf_counter()
 if engine == "pymc":
     pymc_model = icjm.pymc_model(data, spec)
