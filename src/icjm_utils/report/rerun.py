@@ -9,8 +9,8 @@ from icjm_utils.paper.summary import replicate_table
 from icjm_utils.report.places import Places
 from icjm_utils.report.studies import Studies
 
-OTHER_PATHS = 6
-LIMIT = 6.0  # in Monte Carlo SDs: about the 99.8% point of Student's t with so few paths
+OTHER_PATHS = 10
+LIMIT = 6.0  # in Monte Carlo SDs: by Student's t, chance alone passes it for one number in 5,000
 DIAGNOSTICS = ["r_hat", "ess_bulk", "divergences", "worst", "attempts", "draws", "converged"]
 
 
