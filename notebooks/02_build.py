@@ -405,7 +405,8 @@ table = pd.DataFrame(forms, index=["fixed intercept", "last SD"]).T.reset_index(
 work.keep(table, "build_efficiency", "Effective draws for each thousand gradients.", origin, digits=2)
 say(f"""A fit is as slow as its slowest parameter. By these two, the whitened form gets
 {min(forms["Whitened"]) / max(min(forms["Centred"]), min(forms["Non-centred, PSA alone"])):.0f} times as much from a
-gradient as the better plain one. The plain forms' figures come from short chains, and are rough.""")
+gradient as the better plain one. That includes the gain from the package's integrator, which makes use of the nearly
+normal shape that whitening leaves. The plain forms' figures come from short chains, and are rough.""")
 
 # %% [markdown]
 # ## Is it the package's model?

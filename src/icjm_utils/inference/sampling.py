@@ -110,6 +110,8 @@ class _Chains:
             draws=(self.run.draws or MOST_DRAWS) + _SPARE,
             tune=self.run.tune,
             target_accept=self.run.target_accept,
+            # The whitened posterior is nearly normal, and this integrator follows that part without error.
+            exact_normal_trajectory=True,
             seed=self._seeds[number],
             return_raw_trace=True,
             progress_bar=False,

@@ -33,7 +33,8 @@ class KernelChain:
             dims={},
             compiled_logp_func=target.entry.function,
             compiled_expand_func=SimpleNamespace(address=ctypes.cast(self._recorder, ctypes.c_void_p).value),
-            initial_point_func=lambda seed: np.random.default_rng(seed).standard_normal(target.size) * 0.7,
+            # nutpie takes its first scales from the gradient here, so each coordinate starts one SD out.
+            initial_point_func=lambda seed: np.random.default_rng(seed).choice([-1.0, 1.0], target.size),
             shared_data={},
             shared_var_keys={},
             user_data=target.entry.header,
