@@ -73,6 +73,8 @@ def execute(source: Path, name: str, places: Places, parameters: Mapping[str, An
 
     # JUPYTER_PATH puts this environment's kernel ahead of any that the user has called python3.
     os.environ.update({STAGE_VARIABLE: str(stage), "JUPYTER_PATH": str(Path(sys.prefix, "share", "jupyter"))})
+    if not sys.stderr.isatty():  # a log keeps every redrawing of a progress bar
+        os.environ.update({"TQDM_DELAY": "30", "TQDM_MININTERVAL": "30"})
     logging.getLogger("papermill").setLevel(logging.CRITICAL)
     started = time.perf_counter()
     try:
