@@ -15,15 +15,15 @@ from icjm_utils.report.jobs import Job
 
 # The side studies need fewer replicates than the main one: this share of its number, and at most so many.
 SIDE_STUDIES = {
-    "variants": (0.4, 25),
+    "variants": (0.4, 40),
     "planners": (0.3, 20),
-    "two_markers": (0.2, 20),
+    "two_markers": (0.2, 40),
     "policies": (0.4, 30),
     "core_ratio": (0.3, 10),
-    "external": (0.2, 20),
+    "external": (0.2, 40),
     "shortcuts": (0.3, 20),
-    "missed_fit": (0.3, 20),
-    "missed_coverage": (0.4, 60),
+    "missed_fit": (0.3, 30),
+    "missed_coverage": (0.5, 100),
     "missed_policies": (0.3, 20),
     "missed_savings": (0.3, 20),
 }
