@@ -227,6 +227,18 @@ def test_own_cohort_runs_privately_from_a_workbook(project, tmp_path, pbc):
         assert not soup.select("article b, article .math")
 
 
+def test_a_pass_shaped_cohort_gets_the_papers_notebooks(project, tmp_path):
+    import icjm_utils as icjm
+
+    icjm.simulate_cohort(icjm.published("icjm2"), 100, seed=1).save(tmp_path / "my data")
+    for source in project.glob("notebooks/02_fit.*"):  # PyMC would compile for minutes
+        source.write_text(re.sub(r'(engine = \\?")pymc', r"\1kernel", source.read_text()))
+    ran = re.findall(r"Running (\d\d)", make(project, "all", f"COHORT={tmp_path / 'my data'}"))
+    assert ran == ["01", "02", "02", "03", "04", "05"]
+    [table] = project.glob("reports/private/*/smoke/tables/table_s1.csv")
+    assert pd.read_csv(table).this_cohort[0] == "100"
+
+
 def test_a_published_model_is_validated_and_recalibrated_on_a_cohort(project, tmp_path):
     import icjm_utils as icjm
 
