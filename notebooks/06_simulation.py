@@ -260,7 +260,7 @@ work.keep(
     origin,
 )
 work.finding(
-    f"Its overestimated late hazard comes from {'its simulator' if scheme.estimate > knots.estimate else 'the knots'}.",
+    f"The paper's overestimated late hazard comes from {'its simulator' if scheme.estimate > knots.estimate else 'the knots'}.",
     f"""At year 7, the way that the simulator records progression adds {scheme.estimate:+.2f} (MCSE {scheme.mcse:.3f}) to the
     average man's fitted log hazard. The knots, which the appendix blames, add {knots.estimate:+.3f} ({knots.mcse:.3f}).""",
     "figure_s4",
@@ -303,6 +303,12 @@ work.finding(
     "study_bias",
     "study_bias",
 )
+
+# %% tags=["prose"]
+tenth = bias[(bias.quantity == "risk (%)") & (bias.time == 10)].set_index("fit")
+say(f"""A weaker prior is no free cure, since it also lets the hazard wander late, where few men remain. The ten-year risk is
+off by {tenth.bias["weaker prior"]:+.1f} points (MCSE {tenth.mcse["weaker prior"]:.1f}) under it, and by
+{tenth.bias["as in the paper"]:+.1f} ({tenth.mcse["as in the paper"]:.1f}) under the paper's.""")
 
 # %% [markdown]
 # ## The hazard ratios

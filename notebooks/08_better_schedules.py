@@ -206,8 +206,8 @@ show(
     2,
 )
 say(f"""A mean hides who pays. At the same mean delay, `cost` leaves {late.percent_late[3]:.1f}% of the men who progress
-undetected for over three years, against {late.comparator_percent_late[3]:.1f}% under the best fixed schedule: they are men
-who were judged at low risk. As for leaving, by the second yardstick `cost_leaving` needs
+undetected for over three years, against {late.comparator_percent_late[3]:.1f}% under the best fixed schedule: our guess is
+that they are men who were judged at low risk. As for leaving, by the second yardstick `cost_leaving` needs
 {paper.saving(equal, "with_dropout", "cost_leaving", "cost")} biopsies than `cost`. That closes {closed:.1f} of the
 {room:.1f} points between `cost` and the bound.""")
 

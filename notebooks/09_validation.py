@@ -192,15 +192,20 @@ with studies:
 origin = f"Simulated data: {len(external)} cohorts of a centre with twice the published hazard"
 table = paper.estimator_table(external)
 ours, usual = (table[table.weights == name] for name in ("fit to the cohort", "detection time"))
+ratio, usual_ratio = (
+    each.query("measure == 'observed_expected'").set_index("landmark") for each in (ours, usual)
+)
 work.note_cpu_time(external + compared)
 work.keep(
     table, "validation_estimators", "Bias of each estimator, and the coverage of 95% intervals.", origin
 )
 say(f"""With weights from a fit to the cohort, {(ours.bias.abs() <= paper.STANDARD_ERRORS * ours.mcse).sum()} of the {len(ours)}
 measures are within Monte Carlo error of their value from the true times, and the intervals cover the centre's own value
-{ours.coverage.mean():.0f}% of the time. With detection times, {(usual.bias.abs() <= paper.STANDARD_ERRORS * usual.mcse).sum()}
-are. They answer another question: they miss the cases found after the window, and include men who progressed before the
-landmark. Of the {2 * len(external)} fits and recalibrations behind this table and the next,
+{ours.coverage.mean():.0f}% of the time. Observed over expected is off by {ratio.bias[1]:+.2f} (MCSE {ratio.mcse[1]:.2f}) at
+landmark 1 and by {ratio.bias[3]:+.2f} ({ratio.mcse[3]:.2f}) at 3. Between two biopsies the weights rest on the shape of the
+fitted hazard, so our guess is that any bias there is the smoothing prior's. With detection times it is off by
+{usual_ratio.bias[1]:+.2f} and {usual_ratio.bias[3]:+.2f}. Those answer another question: they miss the cases found after the
+window, and include men who progressed before the landmark. Of the {2 * len(external)} fits and recalibrations behind this table and the next,
 {sum(not flag for result in external for flag in result["converged"].values())} did not converge.""")
 
 # %%
@@ -243,18 +248,28 @@ midpoint itself.""")
 
 # %%
 table = paper.convergence_table(compared).drop(columns="scheme")
-roughest = max(
-    (fit for result in compared for fit in result["fits"]), key=lambda fit: np.mean(fit["rough_share"])
-)
 work.keep(table, "validation_convergence", "Convergence of the shortcuts' fits. None is left out.", origin)
-say(f"""{table.still_short.sum()} of these {table.fits.sum()} fits fell short of the study's limits. A shortcut can make the
-posterior hard to sample, because it heaps the events on a few dates.""")
-if "rough" in roughest and np.mean(roughest["rough_share"]) > 0.02:
-    work.keep(paper.figures.modes(roughest), "validation_modes", f"One fit by {roughest['method']}.", origin)
-    say(f"""In this cohort the posterior has two modes. In one the hazard is smooth. In the other the smoothing parameter drops
-    below one, and the hazard follows the heaps. Chains cross between the two rarely: they spent
-    {" and ".join(f"{share:.0%}" for share in roughest["rough_share"])} of their draws in the second, and R-hat is
-    {roughest["diagnostics"]["r_hat"]:.2f}. The heaps are an artefact of the shortcut, which the intervals do not have.""")
+say(f"{table.still_short.sum()} of these {table.fits.sum()} fits fell short of the study's limits.")
+
+# %% [markdown]
+# That count can flatter a shortcut. It heaps the events on a few dates, and a hazard can follow such heaps if its
+# smoothing parameter drops below one, which the prior all but forbids. That would be a second mode, which two short
+# chains may never find. So we take the cohort with the most such draws, if there is one, and run many long chains.
+
+# %%
+share, number = max(
+    (np.mean(fit["rough_share"]), result["replicate"]) for result in compared for fit in result["fits"]
+)
+if share > 0.02 and not work.smoke:
+    midpoint, interval = studies.long_chains(number, ["midpoint, censored at exit", "interval"])
+    if "rough" in midpoint:
+        caption = f"Cohort {number} by the midpoint, censored at exit."
+        work.keep(paper.figures.modes(midpoint), "validation_modes", caption, "Simulated data: one cohort")
+    say(f"""Under the midpoint, {len(midpoint["rough_share"])} chains spent from {min(midpoint["rough_share"]):.0%} to
+    {max(midpoint["rough_share"]):.0%} of their draws on a rough baseline, and R-hat is {midpoint["diagnostics"]["r_hat"]:.2f}.
+    Shares far apart mean two modes, between which chains seldom cross: a short fit then fails or passes by luck. With the same
+    men's intervals, no chain spent over {max(interval["rough_share"]):.1%} there, and R-hat is
+    {interval["diagnostics"]["r_hat"]:.3f}.""")
 
 # %% tags=["set-up"]
 show_versions()

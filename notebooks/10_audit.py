@@ -70,7 +70,7 @@ show(
 work.finding(
     f"Of the paper's {len(table)} numbers, {len(table) - counts.needs_pass_data} can be checked without the PASS records.",
     f"""{counts.reproduced} are reproduced by simulation, and {counts.derived_from_published} follow from the released estimates.
-    The other {counts.differs} differ, and {appendix.sum()} of them are the simulation's true values as the appendix prints them, which are not the
+    The other {counts.differs} differ, and {"all" if appendix.sum() == counts.differs else appendix.sum()} of them are the simulation's true values as the appendix prints them, which are not the
     ones that the authors' generator loads.""",
     table="claims",
 )

@@ -18,7 +18,7 @@ from icjm_utils.model.families import untransform
 from icjm_utils.model.parameters import CumulativeHazard
 from icjm_utils.model.published import published_parameters
 from icjm_utils.model.simulate import draw_patients
-from icjm_utils.paper import claims, summary
+from icjm_utils.paper import claims, modes, shortcuts, summary
 from icjm_utils.paper.fitting import study_fit
 from icjm_utils.paper.policies import truth_of
 from icjm_utils.paper.protocol import CLINIC, CLINIC_VISITS, draw_test_patients, schedule_outcomes
@@ -180,6 +180,13 @@ def test_released_planner_equals_its_description_draw_by_draw(men, denominator):
 
 def test_expected_shares_are_those_of_two_independent_simulators():
     assert claims.expected_shares().expected[0] == pytest.approx(27.94, abs=0.08)
+
+
+def test_long_chains_are_of_the_shortcuts_own_cohort(monkeypatch):
+    monkeypatch.setattr(shortcuts, "ROUGH_BELOW", 8)  # so that short chains have both kinds of draw
+    first = shortcuts.shortcuts(3, "icjm1", SEED, tiny=True)["fits"][2]
+    again = modes.long_chains(3, first["method"], "icjm1", SEED, tiny=True)
+    np.testing.assert_array_equal(again["event_times"], first["event_times"])
 
 
 def test_a_fit_that_falls_short_is_kept_and_counted(monkeypatch, reference_cohort):

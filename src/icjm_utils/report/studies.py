@@ -8,7 +8,7 @@ from typing import Any, Self
 
 from icjm_utils.errors import require_choice, require_number
 from icjm_utils.model.simulate import SCHEMES
-from icjm_utils.paper import missed, policies, replicate, shortcuts
+from icjm_utils.paper import missed, modes, policies, replicate, shortcuts
 from icjm_utils.paper.fitting import Result
 from icjm_utils.report.cluster import Cluster
 from icjm_utils.report.jobs import Job
@@ -124,6 +124,11 @@ class Studies:
 
     def shortcuts(self) -> list[Result]:
         return self._side(shortcuts.shortcuts, truth=self.truth, tiny=self.tiny)
+
+    def long_chains(self, number: int, methods: Sequence[str]) -> list[Result]:
+        """One cohort of `shortcuts` again, by each of these methods."""
+        settings = {"truth": self.truth, "seed": self.seed, "tiny": self.tiny}
+        return self._run([Job(modes.long_chains, number, settings | {"method": name}) for name in methods])
 
     def _missed_fit(self, number: int, assumed: float) -> Job:
         return Job(missed.missed_fit, number, {"assumed": assumed, "seed": self.seed, "tiny": self.tiny})
