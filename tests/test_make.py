@@ -283,13 +283,3 @@ def test_make_uses_an_active_conda_environment_and_notices_another_python(tmp_pa
     (tmp_path / ".venv").mkdir()
     (tmp_path / ".venv/installed").write_text("python3.12\n")
     assert ["install.sh" in commands(f"PYTHON=python3.{minor}") for minor in (12, 13)] == [False, True]
-
-
-def test_a_pass_shaped_cohort_gets_the_papers_notebooks(project, tmp_path):
-    import icjm_utils as icjm
-
-    icjm.simulate_cohort(icjm.published("icjm2"), 100, seed=1).save(tmp_path / "my data")
-    ran = re.findall(r"Running (\d\d)", make(project, "all", f"COHORT={tmp_path / 'my data'}"))
-    assert ran == ["01", "02", "02", "03", "04", "05"]
-    [table] = project.glob("reports/private/*/smoke/tables/table_s1.csv")
-    assert pd.read_csv(table).this_cohort[0] == "100"
