@@ -282,23 +282,24 @@ work.finding(
 # %%
 paired = curves[(curves.scheme == "clinic") & (curves.fit != "true knots")]
 figure = paper.figures.biases(paired)
-bias = paper.bias_table(paired, years=[0.5, 1, 2, 5, 10])
+bias = paper.bias_table(paired, years=[0.5, 1, 2, 3, 5, 10])
 early = bias[(bias.quantity == "log hazard") & (bias.time == 0.5)].set_index("fit")
 risk = bias[(bias.quantity == "risk (%)") & (bias.fit == "as in the paper")]
 worst = risk.loc[risk.bias.abs().idxmax()]
-work.keep(figure, "study_bias", "Mean errors under the clinic scheme, with 95% Monte Carlo bands.", origin)
+counted = f"Simulated data from the published ICJM 1; {' and '.join(map(str, early.replicates))} replicates"
+work.keep(figure, "study_bias", "Mean errors under the clinic scheme, with 95% Monte Carlo bands.", counted)
 work.keep(
     bias.drop(columns="scheme"),
     "study_bias",
     "Bias for men of average covariates, under the clinic scheme.",
-    origin,
+    counted,
     digits=2,
 )
 work.finding(
-    "The smoothing prior biases the early hazard, and the risk much less.",
+    "The smoothing prior biases the early hazard.",
     f"""With 300 men the log hazard at month 6 is off by {early.bias["as in the paper"]:+.2f} (MCSE
     {early.mcse["as in the paper"]:.2f}), and by {early.bias["weaker prior"]:+.2f} ({early.mcse["weaker prior"]:.2f}) under a
-    weaker prior. Of the cumulative risks at years 0.5, 1, 2, 5 and 10, the furthest off is year {worst.time:g}'s:
+    weaker prior. Of the cumulative risks at years 0.5, 1, 2, 3, 5 and 10, the furthest off is year {worst.time:g}'s:
     {worst.bias:+.1f} percentage points ({worst.mcse:.1f}) on a true {worst.truth:.0f}%.""",
     "study_bias",
     "study_bias",

@@ -124,9 +124,8 @@ work.keep(
     "Biopsies against delay, and the saving with its 95% Monte Carlo interval.",
     origin,
 )
-say(f"""In the top row, lower and further left is better, and every policy lies close to one curve: most of the difference
-between PASS and the paper's rule is a move *along* it. The bottom row shows what is left, the distance from the best
-fixed schedule. All {len(results)} fits are used, of which {sum(not r["diagnostics"]["converged"] for r in results)} fell
+say(f"""In the top row, lower and further left is better, and the bottom row is the distance from the best fixed
+schedule. The personalised policies all lie near it. The PASS protocol does not: it is the one that stands out. All {len(results)} fits are used, of which {sum(not r["diagnostics"]["converged"] for r in results)} fell
 short of the study's convergence limits.""")
 
 # %% [markdown]
@@ -159,6 +158,14 @@ work.finding(
     {paper.saving(equal, "everyone", "true_curve")} over everyone.""",
     "policy_frontier",
     "policy_equal_delay",
+)
+
+# %% tags=["prose"]
+work.finding(
+    "Most of the saving on PASS needs no personalising.",
+    f"""At its own delay and counted over everyone, the PASS protocol needs {paper.saving(equal, "everyone", "pass")} biopsies
+    than the best fixed schedule, which is timed for the published hazard.""",
+    table="policy_equal_delay",
 )
 
 # %% [markdown]
