@@ -85,9 +85,9 @@ def waiting(name: str) -> Figures:
 
 
 def cores(n: int) -> Figures:
-    """The same fit on one core and on two."""
+    """The default fit on one core and on two."""
     cohort = simulated(n)
-    one, two = (timed(partial(fit_model, cohort, "icjm1", 1, cores=count, **SHORT))[1] for count in (1, 2))
+    one, two = (timed(partial(fit_model, cohort, "icjm1", 1, cores=count))[1] for count in (1, 2))
     return {"one_core_s": one, "two_cores_s": two, "speed_up": one / two}
 
 

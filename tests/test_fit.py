@@ -99,6 +99,11 @@ def test_given_numbers_are_obeyed(reference_cohort):
     assert (fit.idata["posterior"].sizes["chain"], fit.idata["posterior"].sizes["draw"]) == (3, 17)
 
 
+def test_a_run_of_given_length_keeps_its_steps_short(pbc):
+    fit = quick_fit(pbc, ROOT / "data/pbc/model.yml", tune=150, target_accept=0.6)
+    assert fit.idata["sample_stats"]["step_size"].max() <= 0.3 * 1.1  # nutpie jitters them by a tenth
+
+
 def test_a_fit_gives_up_at_its_bound_and_names_the_worst_parameter(pbc, monkeypatch):
     monkeypatch.setattr(sampling, "MOST_DRAWS", 40)
     with pytest.warns(icjm.ConvergenceWarning, match=r"the worst parameter is \w+ \S+\."):

@@ -1,6 +1,7 @@
 """From a cohort and a model to a fit, or to the PyMC model for the user to sample."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
 
 PARAMETERISATIONS = ("whitened", "centred", "non_centred")
 FIXED_TUNE = 500
+FIXED_MAX_STEP = 0.3
 
 
 def _problem(cohort: Cohort, spec: SpecLike) -> tuple[Problem, list[str], tuple[str, ...]]:
@@ -46,7 +48,9 @@ def checked_run(
     require_number("tune", tune, 1, 10**6, whole=True)
     require_number("cores", 1 if cores is None else cores, 1, 1024, whole=True)
     require_number("target_accept", target_accept, 0.1, 0.999)
-    return Run(chains, number, tune, cores, target_accept, progress)
+    run = Run(chains, number, tune, cores, target_accept, progress)
+    # Long steps can diverge on a small cohort, and a run of a given length has no second try.
+    return replace(run, max_step=FIXED_MAX_STEP) if number else run
 
 
 def fit_model(

@@ -39,6 +39,7 @@ class Run:
     progress: bool = False
     max_r_hat: float = STOP_R_HAT
     min_ess: float = STOP_ESS
+    max_step: float = np.pi
 
     @property
     def stride(self) -> int:
@@ -112,6 +113,7 @@ class _Chains:
             target_accept=self.run.target_accept,
             # The whitened posterior is nearly normal, and this integrator follows that part without error.
             exact_normal_trajectory=True,
+            max_step_size=self.run.max_step,
             seed=self._seeds[number],
             return_raw_trace=True,
             progress_bar=False,
