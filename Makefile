@@ -70,7 +70,7 @@ $(SEED_SETTING) $(REPLICATES_SETTING):
 
 CORE := $(INSTALLED) $(SEED_SETTING) $(wildcard $(PACKAGE)/*.py $(PACKAGE)/resources/icjm* $(PACKAGE)/resources/*.json) \
 	$(call code,cohort model inference prediction fit plot) \
-	$(addprefix $(PACKAGE)/,validation/predictive.py report/workspace.py report/display.py report/places.py)
+	$(addprefix $(PACKAGE)/,validation/predictive.py report/workspace.py report/display.py report/folders.py)
 PLANS := $(call code,schedule)
 CHECKS := $(PLANS) $(call code,validation)
 paper = $(patsubst %,$(PACKAGE)/paper/%.py,$1)

@@ -204,7 +204,7 @@ places = [
     ),
     (
         "Section 4.2: E(Nb), E(Dd)",
-        "schedule.outlook:Outlook.costs",
+        "schedule.risk_at_visits:RiskAtVisits.costs",
         "test_schedule:test_expectations_match_their_definitions",
     ),
     ("Section 4.2: loss", "schedule.search:Rule.loss", "test_prediction:test_schedules_match_reference"),

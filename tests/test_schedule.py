@@ -10,7 +10,7 @@ from scipy.integrate import quad
 
 import icjm_utils as icjm
 from icjm_utils.model.parameters import fine_grid
-from icjm_utils.schedule.outlook import Outlook
+from icjm_utils.schedule.risk_at_visits import RiskAtVisits
 from icjm_utils.schedule.search import (
     THRESHOLDS,
     Rule,
@@ -22,9 +22,9 @@ from icjm_utils.schedule.search import (
 VISITS = np.arange(0, 10.1, 0.5)
 
 
-def outlook_of(curve, visits, sensitivity=1):
+def curve_at_visits(curve, visits, sensitivity=1):
     grid = fine_grid(np.r_[0, visits], 0.125)
-    return Outlook.of(grid, curve(grid)[None], np.zeros(1), np.array(visits, dtype=float), sensitivity)
+    return RiskAtVisits.of(grid, curve(grid)[None], np.zeros(1), np.array(visits, dtype=float), sensitivity)
 
 
 def test_thresholds_are_the_authors_grid():
@@ -32,50 +32,50 @@ def test_thresholds_are_the_authors_grid():
 
 
 def test_expectations_match_their_definitions():
-    times, outlook = [0, 1, 2.5, 6], outlook_of(lambda t: 1 - np.exp(-0.3 * t), [1, 2, 2.5, 6])
+    times, at_visits = [0, 1, 2.5, 6], curve_at_visits(lambda t: 1 - np.exp(-0.3 * t), [1, 2, 2.5, 6])
     schedule = np.array([[[True, True, False, True, True]]])
     pairs, total = list(itertools.pairwise(times)), 1 - np.exp(-0.3 * 6)
     biopsies = sum(g * (np.exp(-0.3 * a) - np.exp(-0.3 * b)) for g, (a, b) in enumerate(pairs, start=1))
     delay = sum(quad(lambda t, b=b: (b - t) * 0.3 * np.exp(-0.3 * t), a, b)[0] for a, b in pairs)
     np.testing.assert_allclose(
-        np.ravel(outlook.if_progressed(schedule)), [biopsies / total, delay / total], rtol=1e-6
+        np.ravel(at_visits.if_progressed(schedule)), [biopsies / total, delay / total], rtol=1e-6
     )
     np.testing.assert_allclose(
-        np.ravel(outlook.overall(schedule)), [biopsies + 3 * (1 - total), delay], rtol=1e-6
+        np.ravel(at_visits.overall(schedule)), [biopsies + 3 * (1 - total), delay], rtol=1e-6
     )
 
 
 def test_a_missed_event_carries_over_to_the_next_biopsy():
     """With 10% a year and half missed, the risks at the visits are 10%, 16% and 20% if each has a biopsy."""
-    outlook = outlook_of(lambda t: 0.1 * t, [1, 2, 3, 4], sensitivity=0.5)
-    assert threshold_schedules(outlook, np.array([0.099, 0.21]), 0)[0].tolist() == [
+    at_visits = curve_at_visits(lambda t: 0.1 * t, [1, 2, 3, 4], sensitivity=0.5)
+    assert threshold_schedules(at_visits, np.array([0.099, 0.21]), 0)[0].tolist() == [
         [1, 1, 1, 1, 1],
         [1, 0, 0, 1, 1],
     ]
-    costs = outlook.costs(np.array([[[True, False, True, False, True]]]))
+    costs = at_visits.costs(np.array([[[True, False, True, False, True]]]))
     np.testing.assert_allclose(np.ravel([*costs.overall, costs.missed]), [1.9, 0.8 - 0.1 * 2, 0.15 / 0.4])
 
 
 @given(st.floats(0.05, 1), st.floats(0.5, 30), st.floats(0, 0.5))
 def test_allowing_for_leaving_equals_brute_force(sensitivity, price, rate):
-    outlook = outlook_of(lambda t: 1 - np.exp(-0.2 * t), np.arange(1, 8), sensitivity)
-    staying = np.exp(-rate * outlook.times[0])
+    at_visits = curve_at_visits(lambda t: 1 - np.exp(-0.2 * t), np.arange(1, 8), sensitivity)
+    staying = np.exp(-rate * at_visits.times[0])
 
     def cost(schedule):
         total = found = 0
         for b in range(1, 8):
-            total += price * (staying[b] + staying[b - 1]) / 2 * (np.diff(outlook.area[0])[b - 1] - found)
+            total += price * (staying[b] + staying[b - 1]) / 2 * (np.diff(at_visits.area[0])[b - 1] - found)
             total += schedule[b] * staying[b] * (1 - found)
-            found += schedule[b] * sensitivity * (outlook.risk[0, b] - found)
+            found += schedule[b] * sensitivity * (at_visits.risk[0, b] - found)
         return total
 
     best = min(cost([1, *inner, 1]) for inner in itertools.product([0, 1], repeat=6))
-    assert cost(cheapest_schedules(outlook, price, 0, staying)[0]) == pytest.approx(best)
+    assert cost(cheapest_schedules(at_visits, price, 0, staying)[0]) == pytest.approx(best)
 
 
 def test_risk_restarts_at_each_planned_biopsy():
-    outlook = outlook_of(lambda t: 1 - np.exp(-0.1 * t), VISITS[1:])  # 0.139 after 1.5 years, 0.181 after 2
-    schedule = threshold_schedules(outlook, np.array([0.15]), 0)[0, 0]
+    at_visits = curve_at_visits(lambda t: 1 - np.exp(-0.1 * t), VISITS[1:])  # 0.139 after 1.5 years, 0.181 after 2
+    schedule = threshold_schedules(at_visits, np.array([0.15]), 0)[0, 0]
     assert VISITS[schedule].tolist() == [0, 2, 4, 6, 8, 10]
 
 
@@ -88,30 +88,30 @@ def small_problems(draw):
     )
     sensitivity = draw(st.just(1) | st.floats(0.05, 1))
     before = 0 if sensitivity == 1 else draw(st.floats(0, 0.5))  # missed by the tests so far
-    outlook = outlook_of(
+    at_visits = curve_at_visits(
         lambda t: 1 - np.exp(-before - np.interp(t, [0, *visits], np.r_[0, np.cumsum(hazards)])),
         visits,
         sensitivity,
     )
     gap = min(draw(st.sampled_from([0, 0.5, 1, 2])), visits[-1])
     subsets = np.array([[True, *inner, True] for inner in itertools.product([False, True], repeat=count - 1)])
-    return outlook, gap, np.array([row for row in subsets if np.diff(outlook.times[0, row]).min() >= gap])
+    return at_visits, gap, np.array([row for row in subsets if np.diff(at_visits.times[0, row]).min() >= gap])
 
 
 @settings(max_examples=200)
 @given(small_problems(), st.sampled_from([0.1, 0.5, 1.5, np.inf]), st.sampled_from([0.25, 1, 9]))
 def test_exact_search_equals_brute_force(problem, limit, weight):
-    outlook, gap, subsets = problem
-    (biopsies,), (delay,) = outlook.if_progressed(subsets[None])
-    (on_front,), (front_delay,) = outlook.if_progressed(pareto_schedules(outlook, gap)[None])
+    at_visits, gap, subsets = problem
+    (biopsies,), (delay,) = at_visits.if_progressed(subsets[None])
+    (on_front,), (front_delay,) = at_visits.if_progressed(pareto_schedules(at_visits, gap)[None])
     covered = (on_front <= biopsies[:, None] + 1e-9) & (front_delay <= delay[:, None] + 1e-9)
     beaten = (biopsies < on_front[:, None] - 1e-9) & (delay < front_delay[:, None] - 1e-9)
     assert covered.any(axis=1).all()
     assert not beaten.any()
 
-    chosen = Rule("exact", limit, gap, (1, weight)).choose(outlook)
+    chosen = Rule("exact", limit, gap, (1, weight)).choose(at_visits)
     assert (subsets == chosen).all(axis=1).any()
-    found_biopsies, found_delay = np.ravel(outlook.if_progressed(chosen[None]))
+    found_biopsies, found_delay = np.ravel(at_visits.if_progressed(chosen[None]))
     if (within := delay <= limit - 1e-9).any():
         assert (found_biopsies - 1) ** 2 + weight * found_delay**2 <= (
             (biopsies - 1) ** 2 + weight * delay**2
@@ -122,10 +122,10 @@ def test_exact_search_equals_brute_force(problem, limit, weight):
 @settings(max_examples=200)
 @given(small_problems(), st.floats(0, 30))
 def test_cheapest_schedule_equals_brute_force(problem, price):
-    outlook, gap, subsets = problem
-    chosen = cheapest_schedules(outlook, price, gap)
+    at_visits, gap, subsets = problem
+    chosen = cheapest_schedules(at_visits, price, gap)
     assert (subsets == chosen).all(axis=1).any()
-    (biopsies,), (delay,) = outlook.overall(np.vstack([chosen, subsets])[None])
+    (biopsies,), (delay,) = at_visits.overall(np.vstack([chosen, subsets])[None])
     assert (biopsies + price * delay)[0] == pytest.approx((biopsies + price * delay)[1:].min())
 
 

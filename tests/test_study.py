@@ -27,7 +27,7 @@ from icjm_utils.paper.replicate import simulation
 from icjm_utils.prediction.effects import Points
 from icjm_utils.report.jobs import Job
 from icjm_utils.schedule.search import THRESHOLDS, Rule
-from icjm_utils.validation import follow as following
+from icjm_utils.validation import surveillance
 from icjm_utils.validation.frontier import equal_delay_table, frontier_table
 from icjm_utils.validation.policies import PAPER_RULE
 
@@ -41,7 +41,7 @@ def men():
 
 
 def follow(parameters, histories, rules, points):
-    return following.follow(parameters, histories, CLINIC, rules, points)
+    return surveillance.simulate_surveillance(parameters, histories, CLINIC, rules, points)
 
 
 @pytest.mark.parametrize("model", ["icjm1", "mcicjm75"])

@@ -77,7 +77,7 @@ def _clock(patients: Table, settings: Settings, problems: Problems) -> Clock:
     return Clock(settings, problems, entry, origin)
 
 
-def _doubts(records: Records) -> Iterator[str]:
+def _data_warnings(records: Records) -> Iterator[str]:
     outcomes, time = records.patients.values, records.measurements.values["time"]
     if len(outcomes["status"]) < FEWEST_TO_DOUBT:
         return
@@ -173,5 +173,5 @@ def check_records(
     if parts:
         problems.notes.append(f"Left out {total} row{'s' * int(total > 1)}: {', '.join(parts)}.")
     records = Records(people, visits, owner[order], kept_tests, settings)
-    problems.notes += _doubts(records)
+    problems.notes += _data_warnings(records)
     return records

@@ -32,7 +32,7 @@ from icjm_utils.inference.problem import Problem
 from icjm_utils.model.checks import check_follow_up
 from icjm_utils.model.data import arrays_of, hazard_knots
 from icjm_utils.model.design import Design
-from icjm_utils.model.doubts import warn_if_far_outside
+from icjm_utils.model.data_warnings import warn_if_far_outside
 from icjm_utils.model.parameters import Parameters
 from icjm_utils.model.simulate import draw_patients, observe
 from icjm_utils.model.spec import Spec

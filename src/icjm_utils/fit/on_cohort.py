@@ -13,7 +13,7 @@ from icjm_utils.errors import InputError, Problems, quoted, require_number
 from icjm_utils.model.checks import check_outcomes, check_values
 from icjm_utils.model.data import arrays_of, histories_of
 from icjm_utils.model.design import Design
-from icjm_utils.model.doubts import warn_if_far_outside, warn_if_past_last_knot
+from icjm_utils.model.data_warnings import warn_if_far_outside, warn_if_past_last_knot
 from icjm_utils.model.likelihood import event_factors, event_log_likelihood, marker_log_likelihood
 from icjm_utils.model.parameters import Parameters
 from icjm_utils.prediction import marginal

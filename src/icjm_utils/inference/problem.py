@@ -14,7 +14,7 @@ from icjm_utils.model.basis import BASELINE_TERMS, baseline_penalty
 from icjm_utils.model.checks import check_for_fitting
 from icjm_utils.model.data import Events, Histories, arrays_of, learn_design
 from icjm_utils.model.design import Design
-from icjm_utils.model.doubts import doubts_about_fitting
+from icjm_utils.model.data_warnings import notes_on_fitting
 from icjm_utils.model.likelihood import Factor, event_factors
 from icjm_utils.model.parameters import Parameters
 from icjm_utils.model.spec import Spec
@@ -47,7 +47,7 @@ class Problem:
         design = learn_design(spec, records)
         design = replace(design, hazard_knots=hazard_knots or design.hazard_knots)
         histories, events = arrays_of(design, records)
-        notes, units = list(doubts_about_fitting(design, records, histories)), Units.of(design, histories)
+        notes, units = list(notes_on_fitting(design, records, histories)), Units.of(design, histories)
         histories = units.standardise(histories)
         rough, approximation = fit_markers(design, histories)
         for term, estimate in zip(design.fixed_terms, rough.beta[0], strict=True):

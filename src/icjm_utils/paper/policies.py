@@ -32,10 +32,10 @@ def policies(replicate: int, draws: Result, truth: str, seed: int, patients: int
 
     # The two searches of the paper's loss once more, planned at entry and never remade.
     truth_by_man, at_entry = truth_of(true, unseen), personalised_rules(population, ())
-    outlook = truth_by_man.outlook(truth_by_man.risk)
+    at_visits = truth_by_man.at_visits(truth_by_man.risk)
     for (policy, setting), rule in at_entry.items():
         if policy != "threshold_min_gap":
-            paths[f"{policy}_true_curve", setting] = rule.choose(outlook)
+            paths[f"{policy}_true_curve", setting] = rule.choose(at_visits)
     return {"scores": score(truth_by_man, paths | FIXED_PATHS, population, PRICES)}
 
 

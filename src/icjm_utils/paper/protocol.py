@@ -9,7 +9,7 @@ from icjm_utils.model.simulate import VISITS, Patients, draw_patients
 from icjm_utils.paper.fitting import Result
 from icjm_utils.prediction.effects import Points
 from icjm_utils.schedule.search import Rule
-from icjm_utils.validation.follow import Clinic, ParticlePlanner, follow
+from icjm_utils.validation.surveillance import Clinic, ParticlePlanner, simulate_surveillance
 
 HORIZON = 10.0
 CLINIC_VISITS = np.arange(0, HORIZON + 0.25, 0.5)  # the first is entry, which has a biopsy
@@ -40,7 +40,7 @@ def schedule_outcomes(
     progressed = test.primary_time < leaving
     leaving[progressed] = np.inf
     positive = (test.primary_time[:, None] <= CLINIC_VISITS) & ~test.would_miss[:, CLINIC.measured]
-    paths = follow(parameters, test.histories, CLINIC, list(rules.values()), points, positive, leaving)
+    paths = simulate_surveillance(parameters, test.histories, CLINIC, list(rules.values()), points, positive, leaving)
     outcomes: Result = {"progressed": progressed}
     for name, planned in (dict(zip(rules, paths, strict=True)) | FIXED).items():
         detection = np.where(planned & positive, CLINIC_VISITS, HORIZON).min(axis=1)

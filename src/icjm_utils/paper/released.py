@@ -10,9 +10,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from icjm_utils.schedule.outlook import Outlook
+from icjm_utils.schedule.risk_at_visits import RiskAtVisits
 from icjm_utils.schedule.search import THRESHOLDS
-from icjm_utils.validation.follow import Clinic
+from icjm_utils.validation.surveillance import Clinic
 from icjm_utils.validation.policies import PAPER_RULE
 
 MOST_HAZARD = 300.0  # so that a survival and its inverse stay finite
@@ -52,5 +52,5 @@ class ReleasedPlanner:
         for column, later in enumerate(range(visit, count - 1), start=1):
             schedules[..., column] = since[patient, previous, later] >= THRESHOLDS
             previous[schedules[..., column]] = later
-        outlook = Outlook.of(clinic.grid, shape, clinic.visits[last], clinic.visits[visit:])
-        return schedules[patient[:, 0], PAPER_RULE.best(*outlook.if_progressed(schedules)), 1]
+        at_visits = RiskAtVisits.of(clinic.grid, shape, clinic.visits[last], clinic.visits[visit:])
+        return schedules[patient[:, 0], PAPER_RULE.best(*at_visits.if_progressed(schedules)), 1]

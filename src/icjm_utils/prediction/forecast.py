@@ -15,7 +15,7 @@ from icjm_utils.cohort.times import MAX_YEARS
 from icjm_utils.errors import ConvergenceWarning, InputError, Problems, quoted, require_choice, warn
 from icjm_utils.model.checks import check_values
 from icjm_utils.model.data import Events, Histories, histories_of
-from icjm_utils.model.doubts import warn_if_far_outside, warn_if_past_last_knot
+from icjm_utils.model.data_warnings import warn_if_far_outside, warn_if_past_last_knot
 from icjm_utils.model.families import natural_level
 from icjm_utils.model.parameters import CumulativeHazard, Parameters, fine_grid
 from icjm_utils.prediction.curves import STEP, incidence_steps, tests_after, weighted_band

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from icjm_utils.errors import InputError
 from icjm_utils.files import write_text
-from icjm_utils.report.places import Places
+from icjm_utils.report.folders import Folders
 
 
 def _parameters(settings: list[str]) -> dict[str, str | int]:
@@ -16,17 +16,17 @@ def _parameters(settings: list[str]) -> dict[str, str | int]:
     return {name: int(value) if value.isdecimal() else value for name, _, value in pairs if value}
 
 
-def _note_cohort(places: Places, fit: str) -> None:
+def _note_cohort(folders: Folders, fit: str) -> None:
     """Make cannot depend on a path with spaces, so it depends on this file of the cohort's checksums."""
     from icjm_utils.report.manifest import checksum, cohort_checksums
 
-    assert places.cohort
-    saved = places.root / Path(fit).expanduser()
-    inputs = cohort_checksums(places.cohort) | {"": checksum(saved) if saved.is_file() else fit}
-    text, path = json.dumps(inputs), places.results / "cohort.json"
+    assert folders.cohort
+    saved = folders.root / Path(fit).expanduser()
+    inputs = cohort_checksums(folders.cohort) | {"": checksum(saved) if saved.is_file() else fit}
+    text, path = json.dumps(inputs), folders.results / "cohort.json"
     if not path.is_file() or path.read_text(encoding="utf-8") != text:
         write_text(path, text)
-    print(places.run)
+    print(folders.run)
 
 
 def main() -> None:
@@ -39,33 +39,33 @@ def main() -> None:
     parser.add_argument("--cohort", default="")
     parser.add_argument("--fit", default="")
     given = parser.parse_intermixed_args()
-    places = Places.of(given.profile, given.cohort)
+    folders = Folders.of(given.profile, given.cohort)
     if given.command == "run":
         from icjm_utils.report.execute import execute
 
         source, name, *settings = given.words
-        parameters = {"profile": given.profile} | ({"cohort": str(places.cohort)} if places.cohort else {})
+        parameters = {"profile": given.profile} | ({"cohort": str(folders.cohort)} if folders.cohort else {})
         parameters |= {"fit": given.fit} if given.fit and name == "07_own_cohort" else {}
-        execute(places.root / source, name, places, parameters | _parameters(settings))
+        execute(folders.root / source, name, folders, parameters | _parameters(settings))
     elif given.command == "index":
         from icjm_utils.report.index import write_index
 
-        write_index(places)
+        write_index(folders)
     elif given.command == "html":
         from icjm_utils.report.site import build_site
 
-        build_site(places)
+        build_site(folders)
     elif given.command == "sync":
         from icjm_utils.report.pairs import write_pair
 
-        for source in sorted(places.root.glob("notebooks/[!.]*.py")):
+        for source in sorted(folders.root.glob("notebooks/[!.]*.py")):
             write_pair(source)
     elif given.command == "cohort":
-        _note_cohort(places, given.fit)
+        _note_cohort(folders, given.fit)
     elif len(given.words) == 2 and given.words[1].isdecimal():
         from icjm_utils.report.rerun import rerun_replicate
 
-        rerun_replicate(places, given.words[0], int(given.words[1]))
+        rerun_replicate(folders, given.words[0], int(given.words[1]))
     else:
         raise InputError("Name the replicate: make replicate SCHEME=paper NUMBER=17.")
 

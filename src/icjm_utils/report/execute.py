@@ -18,51 +18,51 @@ from nbclient.exceptions import DeadKernelError
 from icjm_utils.errors import InputError, one_of
 from icjm_utils.files import write_text
 from icjm_utils.report.pairs import in_sync, read_source
-from icjm_utils.report.places import STAGE_VARIABLE, Places
+from icjm_utils.report.folders import STAGE_VARIABLE, Folders
 
 _PROGRESS_BAR = re.compile(r"\r(?:(?:Sampling|Replicates|Patients):[^\r\n]*| *(?=\r|$))\n?")
 
 
-def _tidy(notebook: Any, places: Places) -> str:
+def _tidy(notebook: Any, folders: Folders) -> str:
     """Without progress bars, time stamps or this machine's paths."""
     notebook.metadata = {name: notebook.metadata[name] for name in ("kernelspec", "language_info")}
     for number, cell in enumerate(notebook.cells):
         cell.id, cell.metadata = f"cell-{number}", {"tags": cell.metadata.get("tags", [])}
-        if "injected-parameters" in cell.metadata["tags"] and places.cohort:
+        if "injected-parameters" in cell.metadata["tags"] and folders.cohort:
             cell.source = re.sub(
                 r'^((?:cohort|fit) = )(?:\(\s*)?".*/(.*")(?:\s*\))?', r'\1".../\2', cell.source, flags=re.M
             )
         for output in list(cell.get("outputs", [])):
             if output.get("name") == "stderr":
-                output.text = _PROGRESS_BAR.sub("", output.text).replace(f"{places.root}{os.sep}", "")
+                output.text = _PROGRESS_BAR.sub("", output.text).replace(f"{folders.root}{os.sep}", "")
                 output.text = output.text.replace(sys.prefix, "...")
                 if not output.text.strip():
                     cell.outputs.remove(output)
     return nbformat.writes(notebook) + "\n"
 
 
-def _publish(stage: Path, places: Places) -> dict[str, Any]:
+def _publish(stage: Path, folders: Folders) -> dict[str, Any]:
     captions = {
         path.stem: json.loads(path.read_text(encoding="utf-8")) for path in stage.glob("captions/*.json")
     }
     outputs = {}
     for path in sorted([*stage.glob("reports/**/*.*"), *stage.glob("results/**/*.*")]):
-        target = places.root / path.relative_to(stage)
+        target = folders.root / path.relative_to(stage)
         target.parent.mkdir(parents=True, exist_ok=True)
         shutil.move(path, target)
         outputs[path.relative_to(stage).as_posix()] = captions.get(path.name)
     return outputs
 
 
-def execute(source: Path, name: str, places: Places, parameters: Mapping[str, Any]) -> None:
+def execute(source: Path, name: str, folders: Folders, parameters: Mapping[str, Any]) -> None:
     """Write reports/<run>/notebooks/<name>.ipynb last of all, since it is the file that Make looks at."""
     if not in_sync(source):
         raise InputError(
             f"{source.name} and its .ipynb differ. To keep the .py run `make sync`; "
             f"to keep the .ipynb run `jupytext --to py:percent notebooks/{source.stem}.ipynb`."
         )
-    executed, stage = places.reports / "notebooks" / f"{name}.ipynb", places.results / "unfinished" / name
-    record, listing = (places.results / "records" / f"{name}.{suffix}" for suffix in ("json", "outputs"))
+    executed, stage = folders.reports / "notebooks" / f"{name}.ipynb", folders.results / "unfinished" / name
+    record, listing = (folders.results / "records" / f"{name}.{suffix}" for suffix in ("json", "outputs"))
     shutil.rmtree(stage, ignore_errors=True)
     write_text(stage / "source.ipynb", nbformat.writes(read_source(source)))
     known = papermill.inspect_notebook(str(stage / "source.ipynb"))
@@ -89,7 +89,7 @@ def execute(source: Path, name: str, places: Places, parameters: Mapping[str, An
             extra_arguments=["--IPKernelApp.log_level=CRITICAL"],
         )
     except papermill.PapermillExecutionError as error:
-        where = (stage / "partial.ipynb").relative_to(places.root)
+        where = (stage / "partial.ipynb").relative_to(folders.root)
         raise InputError(
             f"{name} stopped with {error.ename}: {error.evalue}\nThe run so far is in {where}."
         ) from None
@@ -103,7 +103,7 @@ def execute(source: Path, name: str, places: Places, parameters: Mapping[str, An
         for cell in notebook.cells
     ):
         raise InputError(f"{name} was stopped before its end. Run it again.")
-    seconds, outputs = time.perf_counter() - started, _publish(stage, places)
+    seconds, outputs = time.perf_counter() - started, _publish(stage, folders)
     shown = {key: value for key, value in parameters.items() if key not in ("cohort", "scheduler", "fit")}
     run = {"parameters": shown, "seconds": round(seconds, 1)}
     if (stage / "notes.json").is_file():
@@ -115,6 +115,6 @@ def execute(source: Path, name: str, places: Places, parameters: Mapping[str, An
     )
     write_text(record, json.dumps({"run": run, "outputs": outputs, "findings": findings}))
     write_text(listing, "\n".join(outputs) + "\n")
-    write_text(executed, _tidy(notebook, places))
+    write_text(executed, _tidy(notebook, folders))
     shutil.rmtree(stage)
-    print(f"{executed.relative_to(places.root)} ({seconds:.0f} s)")
+    print(f"{executed.relative_to(folders.root)} ({seconds:.0f} s)")

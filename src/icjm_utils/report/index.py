@@ -10,7 +10,7 @@ import nbformat
 from icjm_utils.files import write_text
 from icjm_utils.report.display import plain
 from icjm_utils.report.manifest import manifest, read_records
-from icjm_utils.report.places import Places
+from icjm_utils.report.folders import Folders
 
 _ABOUT_THE_FINDINGS = (
     "The PASS records are not public, so the findings rest on patients simulated from the authors' published "
@@ -41,14 +41,14 @@ def _findings(records: dict[str, Any]) -> list[str]:
     return lines
 
 
-def write_index(places: Places) -> None:
-    records, reports = read_records(places), places.reports
+def write_index(folders: Folders) -> None:
+    records, reports = read_records(folders), folders.reports
     outputs = {
         path: about for record in records.values() for path, about in record["outputs"].items() if about
     }
     index = ["# ICJM compendium: report", ""]
     if findings := _findings(records):
-        index += ["## Findings", "", *([] if places.cohort else [_ABOUT_THE_FINDINGS, ""]), *findings]
+        index += ["## Findings", "", *([] if folders.cohort else [_ABOUT_THE_FINDINGS, ""]), *findings]
     index += ["## Notebooks", ""]
     for name in records:
         title = title_of(nbformat.read(reports / "notebooks" / f"{name}.ipynb", 4), name)
@@ -57,7 +57,7 @@ def write_index(places: Places) -> None:
         "",
         "## Files",
         "",
-        f"Made on the `{places.profile}` profile. The [gallery](gallery.md) has every figure, and",
+        f"Made on the `{folders.profile}` profile. The [gallery](gallery.md) has every figure, and",
     ]
     index += [
         "[manifest.json](manifest.json) the commit, parameters, seeds, versions, checksums and run times."
@@ -72,5 +72,5 @@ def write_index(places: Places) -> None:
             gallery += ["", f"## {file.stem}", "", f"![{file.stem}](figures/{file.name})", ""]
             gallery.append(f"{caption} {origin}. [PDF](figures/{file.stem}.pdf)")
     write_text(reports / "gallery.md", "\n".join(gallery) + "\n")
-    write_text(reports / "manifest.json", json.dumps(manifest(places), indent=1) + "\n")
+    write_text(reports / "manifest.json", json.dumps(manifest(folders), indent=1) + "\n")
     write_text(reports / "README.md", "\n".join(index) + "\n")

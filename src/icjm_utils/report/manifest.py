@@ -12,7 +12,7 @@ from icjm_utils.cohort.cohort import home_of
 from icjm_utils.cohort.formats import SUFFIXES
 from icjm_utils.files import listed
 from icjm_utils.report.display import package_versions
-from icjm_utils.report.places import REPLICATES, SAMPLING, Places
+from icjm_utils.report.folders import REPLICATES, SAMPLING, Folders
 
 INPUTS = ("data/pass_synthetic", "data/pbc", "src/icjm_utils/resources")
 CODE = ("src", "notebooks", "data", "requirements.lock")
@@ -38,33 +38,33 @@ def _git(root: Path, *arguments: str) -> str | None:
         return None
 
 
-def read_records(places: Places) -> dict[str, Any]:
+def read_records(folders: Folders) -> dict[str, Any]:
     """What `execute` noted of each finished notebook."""
     return {
         path.stem: json.loads(path.read_text(encoding="utf-8"))
-        for path in sorted(places.results.glob("records/*.json"))
+        for path in sorted(folders.results.glob("records/*.json"))
     }
 
 
-def manifest(places: Places) -> dict[str, Any]:
-    root = places.root
+def manifest(folders: Folders) -> dict[str, Any]:
+    root = folders.root
     files = [
         root / "requirements.lock",
         *(path for folder in INPUTS for path in listed(root / folder)),
     ]
     inputs = (
-        cohort_checksums(places.cohort)
-        if places.cohort
+        cohort_checksums(folders.cohort)
+        if folders.cohort
         else {p.relative_to(root).as_posix(): checksum(p) for p in files}
     )
     return {
         "commit": _git(root, "rev-parse", "HEAD"),
         "uncommitted_changes": bool(_git(root, "status", "--porcelain", "--", *CODE)),
-        "profile": places.profile,
-        "sampling": SAMPLING[places.profile],
-        "default_replicates": REPLICATES[places.profile],
+        "profile": folders.profile,
+        "sampling": SAMPLING[folders.profile],
+        "default_replicates": REPLICATES[folders.profile],
         "machine": {"system": platform.system(), "processor": platform.machine(), "cores": os.cpu_count()},
         "packages": package_versions(),
         "input_sha256": inputs,
-        "notebooks": {name: record["run"] for name, record in read_records(places).items()},
+        "notebooks": {name: record["run"] for name, record in read_records(folders).items()},
     }

@@ -6,7 +6,7 @@ import pandas as pd
 
 from icjm_utils.errors import InputError
 from icjm_utils.paper.summary import replicate_table
-from icjm_utils.report.places import Places
+from icjm_utils.report.folders import Folders
 from icjm_utils.report.studies import Studies
 
 OTHER_PATHS = 10
@@ -28,16 +28,16 @@ def within_monte_carlo_error(reported: pd.Series, reruns: pd.DataFrame, others: 
     )
 
 
-def rerun_replicate(places: Places, scheme: str, replicate: int) -> None:
-    path = places.reports / "tables" / "study_replicates.csv"
+def rerun_replicate(folders: Folders, scheme: str, replicate: int) -> None:
+    path = folders.reports / "tables" / "study_replicates.csv"
     study = pd.read_csv(path) if path.is_file() else pd.DataFrame(columns=["scheme", "replicate"])
     rows = study[(study.scheme == scheme) & (study.replicate == replicate)]
     if rows.empty:
         raise InputError(
-            f"{path.relative_to(places.root)} has no {scheme} replicate {replicate}. They count from 0."
+            f"{path.relative_to(folders.root)} has no {scheme} replicate {replicate}. They count from 0."
         )
     reported = rows.iloc[0]
-    studies = Studies(places.studies, 1, int(reported.seed), reported.truth, bool(reported.tiny))
+    studies = Studies(folders.studies, 1, int(reported.seed), reported.truth, bool(reported.tiny))
 
     def run(**options: int) -> pd.DataFrame:
         return replicate_table([json.loads(studies.job(scheme, replicate, **options).run())])

@@ -13,7 +13,7 @@ import nbformat
 from icjm_utils.errors import InputError
 from icjm_utils.files import listed, write_text
 from icjm_utils.report.index import title_of
-from icjm_utils.report.places import Places
+from icjm_utils.report.folders import Folders
 
 _CONFIGURATION = """
 project = html_title = "ICJM compendium"
@@ -83,11 +83,11 @@ def _relink(notebook: Any, keep: bool) -> None:
                 )
 
 
-def build_site(places: Places) -> None:
-    reports, source = places.reports, places.results / "unfinished" / "report"
+def build_site(folders: Folders) -> None:
+    reports, source = folders.reports, folders.results / "unfinished" / "report"
     if not (reports / "README.md").is_file():
         raise InputError(
-            f"There is no report in {reports.relative_to(places.root)}. Run `make all` on that profile first."
+            f"There is no report in {reports.relative_to(folders.root)}. Run `make all` on that profile first."
         )
     shutil.rmtree(source, ignore_errors=True)
     shutil.copytree(reports, source, ignore=shutil.ignore_patterns("html", "notebooks", "README.md", ".*"))
@@ -99,7 +99,7 @@ def build_site(places: Places) -> None:
             [f"# {title_of(notebook, name)}", *notebook.cells[0].source.splitlines()[1:]]
         )
         notebook.cells = [part for cell in notebook.cells for part in _fold(cell)]
-        _relink(notebook, keep=not places.cohort)
+        _relink(notebook, keep=not folders.cohort)
         write_text(source / "notebooks" / f"{name}.ipynb", nbformat.writes(notebook))
     index = (reports / "README.md").read_text(encoding="utf-8")
     contents = "\n".join(
@@ -125,4 +125,4 @@ def build_site(places: Places) -> None:
     shutil.move(built / "html", reports / "html")
     (reports / "html" / "index.html").touch()
     shutil.rmtree(source)
-    print(f"Open {(reports / 'html' / 'index.html').relative_to(places.root)}")
+    print(f"Open {(reports / 'html' / 'index.html').relative_to(folders.root)}")

@@ -24,7 +24,7 @@ from icjm_utils.model.spec_file import PACKAGED, load_spec
 from icjm_utils.paper.fitting import Result
 from icjm_utils.plot.style import STYLE, origin_of, stamp
 from icjm_utils.report.display import say, show, show_figure
-from icjm_utils.report.places import PYMC_SAMPLING, REPLICATES, SAMPLING, STAGE_VARIABLE, Places
+from icjm_utils.report.folders import PYMC_SAMPLING, REPLICATES, SAMPLING, STAGE_VARIABLE, Folders
 from icjm_utils.report.studies import Studies
 
 SMOKE_PATIENTS = 150
@@ -42,8 +42,8 @@ class Workspace:
     """
 
     def __init__(self, profile: str, cohort: str = "") -> None:
-        self.places = Places.of(profile, cohort)
-        self.root, self.smoke, self.sampling = self.places.root, profile == "smoke", SAMPLING[profile]
+        self.folders = Folders.of(profile, cohort)
+        self.root, self.smoke, self.sampling = self.folders.root, profile == "smoke", SAMPLING[profile]
         self.pymc = PYMC_SAMPLING[profile] | {
             "progressbar": STAGE_VARIABLE not in os.environ,
             "quiet": STAGE_VARIABLE in os.environ,
@@ -62,8 +62,8 @@ class Workspace:
 
     def _made_by(self, path: Path, target: str) -> Path:
         if not path.is_file():
-            options = [f"PROFILE={self.places.profile}"] * (self.places.profile != "standard")
-            options += [shlex.quote(f"COHORT={self.places.cohort}")] if self.places.cohort else []
+            options = [f"PROFILE={self.folders.profile}"] * (self.folders.profile != "standard")
+            options += [shlex.quote(f"COHORT={self.folders.cohort}")] if self.folders.cohort else []
             command = " ".join(["make", target, *options])
             raise InputError(f"{path.relative_to(self.root)} is not made yet. Run `{command}` first.")
         return path
@@ -76,7 +76,7 @@ class Workspace:
         """The model named, or else the model.yml beside the cohort's tables."""
         if model:
             return load_spec(model if model in PACKAGED else self.root / Path(model).expanduser())
-        folder = self.places.cohort or self.root / "data" / default
+        folder = self.folders.cohort or self.root / "data" / default
         path = home_of(folder) / "model.yml"
         if not path.is_file():
             raise InputError(
@@ -86,31 +86,31 @@ class Workspace:
 
     def read_cohort(self, default: str, spec: Spec | None = None) -> Cohort:
         """The user's cohort, or else the one in data/ called `default`, cut short in a smoke test."""
-        cohort = read_cohort(self.places.cohort or self.root / "data" / default, spec=spec)
-        if self.smoke and not self.places.cohort:
+        cohort = read_cohort(self.folders.cohort or self.root / "data" / default, spec=spec)
+        if self.smoke and not self.folders.cohort:
             return subset(cohort, cohort.patients.patient_id[:SMOKE_PATIENTS])
         return cohort
 
     def keep_fit(self, fit: Fit, name: str) -> None:
         """A packaged cohort's fit must converge. A user's is kept either way, and flagged where shown."""
-        if not (fit.converged or self.smoke or self.places.cohort):
+        if not (fit.converged or self.smoke or self.folders.cohort):
             raise RuntimeError(f"The fit is {fit.diagnostics}.")
-        fit.save(self._target(self.places.results / f"{name}.nc"), patients=not self.places.cohort)
+        fit.save(self._target(self.folders.results / f"{name}.nc"), patients=not self.folders.cohort)
 
     def load_fit(self, name: str) -> Fit:
         target = "fits" if name in PACKAGED else "all"
-        return load_fit(self._made_by(self.places.results / f"{name}.nc", target))
+        return load_fit(self._made_by(self.folders.results / f"{name}.nc", target))
 
     def given_fit(self, name: str) -> Fit:
         """A published fit by its name, or a saved one by its path."""
         return published(name) if name in PUBLISHED else load_fit(self.root / Path(name).expanduser())
 
     def read_table(self, name: str, target: str) -> pd.DataFrame:
-        return pd.read_csv(self._made_by(self.places.reports / "tables" / f"{name}.csv", target))
+        return pd.read_csv(self._made_by(self.folders.reports / "tables" / f"{name}.csv", target))
 
     def studies(self, replicates: int | None = None, **settings: Any) -> Studies:
-        count = REPLICATES[self.places.profile] if replicates is None else replicates
-        return Studies(self.places.studies, count, tiny=self.smoke, **settings)
+        count = REPLICATES[self.folders.profile] if replicates is None else replicates
+        return Studies(self.folders.studies, count, tiny=self.smoke, **settings)
 
     def note_cpu_time(self, results: list[Result]) -> None:
         """For the manifest, as a notebook's own time leaves out replicates that were stored already."""
@@ -144,13 +144,13 @@ class Workspace:
         origin = f"{SMOKE} {origin}" if self.smoke else origin
         if figure is None:
             written = result.assign(origin=origin) if origin_column else result
-            write_csv(self._target(self.places.reports / "tables" / f"{name}.csv"), written, "%.6g")
+            write_csv(self._target(self.folders.reports / "tables" / f"{name}.csv"), written, "%.6g")
             if shown:
                 show(result, f"{caption} {origin}.", digits)
         else:
             stamp(figure, origin)
             for form, metadata in (("png", None), ("pdf", {"CreationDate": None})):
-                with atomic(self._target(self.places.reports / "figures" / f"{name}.{form}")) as temporary:
+                with atomic(self._target(self.folders.reports / "figures" / f"{name}.{form}")) as temporary:
                     figure.savefig(temporary, format=form, dpi=200, metadata=metadata)
             show_figure(figure, caption)
             plt.close(figure)  # or pyplot would show its own figures again

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from icjm_utils.errors import InputError, quoted, require_choice, require_number, warn
 from icjm_utils.prediction.forecast import Forecast, checked_times, mean_risk, sensitivity_of
-from icjm_utils.schedule.outlook import TOLERANCE, Outlook
+from icjm_utils.schedule.risk_at_visits import TOLERANCE, RiskAtVisits
 from icjm_utils.schedule.search import (
     METHODS,
     THRESHOLDS,
@@ -47,7 +47,7 @@ class Plan:
     missed: float = 0.0
 
 
-def _outlook(forecast: Forecast, name: str, times: ArrayLike) -> Outlook:
+def _risk_at_visits(forecast: Forecast, name: str, times: ArrayLike) -> RiskAtVisits:
     """Times that are past, or at the last negative biopsy itself, are dropped."""
     if not isinstance(forecast, Forecast):
         raise InputError(f"forecast is a {type(forecast).__name__}. Make one with fit.predict.")
@@ -59,17 +59,17 @@ def _outlook(forecast: Forecast, name: str, times: ArrayLike) -> Outlook:
             f"({forecast.last_negative:g}). Give 1 to {MAX_VISITS:,}, in years since entry."
         )
     grid, risk = mean_risk(forecast, visits)
-    return Outlook.of(grid, risk[None], np.array([forecast.last_negative]), visits, sensitivity_of(forecast))
+    return RiskAtVisits.of(grid, risk[None], np.array([forecast.last_negative]), visits, sensitivity_of(forecast))
 
 
 def _plan(
     forecast: Forecast,
-    outlook: Outlook,
+    at_visits: RiskAtVisits,
     schedules: np.ndarray,
     rule: Rule,
     thresholds: np.ndarray | None = None,
 ) -> Plan:
-    costs = outlook.costs(schedules[None])
+    costs = at_visits.costs(schedules[None])
     biopsies, delay, overall_biopsies, overall_delay = (
         values[0] for values in (*costs.if_progressed, *costs.overall)
     )
@@ -78,7 +78,7 @@ def _plan(
         if rule.method == "cost"
         else rule.loss(biopsies, delay)
     )
-    best, visits = int(rule.best(biopsies, delay, loss)), outlook.times[0, 1:]
+    best, visits = int(rule.best(biopsies, delay, loss)), at_visits.times[0, 1:]
     measures = {
         "expected_biopsies": biopsies,
         "expected_delay": delay,
@@ -107,8 +107,8 @@ def _plan(
 
 def evaluate_schedule(forecast: Forecast, times: ArrayLike) -> Plan:
     """The plan with biopsies at the given times, of which the last is the horizon. Past ones are dropped."""
-    outlook = _outlook(forecast, "times", times)
-    return _plan(forecast, outlook, np.ones_like(outlook.times, dtype=bool), Rule())
+    at_visits = _risk_at_visits(forecast, "times", times)
+    return _plan(forecast, at_visits, np.ones_like(at_visits.times, dtype=bool), Rule())
 
 
 def _rule(
@@ -160,24 +160,24 @@ def plan_schedule(
     warning. `min_gap` separates any two biopsies, the last negative one and the horizon's included.
     """
     rule = _rule(method, max_delay, min_gap, weights, threshold, delay_price)
-    outlook = _outlook(forecast, "visits", visits)
-    if not outlook.allowed(min_gap)[0, 0, -1]:
+    at_visits = _risk_at_visits(forecast, "visits", visits)
+    if not at_visits.allowed(min_gap)[0, 0, -1]:
         raise InputError(
             f"min_gap ({min_gap:g}) is longer than from last_negative to the horizon. Change either."
         )
     if method == "threshold":
         thresholds = THRESHOLDS if threshold is None else np.array([threshold])
         return _plan(
-            forecast, outlook, threshold_schedules(outlook, thresholds, min_gap)[0], rule, thresholds
+            forecast, at_visits, threshold_schedules(at_visits, thresholds, min_gap)[0], rule, thresholds
         )
     if method == "cost":
-        cheapest = cheapest_schedules(outlook, rule.delay_price, min_gap)
-        if outlook.if_progressed(cheapest[None])[1].item() <= rule.max_delay:
-            return _plan(forecast, outlook, cheapest, rule)
-    limit = MAX_EXACT_VISITS if outlook.sensitivity == 1 else MAX_EXACT_VISITS_IF_MISSING
-    if (count := outlook.times.size - 1) > limit:
+        cheapest = cheapest_schedules(at_visits, rule.delay_price, min_gap)
+        if at_visits.if_progressed(cheapest[None])[1].item() <= rule.max_delay:
+            return _plan(forecast, at_visits, cheapest, rule)
+    limit = MAX_EXACT_VISITS if at_visits.sensitivity == 1 else MAX_EXACT_VISITS_IF_MISSING
+    if (count := at_visits.times.size - 1) > limit:
         raise InputError(f"visits has {count} times, over the exact search's limit of {limit}. Give fewer.")
-    return _plan(forecast, outlook, pareto_schedules(outlook, min_gap, overall=method == "cost"), rule)
+    return _plan(forecast, at_visits, pareto_schedules(at_visits, min_gap, overall=method == "cost"), rule)
 
 
 def restarted_risks(forecast: Forecast, plan: Plan) -> list[pd.DataFrame]:

@@ -7,11 +7,11 @@ from tqdm import tqdm
 
 from icjm_utils.errors import InputError, Seed, generator, require_number
 from icjm_utils.fit.fit import Fit, draws_of, warn_if_not_converged
-from icjm_utils.model.doubts import warn_if_past_last_knot
+from icjm_utils.model.data_warnings import warn_if_past_last_knot
 from icjm_utils.model.simulate import draw_patients
 from icjm_utils.prediction.effects import Points
 from icjm_utils.prediction.forecast import checked_times
-from icjm_utils.validation.follow import Clinic
+from icjm_utils.validation.surveillance import Clinic
 from icjm_utils.validation.frontier import frontier_table
 from icjm_utils.validation.policies import PRICES, Truth, follow_all, personalised_rules, score
 

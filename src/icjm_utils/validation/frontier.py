@@ -8,7 +8,7 @@ import pandas as pd
 
 from icjm_utils.validation.policies import PAPER_SETTING
 
-PAPER_RULE = ("threshold", PAPER_SETTING)
+PAPER_POLICY = ("threshold", PAPER_SETTING)
 
 type Scores = Sequence[Mapping[str, Any]]  # each has the `scores` of one batch or replicate
 
@@ -90,7 +90,7 @@ def frontier_table(results: Scores, at_delay_of: tuple[str, str] | None = None) 
 
 
 def equal_delay_table(
-    results: Scores, pairs: Sequence[tuple[str, str]], delay: float | tuple[str, str] = PAPER_RULE
+    results: Scores, pairs: Sequence[tuple[str, str]], delay: float | tuple[str, str] = PAPER_POLICY
 ) -> pd.DataFrame:
     """For each (policy, comparator): their biopsies at one mean delay.
 

@@ -14,9 +14,9 @@ import numpy as np
 from icjm_utils.model.parameters import CumulativeHazard, Parameters
 from icjm_utils.model.simulate import Patients, draw_covariates
 from icjm_utils.prediction.effects import Points
-from icjm_utils.schedule.outlook import Outlook
+from icjm_utils.schedule.risk_at_visits import RiskAtVisits
 from icjm_utils.schedule.search import Rule, cheapest_schedules
-from icjm_utils.validation.follow import Clinic, follow
+from icjm_utils.validation.surveillance import Clinic, simulate_surveillance
 
 # Whose biopsies are counted: everyone's; everyone's, until treatment or dropout; those who progress.
 YARDSTICKS = ("everyone", "with_dropout", "progressed")
@@ -69,8 +69,8 @@ class Truth:
         )
         return cls.of(parameters, covariates, parameters.draw_coefficients(fixed, rng), clinic, retained)
 
-    def outlook(self, risk: np.ndarray) -> Outlook:
-        return Outlook.of(
+    def at_visits(self, risk: np.ndarray) -> RiskAtVisits:
+        return RiskAtVisits.of(
             self.clinic.grid, risk, np.zeros(len(risk)), self.clinic.visits[1:], self.sensitivity
         )
 
@@ -124,7 +124,7 @@ class Truth:
             risk = risk.mean(axis=0, keepdims=True)
         if yardstick == "progressed":  # at the same price for a man of average risk
             risk, price = risk / risk[:, -1:].clip(1e-300), price * self.risk[:, -1].mean()
-        return cheapest_schedules(self.outlook(risk), price, 0, staying)
+        return cheapest_schedules(self.at_visits(risk), price, 0, staying)
 
 
 def priced(policy: str, prices: Sequence[float], staying: Any = None) -> dict[tuple[str, str], Rule]:
@@ -154,7 +154,7 @@ def follow_all(
     alone = any(data.marker.trials and data.present.any() for data in patients.histories.markers)
     groups = [[rule] for rule in rules.values()] if alone else [list(rules.values())]
     paths = [
-        path for group in groups for path in follow(parameters, patients.histories, clinic, group, points)
+        path for group in groups for path in simulate_surveillance(parameters, patients.histories, clinic, group, points)
     ]
     return dict(zip(rules, paths, strict=True))
 

@@ -14,7 +14,7 @@ TOLERANCE = 1e-9
 
 
 @dataclass(frozen=True)
-class Outlook:
+class RiskAtVisits:
     """n patients' risk at V visits. Column 0 is the last negative biopsy and column V the horizon.
 
     A schedule is a boolean array over these columns, true in the first and the last.

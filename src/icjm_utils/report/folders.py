@@ -29,7 +29,7 @@ def project_root() -> Path:
 
 
 @dataclass(frozen=True)
-class Places:
+class Folders:
     """A run on a user's own cohort has folders of its own, which git ignores."""
 
     root: Path

@@ -10,7 +10,7 @@ from icjm_utils.model.data import Events, Histories
 from icjm_utils.model.parameters import CumulativeHazard, Parameters, fine_grid
 from icjm_utils.prediction.curves import tests_after
 from icjm_utils.prediction.effects import Points, in_batches
-from icjm_utils.schedule.outlook import Outlook
+from icjm_utils.schedule.risk_at_visits import RiskAtVisits
 from icjm_utils.schedule.search import Rule
 
 
@@ -59,7 +59,7 @@ def risk_given_tests(
     return np.cumulative_sum((onsets / total[..., None]).mean(axis=1), axis=-1, include_initial=True)
 
 
-def follow(
+def simulate_surveillance(
     parameters: Parameters,
     histories: Histories,
     clinic: Clinic,
@@ -104,10 +104,10 @@ def follow(
                 risk = risk_given_tests(
                     survival, sensitivity, grid, np.where(done[number, who], visits, np.inf)
                 )
-                outlook = Outlook.of(
+                at_visits = RiskAtVisits.of(
                     grid, risk, visits[last[number]], visits[visit:], float(sensitivity.mean())
                 )
-                due = rule.choose(outlook)[:, 1]
+                due = rule.choose(at_visits)[:, 1]
             else:
                 due = rule.due(
                     [np.concatenate(part) for part in zip(*summaries[number], strict=True)],

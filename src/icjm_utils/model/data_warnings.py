@@ -47,7 +47,7 @@ def _levels_without_events(design: Design, records: Records) -> Iterator[str]:
                     )
 
 
-def doubts_about_fitting(design: Design, records: Records, histories: Histories) -> Iterator[str]:
+def notes_on_fitting(design: Design, records: Records, histories: Histories) -> Iterator[str]:
     for data in histories.markers:
         yield from _time_terms(data)
     yield from _levels_without_events(design, records)
