@@ -50,7 +50,7 @@ def role(value):
     """The kernel's name for one of PyMC's variables."""
     name = value.name.removeprefix("scaled_").removeprefix("unmasked_").split("_rescaled")[0]
     others = {"residual_precision": "log_precision", "smoothing": "log_smoothing"}
-    return "logit_sensitivity" if name.startswith("sensitivity") else others.get(name, name)
+    return "logit_chances" if name.startswith("sensitivity") else others.get(name, name)
 
 
 def random_points(target, count=3):
@@ -60,7 +60,7 @@ def random_points(target, count=3):
         point = target.variables(x[:size])
         point |= {
             "log_smoothing": 2 * point["log_smoothing"],
-            "logit_sensitivity": point["logit_sensitivity"].sum(),
+            "logit_chances": point["logit_chances"].sum(),
         }
         z = x[size:].reshape(problem.design.n_effects, -1).T[np.argsort(patient_order(problem))]
         coefficients = target.coefficients(x[None])[0]

@@ -12,7 +12,7 @@ from conftest import MAN, ROOT, SEED, beside, psa_rows, quick_fit
 
 import icjm_utils as icjm
 from icjm_utils.inference import sampling
-from icjm_utils.model.published import published_estimates
+from icjm_utils.paper.claims import published_estimates
 
 ROWS = psa_rows([0, 1], [5.0, 6.0])
 

@@ -11,7 +11,7 @@ from models import MODELS, awkward_cohort
 
 import icjm_utils as icjm
 from icjm_utils.files import atomic
-from icjm_utils.model.published import published_estimates
+from icjm_utils.paper.claims import published_estimates
 from icjm_utils.paper import claims
 from icjm_utils.paper.contrasts import CONTRASTS
 from icjm_utils.paper.explorer import Explorer

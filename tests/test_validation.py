@@ -22,7 +22,7 @@ from icjm_utils.inference.sampling import Run, sample
 from icjm_utils.model.data import Events, arrays_of
 from icjm_utils.model.parameters import VARIABLES
 from icjm_utils.model.simulate import draw_patients, observe
-from icjm_utils.paper.shortcuts import riskier_centre
+from icjm_utils.paper.centre import riskier_centre
 from icjm_utils.prediction import marginal
 from icjm_utils.prediction.curves import predict_window
 from icjm_utils.prediction.effects import Points

@@ -2,15 +2,22 @@
 
 import zlib
 from collections.abc import Callable
-from functools import cache, partial
+from contextlib import suppress
+from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numba
 import numba.extending
+from numba.core.caching import FunctionCache
+from numba.core.ccallback import CFunc
 
 # Sums may be reordered, but infinities and NaNs keep their meaning, since the sampler relies on them.
-_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract", "arcp", "nsz"}}
+_OPTIONS: dict[str, Any] = {
+    "nogil": True,
+    "error_model": "numpy",
+    "fastmath": {"reassoc", "contract", "arcp", "nsz"},
+}
 
 # Compiled code calls an intrinsic without its first argument, which type checkers cannot follow.
 intrinsic: Any = numba.extending.intrinsic
@@ -30,26 +37,42 @@ def _salt(function: Any) -> str:
     return f"{zlib.crc32(repr(content).encode()):x}"
 
 
-def _compile(compiler: Callable[..., Any], function: Any) -> Any:
+class _ForgivingCache(FunctionCache):
+    """A cache that is damaged, or on a full or read-only disk, costs only the time to compile again."""
+
+    def load_overload(self, *arguments: Any) -> Any:
+        try:
+            return super().load_overload(*arguments)
+        except Exception:  # unpickling a damaged file can raise anything
+            with suppress(OSError):
+                self.flush()
+            return None
+
+    def save_overload(self, *arguments: Any) -> None:
+        with suppress(Exception):
+            super().save_overload(*arguments)
+
+
+def _cached(compiler: Any, function: Any) -> Any:
     function.__qualname__ += f"_{_salt(function)}"
-    try:
-        return compiler(cache=True, **_OPTIONS)(function)
-    except RuntimeError:  # there is nowhere to write a cache, so each process compiles for itself
-        return compiler(**_OPTIONS)(function)
+    with suppress(RuntimeError):  # there is nowhere to write a cache, so each process compiles for itself
+        compiler._cache = _ForgivingCache(function)
+    return compiler
 
 
 def compiled(function: Callable[..., Any]) -> Any:
     """For a function that Python calls, or that others call rarely."""
-    return _compile(numba.njit, function)
+    return _cached(numba.njit(**_OPTIONS)(function), function)
 
 
 def inlined(function: Callable[..., Any]) -> Any:
     """For a function that only compiled code calls."""
-    return _compile(
-        partial(numba.njit, forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True), function
-    )
+    compiler = numba.njit(forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)
+    return _cached(compiler(function), function)
 
 
 def callback(signature: Any, function: Callable[..., Any]) -> Any:
     """A C function, compiled now."""
-    return _compile(partial(numba.cfunc, signature), function)
+    c_function = _cached(CFunc(function, (signature.args, signature.return_type), {}, _OPTIONS), function)
+    c_function.compile()
+    return c_function

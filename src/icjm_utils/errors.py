@@ -1,23 +1,41 @@
 """The package's errors and warnings, and the list that gathers every problem before raising."""
 
 import difflib
+import os
 import reprlib
+import sys
+import threading
 import warnings
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass, field
 from numbers import Integral, Real
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+from tqdm import tqdm
 
 LISTED_PER_REMEDY = 50
+_collected: ContextVar[list[str] | None] = ContextVar("collected", default=None)
+_FILTERS = threading.RLock()
+STAGE_VARIABLE = "ICJM_STAGE"  # set while Make runs a notebook
 
 type Seed = int | np.random.SeedSequence | np.random.Generator | None
 
 
 class InputError(ValueError):
-    """Input that cannot be used. `problems` has one line for each fault found."""
+    """Input that cannot be used. It is a `ValueError`.
+
+    Parameters
+    ----------
+    message : str
+        What is wrong, and the remedy.
+    problems : iterable of str, optional
+        One line for each fault, with its file, row, patient and column. It is kept as `.problems`.
+    """
 
     def __init__(self, message: str, problems: Iterable[str] = ()) -> None:
         super().__init__(message)
@@ -25,16 +43,45 @@ class InputError(ValueError):
 
 
 class ConvergenceWarning(UserWarning):
-    """Monte Carlo output that should not be trusted as it stands."""
+    """A fit or forecast whose Monte Carlo output is too imprecise to be trusted as it stands."""
 
 
 class DataWarning(UserWarning):
-    """Data left out, or a request that goes beyond what the data support."""
+    """Rows left out or merged, a doubt about the data, an extrapolation, or a limit that is not met."""
 
 
 def warn(message: str, category: type[Warning] = DataWarning) -> None:
     """Warn at the user's own line, however deep in the package the cause was found."""
-    warnings.warn(message, category, stacklevel=2, skip_file_prefixes=(str(Path(__file__).parent),))
+    if (collected := _collected.get()) is not None:
+        collected.append(message)
+    else:
+        warnings.warn(message, category, stacklevel=2, skip_file_prefixes=(str(Path(__file__).parent),))
+
+
+@contextmanager
+def collecting_warnings() -> Iterator[list[str]]:
+    """The package's warnings in this thread go into the list, and the user's filters are left alone."""
+    collected: list[str] = []
+    token = _collected.set(collected)
+    try:
+        yield collected
+    finally:
+        _collected.reset(token)
+
+
+@contextmanager
+def ignoring_library(name: str) -> Iterator[None]:
+    """Without one library's warnings. Threads take turns, or one could restore another's filters."""
+    with _FILTERS, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module=name)
+        yield
+
+
+def progress_bar(name: str, total: int, shown: bool, **options: Any) -> tqdm:
+    """Drawn in a terminal or a live notebook, and never in a log or a pipe."""
+    in_notebook = hasattr(sys.stderr, "pub_thread") and STAGE_VARIABLE not in os.environ
+    hidden = None if shown else True  # None lets tqdm look for a terminal
+    return tqdm(desc=name, total=total, disable=not shown if in_notebook else hidden, leave=False, **options)
 
 
 def quoted(value: object) -> str:
@@ -42,6 +89,10 @@ def quoted(value: object) -> str:
     if isinstance(value, float):
         return f"{value:g}"
     return reprlib.Repr(maxstring=80, maxlevel=2).repr(str(value) if isinstance(value, str) else value)
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}" + ("" if count == 1 else "s")
 
 
 def one_of(value: object, choices: Iterable[str]) -> str:
@@ -66,7 +117,7 @@ def require_choice(name: str, value: object, choices: Iterable[str]) -> None:
 
 def require_number(name: str, value: object, low: float, high: float, *, whole: bool = False) -> None:
     if (
-        isinstance(value, bool)
+        isinstance(value, bool | np.timedelta64)
         or not isinstance(value, Integral if whole else Real)
         or not low <= float(value) <= high  # type: ignore[arg-type]
     ):
@@ -79,10 +130,20 @@ class Problems:
     """Faults found so far. A cell is reported once, for the first fault found in it.
 
     `notes` are doubts that stop nothing. They stay with a fit when it is shared, so none names a patient.
+    A note's `details` do, and are shown only in its warning.
     """
 
     found: dict[tuple[str, int, str], tuple[str, str]] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
+    details: dict[str, str] = field(default_factory=dict)
+
+    def note(self, text: str, details: str) -> None:
+        self.notes.append(text)
+        self.details[text] = f" {details}"
+
+    def warn_of_notes(self) -> None:
+        for note in self.notes:
+            warn(note + self.details.get(note, ""))
 
     def add(
         self, source: str, fault: str, remedy: str, *, row: int = 0, patient: str = "", column: str = ""
@@ -104,5 +165,5 @@ class Problems:
                 lines.append(line)
         if len(lines) < len(ordered):
             lines.append(f"and {len(ordered) - len(lines)} more like these, all in this error's .problems")
-        heading = f"{len(ordered)} problem{'s' * (len(ordered) > 1)} in the input:"
+        heading = f"{counted(len(ordered), 'problem')} in the input:"
         raise InputError("\n- ".join([heading, *lines]), [line for line, _ in ordered])

@@ -4,8 +4,9 @@ import re
 
 import numpy as np
 
-from icjm_utils.cohort.settings import Settings, key
-from icjm_utils.cohort.table import Table, as_text
+from icjm_utils.cohort.column_types import as_text
+from icjm_utils.cohort.settings import Settings
+from icjm_utils.cohort.table import Table
 from icjm_utils.errors import Problems
 
 MISSING = frozenset({"", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "nat", "null", ".", "-", "–", "—", "?"})
@@ -25,15 +26,8 @@ def without_decimal_zeros(word: str) -> str:
 def take_limits(table: Table, name: str) -> np.ndarray:
     """Where a cell reads like `<0.1`. The limit alone is left in its place."""
     column = table.columns[name]
-    limits = (
-        {
-            cell: _UNDER.sub("", cell, 1)
-            for cell in set(column)
-            if isinstance(cell, str) and _UNDER.match(cell)
-        }
-        if column.dtype == object
-        else {}
-    )
+    texts = [cell for cell in set(column) if isinstance(cell, str)] if column.dtype == object else []
+    limits = {cell: _UNDER.sub("", cell, 1) for cell in texts if _UNDER.match(cell)}
     if not limits:
         return np.zeros(len(column), dtype=bool)
     table.columns[name] = np.array([limits.get(cell, cell) for cell in column], dtype=object)
@@ -45,7 +39,7 @@ def choose_decimal(table: Table, settings: Settings, problems: Problems) -> None
     if settings.decimal:
         table.decimal = settings.decimal
         return
-    skipped = {"patient_id", *text_columns(settings)}
+    skipped = {"patient_id", *text_columns(settings), *table.categories}
     names = [name for name, cells in table.columns.items() if cells.dtype == object and name not in skipped]
     distinct = {cell for name in names for cell in table.columns[name] if isinstance(cell, str)}
     distinct = {_UNDER.sub("", cell, 1) for cell in distinct}
@@ -66,7 +60,7 @@ def choose_decimal(table: Table, settings: Settings, problems: Problems) -> None
 
 
 def text_columns(settings: Settings) -> set[str]:
-    return {settings.renames().get(name, name) for name in map(key, settings.text_columns)}
+    return set(map(settings.name_of, settings.text_columns))
 
 
 def _number(cell: str | float, decimal: str, grouped: bool) -> float:
@@ -101,7 +95,7 @@ def finite(table: Table, name: str, values: np.ndarray, problems: Problems, reme
     table.report(
         problems, formula, name, fault, "Open the workbook in a spreadsheet, recalculate it and save it."
     )
-    remedy = f"Write one, with '{table.decimal}' as the decimal mark, or leave the cell blank.{remedy}"
+    remedy = f"Write one, with '{table.decimal}' as the decimal mark.{remedy}"
     table.report(problems, np.isinf(values), name, "{} is not a number", remedy)
     return np.where(np.isinf(values), np.nan, values)
 
@@ -114,11 +108,12 @@ def words(table: Table, name: str) -> np.ndarray:
 
 def numbers_or_words(table: Table, name: str, settings: Settings, problems: Problems) -> np.ndarray:
     """A column in which numbers are not outnumbered by text is a number column, and its text a fault."""
-    if name in text_columns(settings):
+    if name in text_columns(settings) or name in table.categories:
         return words(table, name)
     values = parse(table, name, settings)
     odd = table.columns[name][np.isinf(values)]
     text = sum(isinstance(cell, str) and not re.fullmatch(r"[<>≤≥]?=? ?-?\d*[.,]?\d+", cell) for cell in odd)
     if 2 * text > np.sum(~np.isnan(values)):
         return words(table, name)
-    return finite(table, name, values, problems, " If the column holds labels, list it in `text_columns`.")
+    remedy = " Leave the cell blank if it was not measured. List a column of labels in `text_columns`."
+    return finite(table, name, values, problems, remedy)

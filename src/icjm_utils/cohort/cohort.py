@@ -1,6 +1,5 @@
 """The `Cohort`, read from a folder or made from DataFrames."""
 
-import warnings
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, Self
@@ -15,7 +14,7 @@ from icjm_utils.cohort.layouts import split_visits
 from icjm_utils.cohort.records import Records, check_records
 from icjm_utils.cohort.settings import BELOW_LIMIT, ORIGINS, VISITS, Settings, key
 from icjm_utils.cohort.table import Table
-from icjm_utils.errors import DataWarning, InputError, Problems, warn
+from icjm_utils.errors import InputError, Problems, collecting_warnings
 from icjm_utils.files import PathLike, listed, read_yaml, write_csv, write_text, writing
 
 SETTINGS_FILE = "cohort.yml"
@@ -25,33 +24,81 @@ type Check = Callable[[Records, Problems], object]
 
 
 class Cohort:
-    """Patients and their measurements: checked, sorted by id and time, in years since entry.
+    """Patients, their measurements and their tests: checked, sorted by id and time, in years since entry.
 
-    `patients` has `patient_id`, `last_negative`, `exit_time`, `status` and the covariates;
-    `measurements` has `patient_id`, `time` and a column per marker; `tests` optionally has
-    `patient_id`, `time` and `result` or `gleason`. The keyword arguments are those of `read_cohort`.
+    A column's type is honoured: categories are levels, and durations and dates are converted to years.
+
+    Parameters
+    ----------
+    patients : DataFrame
+        A row for each patient: `patient_id`, `last_negative`, `exit_time`, `status` (0 censored, 1 the
+        primary event, 2 the competing one), and then the covariates.
+    measurements : DataFrame or None
+        A row for each visit: `patient_id`, `time` and a column for each marker. With None, the cohort can
+        be described, and a table of forecasts validated on it.
+    tests : DataFrame, optional
+        A row for each test: `patient_id`, `time`, `result` or `gleason`, and perhaps `kind`. It takes the
+        place of `last_negative`, and a model whose tests can miss needs it.
+    **settings
+        Those of `read_cohort`, such as ``time_unit="days"`` or ``exact_events=True``.
+
+    Raises
+    ------
+    InputError
+        Listing every fault with its table, row, patient, column and remedy.
+
+    Examples
+    --------
+    >>> patients = pd.DataFrame(
+    ...     {"patient_id": ["a", "b"], "last_negative": [1, 2], "exit_time": [2, 3.5], "status": [1, 0]}
+    ... )
+    >>> icjm.Cohort(patients, pd.DataFrame({"patient_id": ["a", "b"], "time": 0, "psa": [4.1, 6.0]}))
+    Cohort of 2 patients and 2 visits (Own data, origin not stated)
     """
 
     def __init__(
         self,
         patients: pd.DataFrame,
-        measurements: pd.DataFrame,
+        measurements: pd.DataFrame | None,
         tests: pd.DataFrame | None = None,
         **settings: Any,
     ) -> None:
-        checked = Settings.checked(settings, "Cohort")
-        frames = {"patients": patients, "measurements": measurements}
+        checked, problems = Settings.checked(settings, "Cohort"), Problems()
+        frames = {
+            "patients": patients,
+            "measurements": pd.DataFrame() if measurements is None else measurements,
+        }
         frames |= {} if tests is None else {"tests": tests}
         tables = {
-            name: Table.from_frame(name, frame, checked.for_table(name)) for name, frame in frames.items()
+            name: Table.from_frame(name, frame, checked.for_table(name), problems)
+            for name, frame in frames.items()
         }
-        self._load(tables, checked, Problems(), None)
+        self._load(tables, checked, problems, None)
 
     @classmethod
     def from_visits(cls, visits: pd.DataFrame, **settings: Any) -> Self:
-        """From one table with a row for each visit, on which the patient's own columns are repeated."""
-        checked, cohort = Settings.checked(settings, "Cohort.from_visits"), cls.__new__(cls)
-        cohort._load({VISITS: Table.from_frame(VISITS, visits, checked)}, checked, Problems(), None)
+        """A cohort from one table.
+
+        Parameters
+        ----------
+        visits : DataFrame
+            A row for each visit, on which the patient's own columns are repeated or left blank. A column
+            that never changes within a patient is a covariate. It may hold the tests' `result` and `kind`.
+        **settings
+            Those of `read_cohort`.
+
+        Returns
+        -------
+        Cohort
+
+        Raises
+        ------
+        InputError
+            Listing every fault with its row, patient, column and remedy.
+        """
+        checked, problems = Settings.checked(settings, "Cohort.from_visits"), Problems()
+        cohort = cls.__new__(cls)
+        cohort._load({VISITS: Table.from_frame(VISITS, visits, checked, problems)}, checked, problems, None)
         return cohort
 
     def _load(
@@ -69,29 +116,26 @@ class Cohort:
             check(self._records, problems)
         problems.raise_any()
         self._notes = tuple(problems.notes)
-        for note in self._notes:
-            warn(note)
+        problems.warn_of_notes()
 
     @property
     def patients(self) -> pd.DataFrame:
-        """A copy; to change a cohort, make a new one from the changed tables."""
+        """A copy of the table of `patient_id`, `last_negative`, `exit_time`, `status` and the covariates."""
         return pd.DataFrame(self._records.patients.values)
 
     @property
     def measurements(self) -> pd.DataFrame:
-        """A copy; to change a cohort, make a new one from the changed tables."""
+        """A copy of the table of `patient_id`, `time` and the markers."""
         return pd.DataFrame(self._records.measurements.values)
 
     @property
     def tests(self) -> pd.DataFrame | None:
-        """Each test in follow-up, up to the first `positive` one; None if there was no table of them."""
+        """`patient_id`, `time`, `result` and any `kind` of each test up to the first positive one, or None."""
         if (tests := self._records.tests) is None:
             return None
-        ids, result = (
-            self._records.patients.places.ids[tests.owner],
-            np.where(tests.positive, "positive", "negative"),
-        )
-        return pd.DataFrame({"patient_id": ids, "time": tests.time, "result": result.astype(object)})
+        result = np.where(tests.positive, "positive", "negative").astype(object)
+        table = pd.DataFrame({"patient_id": tests.places.ids, "time": tests.time, "result": result})
+        return table.assign(kind=tests.kind) if "kind" in tests.places.headers else table
 
     @property
     def label(self) -> str:
@@ -113,19 +157,41 @@ class Cohort:
         return f"Cohort of {len(self):,} patients and {len(self._records.owner):,} visits ({self.label})"
 
     def describe(self, spec: Any = None) -> pd.DataFrame:
-        """Counts and medians of the outcomes and every column, or those in a `spec` from `load_spec`."""
+        """Counts and medians of the outcomes, the covariates and the markers.
+
+        Parameters
+        ----------
+        spec : optional
+            A model from `load_spec`, to describe only the columns that it uses.
+
+        Returns
+        -------
+        DataFrame
+            `item` and `value`, both as text.
+        """
         patients, visits = self.patients, self.measurements
-        covariates, markers = (
-            list(patients)[4:],
-            [name for name in list(visits)[2:] if not name.endswith(BELOW_LIMIT)],
-        )
+        covariates = list(patients)[4:]
+        markers = [name for name in list(visits)[2:] if not name.endswith(BELOW_LIMIT)]
         if spec is not None:
             covariates = [entry.column for entry in spec.covariates if key(entry.column) in patients]
             markers = [marker.name for marker in spec.markers if key(marker.name) in visits]
         return describe(patients, visits, event_names(self), covariates, markers)
 
     def save(self, folder: PathLike, *, overwrite: bool = False) -> None:
-        """Write a folder that `read_cohort` reads back as an equal cohort."""
+        """Write a folder of CSV files that `read_cohort` reads back as an equal cohort.
+
+        Parameters
+        ----------
+        folder : path
+            It is made if need be.
+        overwrite : bool, default False
+            Whether to replace a cohort that is there.
+
+        Raises
+        ------
+        InputError
+            If a file exists and `overwrite` is false, or the folder cannot be written.
+        """
         folder = Path(folder).expanduser()
         tables = {
             "patients.csv": self.patients,
@@ -179,7 +245,7 @@ def standard_settings(cohort: Cohort) -> dict[str, Any]:
 def subset(cohort: Cohort, ids: Any) -> Cohort:
     tables = (cohort.patients, cohort.measurements, cohort.tests)
     tables = tuple(table[table.patient_id.isin(ids)] for table in tables if table is not None)
-    with warnings.catch_warnings(action="ignore", category=DataWarning):  # the whole cohort has had its say
+    with collecting_warnings():  # they were given for the whole cohort
         part = Cohort(*tables, **standard_settings(cohort))
     part._notes = cohort._notes
     return part

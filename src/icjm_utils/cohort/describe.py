@@ -2,8 +2,8 @@
 
 import pandas as pd
 
+from icjm_utils.cohort.column_types import as_text
 from icjm_utils.cohort.settings import BELOW_LIMIT, CENSORED, COMPETING, PRIMARY, key
-from icjm_utils.cohort.table import as_text
 
 
 def median_iqr(values: pd.Series) -> str:

@@ -11,9 +11,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from icjm_utils.cohort.column_types import as_text
 from icjm_utils.cohort.settings import TABLES, VISITS, Settings, key
 from icjm_utils.cohort.statistical import PROGRAMS, REFUSED, read_frame
-from icjm_utils.cohort.table import HEADER_WITHIN, Table, as_text, check_bytes, check_size
+from icjm_utils.cohort.table import HEADER_WITHIN, Table, check_bytes, check_size
 from icjm_utils.cohort.workbooks import sheet_rows, sheets_of
 from icjm_utils.errors import InputError, Problems, quoted
 from icjm_utils.files import decode, listed, require_readable, unshield
@@ -125,7 +126,9 @@ def _read(path: Path, sheet: str | None, settings: Settings, problems: Problems)
     require_readable(path)
     check_bytes(path, path.stat().st_size)
     if path.suffix.lower() in PROGRAMS:
-        return Table.from_frame(path.name, read_frame(path, settings.encoding), settings)
+        return Table.from_frame(
+            path.name, read_frame(path, settings.encoding, problems.notes), settings, problems
+        )
     if path.suffix.lower() == ".xlsx":
         if table := _read_workbook(path, sheet, settings, problems):
             return table
@@ -145,8 +148,7 @@ def _read(path: Path, sheet: str | None, settings: Settings, problems: Problems)
 
 
 def _is_header(cells: Sequence[Any], settings: Settings) -> bool:
-    renames = settings.renames()
-    names = [renames.get(key(cell), key(cell)) for cell in cells if cell != ""]
+    names = [settings.name_of(cell) for cell in cells if cell != ""]
     return len(names) > 1 and "patient_id" in names
 
 

@@ -1,5 +1,6 @@
 """One new patient's rows and covariates, checked as a cohort's are."""
 
+import re
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any
@@ -7,12 +8,49 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from icjm_utils.cohort import cells
 from icjm_utils.cohort.layouts import widen
 from icjm_utils.cohort.records import OUTCOME_COLUMNS, Records, check_records
 from icjm_utils.cohort.settings import CENSORED, Settings, key
-from icjm_utils.cohort.table import Table, as_text
-from icjm_utils.cohort.times import MAX_YEARS
-from icjm_utils.errors import InputError, Problems, require_number
+from icjm_utils.cohort.table import Table, report_missing_column
+from icjm_utils.cohort.times import SAME_TIME
+from icjm_utils.errors import InputError, Problems, quoted
+
+_NAMES_A_PATIENT = re.compile(
+    r"(patient|pat|pt|u?subj(ect)?|participant|person|case|record|p)?[._]?(id|no)?|mrn"
+)
+MOST_REPLICATES = 3  # values of one marker at one time
+
+
+def _separates_patients(name: str, labels: np.ndarray, time: pd.Series) -> bool:
+    """By the column's name, or because its values mark out series of measurements that overlap in time."""
+    rows = pd.DataFrame({"label": labels, "time": time}).dropna()
+    series = rows.groupby("label", sort=False).time.agg(["min", "max", "nunique"]).sort_values("min")
+    if len(series) < 2:
+        return False
+    numbers_the_rows = len(series) == len(rows) and rows.time.is_unique
+    if _NAMES_A_PATIENT.fullmatch(name) and not numbers_the_rows:
+        return True
+    series = series[series["nunique"] > 1]
+    overlap = (series["min"] < series["max"].cummax().shift()).any()
+    in_blocks = (rows.label != rows.label.shift()).sum() == rows.label.nunique()
+    return bool(overlap and (in_blocks or series["min"].duplicated().any()))
+
+
+def _require_one_patient(visits: Table, markers: list[str], settings: Settings) -> None:
+    for marker in markers if "time" in visits.columns else []:
+        time = pd.Series(cells.parse(visits, "time", settings)).where(pd.notna(cells.words(visits, marker)))
+        for name in [name for name in visits.columns if name not in ("time", *markers)]:
+            if _separates_patients(name, cells.words(visits, name), time):
+                raise InputError(
+                    f"measurements holds several patients, by its column {quoted(visits.places.headers[name])}. "
+                    "Give one patient's rows. If they are one patient's, drop that column."
+                )
+        if (most := time.value_counts().max()) > MOST_REPLICATES:
+            raise InputError(
+                f"measurements has {most} values of {quoted(marker)} at one time, so it seems to hold several "
+                "patients. Give one patient's rows, with the mean of any replicates."
+            )
 
 
 def read_history(
@@ -25,18 +63,15 @@ def read_history(
     problems: Problems,
 ) -> Records:
     """A cohort of one, censored at `now`. Only the columns in `used` are read."""
-    require_number("now", now, 0, MAX_YEARS)
-    require_number("last_negative", last_negative, 0, MAX_YEARS)
-    if last_negative > now:
+    if last_negative > now + SAME_TIME:
         raise InputError(
             f"The last negative test ({last_negative:g}) is after now ({now:g}). Correct either."
         )
     if not isinstance(covariates, Mapping | pd.Series):
         raise InputError(f"covariates is a {type(covariates).__name__}. Give a dict of names and values.")
     settings = Settings(text_columns=list(text_columns))
-    visits = Table.from_frame(
-        "measurements", pd.DataFrame() if measurements is None else measurements, settings
-    )
+    measurements = pd.DataFrame() if measurements is None else measurements
+    visits = Table.from_frame("measurements", measurements, settings, problems)
     ids = set(visits.places.ids) - {""}
     if len(ids) > 1:
         raise InputError(f"measurements holds {len(ids)} values of patient_id. Give one patient's rows.")
@@ -46,10 +81,15 @@ def read_history(
     visits.columns["patient_id"] = same_id
     visits.places = replace(visits.places, ids=same_id)
     visits = visits if "value" in used else widen(visits, settings, problems)
+    given = {key(name) for name in covariates.keys()}  # noqa: SIM118 (a Series iterates over its values)
+    _require_one_patient(visits, sorted(used & set(visits.columns) - {"time", *given}), settings)
+    for name in used & set(visits.places.unread) - given:
+        report_missing_column(problems, visits.places, name)
     visits = visits.only(name for name in visits.columns if name in (*used, "patient_id"))
 
     row = dict(zip(OUTCOME_COLUMNS, (patient, float(last_negative), float(now), CENSORED), strict=True))
     row |= {name: value for name, value in covariates.items() if key(name) in used}
-    named = [(name, np.array([as_text(value)], dtype=object)) for name, value in row.items()]
-    tables = {"patients": Table.build("covariates", named, [0], settings), "measurements": visits}
+    patients = Table.from_frame("covariates", pd.DataFrame([row]), settings, problems)
+    patients.places = replace(patients.places, rows=np.zeros(1, dtype=int))
+    tables = {"patients": patients, "measurements": visits}
     return check_records(tables, settings, problems, end="now")

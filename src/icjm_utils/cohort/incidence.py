@@ -1,11 +1,10 @@
 """The Aalen-Johansen curves of a cohort's recorded events."""
 
-import warnings
-
 import numpy as np
 import pandas as pd
 
 from icjm_utils.cohort.settings import CENSORED, COMPETING, PRIMARY
+from icjm_utils.errors import ignoring_library
 
 
 def untied(exit_time: np.ndarray, status: np.ndarray) -> np.ndarray:
@@ -23,15 +22,12 @@ def aalen_johansen(
     """Each cause's cumulative incidence of *recorded* events at `times`, with a 95% confidence band."""
     from lifelines import AalenJohansenFitter
 
-    ranks, passed, curves = (
-        untied(exit_time, status),
-        np.searchsorted(np.sort(exit_time), times, side="right"),
-        [],
-    )
+    ranks, curves = untied(exit_time, status), []
+    passed = np.searchsorted(np.sort(exit_time), times, side="right")
     for cause in (PRIMARY, COMPETING):
         curve = pd.DataFrame({"cause": cause, "time": times, "mean": 0.0, "lower": 0.0, "upper": 0.0})
         if (status == cause).any():
-            with warnings.catch_warnings(action="ignore"):  # of logarithms of zero, before the first event
+            with ignoring_library("lifelines"), np.errstate(all="ignore"):  # log(0), before the first event
                 fitter = AalenJohansenFitter(calculate_variance=bands).fit(ranks, status, cause)
             steps = np.searchsorted(fitter.cumulative_density_.index, passed, side="right") - 1
             curve["mean"] = fitter.cumulative_density_.ffill().fillna(0).to_numpy()[steps, 0]

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from icjm_utils.cohort import cells
-from icjm_utils.cohort.settings import Settings, key
+from icjm_utils.cohort.settings import Settings
 from icjm_utils.cohort.table import Table, check_size
-from icjm_utils.errors import InputError, Problems, quoted
+from icjm_utils.errors import InputError, Problems, counted, quoted
 
 _OF_THE_PATIENT = ("entry_date", "last_negative", "exit_time", "status")
 _OF_THE_TEST = ("result", "gleason")
@@ -38,12 +38,41 @@ def _first_given(table: Table, name: str, group: np.ndarray) -> tuple[np.ndarray
     return first, ~blank & (same != same[first[group]])
 
 
+def differs_within(values: np.ndarray, patient: np.ndarray) -> np.ndarray:
+    """The rows whose value is not their patient's most common one."""
+    rows = pd.DataFrame({"patient": patient, "value": values}).dropna()
+    count = rows.groupby(["patient", "value"]).patient.transform("size")
+    usual = rows.value[count.groupby(rows.patient).transform("idxmax")].to_numpy()
+    return np.isin(np.arange(len(values)), rows.index[rows.value.to_numpy() != usual])
+
+
+def _note_if_nearly_fixed(visits: Table, name: str, patient: np.ndarray, problems: Problems) -> None:
+    """So few changes within patients suggest a covariate with a typing error."""
+    odd = np.flatnonzero(differs_within(cells.words(visits, name), patient))
+    places = [f"patient {quoted(visits.places.ids[i])}, row {visits.places.rows[i]}" for i in odd[:20]]
+    problems.note(
+        f"In {visits.places.source}, the column {quoted(visits.places.headers[name])} is constant within "
+        f"patients but for {counted(len(odd), 'row')}, so it is read as a marker. If it is a covariate, "
+        "give each patient one value.",
+        f"See {'; '.join(places)}.",
+    )
+
+
+def _tests_of(visits: Table, result: str, long_form: bool) -> Table:
+    """In long form, a visit's test stands on the row of each of its markers."""
+    names = ["patient_id", "time", result, *(["kind"] if "kind" in visits.columns else [])]
+    repeated = pd.DataFrame({name: cells.words(visits, name) for name in names}).duplicated().to_numpy()
+    return visits.gather(dict.fromkeys(names, np.flatnonzero(~(repeated & long_form))))
+
+
 def split_visits(visits: Table, settings: Settings, problems: Problems) -> dict[str, Table]:
     """A column is the patient's if all of each patient's rows agree on it."""
     if not visits.require(problems, "patient_id", "time"):
         problems.raise_any()
     patient = pd.factorize(visits.places.ids)[0]
     own = [*_OF_THE_PATIENT, settings.entry]
+    could_vary = np.sum(np.bincount(patient) > 1)
+    few_patients = min(could_vary // 5, max(2, could_vary // 50))
     result = [name for name in _OF_THE_TEST if name in visits.columns][:1]
     if "last_negative" in visits.columns or settings.exact_events:
         result = [name for name in result if name == "result"]
@@ -52,17 +81,20 @@ def split_visits(visits: Table, settings: Settings, problems: Problems) -> dict[
     for name in [name for name in visits.columns if name not in (*measured, *result)]:
         first, differs = _first_given(visits, name, patient)
         if name in own:
-            fault = "{} differs from an earlier row of this patient"
-            visits.report(problems, differs, name, fault, "Repeat the patient's own value on each row.")
+            fault = "{} differs from this patient's other rows"
+            odd = differs_within(cells.words(visits, name), patient) if differs.any() else differs
+            visits.report(problems, odd, name, fault, "Repeat the patient's own value on each row.")
         is_fixed = name in own or not (differs.any() or name in long_form)
         if is_fixed:
             rows[name] = first
+        elif name not in (*long_form, "kind") and len(set(patient[differs])) <= few_patients:
+            _note_if_nearly_fixed(visits, name, patient, problems)
         # A column with one value for each patient could be a covariate or a marker, and is offered as both.
         once = np.bincount(patient, pd.notna(cells.words(visits, name))).max(initial=0) <= 1
         if not is_fixed or (once and name not in own):
             measured.append(name)
     tables = {"patients": visits.gather(rows), "measurements": visits.only(measured)}
-    return tables | ({"tests": visits.only(["patient_id", "time", *result])} if result else {})
+    return tables | ({"tests": _tests_of(visits, result[0], bool(long_form))} if result else {})
 
 
 def widen(table: Table, settings: Settings, problems: Problems) -> Table:
@@ -70,16 +102,13 @@ def widen(table: Table, settings: Settings, problems: Problems) -> Table:
     column = _name_column(table, settings)
     if column is None or not {"patient_id", "time"} <= set(table.columns):
         return table
-    written, renames = cells.words(table, column), settings.renames()
+    written = cells.words(table, column)
     unnamed = pd.isna(written) & pd.notna(cells.words(table, "value"))
     table.report(problems, unnamed, column, "the value's marker is missing", "Fill it in.")
-    names = np.array([renames.get(key(word), key(word)) if word else "" for word in written], dtype=object)
-    frame = pd.DataFrame(
-        {
-            "id": table.places.ids,
-            "time": [cells.without_decimal_zeros(word or "") for word in cells.words(table, "time")],
-        }
-    )
+    name_of = {word: settings.name_of(word or "") for word in set(written)}
+    names = np.array([name_of[word] for word in written], dtype=object)
+    times = [cells.without_decimal_zeros(word or "") for word in cells.words(table, "time")]
+    frame = pd.DataFrame({"id": table.places.ids, "time": times})
     # A marker's second value at one time goes into a second row.
     frame["repeat"] = frame.assign(name=names).groupby(["id", "time", "name"]).cumcount()
     visit = frame.groupby(["id", "time", "repeat"], sort=False).ngroup().to_numpy()
@@ -100,14 +129,10 @@ def widen(table: Table, settings: Settings, problems: Problems) -> Table:
     cell_rows = dict(wide.places.cell_rows)
     for name in markers:
         own = names == name
-        wide.columns[name], cell_rows[name] = (
-            np.full(len(wide.places.ids), "", dtype=object),
-            wide.places.rows.copy(),
-        )
-        wide.columns[name][visit[own]], cell_rows[name][visit[own]] = (
-            table.columns["value"][own],
-            table.places.rows[own],
-        )
+        wide.columns[name] = np.full(len(wide.places.ids), "", dtype=object)
+        wide.columns[name][visit[own]] = table.columns["value"][own]
+        cell_rows[name] = wide.places.rows.copy()
+        cell_rows[name][visit[own]] = table.places.rows[own]
     wide.places = replace(
         wide.places, cell_rows=cell_rows, headers={**wide.places.headers, **{name: name for name in markers}}
     )

@@ -4,14 +4,14 @@ import re
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from icjm_utils.cohort import cells
 from icjm_utils.cohort.settings import CENSORED, PRIMARY, key
-from icjm_utils.cohort.table import Table
-from icjm_utils.cohort.times import Clock
-from icjm_utils.errors import Problems
+from icjm_utils.cohort.table import Places, Table
+from icjm_utils.cohort.times import SAME_TIME, Clock
+from icjm_utils.errors import Problems, counted, quoted
 
-SAME_TIME = 1e-9
 PROGRESSION_GLEASON = 7
 _RESULTS = dict.fromkeys(["0", "negative", "neg", "no", "false", "benign", "no_cancer"], 0.0)
 _RESULTS |= dict.fromkeys(["1", "positive", "pos", "yes", "true"], 1.0)
@@ -24,6 +24,25 @@ class Tests(NamedTuple):
     owner: np.ndarray  # the patient's position
     time: np.ndarray
     positive: np.ndarray
+    kind: np.ndarray  # text, which is empty where none is given
+    places: Places
+
+    def take(self, index: np.ndarray) -> "Tests":
+        columns = self.owner[index], self.time[index], self.positive[index], self.kind[index]
+        return Tests(*columns, self.places.take(index))
+
+    def distinct(self, precision: float = SAME_TIME) -> "Tests":
+        """Sorted by patient and time, with one test of a kind at a time: the positive one, if there is one."""
+        kind = pd.factorize(self.kind, sort=True)[0]
+        order = np.lexsort([self.time, kind, self.owner])
+        is_new = np.diff(self.time[order], prepend=-np.inf) > precision
+        is_new |= (np.diff(self.owner[order], prepend=-1) != 0) | (np.diff(kind[order], prepend=-1) != 0)
+        occasion = np.cumsum(is_new)
+        chosen = order[np.lexsort([~self.positive[order], occasion])][is_new]
+        return self.take(chosen[np.lexsort([self.time[chosen], self.owner[chosen]])])
+
+    def without_kinds(self) -> "Tests":
+        return self._replace(kind=np.full(len(self.kind), "", dtype=object)).distinct()
 
 
 class Outcomes(NamedTuple):
@@ -75,20 +94,48 @@ def _positive(tests: Table, problems: Problems) -> np.ndarray:
     return np.where(np.isinf(result), np.nan, result)
 
 
-def _from_tests(patients: Table, tests: Table, given: Outcomes, clock: Clock) -> Outcomes:
-    problems, n = clock.problems, len(patients.places.ids)
-    time, positive = clock.years(tests, "time"), _positive(tests, problems)
-    tests.report(problems, np.isnan(time) & ~np.isnan(positive), "time", "it is missing", "Fill it in.")
-    fault = "a positive test at {} is before entry"
-    tests.report(
-        problems, (time < 0) & (positive == 1), "time", fault, "Correct it or leave the patient out."
-    )
+def _read_tests(patients: Table, table: Table, clock: Clock) -> Tests:
+    """Those that have a patient, a time and a result, each once."""
+    problems = clock.problems
+    time, positive = clock.years(table, "time"), _positive(table, problems)
+    table.report(problems, np.isnan(time) & ~np.isnan(positive), "time", "it is missing", "Fill it in.")
+    fault, remedy = "a positive test at {} is before entry", "Correct it or leave the patient out."
+    table.report(problems, (time < 0) & (positive == 1), "time", fault, remedy)
     position = {patient: i for i, patient in enumerate(patients.places.ids)}
-    owner = np.array([position.get(patient, -1) for patient in tests.places.ids], dtype=int)
+    owner = np.array([position.get(patient, -1) for patient in table.places.ids], dtype=int)
+    kind = np.full(len(owner), "", dtype=object)
+    if "kind" in table.columns:
+        kind[:] = [key(word or "") for word in cells.words(table, "kind")]
     known = (owner >= 0) & ~np.isnan(time) & ~np.isnan(positive)
-    owner, time, positive = owner[known], time[known], positive[known] == 1
+    tests = Tests(owner, time, positive == 1, kind, table.places).take(known).distinct(clock.precision)
+    if repeats := known.sum() - len(tests.owner):
+        problems.notes.append(
+            f"In {table.places.source}, merged {counted(repeats, 'row')} that repeat another test of the same "
+            "patient and time. A test counts once, and is positive if any of its rows is."
+        )
+    return tests
 
-    followed = (time >= 0) & ~(time > given.exit_time[owner] + SAME_TIME)
+
+def _note_tests_left_out(tests: Tests, detection: np.ndarray, problems: Problems) -> None:
+    source, found_at = tests.places.source, detection[tests.owner]
+    if reversed_for := len(set(tests.owner[~tests.positive & (tests.time > found_at)])):
+        problems.notes.append(
+            f"In {source}, a negative test follows a positive one for {counted(reversed_for, 'patient')}. The "
+            "model has no false positives and no recovery, so each is a case from the first positive test. If "
+            "that is wrong, correct the result, or require a confirmed one."
+        )
+    if ids := sorted(set(tests.places.ids[tests.positive & np.isinf(found_at) & (tests.time >= 0)])):
+        problems.note(
+            f"In {source}, a positive test after exit_time is left out for {counted(len(ids), 'patient')}, who "
+            "therefore do not count as cases. If they are cases, move exit_time to that test.",
+            f"The ids are {', '.join(map(quoted, ids[:50]))}{', ...' if len(ids) > 50 else ''}.",
+        )
+
+
+def _from_tests(patients: Table, table: Table, given: Outcomes, clock: Clock) -> Outcomes:
+    problems, n, tests = clock.problems, len(patients.places.ids), _read_tests(patients, table, clock)
+    owner, time, positive = tests.owner, tests.time, tests.positive
+    followed = (time >= 0) & ~(time > given.exit_time[owner] + clock.precision)
     detection = np.full(n, np.inf)
     np.minimum.at(detection, owner[followed & positive], time[followed & positive])
     negative = followed & ~positive & (time < detection[owner])
@@ -104,22 +151,11 @@ def _from_tests(patients: Table, tests: Table, given: Outcomes, clock: Clock) ->
     if "exit_time" not in patients.columns:
         exit_time = np.where(given.status > PRIMARY, np.nan, last_negative)
     status = given.status if "status" in patients.columns else np.full(n, CENSORED)
-    left_out = int(np.sum(~followed | (time > detection[owner])))
-    if reversed_for := len(set(owner[~positive & (time > detection[owner])])):
-        problems.notes.append(
-            f"In {tests.places.source}, a negative test follows a positive one for {reversed_for} "
-            f"patient{'s' * (reversed_for > 1)}. The model has no false positives and no recovery, so each "
-            "is a case from the first positive test. If that is wrong, correct the result, or require a "
-            "confirmed one."
-        )
-    kept = Tests(
-        np.r_[owner[negative], np.flatnonzero(found)],
-        np.r_[time[negative], detection[found]],
-        np.repeat([False, True], [negative.sum(), found.sum()]),
-    )
-    return Outcomes(
-        last_negative, np.where(found, detection, exit_time), np.where(found, PRIMARY, status), kept, left_out
-    )
+    _note_tests_left_out(tests, detection, problems)
+    exit_time, status = np.where(found, detection, exit_time), np.where(found, PRIMARY, status)
+    kept = followed & (time <= detection[owner])
+    tests = tests._replace(time=np.fmin(time, exit_time[owner])).take(kept)
+    return Outcomes(last_negative, exit_time, status, tests, int(np.sum(~kept)))
 
 
 def read_outcomes(patients: Table, tests: Table | None, clock: Clock) -> Outcomes:
@@ -132,16 +168,15 @@ def read_outcomes(patients: Table, tests: Table | None, clock: Clock) -> Outcome
     status = _coded(patients, "status", clock.settings.statuses()) if "status" in patients.columns else blank
     remedy = "Write 0 or censored, 1 or progressed, 2 or treated, or explain your word in `status_words`."
     patients.report(problems, np.isinf(status), "status", "{} is not a known status", remedy)
+    last_negative = np.where(np.abs(last_negative - exit_time) <= clock.precision, exit_time, last_negative)
     outcomes = Outcomes(last_negative, exit_time, status)
     if clock.settings.exact_events:
         patients.require(problems, "exit_time", "status")
-        fault, remedy = (
+        fault, differs = (
             "{} is not exit_time, though `exact_events` is set",
-            "Delete the column or the setting.",
+            abs(last_negative - exit_time) > 0,
         )
-        patients.report(
-            problems, np.abs(last_negative - exit_time) > SAME_TIME, "last_negative", fault, remedy
-        )
+        patients.report(problems, differs, "last_negative", fault, "Delete the column or the setting.")
         if tests is not None:
             problems.add(tests.places.source, "exact events need no tests", "Remove them, or `exact_events`.")
             return outcomes
@@ -163,7 +198,7 @@ def read_outcomes(patients: Table, tests: Table | None, clock: Clock) -> Outcome
             hint = " If no test after entry was negative, give the time of entry." * (name == "last_negative")
             patients.report(problems, np.isnan(values), name, "it is missing", f"Fill it in.{hint}")
             patients.report(problems, np.less(values, 0), name, "{} is before entry", "Correct it.")
-    late = outcomes.last_negative > outcomes.exit_time + SAME_TIME
+    late = outcomes.last_negative > outcomes.exit_time + clock.precision
     remedy = "The last negative test is at or before exit: correct either."
     patients.report(problems, late, "last_negative", "last_negative {} is after exit_time", remedy)
     return outcomes._replace(last_negative=np.fmin(outcomes.last_negative, outcomes.exit_time))

@@ -5,14 +5,15 @@ from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from icjm_utils.cohort import cells
 from icjm_utils.cohort.layouts import widen
-from icjm_utils.cohort.outcomes import SAME_TIME, Tests, read_outcomes, yes_or_no
+from icjm_utils.cohort.outcomes import Tests, read_outcomes, yes_or_no
 from icjm_utils.cohort.settings import BELOW_LIMIT, CENSORED, Settings, key
 from icjm_utils.cohort.table import MAX_PATIENTS, Places, Table
 from icjm_utils.cohort.times import Clock, day_numbers
-from icjm_utils.errors import InputError, Problems
+from icjm_utils.errors import InputError, Problems, counted
 
 OUTCOME_COLUMNS = ("patient_id", "last_negative", "exit_time", "status")
 FEWEST_TO_DOUBT = 10  # patients: a smaller cohort may be unusual by chance
@@ -86,6 +87,12 @@ def _data_warnings(records: Records) -> Iterator[str]:
             "Nobody is censored: every patient has an event. If status is coded as in R, 1 for censored and "
             "2 for the event, set `status_words: {1: censored, 2: progressed}`."
         )
+    rows = pd.DataFrame(records.measurements.values | {"patient_id": records.owner})
+    if (repeats := rows.duplicated().sum()) > len(rows) / 5:
+        yield (
+            f"{repeats:,} of the {len(rows):,} rows of measurements repeat another row exactly, and each counts "
+            "as a new measurement. If a join or a copy made them, drop the duplicates."
+        )
     firsts = time[np.unique(records.owner, return_index=True)[1]]
     if len(firsts) and (earliest := np.quantile(firsts, 0.05)) > np.median(outcomes["exit_time"]) / 4:
         yield (
@@ -110,11 +117,9 @@ def _check_ids(patients: Table, others: list[Table], problems: Problems) -> None
 
 
 def _sort_keys(column: np.ndarray) -> np.ndarray:
-    return (
-        np.unique([cell or "" for cell in column], return_inverse=True)[1]
-        if column.dtype == object
-        else column
-    )
+    if column.dtype != object:
+        return column
+    return np.unique([cell or "" for cell in column], return_inverse=True)[1]
 
 
 def check_records(
@@ -146,7 +151,7 @@ def check_records(
     people, kept_tests = Columns(values, patients.places).take(by_id), outcomes.tests
     if kept_tests is not None:
         kept_tests = kept_tests._replace(owner=np.argsort(by_id)[kept_tests.owner])
-        kept_tests = Tests(*(column[np.lexsort(kept_tests[1::-1])] for column in kept_tests))
+        kept_tests = kept_tests.take(np.lexsort([kept_tests.time, kept_tests.owner]))
 
     ids = measurements.places.ids
     markers = _markers(measurements, clock)
@@ -160,7 +165,9 @@ def check_records(
 
     position = {patient: i for i, patient in enumerate(people.places.ids)}
     owner = np.array([position.get(patient, -1) for patient in ids], dtype=int)
-    early, late = time < 0, time > people.values["exit_time"][owner] + SAME_TIME
+    exit_time = people.values["exit_time"][owner]
+    early, late = time < -clock.precision, time > exit_time + clock.precision
+    time = np.where(np.isnan(time), time, np.fmin(time, exit_time).clip(0))
     # Ties in time are broken by value, so that the order of the rows cannot reach any result.
     order = np.lexsort([*(_sort_keys(markers[name]) for name in sorted(markers)), time, owner])
     order = order[((owner >= 0) & ~early & ~late & ~np.isnan(time))[order]]
@@ -168,10 +175,10 @@ def check_records(
 
     counts = [(early.sum(), "measurement", "before entry"), (late.sum(), "measurement", f"after {end}")]
     counts.append((outcomes.tests_left_out, "test", "outside follow-up"))
-    parts = [f"{count} {noun}{'s' * int(count > 1)} {when}" for count, noun, when in counts if count]
+    parts = [f"{counted(count, noun)} {when}" for count, noun, when in counts if count]
     total = sum(count for count, _, _ in counts)
     if parts:
-        problems.notes.append(f"Left out {total} row{'s' * int(total > 1)}: {', '.join(parts)}.")
+        problems.notes.append(f"Left out {counted(total, 'row')}: {', '.join(parts)}.")
     records = Records(people, visits, owner[order], kept_tests, settings)
     problems.notes += _data_warnings(records)
     return records

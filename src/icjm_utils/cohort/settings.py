@@ -15,15 +15,12 @@ UNITS_PER_YEAR = {"years": 1.0, "months": 12.0, "weeks": 365.25 / 7, "days": 365
 ORIGINS = {"real": "Real data", "simulated": "Simulated data", "unstated": "Own data, origin not stated"}
 TABLES = ("patients", "measurements", "tests")
 VISITS = "visits"  # one table that holds them all
-BELOW_LIMIT = (
-    "_below_limit"  # after a marker's name: the column that is 1 where its value is a detection limit
-)
-_ROLES: dict[str, tuple[str, ...]] = {
-    "patient_id": TABLES,
-    "time": TABLES[1:],
-}  # the tables that have each column
-_ROLES |= dict.fromkeys(["entry_date", "last_negative", "exit_time", "status"], TABLES[:1])
-_ROLES |= dict.fromkeys(["result", "gleason"], TABLES[2:])
+BELOW_LIMIT = "_below_limit"  # after a marker's name: the column that is 1 where its value is a limit
+TIME_COLUMNS = ("entry_date", "last_negative", "exit_time", "time")
+# The columns that the reader knows, and the tables that have each.
+STANDARD_COLUMNS: dict[str, tuple[str, ...]] = {"patient_id": TABLES, "time": TABLES[1:]}
+STANDARD_COLUMNS |= dict.fromkeys(["entry_date", "last_negative", "exit_time", "status"], TABLES[:1])
+STANDARD_COLUMNS |= dict.fromkeys(["result", "gleason"], TABLES[2:])
 _CHOICES = {
     "time_unit": list(UNITS_PER_YEAR),
     "date_order": ["dmy", "mdy"],
@@ -83,7 +80,7 @@ class Settings:
         problems.raise_any()
         settings = cls(**given)
         for theirs, ours in settings.renames().items():
-            if theirs in ("patient_id", "last_negative", "entry_date") and ours not in _ROLES:
+            if theirs in ("patient_id", "last_negative", "entry_date") and ours not in STANDARD_COLUMNS:
                 fault = f"columns maps {quoted(ours)} to {quoted(theirs)}"
                 problems.add(source, fault, f"Put the standard name first, as in {theirs}: {ours}.")
         for word, meaning in settings.status_words.items():
@@ -96,7 +93,11 @@ class Settings:
     @property
     def entry(self) -> str | None:
         """The package's name for `entry_column`."""
-        return self.entry_column and self.renames().get(key(self.entry_column), key(self.entry_column))
+        return self.entry_column and self.name_of(self.entry_column)
+
+    def name_of(self, header: object) -> str:
+        """The package's name for one of the user's columns."""
+        return self.renames().get(key(header), key(header))
 
     def statuses(self) -> dict[str, int]:
         return STATUS | {key(word): STATUS[key(meaning)] for word, meaning in self.status_words.items()}
@@ -113,6 +114,8 @@ class Settings:
         if table == VISITS:
             return self
         columns = {
-            ours: theirs for ours, theirs in self.columns.items() if table in _ROLES.get(key(ours), TABLES)
+            ours: theirs
+            for ours, theirs in self.columns.items()
+            if table in STANDARD_COLUMNS.get(key(ours), TABLES)
         }
         return replace(self, columns=columns)

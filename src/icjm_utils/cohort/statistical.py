@@ -1,12 +1,17 @@
 """Tables saved by Stata, SAS and R, through pyreadstat and rdata."""
 
-import warnings
+import codecs
+import re
+from collections import defaultdict
+from collections.abc import Mapping
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
-from icjm_utils.errors import InputError
+from icjm_utils.errors import InputError, ignoring_library
 
 PROGRAMS = {".dta": "Stata", ".sas7bdat": "SAS", ".xpt": "SAS", ".rds": "R"}
 _FROM_R = 'In R, load it and use write.csv(table, "{}.csv", row.names = FALSE) or saveRDS'
@@ -29,43 +34,150 @@ REFUSED = {
 }
 
 
-def _from_r(path: Path, encoding: str | None) -> Any:
+DAY = 86_400  # seconds
+_R_SECONDS = {"secs": 1, "mins": 60, "hours": 3600, "days": DAY, "weeks": 7 * DAY}
+_R_PLAIN = {"AsIs", "labelled", "numeric", "double", "integer", "character", "logical", "matrix", "array"}
+# Display formats, and how many of the stored units make a day. Stata's start with a percent sign.
+_DATES = {
+    r"%-?t[cC].*": 1000 * DAY,
+    r"%-?t?d.*": 1,
+    r"(DATETIME|DATEAMPM|MDYAMPM|DT[A-Z]+|NLDATM[A-Z]*|(E|B|IS)8601D[TNZX]|EURDFDT)[\d.]*": DAY,
+    r"(DATE|DDMMYY|MMDDYY|YYMM|MMYY|YYMON|YYQ|MONYY|MONNAME|WORDDAT|WEEKDA|JULIAN|NLDATE|EURDF)[A-Z]*[\d.]*": 1,
+    r"((E|B|IS)8601DA|YEAR|QTR|MONTH|DAY|DOWNAME)[\d.]*": 1,
+}
+_SECONDS = r"(TIME|TIMEAMPM|TOD|HHMM|MMSS|HOUR|(E|B|IS)8601TM)[\d.]*"
+_PERIODS = r"%-?t[wmqhb].*"
+
+
+class _Typed(NamedTuple):
+    """A column as its file has it."""
+
+    values: Any
+    labels: Mapping[Any, str] | None = None
+    unknown_class: str = ""
+
+
+def _dates(days: np.ndarray, epoch: str) -> np.ndarray:
+    """As text, which can also hold the year 9999 and infinity, so that an error can show them."""
+    usable = np.abs(days) < 1e7
+    dates = np.datetime64(epoch) + np.floor(np.where(usable, days, 0)).astype("timedelta64[D]")
+    return np.where(np.isnan(days), np.array(None), np.where(usable, dates.astype(str), days.astype(str)))
+
+
+def _r_vector(values: Any) -> _Typed:
+    """A one-column matrix, as `scale` makes, is a vector."""
+    if isinstance(values, _Typed):
+        return values
+    if not hasattr(values, "shape") or np.prod(values.shape[1:]) != 1:
+        return _Typed(None, unknown_class="matrix" if hasattr(values, "shape") else "list")
+    array = np.ma.ravel(values if isinstance(values, np.ndarray) else values.to_masked_array())
+    return _Typed(pd.Series(array.data).mask(np.ma.getmaskarray(array)))
+
+
+def _r_moments(seconds: pd.Series, zone: str, notes: list[str]) -> Any:
+    if zone:
+        moments = pd.to_datetime(seconds.where(seconds.abs() < 9e9), unit="s", utc=True).dt.tz_convert(zone)
+        offsets = (moments.dt.tz_localize(None) - moments.dt.tz_convert(None)).dt.total_seconds().fillna(0)
+        return _dates((seconds + offsets).to_numpy(float) / DAY, "1970-01-01")
+    # The file does not say which zone was local. One or two times of day, on the quarter hour, are midnights.
+    of_day = (seconds[np.isfinite(seconds)] % DAY).unique()
+    midnights = len(of_day) <= 3 and not (of_day % 900).any()
+    if not midnights:
+        notes.append("A POSIXct column has no time zone, so its dates are taken in UTC. Use as.Date in R.")
+    return _dates((seconds + 13 * 3600 * midnights).to_numpy(float) / DAY, "1970-01-01")
+
+
+def _r_object(values: Any, attributes: Mapping[str, Any], notes: list[str]) -> Any:
+    classes = [str(name) for name in attributes["class"]]
+    if "data.frame" in classes:
+        return {str(name): _r_vector(column) for name, column in values.items()}
+    plain = _r_vector(values)
+    if plain.unknown_class or set(classes) <= _R_PLAIN:
+        return plain
+    numbers = plain.values
+    if "factor" in classes:
+        return _Typed(numbers.map(dict(enumerate(attributes["levels"], start=1))).astype("category"))
+    if "Date" in classes:
+        return _Typed(_dates(numbers.to_numpy(float), "1970-01-01"))
+    if "POSIXct" in classes:
+        return _Typed(_r_moments(numbers, str(attributes.get("tzone", [""])[0]), notes))
+    if "difftime" in classes:
+        seconds = numbers * float(_R_SECONDS[str(attributes["units"][0])])
+        return _Typed(pd.to_timedelta(seconds.mask(np.isinf(seconds), 9e9).clip(-9e9, 9e9), unit="s"))
+    if "integer64" in classes:  # whose bits are stored as those of doubles
+        whole = np.asarray(values, dtype=float).ravel().view(np.int64)
+        return _Typed(pd.arrays.IntegerArray(whole, whole == np.iinfo(np.int64).min))
+    if "haven_labelled" in classes:
+        low, high = attributes.get("na_range", (np.inf, np.inf))
+        missing = numbers.isin(attributes.get("na_values", [])) | pd.to_numeric(numbers, "coerce").between(
+            low, high
+        )
+        labels = attributes.get("labels")  # a named vector, whose names rdata keeps only for numbers
+        if labels is None or hasattr(labels, "to_series"):
+            pairs = () if labels is None else labels.to_series().items()
+            return _Typed(numbers.mask(missing), {code: str(label) for label, code in pairs})
+    return _Typed(None, unknown_class=classes[0])
+
+
+class _EveryClass(defaultdict[str, Any]):
+    """rdata looks a class up with `get`, and would read one that it does not find as its raw numbers."""
+
+    def get(self, name: str, default: Any = None) -> Any:  # type: ignore[override]
+        return self[name]
+
+
+def _from_r(path: Path, encoding: str | None, notes: list[str]) -> Any:
     import rdata
 
-    def dates(values: Any, _: Any) -> Any:
-        return pd.to_datetime(
-            pd.array(values, dtype="Float64").to_numpy(float, na_value=float("nan")), unit="D"
-        ).to_numpy()
-
-    def moments(values: Any, attributes: Any) -> Any:
-        zone = str(attributes.get("tzone", [""])[0]) or "UTC"
-        return pd.to_datetime(values, unit="s", utc=True).tz_convert(zone).tz_localize(None).to_numpy()
-
-    classes = {**rdata.conversion.DEFAULT_CLASS_MAP, "Date": dates, "POSIXct": moments}
-    return rdata.read_rds(path, constructor_dict=classes, default_encoding=encoding)
+    every_class = _EveryClass(lambda: partial(_r_object, notes=notes))
+    with ignoring_library("rdata"):
+        return rdata.read_rds(path, constructor_dict=every_class, default_encoding=encoding)
 
 
-def read_frame(path: Path, encoding: str | None) -> pd.DataFrame:
-    """Labelled values are read as their labels, and every kind of missing value as missing."""
+def _by_format(values: pd.Series, form: str, labels: Mapping[Any, str] | None) -> _Typed:
+    for pattern, a_day in _DATES.items() if values.dtype != object else ():
+        if re.fullmatch(pattern, form):
+            return _Typed(_dates(values.to_numpy(float) / a_day, "1960-01-01"))
+    if re.fullmatch(_SECONDS, form):
+        return _Typed(pd.to_timedelta(values, unit="s"))
+    return _Typed(values, labels, form if re.fullmatch(_PERIODS, form) else "")
+
+
+def _from_stata_or_sas(path: Path, encoding: str | None) -> dict[str, _Typed]:
     import pyreadstat
 
+    readers = {
+        ".dta": pyreadstat.read_dta,
+        ".xpt": pyreadstat.read_xport,
+        ".sas7bdat": pyreadstat.read_sas7bdat,
+    }
+    if encoding:  # from Python's name to iconv's
+        encoding = codecs.lookup(encoding).name.replace("iso8859", "iso-8859").removesuffix("-sig")
+        encoding = encoding.replace("_", "-").replace("mac-roman", "macintosh")
+    frame, about = readers[path.suffix.lower()](path, encoding=encoding, disable_datetime_conversion=True)
+    columns = {}
+    for name, values in frame.items():
+        stored_as = about.readstat_variable_types[name]
+        if stored_as != "string":
+            values = values.astype(np.float32 if stored_as == "float" else float)
+        form = about.original_variable_types.get(name) or ""
+        columns[name] = _by_format(values, form, about.variable_value_labels.get(name))
+    return columns
+
+
+def read_frame(path: Path, encoding: str | None, notes: list[str]) -> pd.DataFrame:
+    """With its types, and with the `attrs` that `Table.from_frame` reads."""
     suffix = path.suffix.lower()
     try:
-        with warnings.catch_warnings(action="ignore"):  # about classes, such as tibbles, that change no value
-            if suffix == ".rds":
-                frame = _from_r(path, encoding)
-            elif suffix == ".dta":
-                frame = pyreadstat.read_dta(
-                    path, encoding=encoding, apply_value_formats=True, formats_as_category=False
-                )[0]
-            else:
-                read = pyreadstat.read_xport if suffix == ".xpt" else pyreadstat.read_sas7bdat
-                frame = read(path, encoding=encoding)[0]
+        columns = _from_r(path, encoding, notes) if suffix == ".rds" else _from_stata_or_sas(path, encoding)
     except Exception:  # each parser has its own ways to fail on a damaged file
         raise InputError(
             f"{path.name} is damaged, in another encoding or not from {PROGRAMS[suffix]}. "
             "Set `encoding`, or export it as CSV."
         ) from None
-    if not isinstance(frame, pd.DataFrame):
+    if not isinstance(columns, dict) or not all(isinstance(column, _Typed) for column in columns.values()):
         raise InputError(f"{path.name} does not hold a data frame. Save one table in it with saveRDS.")
-    return frame.reset_index(drop=True)
+    frame = pd.DataFrame({name: column.values for name, column in columns.items()})
+    frame.attrs["value_labels"] = {name: column.labels for name, column in columns.items() if column.labels}
+    frame.attrs["unread"] = {name: column.unknown_class for name, column in columns.items()}
+    return frame

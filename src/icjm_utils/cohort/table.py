@@ -8,7 +8,8 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from icjm_utils.cohort.settings import Settings, key
+from icjm_utils.cohort.column_types import as_numbers, as_text, has_levels, unknown_class, with_labels
+from icjm_utils.cohort.settings import BELOW_LIMIT, STANDARD_COLUMNS, TIME_COLUMNS, Settings
 from icjm_utils.errors import InputError, Problems, quoted
 
 MAX_PATIENTS = 100_000
@@ -16,16 +17,6 @@ MAX_ROWS = 5_000_000
 MAX_COLUMNS = 1_000
 MAX_FILE_BYTES = 250_000_000
 HEADER_WITHIN = 50
-
-
-def as_text(cell: Any) -> str:
-    if isinstance(cell, str):
-        return cell.strip()
-    if pd.isna(cell) is True:
-        return ""
-    if isinstance(cell, float | np.floating) and float(cell).is_integer():
-        return str(int(cell))
-    return str(cell)
 
 
 def check_bytes(path: Path, size: int) -> None:
@@ -50,6 +41,7 @@ class Places:
     ids: np.ndarray
     headers: Mapping[str, str]
     cell_rows: Mapping[str, np.ndarray] = field(default_factory=dict)  # of columns gathered from other rows
+    unread: Mapping[str, str] = field(default_factory=dict)  # the columns of an unknown class, with its name
 
     def report(
         self, problems: Problems, where: np.ndarray, column: str, values: Any, fault: str, remedy: str
@@ -67,7 +59,7 @@ class Places:
 
     def take(self, index: np.ndarray) -> "Places":
         cell_rows = {name: rows[index] for name, rows in self.cell_rows.items()}
-        return Places(self.source, self.rows[index], self.ids[index], self.headers, cell_rows)
+        return replace(self, rows=self.rows[index], ids=self.ids[index], cell_rows=cell_rows)
 
 
 @dataclass
@@ -78,6 +70,7 @@ class Table:
     places: Places
     delimiter: str = ""
     decimal: str = "."
+    categories: frozenset[str] = frozenset()  # the columns whose type says that they hold levels
 
     @classmethod
     def build(
@@ -88,11 +81,10 @@ class Table:
         settings: Settings,
         delimiter: str = "",
     ) -> Self:
-        renames = settings.renames()
         columns: dict[str, np.ndarray] = {}
         headers: dict[str, str] = {}
         for header, cells in named:
-            name = renames.get(key(header), key(header))
+            name = settings.name_of(header)
             if name in columns:
                 raise InputError(
                     f"{source}: the columns {quoted(headers[name])} and {quoted(header)} "
@@ -103,22 +95,41 @@ class Table:
         return cls(columns, Places(source, np.asarray(rows, dtype=int), ids, headers), delimiter)
 
     @classmethod
-    def from_frame(cls, source: str, frame: pd.DataFrame, settings: Settings) -> Self:
+    def from_frame(cls, source: str, frame: pd.DataFrame, settings: Settings, problems: Problems) -> Self:
+        """`frame.attrs` may have a file's `value_labels`, and the class of each column that is `unread`."""
         if not isinstance(frame, pd.DataFrame):
             raise InputError(f"{source} is a {type(frame).__name__}. Give a pandas DataFrame.")
         check_size(source, *frame.shape)
-        renames = settings.renames()
-        if frame.index.name is not None and frame.index.name not in frame.columns:
-            frame = frame.reset_index()
+        labels, classes = frame.attrs.get("value_labels", {}), frame.attrs.get("unread", {})
+        frame = frame.reset_index([name for name in frame.index.names if name not in (None, *frame.columns)])
         filled = frame.notna().to_numpy(dtype=bool).any(axis=1)
-        named = []
+        named, categories, unread = [], set(), {}
         for header, column in frame.items():
-            if column.dtype.kind in "iuf" and renames.get(key(header), key(header)) != "patient_id":
-                cells = column.to_numpy(dtype=float, na_value=np.nan)
-            else:
+            name = settings.name_of(header)
+            if kind := classes.get(header) or unknown_class(column):
+                unread[name] = kind
+                continue
+            if header in labels:
+                is_code = name in ("patient_id", "status", "result", "gleason", "kind", "marker")
+                column, ignored = with_labels(column, labels[header], is_code)
+                if ignored:
+                    problems.notes.append(
+                        f"In {source}, only some values of {quoted(header)} have labels ({quoted(ignored)}), so "
+                        "it is read as numbers. If those are codes, make them missing or label every value."
+                    )
+            if has_levels(column):
+                categories.add(name)
+            unit = settings.time_unit if name in (*TIME_COLUMNS, settings.entry) else "years"
+            cells = None if name == "patient_id" else as_numbers(column, unit)
+            if cells is None:
                 cells = np.array([as_text(cell) for cell in column], dtype=object)
             named.append((str(header).strip(), cells[filled]))
-        return cls.build(source, named, np.flatnonzero(filled) + 1, settings)
+        table = cls.build(source, named, np.flatnonzero(filled) + 1, settings)
+        table.places, table.categories = replace(table.places, unread=unread), frozenset(categories)
+        for name in unread:
+            if name in STANDARD_COLUMNS or name.endswith(BELOW_LIMIT):
+                report_missing_column(problems, table.places, name)
+        return table
 
     def only(self, names: Iterable[str]) -> "Table":
         return replace(self, columns={name: self.columns[name] for name in names})
@@ -143,6 +154,10 @@ class Table:
 
 
 def report_missing_column(problems: Problems, places: Places, name: str) -> None:
+    if name in places.unread:
+        fault = f"it has the class {quoted(places.unread[name])}, which is not read"
+        problems.add(places.source, fault, "Convert it to numbers, dates or text.", column=name)
+        return
     present = ", ".join(quoted(header) for header in list(places.headers.values())[:30]) or "none"
     remedy = f"Add it, or name your own under `columns` (the table has {present})."
     problems.add(places.source, "there is no such column", remedy, column=name)

@@ -4,22 +4,53 @@ import calendar
 import datetime as dt
 import re
 from dataclasses import dataclass
+from decimal import Decimal
+from typing import Any
 
 import numpy as np
 
 from icjm_utils.cohort import cells
-from icjm_utils.cohort.settings import UNITS_PER_YEAR, Settings
+from icjm_utils.cohort.column_types import as_numbers
+from icjm_utils.cohort.settings import TIME_COLUMNS, UNITS_PER_YEAR, Settings
 from icjm_utils.cohort.table import Table
-from icjm_utils.errors import Problems
+from icjm_utils.errors import InputError, Problems, quoted, require_number
 
 MAX_YEARS = 60
-TIME_COLUMNS = ("entry_date", "last_negative", "exit_time", "time")
+MAX_TIMES = 2000
+SAME_TIME = 2e-6  # years, or a minute: single precision cannot tell closer times apart
+_STILL_FOLLOWED = " For a patient who is still followed, give the time when he was last seen."
 _CLOCK = r"(?:[ T:]\d{1,2}:\d\d(?::\d\d(?:\.\d+)?)? ?(?:[AP]M|Z|[+-]\d\d:?\d\d)?)?"
 _YEAR_FIRST = re.compile(rf"(\d{{4}})[-/.](\d\d?)[-/.](\d\d?){_CLOCK}")
 _YEAR_LAST = re.compile(rf"(\d\d?)[-/.] ?(\d\d?)[-/.] ?(\d{{4}}){_CLOCK}")
 _DAY_NAME = re.compile(rf"(?P<day>\d\d?)[-. ]*(?P<month>[A-Za-z]{{3,9}})[-., ]*(?P<year>\d{{4}}){_CLOCK}")
 _NAME_DAY = re.compile(rf"(?P<month>[A-Za-z]{{3,9}})[. ]+(?P<day>\d\d?)[, ]+(?P<year>\d{{4}}){_CLOCK}")
 _MONTHS = {name: month.value for month in calendar.Month for name in (month.name, month.name[:3])}
+
+
+def checked_time(name: str, time: Any, low: float = 0, high: float = MAX_YEARS) -> float:
+    """An argument that is a number of years or a duration, in years."""
+    if np.ndim(time) == 0 and (years := as_numbers(time)) is not None:
+        time = years.item()
+    require_number(name, time, low, high)
+    return float(time)
+
+
+def checked_times(name: str, times: Any, fewest: int = 1) -> np.ndarray:
+    """The same for a list, in which each time may have its own type."""
+    try:
+        given = np.atleast_1d(times) if hasattr(times, "dtype") or np.ndim(times) == 0 else times
+        values = as_numbers(given) if hasattr(given, "dtype") else None
+        if values is None:
+            each = (float(time) if isinstance(time, str | Decimal) else time for time in given)
+            values = np.array([checked_time(name, time) for time in each])
+    except (TypeError, ValueError):
+        values = np.array([np.nan])
+    if not (fewest <= len(values) <= MAX_TIMES and np.all((values >= 0) & (values <= MAX_YEARS))):
+        raise InputError(
+            f"{name} is {quoted(times)}. Give {fewest} to {MAX_TIMES:,} times since entry, as durations or "
+            f"in years from 0 to {MAX_YEARS}."
+        )
+    return values
 
 
 def _proven_order(table: Table) -> str | None:
@@ -68,6 +99,7 @@ def day_numbers(table: Table, name: str, settings: Settings, problems: Problems)
     fault = "{} could have the day or the month first"
     table.report(problems, np.isneginf(days), name, fault, "Set `date_order` to dmy or mdy.")
     remedy = "Write it as 2019-03-31, with a four-digit year, or check `date_order`."
+    remedy += _STILL_FOLLOWED if name == "exit_time" else ""
     table.report(problems, np.isposinf(days), name, "{} is not a date", remedy)
     return np.where(np.isinf(days), np.nan, days)
 
@@ -81,12 +113,19 @@ class Clock:
     entry: dict[str, float] | None  # each patient's entry date, as a day number
     origin: dict[str, float] | None = None  # each patient's entry, on the clock of the times
 
+    @property
+    def precision(self) -> float:
+        """In years. Times on a clock such as age are larger, and so single precision holds fewer decimals."""
+        largest = np.nanmax(np.abs([0, *(self.origin or {}).values()]))
+        return SAME_TIME + 2.5e-7 * largest / UNITS_PER_YEAR[self.settings.time_unit]
+
     def years(self, table: Table, name: str) -> np.ndarray:
         values = cells.parse(table, name, self.settings)
+        hint = _STILL_FOLLOWED if name == "exit_time" else ""
         odd = table.columns[name][np.isinf(values)]
         dated = sum(bool(re.search(r"\d[-/.]\w+[-/.]\d|[A-Za-z]{3}.*\d{4}", str(cell))) for cell in odd)
         if dated <= np.isfinite(values).sum():
-            since = cells.finite(table, name, values, self.problems)
+            since = cells.finite(table, name, values, self.problems, hint)
             if self.origin is not None:
                 start = np.array([self.origin.get(patient, np.nan) for patient in table.places.ids])
                 # Rounded, so that times which tie on paper still do. A bad entry is reported where it stands.
@@ -108,6 +147,6 @@ class Clock:
             # A bad entry date or id is reported where it stands, not again at each of its dates.
             years = (days - np.where(np.isnan(entry), days, entry)) / UNITS_PER_YEAR["days"]
             fault = f"{{}} is more than {MAX_YEARS} years from entry"
-            remedy = "Correct this date or the entry date."
+            remedy = f"Correct this date or the entry date.{hint}"
         table.report(self.problems, np.abs(years) > MAX_YEARS, name, fault, remedy)
         return years

@@ -1,15 +1,15 @@
 """The sheets of an xlsx workbook, as rows of cells."""
 
 import re
-import warnings
 import zipfile
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any
 
-from icjm_utils.cohort.table import HEADER_WITHIN, as_text, check_bytes, check_size
-from icjm_utils.errors import InputError
+from icjm_utils.cohort.column_types import as_text
+from icjm_utils.cohort.table import HEADER_WITHIN, check_bytes, check_size
+from icjm_utils.errors import InputError, ignoring_library
 from icjm_utils.files import require_readable
 
 
@@ -23,7 +23,7 @@ def _opened(path: Path, *, values: bool) -> Iterator[Any]:
             check_bytes(path, sum(entry.file_size for entry in archive.infolist()))
         # Its warnings are about styles and extensions. A value that it cannot read becomes an error cell.
         with (
-            warnings.catch_warnings(action="ignore", category=UserWarning),
+            ignoring_library("openpyxl"),
             closing(openpyxl.load_workbook(path, read_only=True, data_only=values)) as workbook,
         ):
             yield workbook

@@ -1,6 +1,6 @@
 """A fitted model, and what can be asked of it."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -10,42 +10,35 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from icjm_utils.cohort.cohort import Cohort, event_names, notes_of
-from icjm_utils.cohort.settings import COMPETING
-from icjm_utils.cohort.table import MAX_PATIENTS
-from icjm_utils.errors import (
-    ConvergenceWarning,
-    InputError,
-    Problems,
-    Seed,
-    generator,
-    require_choice,
-    require_number,
-    warn,
-)
+from icjm_utils.cohort.cohort import Cohort, notes_of
+from icjm_utils.cohort.column_types import as_numbers
+from icjm_utils.cohort.times import checked_time
+from icjm_utils.errors import ConvergenceWarning, InputError, Seed, generator, require_choice, warn
 from icjm_utils.files import PathLike
-from icjm_utils.fit import on_cohort
+from icjm_utils.fit import on_cohort, recalibration
+from icjm_utils.fit.advice import AFTER_PYMC
 from icjm_utils.fit.storage import read_fit, write_fit
-from icjm_utils.inference.baselines import sample_baselines
 from icjm_utils.inference.posterior import Diagnostics, named_draws, parameters_of, summarise
-from icjm_utils.inference.problem import Problem
-from icjm_utils.model.checks import check_follow_up
-from icjm_utils.model.data import arrays_of, hazard_knots
 from icjm_utils.model.design import Design
-from icjm_utils.model.data_warnings import warn_if_far_outside
 from icjm_utils.model.parameters import Parameters
-from icjm_utils.model.simulate import draw_patients, observe
 from icjm_utils.model.spec import Spec
-from icjm_utils.prediction.forecast import Forecast, make_forecast
+from icjm_utils.model.spec_file import with_known_tests
+from icjm_utils.prediction.forecast import Forecast, NegativeTests, make_forecast
 
-RECALIBRATION_SHAPE = (4, 500)  # chains and draws, for a fit that has one draw
 SAID_LITTLE = 0.6  # a posterior SD above this share of the prior's
+NOT_REFITTED = "the hazards were not refitted"
 
 
 class Fit:
-    """Made by `fit_model`, `Fit.from_pymc`, `load_fit` or `published`.
+    """A fitted model, made by `fit_model`, `Fit.from_pymc`, `load_fit` or `published`.
 
-    `idata` is the ArviZ DataTree, and `notes` has the text of every `DataWarning` of its making.
+    Attributes
+    ----------
+    idata : xarray.DataTree
+        The draws, for ArviZ. Its group `patients` has about 200 draws of each patient's fixed plus random
+        effects.
+    notes : list of str
+        The text of every `DataWarning` of its making.
     """
 
     def __init__(self, design: Design, idata: xr.DataTree, origin: str, notes: Sequence[str] = ()) -> None:
@@ -53,22 +46,36 @@ class Fit:
 
     @classmethod
     def from_pymc(cls, model: Any, idata: xr.DataTree) -> "Fit":
-        """From a model of `pymc_model` and what `pm.sample` gave for it.
+        """A fit from a model of `pymc_model` and what `pm.sample` gave for it.
 
-        Other priors, and added terms in the population's parameters, are carried and named in the label. An
-        added term in the patients' own coefficients is refused, since a forecast would not see it.
+        Parameters
+        ----------
+        model : pm.Model
+            Other priors, and added terms in the population's parameters, are carried and named in the label.
+        idata : xarray.DataTree
+            The trace of that model as it is now.
+
+        Returns
+        -------
+        Fit
+
+        Raises
+        ------
+        InputError
+            If the trace is from another model or cohort, or an added term depends on the patients' own
+            coefficients, since a forecast would not see it.
         """
-        from icjm_utils.inference.graph_chain import added_terms, making_of, tree_of
+        from icjm_utils.inference.graph_trace import added_terms, origin_of, tree_of
 
-        making = making_of(model)
-        changes = [f"own prior for {name}" for name in making.own_priors] + [
-            f"added {name}" for name in added_terms(model)
-        ]
-        origin = making.origin + (f" ({', '.join(changes)})" if changes else "")
-        return new_fit(making.design, tree_of(model, idata), origin, making.notes)
+        origin = origin_of(model)
+        changes = [f"own prior for {name}" for name in origin.own_priors]
+        changes += [f"added {name}" for name in added_terms(model)]
+        label = origin.label + (f" ({', '.join(changes)})" if changes else "")
+        return new_fit(origin.design, tree_of(model, idata), label, origin.notes, lambda _: AFTER_PYMC)
 
     @property
     def spec(self) -> Spec:
+        """The model, as `load_spec` gives it."""
         return self._design.spec
 
     @cached_property
@@ -86,6 +93,7 @@ class Fit:
 
     @property
     def converged(self) -> bool:
+        """Whether every R-hat is at most 1.01 and every bulk ESS at least 400, with no divergences."""
         return self.diagnostics is None or self.diagnostics.converged
 
     @property
@@ -95,49 +103,127 @@ class Fit:
 
     def __repr__(self) -> str:
         markers = ", ".join(marker.name for marker in self.spec.markers)
-        lines = [
-            f"ICJM of {markers} ({self._origin})",
-            *([str(self.diagnostics)] if self.diagnostics else []),
-        ]
+        lines = [f"ICJM of {markers} ({self._origin})"]
+        lines += [str(self.diagnostics)] if self.diagnostics else []
         return "\n".join(lines + [f"Note: {note}" for note in self.notes])
 
     def summary(self, *, full: bool = False) -> pd.DataFrame:
-        """Means, SDs, 95% intervals and diagnostics. `full` adds the baseline hazards and correlations."""
+        """The population's parameters, in your units and with time in years.
+
+        Parameters
+        ----------
+        full : bool, default False
+            Whether to add the baseline hazards' coefficients and the effects' correlations.
+
+        Returns
+        -------
+        DataFrame
+            `submodel`, `term`, `mean`, `sd`, the 95% equal-tailed `lower` and `upper`, `ess_bulk` and
+            `r_hat`. The terms of the submodels `primary` and `competing` are log hazard ratios.
+        """
         warn_if_not_converged(self)
         main = named_draws(self._parameters.thin(1), full=False).columns
         shown = pd.MultiIndex.from_frame(self._summary[["submodel", "term"]]).isin(main) | full
         return self._summary[shown].reset_index(drop=True)
 
     def basis(self, times: ArrayLike, marker: str | None = None) -> np.ndarray:
-        """On this fit's knots: the rows that turn a patient's coefficients into a `marker`'s level, or
-        without one, those that turn the spline coefficients into a log baseline hazard."""
-        times, markers = np.asarray(times, dtype=float), {entry.name: entry for entry in self.spec.markers}
+        """The spline basis on this fit's knots.
+
+        Parameters
+        ----------
+        times : array_like
+            Years since entry, or durations, in any shape. They may be negative.
+        marker : str, optional
+            With a marker's name, the rows turn a patient's coefficients into its level. Without one, they
+            turn the baseline's coefficients into a log baseline hazard.
+
+        Returns
+        -------
+        ndarray
+            With the shape of `times` and one more axis.
+
+        Raises
+        ------
+        InputError
+            If the model has no such marker, or the times are neither numbers nor durations.
+        """
+        if (years := as_numbers(pd.Series(np.ravel(times)).infer_objects())) is None:
+            raise InputError("times holds neither numbers nor durations. Give years since entry.")
+        times, markers = years.reshape(np.shape(times)), {entry.name: entry for entry in self.spec.markers}
         if marker is None:
             return self._design.baseline_basis(times)
         require_choice("marker", marker, markers)
         return self._design.time_basis(markers[marker], times)
 
     def save(self, path: PathLike, *, patients: bool = False) -> None:
-        """Write netCDF. The training patients' ids and effects are left out unless `patients` is true."""
+        """Write a netCDF file for `load_fit`. It holds no measurements.
+
+        Parameters
+        ----------
+        path : path
+            A file that is there is replaced only once the new one is whole.
+        patients : bool, default False
+            Whether to include the training patients' ids and effects.
+
+        Raises
+        ------
+        InputError
+            If the file cannot be written.
+        """
         write_fit(path, self._design, self.idata, self._origin, self.notes, patients=patients)
 
     def log_likelihood(
         self, cohort: Cohort, effects: pd.DataFrame | None = None, seed: Seed = 0
     ) -> pd.DataFrame:
-        """Each patient's `events` and `markers` log-likelihood at the posterior means.
+        """Each patient's log-likelihood at the posterior means.
 
-        Without `effects` they are integrated out, which gives log p(events | markers) and log p(markers).
-        `effects` has the random effects u_i by `patient_id` (its index or a column), in the columns
-        u0, u1, ... or else in order.
+        Parameters
+        ----------
+        cohort : Cohort
+            It need not be the one that was fitted.
+        effects : DataFrame, optional
+            The random effects by `patient_id` (its index or a column), in the columns `u0`, `u1`, ... or else
+            in order. Without them they are integrated out, which gives log p(events | markers) and
+            log p(markers).
+        seed : int, default 0
+            For that integration.
+
+        Returns
+        -------
+        DataFrame
+            `events` and `markers`, indexed by `patient_id`. Markers are on their transformed scales.
+
+        Raises
+        ------
+        InputError
+            If the cohort lacks what the model needs, or a patient has no effects.
         """
         return on_cohort.log_likelihood(self._parameters, cohort, effects, generator(seed))
 
     def loo(self, cohort: Cohort, part: str = "events", seed: Seed = 0, *, progress: bool = True) -> Any:
-        """ArviZ's leave-one-out result for the training `cohort`, leaving out whole patients.
+        """Leave out each patient in turn, by Pareto-smoothed importance sampling.
 
-        `part="events"` scores each patient's events given his markers, which any two models of a cohort
-        can be compared on. "joint" scores his markers too, and "markers" those alone; `az.compare` refuses
-        results that score different things.
+        Parameters
+        ----------
+        cohort : Cohort
+            The one that was fitted.
+        part : {"events", "joint", "markers"}, default "events"
+            What is scored: the events given the markers, on which any two models of a cohort can be
+            compared; both; or the markers alone.
+        seed : int, default 0
+            For integrating the patients' effects out.
+        progress : bool, default True
+            Whether to draw a progress bar in a terminal or a notebook.
+
+        Returns
+        -------
+        ELPDData
+            For `az.compare`, which refuses results that score different parts or patients.
+
+        Raises
+        ------
+        InputError
+            If the cohort is another one, or the fit is not a posterior.
         """
         from icjm_utils.fit.loo import loo
 
@@ -147,13 +233,8 @@ class Fit:
                 f"loo needs a posterior, and this fit has {len(self._parameters)} draws. Fit the model to "
                 "the cohort; for a cohort that it has not seen, use log_likelihood or validate."
             )
-        if "patients" in self.idata.children and list(self.idata["patients"]["patient"].to_numpy()) != list(
-            cohort.patients.patient_id
-        ):
-            raise InputError(
-                "cohort is not the one that was fitted, so its patients cannot be left out of the fit. "
-                "For new patients, use log_likelihood or validate."
-            )
+        if NOT_REFITTED in self._origin:
+            raise InputError(f"loo needs a posterior, and {NOT_REFITTED}. Fit the model with these tests.")
         warn_if_not_converged(self)
         return loo(self._parameters, cohort, part, generator(seed), progress)
 
@@ -163,100 +244,177 @@ class Fit:
         covariates: Mapping[str, Any] | None = None,
         *,
         last_negative: float | None = None,
-        negative_tests: ArrayLike | None = None,
+        negative_tests: NegativeTests | None = None,
         now: float,
         seed: Seed = None,
     ) -> Forecast:
-        """Forecast one patient from his rows of `time` and markers. Times are in years since entry.
+        """Forecast one patient. Every time is in years since entry, or is a duration.
 
-        Give the time of his `last_negative` test or the times of all his `negative_tests`. A model whose
-        tests can miss needs them all.
+        Parameters
+        ----------
+        measurements : DataFrame or None
+            His rows of `time` and markers. Those after `now` are left out, with a warning.
+        covariates : dict or Series, optional
+            His value of each covariate in the model.
+        last_negative : float, optional
+            The time of his last negative test, or 0 if he has had none since entry.
+        negative_tests : array_like or dict, optional
+            In place of that, the times of all his negative tests, which a model whose tests can miss needs.
+            If it has kinds of test, give a dict such as ``{"systematic": [1, 2], "targeted": [4]}``.
+        now : float
+            The time of the forecast, by which he has not had the competing event.
+        seed : int, optional
+            For the Monte Carlo integration over his effects.
+
+        Returns
+        -------
+        Forecast
+
+        Raises
+        ------
+        InputError
+            If a value cannot be used, or the rows are those of several patients.
+
+        Examples
+        --------
+        >>> rows = pd.DataFrame({"time": [0, 1, 2], "psa": [4.6, 5.2, 6.3]})
+        >>> man = {"age": 64, "psa_density": 0.11}
+        >>> icjm.published("icjm1").predict(rows, man, last_negative=1, now=2, seed=1).now
+        2.0
         """
         warn_if_not_converged(self)
-        covariates = {} if covariates is None else covariates
+        covariates, rng = {} if covariates is None else covariates, generator(seed)
         return make_forecast(
-            self._parameters,
-            measurements,
-            covariates,
-            last_negative,
-            negative_tests,
-            now,
-            generator(seed),
-            self.label,
+            self._parameters, measurements, covariates, last_negative, negative_tests, now, rng, self.label
         )
 
     def predict_cohort(
         self, cohort: Cohort, landmark: float, window: float, seed: Seed = None, *, progress: bool = True
     ) -> pd.DataFrame:
-        """Equation 8 for everyone still followed at the landmark, from nothing later than it.
+        """Forecast everyone who is still followed at a landmark, from nothing later than it (equation 8).
 
-        That is the chance of the primary event within the window and before the competing one, for a
-        patient who has had neither. The columns are `patient_id`, `mean`, `lower` and `upper`.
+        Parameters
+        ----------
+        cohort : Cohort
+            It need not be the one that was fitted.
+        landmark : float
+            Years since entry.
+        window : float
+            The years after the landmark.
+        seed : int, optional
+            For the Monte Carlo integration over the patients' effects.
+        progress : bool, default True
+            Whether to draw a progress bar in a terminal or a notebook.
+
+        Returns
+        -------
+        DataFrame
+            `patient_id`, `mean`, `lower` and `upper`: the chance of the primary event within the window and
+            before the competing one, for a patient who has had neither.
+
+        Raises
+        ------
+        InputError
+            If nobody is followed past the landmark, or the cohort lacks what the model needs.
         """
+        landmark, window = checked_time("landmark", landmark), checked_time("window", window, 1e-3)
         warn_if_not_converged(self)
         return on_cohort.predict_cohort(self._parameters, cohort, landmark, window, generator(seed), progress)
 
     def recalibrate(self, cohort: Cohort, seed: Seed = None, *, progress: bool = True) -> "Fit":
-        """A fit with this cohort's baseline hazards, on its own knots. Every other draw is kept as it is."""
-        records, problems, held = (
-            on_cohort.checked_records(self._design, cohort),
-            Problems(),
-            self._parameters,
-        )
-        check_follow_up(records, problems)
-        problems.raise_any()
-        warn_if_far_outside(self._design, records)
-        (histories, events), notes = arrays_of(self._design, records), [*self.notes, *notes_of(cohort)]
-        causes = 2 if (events.status == COMPETING).any() else 1
-        if causes < self._design.n_causes:
+        """A fit with another cohort's baseline hazards, on its own knots. Every other draw is kept.
+
+        That mends the level and the timing of the risk, and not hazard ratios that are wrong for the cohort.
+
+        Parameters
+        ----------
+        cohort : Cohort
+            The local patients. Validate the result on others.
+        seed : int, optional
+            For the sampler.
+        progress : bool, default True
+            Whether to draw a progress bar in a terminal or a notebook.
+
+        Returns
+        -------
+        Fit
+
+        Raises
+        ------
+        InputError
+            If the cohort lacks what the model needs, or has no primary events.
+        """
+        chains = self.idata["posterior"].sizes["chain"]
+        design, tree = recalibration.recalibrate(self._parameters, chains, cohort, generator(seed), progress)
+        notes = [*self.notes, *notes_of(cohort)]
+        if design.n_causes < self._design.n_causes:
             notes.append("The cohort has no competing events, so the recalibrated fit has one cause.")
             warn(notes[-1])
-        names = event_names(cohort)
-        design = replace(
-            self._design, hazard_knots=hazard_knots(self.spec, events), n_causes=causes, event_names=names
-        )
-        held = replace(
-            held,
-            design=design,
-            baseline=held.baseline[:, :causes],
-            log_hazard_ratio=held.log_hazard_ratio[:, :causes],
-        )
-        chains = self.idata["posterior"].sizes["chain"]
-        if len(held) == 1:
-            chains, held = (
-                RECALIBRATION_SHAPE[0],
-                held.take(np.zeros(np.prod(RECALIBRATION_SHAPE), dtype=int)),
-            )
-        tree = sample_baselines(
-            Problem.around(held.mean(), histories, events), held, chains, generator(seed), progress
-        )
         if "sample_stats" in self.idata.children and len(self._parameters) > 1:
             tree["sample_stats"]["diverging"].data[:] |= self.idata["sample_stats"]["diverging"].data
+        tree["sample_stats"].attrs["advice"] = "Recalibrate a fit with more draws, or on more patients."
         fit = Fit(design, tree, f"{self._origin}; recalibrated to {cohort.label}", notes)
         warn_if_not_converged(fit)
         return fit
 
+    def assuming(
+        self, *, sensitivity: float | Mapping[str, float] | None = None, present_at_entry: float | None = None
+    ) -> "Fit":
+        """The same fit under other assumptions about the tests, to ask "what if".
+
+        The hazards are not refitted, as its label says. They were estimated under the old assumptions.
+
+        Parameters
+        ----------
+        sensitivity : float or dict, optional
+            The chance that a test finds an event that is there, or that chance for each kind of test.
+        present_at_entry : float, optional
+            The share of patients who have the event at entry, unseen: from 0 to under 1.
+
+        Returns
+        -------
+        Fit
+
+        Raises
+        ------
+        InputError
+            If neither is given, or a value is out of range.
+
+        Examples
+        --------
+        >>> fit = icjm.published("mcicjm75").assuming(present_at_entry=0.15)
+        >>> man = {"age": 64, "psa_density": 0.11}
+        >>> fit.predict(None, man, negative_tests=[], now=0).risk([0])["mean"].round(2).tolist()
+        [0.15]
+        """
+        spec, assumed = with_known_tests(self.spec, sensitivity, present_at_entry)
+        tree, replaced = self.idata.copy(), set(self.spec.estimated_chances) - set(spec.estimated_chances)
+        tree["posterior"] = tree["posterior"].to_dataset().drop_vars(replaced)
+        label = f"{self._origin}; assuming {assumed} ({NOT_REFITTED})"
+        return Fit(replace(self._design, spec=spec), tree, label, self.notes)
+
 
 def warn_if_not_converged(fit: Fit) -> None:
     if not fit.converged:
-        warn(
-            f"The fit is {fit.diagnostics}. Use draws='auto', or raise draws and, for divergences, "
-            "target_accept. If that fails, simplify the model.",
-            ConvergenceWarning,
-        )
+        advice = fit.idata["sample_stats"].attrs.get("advice", "Fit it again with draws='auto'.")
+        warn(f"The fit is {fit.diagnostics}. {advice}", ConvergenceWarning)
 
 
-def new_fit(design: Design, tree: xr.DataTree, origin: str, notes: Sequence[str]) -> Fit:
+def new_fit(
+    design: Design, tree: xr.DataTree, origin: str, notes: Sequence[str], advice: Callable[[Diagnostics], str]
+) -> Fit:
     """With the warnings that only the posterior can give."""
     fit = Fit(design, tree, origin, notes)
-    if design.spec.estimates_sensitivity:
-        share = fit._parameters.sensitivity.std() / (np.ptp(design.spec.sensitivity) / np.sqrt(12))
+    for name, (low, high) in design.spec.estimated_chances.items():
+        share = tree["posterior"][name].std().item() / ((high - low) / np.sqrt(12))
         if share > SAID_LITTLE:
             fit.notes.append(
-                f"The data have said little about the tests' sensitivity: its posterior SD is {share:.0%} of "
-                "its prior's. The results rest on the prior's limits, so take them from a study of the test."
+                f"The data have said little about the tests' {name}: its posterior SD is {share:.0%} of its "
+                "prior's. The results rest on the prior's limits, so take them from a study of the test."
             )
             warn(fit.notes[-1])
+    if fit.diagnostics and not fit.converged:
+        tree["sample_stats"].attrs["advice"] = advice(fit.diagnostics)
     warn_if_not_converged(fit)
     return fit
 
@@ -268,19 +426,22 @@ def draws_of(fit: Fit) -> Parameters:
 
 
 def load_fit(path: PathLike) -> Fit:
-    """Open what `Fit.save` wrote."""
+    """Open what `Fit.save` wrote, in this release or an earlier one. Nothing in the file is run.
+
+    Parameters
+    ----------
+    path : path
+        The netCDF file.
+
+    Returns
+    -------
+    Fit
+
+    Raises
+    ------
+    InputError
+        If the file is missing, damaged or from a later release.
+    """
     fit = Fit(*read_fit(path))
     warn_if_not_converged(fit)
     return fit
-
-
-def simulate_cohort(fit: Fit, n: int = 300, scheme: str = "clinic", seed: Seed = None) -> Cohort:
-    """Draw patients from a fit's posterior means, under the protocol of the paper's simulation study.
-
-    Under `clinic` progression is recorded only if a biopsy finds it before treatment and censoring; under
-    `paper` whenever it comes before them.
-    """
-    require_number("n", n, 1, MAX_PATIENTS, whole=True)
-    patients = draw_patients(draws_of(fit).mean(), n, generator(seed))
-    warn_if_not_converged(fit)
-    return observe(patients, scheme, name=f"{scheme} scheme")

@@ -1,13 +1,13 @@
 """From a cohort and a model to a fit, or to the PyMC model for the user to sample."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
 from icjm_utils.cohort.cohort import Cohort, notes_of, records_of
 from icjm_utils.errors import InputError, Seed, generator, quoted, require_choice, require_number, warn
+from icjm_utils.fit.advice import advice
 from icjm_utils.fit.fit import Fit, new_fit
 from icjm_utils.inference.kernel.chain import kernel_chains
 from icjm_utils.inference.problem import Problem
@@ -19,23 +19,28 @@ if TYPE_CHECKING:
 
 PARAMETERISATIONS = ("whitened", "centred", "non_centred")
 FIXED_TUNE = 500
-FIXED_MAX_STEP = 0.3
 
 
 def _problem(cohort: Cohort, spec: SpecLike) -> tuple[Problem, list[str], tuple[str, ...]]:
-    problem = Problem.of(cohort, load_spec(spec))
-    for note in problem.notes:
+    problem, records = Problem.of(cohort, load_spec(spec)), records_of(cohort)
+    notes = problem.notes
+    if (unit := records.settings.time_unit) != "years":
+        notes += (
+            f"The cohort's times are in {unit}, but the fit works in years: its forecasts and plans take and "
+            "give years since entry, and its time terms are per year.",
+        )
+    for note in notes:
         warn(note)
-    return problem, list(records_of(cohort).patients.places.ids), notes_of(cohort) + problem.notes
+    return problem, list(records.patients.places.ids), notes_of(cohort) + notes
 
 
-def checked_run(
-    chains: int = 4,
-    draws: int | Literal["auto"] = "auto",
-    tune: int | None = None,
-    cores: int | None = None,
-    progress: bool = True,
-    target_accept: float = 0.8,
+def _checked_run(
+    chains: int,
+    draws: int | Literal["auto"],
+    tune: int | None,
+    cores: int | None,
+    accept: float,
+    progress: bool,
 ) -> Run:
     if isinstance(draws, str) and draws != "auto":
         raise InputError(
@@ -47,10 +52,8 @@ def checked_run(
     require_number("draws", 1 if draws == "auto" else draws, 1, 10**6, whole=True)
     require_number("tune", tune, 1, 10**6, whole=True)
     require_number("cores", 1 if cores is None else cores, 1, 1024, whole=True)
-    require_number("target_accept", target_accept, 0.1, 0.999)
-    run = Run(chains, number, tune, cores, target_accept, progress)
-    # Long steps can diverge on a small cohort, and a run of a given length has no second try.
-    return replace(run, max_step=FIXED_MAX_STEP) if number else run
+    require_number("target_accept", accept, 0.1, 0.999)
+    return Run(chains, number, tune, cores, accept, progress)
 
 
 def fit_model(
@@ -67,19 +70,62 @@ def fit_model(
     engine: str | None = None,
     parameterisation: str = "whitened",
 ) -> Fit:
-    """Sample the posterior with NUTS, and warn with `ConvergenceWarning` if the chains fall short.
+    """Fit a joint model to a cohort by NUTS.
 
-    `draws="auto"` samples until the chains have converged, with smaller steps after a divergence, and gives
-    up at 5,000 draws a chain. `tune` is 500 unless given, or 150 with "auto".
+    After a divergence the chains start again, at most twice, with smaller steps and twice the warm-up.
 
-    `engine="pymc"` samples the PyMC model itself. The default, `"kernel"`, samples a compiled copy of its
-    whitened density, several times faster. `parameterisation` may also be `centred` or `non_centred`,
-    which only PyMC has. All have the same posterior.
+    Parameters
+    ----------
+    cohort : Cohort
+        From `read_cohort` or `Cohort`.
+    spec : str, path, dict or model
+        Whatever `load_spec` takes.
+    seed : int, optional
+        One seed gives one result, on any number of cores.
+    chains : int, default 4
+        The number of chains.
+    draws : int or "auto", default 1000
+        For each chain. "auto" samples until the chains have converged, and gives up at 5,000.
+    tune : int, optional
+        Warm-up draws for each chain: by default 500, or 150 with "auto".
+    cores : int, optional
+        By default, all that are available.
+    progress : bool, default True
+        Whether to draw a progress bar in a terminal or a notebook.
+    target_accept : float, default 0.8
+        A higher value gives smaller steps.
+    engine : {"kernel", "pymc"}, optional
+        "pymc" compiles and samples the PyMC model. "kernel", the default, samples a compiled copy of its
+        density and is several times faster. Both have the same posterior.
+    parameterisation : {"whitened", "centred", "non_centred"}, default "whitened"
+        The coordinates of the patients' effects. The last two mix slowly, and only PyMC has them.
+
+    Returns
+    -------
+    Fit
+
+    Raises
+    ------
+    InputError
+        If the cohort lacks what the model needs, listing every fault.
+
+    Warns
+    -----
+    ConvergenceWarning
+        If the chains fall short, with advice.
+    DataWarning
+        If the data say little about a part of the model. These are kept in `Fit.notes`.
+
+    Examples
+    --------
+    >>> cohort = icjm.simulate_cohort(icjm.published("icjm1"), n=200, seed=1)
+    >>> icjm.fit_model(cohort, "icjm1", seed=1, draws="auto").summary().term[:2].tolist()
+    ['intercept', 'time_1']
     """
     require_choice("parameterisation", parameterisation, PARAMETERISATIONS)
     engines = ["kernel", "pymc"] if parameterisation == "whitened" else ["pymc"]
     require_choice("engine", engine := engine or engines[0], engines)
-    run, rng = checked_run(chains, draws, tune, cores, progress, target_accept), generator(seed)
+    run, rng = _checked_run(chains, draws, tune, cores, target_accept, progress), generator(seed)
     problem, ids, notes = _problem(cohort, spec)
     make_chain: Callable[[Run], Chain]
     if engine == "kernel":
@@ -90,7 +136,7 @@ def fit_model(
         make_chain = graph_chains(problem, ids, parameterisation)
     tree = sample(problem, make_chain, run, rng)
     tree["patients"] = tree["patients"].to_dataset().assign_coords(patient=np.array(ids, dtype=object))
-    return new_fit(problem.design, tree, cohort.label, notes)
+    return new_fit(problem.design, tree, cohort.label, notes, lambda found: advice(problem, run, found))
 
 
 def pymc_model(
@@ -100,18 +146,40 @@ def pymc_model(
     priors: Mapping[str, Any] | None = None,
     parameterisation: str = "whitened",
 ) -> "pm.Model":
-    """The model in PyMC, in coordinates that `pm.sample` starts well in. `Fit.from_pymc` takes it from there.
+    """The model in PyMC, ready for `pm.sample`. `Fit.from_pymc` turns the result into a fit.
 
-    `priors` replaces those of `beta`, `residual_precision`, `log_hazard_ratio`, `smoothing` or `sensitivity`,
-    as in `{"log_hazard_ratio": pm.Normal.dist(0, 1)}`. They are on the scale that the model file's are.
+    Every term is an ordinary PyMC variable or potential. In the whitened form, `model.logp()` takes their
+    sum from the package's compiled kernel, to single precision, which spares most of the compiling.
+
+    Parameters
+    ----------
+    cohort : Cohort
+        From `read_cohort` or `Cohort`.
+    spec : str, path, dict or model
+        Whatever `load_spec` takes.
+    priors : dict, optional
+        Distributions in place of the priors of `beta`, `residual_precision`, `log_hazard_ratio` or
+        `smoothing`, or of an estimated `sensitivity`, `sensitivity_<kind>` or `present_at_entry`, as in
+        ``{"log_hazard_ratio": pm.Normal.dist(0, 1)}``. They are on the scale of the model file's priors.
+    parameterisation : {"whitened", "centred", "non_centred"}, default "whitened"
+        The coordinates of the patients' effects. The last two mix slowly.
+
+    Returns
+    -------
+    pm.Model
+
+    Raises
+    ------
+    InputError
+        If the cohort lacks what the model needs, or a prior has the wrong name or shape.
     """
     from icjm_utils.inference.graph import build_model
-    from icjm_utils.inference.graph_chain import Making, terms_of
+    from icjm_utils.inference.graph_trace import note_origin
 
     require_choice("parameterisation", parameterisation, PARAMETERISATIONS)
     if not isinstance(priors, Mapping | None):
         raise InputError(f"priors is {quoted(priors)}. Give a dict of names and PyMC distributions.")
     problem, ids, notes = _problem(cohort, spec)
     model = build_model(problem, ids, parameterisation, priors)
-    model.icjm = Making(problem.design, cohort.label, notes, terms_of(model), tuple(priors or ()))
+    note_origin(model, problem.design, cohort.label, notes, tuple(priors or ()))
     return model

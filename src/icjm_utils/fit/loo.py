@@ -1,7 +1,6 @@
 """Leaving out one patient at a time, by Pareto-smoothed importance sampling."""
 
 import hashlib
-import warnings
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,9 +12,10 @@ from scipy.special import logsumexp
 from icjm_utils.cohort.cohort import Cohort
 from icjm_utils.cohort.records import Records
 from icjm_utils.cohort.settings import key
-from icjm_utils.errors import ConvergenceWarning, warn
+from icjm_utils.errors import ConvergenceWarning, InputError, warn
 from icjm_utils.fit.on_cohort import checked_records
-from icjm_utils.model.data import Events, Histories, arrays_of
+from icjm_utils.model.data import Events, Histories, arrays_of, cohort_digest, hazard_knots
+from icjm_utils.model.design import Design
 from icjm_utils.model.families import log_jacobian
 from icjm_utils.model.parameters import Parameters
 from icjm_utils.prediction import marginal
@@ -50,7 +50,14 @@ def _scored(records: Records, histories: Histories, events: Events, part: str) -
         columns = (records.measurements.values[key(data.marker.name)] for data in markers)
         scored = (scored if part == "joint" else []) + list(columns)
     digest = hashlib.sha256(repr([column.tolist() for column in scored]).encode()).hexdigest()
-    return f"{what} (data {digest[:6]})"
+    return f"{what}, on these {len(histories):,} patients and no others (data {digest[:6]})"
+
+
+def _is_fitted_cohort(design: Design, records: Records) -> bool:
+    """An older fit has no digest, but its knots depend on the outcomes."""
+    if design.cohort_digest:
+        return cohort_digest(design.spec, records) == design.cohort_digest
+    return np.allclose(hazard_knots(design.spec, Events.of(records)), design.hazard_knots)
 
 
 def loo(
@@ -58,12 +65,23 @@ def loo(
 ) -> PatientLoo:
     """Leaving a patient out takes all his data out, so the importance ratios are always the joint ones."""
     records, draws = checked_records(parameters.design, cohort), parameters.thin(LOO_DRAWS)
+    if not _is_fitted_cohort(parameters.design, records):
+        raise InputError(
+            "cohort is not the one that was fitted, so its patients cannot be left out of the fit. "
+            "For new patients, use log_likelihood or validate."
+        )
     histories, events = arrays_of(parameters.design, records)
     joint, markers = marginal.by_draw(draws, histories, events, rng, progress)
-    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # of a patient with no data
-        log_weights, pareto_k = array_stats.psislw(joint)
-    flat = np.ptp(joint, axis=1) < 1e-9
-    log_weights[flat], pareto_k[flat] = -np.log(len(draws)), 0
+    # A patient with no data has a likelihood of one under every draw, and so has no tail to smooth.
+    informative = events.exit_time > 0
+    informative |= np.any([data.present.any(axis=1) for data in histories.markers], axis=0) | (
+        events.status > 0
+    )
+    log_weights, pareto_k = np.full(joint.shape, -np.log(len(draws))), np.zeros(len(joint))
+    joint[~informative] = markers[~informative] = 0
+    informative &= np.ptp(joint, axis=1) > 1e-9
+    with np.errstate(all="ignore"):
+        log_weights[informative], pareto_k[informative] = array_stats.psislw(joint[informative])
 
     def scores(weights: np.ndarray) -> np.ndarray:
         """On the markers' own scales, so that models with other transforms can be compared."""

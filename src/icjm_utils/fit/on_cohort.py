@@ -1,19 +1,17 @@
-"""A fit's draws applied to a whole cohort: its likelihood, its leave-one-out score and its forecasts."""
+"""A fit's draws applied to a whole cohort: its likelihood and its forecasts."""
 
 import numpy as np
 import pandas as pd
-from tqdm import tqdm
 
 from icjm_utils.cohort.cohort import Cohort, records_of
-from icjm_utils.cohort.outcomes import SAME_TIME
+from icjm_utils.cohort.column_types import as_text
 from icjm_utils.cohort.records import Records
-from icjm_utils.cohort.table import as_text
-from icjm_utils.cohort.times import MAX_YEARS
-from icjm_utils.errors import InputError, Problems, quoted, require_number
+from icjm_utils.cohort.times import SAME_TIME
+from icjm_utils.errors import InputError, Problems, progress_bar, quoted
 from icjm_utils.model.checks import check_outcomes, check_values
 from icjm_utils.model.data import arrays_of, histories_of
-from icjm_utils.model.design import Design
 from icjm_utils.model.data_warnings import warn_if_far_outside, warn_if_past_last_knot
+from icjm_utils.model.design import Design
 from icjm_utils.model.likelihood import event_factors, event_log_likelihood, marker_log_likelihood
 from icjm_utils.model.parameters import Parameters
 from icjm_utils.prediction import marginal
@@ -51,10 +49,8 @@ def log_likelihood(
 ) -> pd.DataFrame:
     design, mean = parameters.design, parameters.mean()
     records = checked_records(design, cohort)
-    ids, (histories, events) = (
-        pd.Index(records.patients.places.ids, name="patient_id"),
-        arrays_of(design, records),
-    )
+    ids = pd.Index(records.patients.places.ids, name="patient_id")
+    histories, events = arrays_of(design, records)
     if effects is None:
         joint, markers = marginal.at_the_means(mean, histories, events, rng)
         return pd.DataFrame({"events": joint - markers, "markers": markers}, index=ids)
@@ -65,10 +61,8 @@ def log_likelihood(
     return pd.DataFrame({"events": of_events.ravel(), "markers": markers.ravel()}, index=ids)
 
 
-def followed_at(records: Records, landmark: float, window: float) -> np.ndarray:
+def followed_at(records: Records, landmark: float) -> np.ndarray:
     """The patients who exit after the landmark."""
-    require_number("landmark", landmark, 0, MAX_YEARS)
-    require_number("window", window, 1e-3, MAX_YEARS)
     exit_time = records.patients.values["exit_time"]
     if not len(who := np.flatnonzero(exit_time > landmark + SAME_TIME)):
         raise InputError(
@@ -88,12 +82,12 @@ def predict_cohort(
 ) -> pd.DataFrame:
     design, draws = parameters.design, parameters.thin(COHORT_DRAWS)
     records = checked_records(design, cohort, outcomes=False)
-    who = followed_at(records, landmark, window)
+    who = followed_at(records, landmark)
     warn_if_past_last_knot(design, landmark + window)
     warn_if_far_outside(design, records)
-    points = Points.draw(draws, 2 ** int(np.log2(COHORT_PARTICLES / len(draws))), rng)
+    points = Points.sharing(COHORT_PARTICLES, draws, rng)
     histories, bands = histories_of(design, records).select(who), []
-    with tqdm(desc="Patients", total=len(who), disable=not progress, leave=False) as bar:
+    with progress_bar("Patients", len(who), progress) as bar:
         for risks, weights in window_particles(
             draws, histories, landmark + SAME_TIME, landmark + window, points
         ):

@@ -1,4 +1,4 @@
-"""Yang et al.'s estimates from the Canary PASS cohort, as fits."""
+"""Published estimates, as fits."""
 
 from icjm_utils.fit.fit import Fit
 from icjm_utils.inference.posterior import to_tree
@@ -13,10 +13,34 @@ def fit_of(parameters: Parameters, origin: str) -> Fit:
 
 
 def published(name: str) -> Fit:
-    """The PASS posterior means as a fit with one draw.
+    """A published model's posterior means, as a fit with one draw. Its bands leave out their uncertainty.
 
-    "icjm1", "icjm2" and "appendix" are the paper's. "mcicjm60", "mcicjm75" and "mcicjm90" are the authors'
-    later fits, in which a biopsy finds progression with that percentage chance.
+    A model describes the cohort that it was fitted to. "icjm1" puts the first year's risk of progression at
+    1%, where seven real cohorts saw 14 to 41%. On such men its schedules find progression much later than
+    they predict. Before you plan for your own patients, `validate` it on them and `Fit.recalibrate` it, and
+    give `plan_schedule` a `required` early biopsy and a `max_gap`. Notebook 12 measures these.
+
+    Parameters
+    ----------
+    name : str
+        "icjm1" (marker `psa`; covariates `age` and `psa_density`), "icjm2" (also `positive_cores` of
+        `total_cores`) or "appendix" (ICJM 1 as its appendix prints it) for Yang et al.'s fits to Canary
+        PASS. "mcicjm60", "mcicjm75" or "mcicjm90" for their later fits of ICJM 1, in which a biopsy finds
+        progression with that percentage chance. "prias" for Tomer's fit to PRIAS, with the markers `psa`
+        and `dre` (1 for a palpable tumour), the covariate `age`, and no competing event.
+
+    Returns
+    -------
+    Fit
+
+    Raises
+    ------
+    InputError
+        If the name is unknown.
+
+    Examples
+    --------
+    >>> icjm.published("prias").label
+    'Published estimates: Tomer, PRIAS'
     """
-    parameters = published_parameters(name)
-    return fit_of(parameters, f"Published estimates: Yang et al., Canary PASS, {PUBLISHED[name]}")
+    return fit_of(published_parameters(name), f"Published estimates: {PUBLISHED[name]}")

@@ -14,7 +14,7 @@ from icjm_utils.inference.posterior import parameters_of
 from icjm_utils.model.design import Design
 from icjm_utils.model.parameters import VARIABLES
 
-FORMAT = 2  # version 1 has no notes, and only what its model files could say
+FORMAT = 3  # version 2 has no digest of its cohort, kinds of test or powers; version 1 has no notes either
 MAX_BYTES = 8_000_000_000
 
 

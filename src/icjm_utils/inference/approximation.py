@@ -29,9 +29,8 @@ class Approximation:
     def of_effects(self, design: Design, mean: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The same A and b for the random effects u = c - `mean`. Shapes (n, D, q, q) and (n, D, q)."""
         random = design.random
-        return self.precision[..., random[:, None], random], (self.shift - np.matvec(self.precision, mean))[
-            ..., random
-        ]
+        shift = self.shift - np.matvec(self.precision, mean)
+        return self.precision[..., random[:, None], random], shift[..., random]
 
 
 def _weights(
@@ -53,9 +52,8 @@ def _weights(
     z = residual * np.sqrt(weight)
     mills = np.exp(-(z**2) / 2 - log_ndtr(z)) / np.sqrt(2 * np.pi)
     below = data.below[:, None]
-    return weight * np.where(below, (mills * (mills + z)).clip(0, 1), 1), np.sqrt(weight) * np.where(
-        below, -mills, z
-    )
+    curvature = np.where(below, (mills * (mills + z)).clip(0, 1), 1)
+    return weight * curvature, np.sqrt(weight) * np.where(below, -mills, z)
 
 
 def share_informed(data: MarkerData) -> float:
@@ -116,7 +114,7 @@ def _first_guess(design: Design, histories: Histories) -> Parameters:
         np.diag(np.array(variances)[design.random])[None],
         np.zeros((1, design.n_causes, BASELINE_TERMS)),
         np.zeros((1, *design.in_hazard.shape)),
-        np.array([np.mean(design.spec.sensitivity)]),
+        np.mean([list(design.spec.chances.values())], axis=-1),
     )
 
 

@@ -12,6 +12,7 @@ import numpy as np
 import xarray as xr
 from tqdm import tqdm
 
+from icjm_utils.errors import progress_bar
 from icjm_utils.inference.kernel.chain import prepared
 from icjm_utils.inference.kernel.entry import Entry
 from icjm_utils.inference.kernel.target import Target
@@ -74,7 +75,7 @@ def sample_baselines(
     centres[:, -target.n_population :] = target.population.centre[-target.n_population :]
     centres, stop = centres.reshape(chains, -1, centres.shape[1]), Event()
     with (
-        tqdm(desc="Sampling", total=len(held), disable=not progress, leave=False) as bar,
+        progress_bar("Sampling", len(held), progress) as bar,
         ThreadPoolExecutor(available_cores()) as pool,
     ):
         try:

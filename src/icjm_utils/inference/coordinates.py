@@ -32,8 +32,9 @@ class Rescaled(Transform):
         return affine(lambda x: self.centre + (x.ravel() @ self.factor).reshape(x.shape), x)
 
     def forward(self, value: Tensor, *_: Any) -> Tensor:
-        moved = (pt.log(value) if self.log else value) - self.centre
-        return (moved.ravel() @ np.linalg.inv(self.factor)).reshape(self.centre.shape)
+        value, inverse = pt.specify_shape(value, self.centre.shape), np.linalg.inv(self.factor)
+        linear = pt.log(value) if self.log else value
+        return affine(lambda x: ((x - self.centre).ravel() @ inverse).reshape(x.shape), linear)
 
     def backward(self, value: Tensor, *_: Any) -> Tensor:
         return pt.exp(self._linear(value)) if self.log else self._linear(value)
@@ -67,13 +68,8 @@ def patient_coefficients(
     patients, place = pack_patients(problem, slice(None)), design.sigma_of_coefficient[design.random]
     trust = affine(lambda precision: np.append(precision * problem.rough.sigma[0] ** 2, 1)[place], precision)
     z = pm.Flat("z", dims=dims, shape=(len(mode), design.n_effects))
-    coefficients, total = (
-        Whiten()
-        .make_node(
-            *map(data, patients), w, trust, mean, z, np.zeros((0, 0)), pt.constant(1.0, dtype="float64")
-        )
-        .outputs[:2]
-    )
+    inputs = *map(data, patients), w, trust, mean, z, np.zeros((0, 0)), pt.constant(1.0, dtype="float64")
+    coefficients, total = Whiten().make_node(*inputs).outputs[:2]
     rows = patients.shift.size // design.n_effects  # those that fill up the last block cancel here
     constant = len(mode) * design.n_effects * np.log(2 * np.pi) / 2
     pm.Potential("effects_prior", total - rows * log_diagonal.sum() - constant)

@@ -12,6 +12,7 @@ from pytensor.tensor import TensorVariable as Tensor
 from icjm_utils.errors import InputError, one_of, quoted
 from icjm_utils.inference.algebra import affine, data, precision_of
 from icjm_utils.inference.coordinates import Rescaled, baseline_coefficients, patient_coefficients
+from icjm_utils.inference.graph_kernel import KernelDensity, KernelModel
 from icjm_utils.inference.posterior import DIMENSIONS, coordinates, names_of
 from icjm_utils.inference.problem import (
     COEFFICIENT_SD,
@@ -21,18 +22,15 @@ from icjm_utils.inference.problem import (
 )
 from icjm_utils.inference.scales import population_scales
 from icjm_utils.model.basis import BASELINE_TERMS, baseline_penalty
-from icjm_utils.model.likelihood import Stretches
+from icjm_utils.model.likelihood import Factor
 
 
 class _Priors:
     """Adds each population variable, with the user's prior if there is one."""
 
     def __init__(self, problem: Problem, given: Mapping[str, Any]) -> None:
-        spec, start, scales = (
-            problem.design.spec,
-            problem.coordinates(problem.rough),
-            population_scales(problem),
-        )
+        spec, scales = problem.design.spec, population_scales(problem)
+        start = problem.coordinates(problem.rough)
         self.rescaled = {
             name: Rescaled(start[name][0], scales[name], log=name == "log_precision") for name in scales
         }
@@ -47,8 +45,8 @@ class _Priors:
             "smoothing": (pm.Gamma.dist(*spec.priors.smoothing), smoothing),
         }
         self._usual = {name: pair for name, pair in self._usual.items() if pair[1].centre.size}
-        if spec.estimates_sensitivity:
-            self._usual["sensitivity"] = pm.Uniform.dist(*spec.sensitivity), None
+        for name, limits in spec.estimated_chances.items():
+            self._usual[name] = pm.Uniform.dist(*limits), None
         for name, prior in given.items():
             if name not in self._usual:
                 raise InputError(
@@ -61,6 +59,7 @@ class _Priors:
             ):
                 raise InputError(f"priors[{name!r}] is not a distribution. Write it as pm.Normal.dist(0, 1).")
         self._given = given
+        self._added: dict[str, Tensor] = {}
 
     def __call__(self, name: str, shown_as: str, dims: tuple[str, ...]) -> Tensor:
         model = pm.modelcontext(None)
@@ -69,7 +68,45 @@ class _Priors:
             return pt.zeros(shape)
         prior, transform = (self._given[name], None) if name in self._given else self._usual[name]
         options = {} if transform is None else {"default_transform": transform, "initval": transform.start}
-        return model.register_rv(change_dist_size(prior, shape), shown_as, dims=dims or None, **options)
+        self._added[name] = model.register_rv(
+            _sized(name, prior, shape), shown_as, dims=dims or None, **options
+        )
+        return self._added[name]
+
+    def kernel_density(self, model: pm.Model, problem: Problem) -> Tensor:
+        """The kernel has the usual priors. For one that the user gave, the usual one is taken out again."""
+        parts, correction = [], pt.zeros(())
+        for name in (
+            "beta",
+            "residual_precision",
+            "root",
+            "log_hazard_ratio",
+            *problem.design.spec.chances,
+            "smoothing",
+            "baseline_raw",
+            "z",
+        ):
+            variable = self._added.get(name, model.named_vars.get(name))
+            if variable not in model.free_RVs:
+                continue
+            coordinates = model.rvs_to_values[variable]
+            if name in self._given:
+                (usual, rescaled), [value] = self._usual[name], model.replace_rvs_by_values([variable])
+                coordinates = rescaled.forward(value)
+                correction += model.logp([variable])
+                correction -= pt.sum(pm.logp(usual, value) + rescaled.log_jac_det(coordinates))
+            parts.append(coordinates.ravel())
+        return KernelDensity(problem).make_node(pt.concatenate(parts)).outputs[0] + correction
+
+
+def _sized(name: str, prior: Tensor, shape: tuple[int, ...]) -> Tensor:
+    """A prior for the whole variable. A multivariate one covers its last axes."""
+    given = prior.type.shape if None not in prior.type.shape else tuple(prior.shape.eval(mode="FAST_COMPILE"))
+    if len(given) > len(shape) or any(
+        own not in (1, size) for own, size in zip(given[::-1], shape[::-1], strict=False)
+    ):
+        raise InputError(f"priors[{name!r}] has the shape {given}. Give it the variable's, {shape}, or none.")
+    return change_dist_size(prior, shape[: len(shape) - prior.owner.op.ndim_supp])
 
 
 def build_model(
@@ -82,7 +119,7 @@ def build_model(
     design, prior = problem.design, _Priors(problem, priors or {})
     scaled = "scaled_" * (design.spec.priors.units == "scaled")
     coords = coordinates(design) | {"patient": list(ids), "coefficient": range(design.n_coefficients)}
-    with pm.Model(coords=coords) as model:
+    with KernelModel(coords=coords) as model:
         beta = prior("beta", f"{scaled}beta", DIMENSIONS["beta"])
         precision = prior("residual_precision", f"{scaled}residual_precision", DIMENSIONS["sigma"])
         root, log_diagonal, w = covariance_prior(design.n_effects, prior.rescaled["root"])
@@ -93,9 +130,10 @@ def build_model(
         name = f"{scaled}log_hazard_ratio" if design.in_hazard.all() else "unmasked_log_hazard_ratio"
         log_ratio = prior("log_hazard_ratio", name, DIMENSIONS["log_hazard_ratio"]) * design.in_hazard
         baseline = baseline_prior(problem, prior("smoothing", "smoothing", ("cause",)), log_ratio)
-        known = not design.spec.estimates_sensitivity
-        sensitivity = design.spec.sensitivity[0] if known else prior("sensitivity", "sensitivity", ())
-        event_likelihood(problem, coefficients, baseline, log_ratio, sensitivity)
+        chances = [
+            prior(name, name, ()) if low < high else low for name, (low, high) in design.spec.chances.items()
+        ]
+        event_likelihood(problem, coefficients, baseline, log_ratio, chances)
 
         values = {"beta": beta, "sigma": precision**-0.5, "covariance": pt.sum(root[:, None] * root, axis=2)}
         values |= {"baseline": baseline, "log_hazard_ratio": log_ratio}
@@ -108,6 +146,8 @@ def build_model(
             problem.units.restore_coefficients(coefficients) if scaled else coefficients,
             dims=("patient", "coefficient"),
         )
+    if parameterisation == "whitened" and not set(priors or ()) & set(design.spec.chances):
+        model.sum_terms_by(prior.kernel_density(model, problem))
     return model
 
 
@@ -192,17 +232,19 @@ def _log_hazard(
     return pt.sum(data(columns) * multipliers[:, None, :], axis=2)
 
 
-def _log_chance_of_results(stretches: Stretches, integral: Tensor, sensitivity: Any) -> Tensor:
-    """The sum over the stretches in which the onset could have been, and over none."""
-    steps = pt.zeros(stretches.start.shape)[np.nonzero(stretches.stop > stretches.start)].set(integral)
-    total = pt.cumsum(steps, axis=1)
-    onsets = -pt.exp(steps - total) * pt.expm1(-steps)
-    missed = pt.sum(onsets * (1 - sensitivity) ** stretches.misses.astype(float), axis=1)
-    return pt.log(pt.where(stretches.found, sensitivity * missed, missed + pt.exp(-total[:, -1])))
+def _log_chance_of_results(factor: Factor, integral: Tensor, chances: list[Any]) -> Tensor:
+    """The sum of weight times probability, over entry, the spans between tests, and "not yet"."""
+    assert factor.stretches and factor.spans is not None
+    hazards = pt.zeros(factor.spans.shape)[np.nonzero(factor.spans)].set(integral)
+    total, weights = pt.cumsum(hazards, axis=1), factor.stretches.weights(chances)
+    onsets = -pt.exp(hazards - total) * pt.expm1(-hazards)
+    return pt.log(
+        weights[:, 0] + pt.sum(onsets * weights[:, 1:-1], axis=1) + pt.exp(-total[:, -1]) * weights[:, -1]
+    )
 
 
 def event_likelihood(
-    problem: Problem, coefficients: Tensor, baseline: Tensor, log_ratio: Tensor, sensitivity: Any
+    problem: Problem, coefficients: Tensor, baseline: Tensor, log_ratio: Tensor, chances: list[Any]
 ) -> None:
     """Section 3.3: each factor integrates one cause's hazard over one stretch of a patient's time."""
     width = max(factor.times.shape[1] for factor in problem.factors)
@@ -225,6 +267,7 @@ def event_likelihood(
         within, pt.log1mexp(-integral), pt.where(exact, pt.log(integral), -integral * survived)
     )
     pm.Potential("events", log_factor)
-    if stretches := problem.factors[0].stretches:
-        tested = integral[: len(problem.factors[0].patients)]
-        pm.Potential("test_results", _log_chance_of_results(stretches, tested, sensitivity))
+    if (tested := problem.factors[0]).stretches:
+        pm.Potential(
+            "test_results", _log_chance_of_results(tested, integral[: len(tested.patients)], chances)
+        )

@@ -1,7 +1,6 @@
 """Posterior draws as an ArviZ DataTree: its layout, its summary and the verdict on convergence."""
 
 import itertools
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Self
@@ -10,7 +9,6 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from icjm_utils.model.basis import BASELINE_TERMS
 from icjm_utils.model.design import Design
 from icjm_utils.model.parameters import VARIABLES, Parameters
 
@@ -21,8 +19,7 @@ DIMENSIONS = {
     "baseline": ("cause", "spline"),
     "log_hazard_ratio": ("cause", "hazard_term"),
     "smoothing": ("cause",),
-    "sensitivity": (),
-}
+}  # and a scalar for each of the tests' chances that is estimated
 MAX_R_HAT = 1.01
 MIN_ESS = 400
 
@@ -34,7 +31,7 @@ def coordinates(design: Design) -> dict[str, list[Any]]:
         "effect": list(range(design.n_effects)),
         "other_effect": list(range(design.n_effects)),
         "cause": list(design.causes),
-        "spline": list(range(1, BASELINE_TERMS + 1)),
+        "spline": list(range(1, design.n_splines + 1)),
         "hazard_term": design.hazard_terms,
     }
 
@@ -43,13 +40,15 @@ def names_of(design: Design) -> list[str]:
     """The population variables that this model has."""
     coords = coordinates(design)
     names = [name for name, dims in DIMENSIONS.items() if all(coords[dim] for dim in dims)]
-    return [name for name in names if name != "sensitivity" or design.spec.estimates_sensitivity]
+    return [*names, *design.spec.estimated_chances]
 
 
 def to_tree(design: Design, draws: Mapping[str, np.ndarray], stats: xr.Dataset | None = None) -> xr.DataTree:
     """`draws` have chain and draw as their first axes. A variable that the model lacks is left out."""
+    if "chances" in draws:
+        draws = {**draws, **dict(zip(design.spec.chances, np.moveaxis(draws["chances"], -1, 0), strict=True))}
     variables = {
-        name: (("chain", "draw", *DIMENSIONS[name]), draws[name])
+        name: (("chain", "draw", *DIMENSIONS.get(name, ())), draws[name])
         for name in names_of(design)
         if name in draws
     }
@@ -65,13 +64,17 @@ def to_tree(design: Design, draws: Mapping[str, np.ndarray], stats: xr.Dataset |
 def parameters_of(design: Design, tree: xr.DataTree) -> Parameters:
     posterior, coords = tree["posterior"], coordinates(design)
     count = posterior.sizes["chain"] * posterior.sizes["draw"]
-    arrays, sampled = {}, names_of(design)
-    for name in VARIABLES:
-        shape = (count, *(len(coords[dim]) for dim in DIMENSIONS[name]))
-        # What was not sampled is empty, or is the known sensitivity.
-        known = design.spec.sensitivity[0]
-        arrays[name] = posterior[name].to_numpy().reshape(shape) if name in sampled else np.full(shape, known)
-    return Parameters(design, **arrays)
+    sampled = names_of(design)
+
+    def draws(name: str, known: float = 0) -> np.ndarray:
+        """What was not sampled is known, or has no entries."""
+        shape = (count, *(len(coords[dim]) for dim in DIMENSIONS.get(name, ())))
+        return posterior[name].to_numpy().reshape(shape) if name in sampled else np.full(shape, float(known))
+
+    chances = np.column_stack([draws(name, low) for name, (low, _) in design.spec.chances.items()])
+    return Parameters(
+        design, chances=chances, **{name: draws(name) for name in VARIABLES if name != "chances"}
+    )
 
 
 def named_draws(parameters: Parameters, smoothing: np.ndarray | None = None, *, full: bool) -> pd.DataFrame:
@@ -86,12 +89,13 @@ def named_draws(parameters: Parameters, smoothing: np.ndarray | None = None, *, 
     for k, cause in enumerate(design.causes):
         for place in np.flatnonzero(design.in_hazard[k]).tolist():
             columns[cause, design.hazard_terms[place]] = parameters.log_hazard_ratio[:, k, place]
-        for place in range(BASELINE_TERMS if full else 0):
+        for place in range(design.n_splines if full else 0):
             columns[cause, f"baseline_{place + 1}"] = parameters.baseline[:, k, place]
         if full and smoothing is not None:
             columns[cause, "smoothing"] = smoothing[:, k]
-    if design.spec.estimates_sensitivity:
-        columns["tests", "sensitivity"] = parameters.sensitivity
+    for name, chance in zip(design.spec.chances, parameters.chances.T, strict=True):
+        if name in design.spec.estimated_chances:
+            columns["tests", name] = chance
     sd = np.sqrt(np.diagonal(parameters.covariance, axis1=1, axis2=2))
     for j in range(design.n_effects):
         columns["effects", f"sd_{j}"] = sd[:, j]
@@ -117,7 +121,7 @@ def summarise(design: Design, tree: xr.DataTree) -> pd.DataFrame:
         from arviz_stats.base import array_stats
 
         chains = draws.to_numpy().T.reshape(-1, posterior.sizes["chain"], posterior.sizes["draw"])
-        with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # a stuck chain gives NaN
+        with np.errstate(all="ignore"):  # a stuck chain gives NaN
             table["ess_bulk"] = array_stats.ess(chains)
             if posterior.sizes["chain"] > 1:
                 table["r_hat"] = array_stats.rhat(chains)

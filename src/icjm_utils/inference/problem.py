@@ -13,8 +13,8 @@ from icjm_utils.inference.units import Units
 from icjm_utils.model.basis import BASELINE_TERMS, baseline_penalty
 from icjm_utils.model.checks import check_for_fitting
 from icjm_utils.model.data import Events, Histories, arrays_of, learn_design
-from icjm_utils.model.design import Design
 from icjm_utils.model.data_warnings import notes_on_fitting
+from icjm_utils.model.design import Design
 from icjm_utils.model.likelihood import Factor, event_factors
 from icjm_utils.model.parameters import Parameters
 from icjm_utils.model.spec import Spec
@@ -94,12 +94,9 @@ class Problem:
     def coordinates(self, parameters: Parameters) -> dict[str, np.ndarray]:
         """Each draw as the samplers' unconstrained variables, but with flat baseline hazards."""
         spec, count, causes = self.design.spec, len(parameters), self.design.n_causes
-        root, (shape, rate), (low, high) = (
-            np.linalg.cholesky(parameters.covariance),
-            spec.priors.smoothing,
-            spec.sensitivity,
-        )
-        share = (parameters.sensitivity[:, None] - low) / (high - low) if low < high else np.zeros((count, 0))
+        root, (shape, rate) = np.linalg.cholesky(parameters.covariance), spec.priors.smoothing
+        low, high = np.transpose(list(spec.chances.values()))
+        share = (parameters.chances - low)[:, low < high] / (high - low)[low < high]
         return {
             "beta": parameters.beta,
             "log_precision": -2 * np.log(parameters.sigma),
@@ -107,7 +104,7 @@ class Problem:
                 [np.log(np.diagonal(root, 0, 1, 2)), root[:, *np.tril_indices(root.shape[1], -1)]]
             ),
             "log_hazard_ratio": parameters.log_hazard_ratio,
-            "logit_sensitivity": logit(share),
+            "logit_chances": logit(share),
             "log_smoothing": np.full((count, causes), np.log(shape / rate)),
             "baseline_raw": np.zeros((count, causes, BASELINE_TERMS)),
         }

@@ -10,8 +10,8 @@ import numpy as np
 import pyarrow
 import xarray as xr
 from threadpoolctl import threadpool_limits
-from tqdm import tqdm
 
+from icjm_utils.errors import progress_bar
 from icjm_utils.inference.posterior import Diagnostics, summarise, to_tree
 from icjm_utils.inference.problem import Problem
 
@@ -21,7 +21,9 @@ STATISTICS = ["diverging", "energy", "logp", "n_steps", "step_size", "depth"]
 # A run that stops by itself asks for more than the verdict does, so that a lucky look cannot flatter it.
 STOP_R_HAT, STOP_ESS = 1.008, 600
 AUTO_TUNE = 150
-MOST_DRAWS = 5000  # a chain, for each of at most three step sizes
+MOST_DRAWS = 5000  # a chain, in each attempt
+ATTEMPTS = 3
+FIXED_MAX_STEP = 0.3
 GROWTH = 1.25
 TURN = 60  # draws by which a running chain may get ahead of a waiting one
 _SPARE = 10_000  # so that a chain is paused and looked at, and never ends by itself
@@ -39,7 +41,19 @@ class Run:
     progress: bool = False
     max_r_hat: float = STOP_R_HAT
     min_ess: float = STOP_ESS
-    max_step: float = np.pi
+    attempt: int = 1
+
+    @property
+    def max_step(self) -> float:
+        """A run of a given length is long and so dear to repeat, and takes shorter steps from the start."""
+        return FIXED_MAX_STEP / self.attempt if self.draws else np.pi
+
+    def should_retry(self, tree: xr.DataTree) -> bool:
+        return self.attempt < ATTEMPTS and bool(tree["sample_stats"]["diverging"].any())
+
+    def with_smaller_steps(self) -> "Run":
+        accept = 1 - (1 - self.target_accept) / 3
+        return replace(self, tune=2 * self.tune, target_accept=accept, attempt=self.attempt + 1)
 
     @property
     def stride(self) -> int:
@@ -95,7 +109,7 @@ class _Chains:
         self.chains = [make_chain(run) for _ in range(run.chains)]
         self._seeds = rng.integers(2**62, size=run.chains).tolist()
         self._samplers: dict[int, Any] = {}
-        self._bar = stack.enter_context(tqdm(desc="Sampling", disable=not run.progress, leave=False))
+        self._bar = stack.enter_context(progress_bar("Sampling", 0, run.progress))
 
     def _start(self, number: int) -> None:
         import nutpie
@@ -147,10 +161,7 @@ class _Chains:
     def tree(self, problem: Problem, traces: list[Trace], draws: int) -> xr.DataTree:
         each = [chain.parameters(trace, draws) for chain, trace in zip(self.chains, traces, strict=True)]
         stats = {
-            name: (
-                ("chain", "draw"),
-                np.array([trace.statistic(name, draws) for trace in traces]),
-            )
+            name: (("chain", "draw"), np.array([trace.statistic(name, draws) for trace in traces]))
             for name in STATISTICS
         }
         values = {name: np.array([one[name] for one in each]) for name in each[0]}
@@ -169,19 +180,17 @@ class _Chains:
         )
 
 
-def _until_converged(
-    problem: Problem, chains: _Chains, last_try: bool
-) -> tuple[xr.DataTree, list[Trace]] | None:
-    """None if there was a divergence and smaller steps are still to be tried."""
+def _attempt(problem: Problem, chains: _Chains) -> tuple[xr.DataTree, list[Trace]]:
+    """Sample the draws asked for; or else until the chains converge, diverge or reach their limit."""
     run = chains.run
-    draws = min(int(np.ceil(2 * run.min_ess / run.chains)), MOST_DRAWS)
+    draws = run.draws or min(int(np.ceil(2 * run.min_ess / run.chains)), MOST_DRAWS)
     while True:
         traces = chains.advance(draws)
         tree = chains.tree(problem, traces, draws)
+        if run.draws or run.should_retry(tree) or draws == MOST_DRAWS:
+            return tree, traces
         found = Diagnostics.of(summarise(problem.design, tree), tree)
-        if found.divergences and not last_try:
-            return None
-        if found.mixed(run.max_r_hat, run.min_ess) or draws == MOST_DRAWS:
+        if found.mixed(run.max_r_hat, run.min_ess):
             return tree, traces
         needed = np.nan_to_num(
             max(run.min_ess / found.ess_bulk, (found.r_hat - 1) / (run.max_r_hat - 1)), nan=2
@@ -197,20 +206,14 @@ def sample(
     *,
     patients: bool = True,
 ) -> xr.DataTree:
-    """The group `sample_stats` has the number of step sizes tried as its attribute `attempts`."""
-    for attempt in (1, 2, 3):
+    """After a divergence the chains start again with smaller steps. `sample_stats` counts the `attempts`."""
+    while True:
         with ExitStack() as stack, threadpool_limits(1):  # matrices this small gain nothing from threads
             chains = _Chains(make_chain, run, rng, stack)
-            if run.draws:
-                traces = chains.advance(run.draws)
-                tree = chains.tree(problem, traces, run.draws)
-            elif found := _until_converged(problem, chains, last_try=attempt == 3):
-                tree, traces = found
-            else:
-                run = replace(run, tune=2 * run.tune, target_accept=1 - (1 - run.target_accept) / 3)
-                continue
-            if patients:
-                tree["patients"] = chains.patients(traces, tree["posterior"].sizes["draw"])
-            tree["sample_stats"].attrs["attempts"] = attempt
-            break
-    return tree
+            tree, traces = _attempt(problem, chains)
+            if not run.should_retry(tree):
+                if patients:
+                    tree["patients"] = chains.patients(traces, tree["posterior"].sizes["draw"])
+                tree["sample_stats"].attrs["attempts"] = run.attempt
+                return tree
+        run = run.with_smaller_steps()

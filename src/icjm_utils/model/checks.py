@@ -6,11 +6,12 @@ import numpy as np
 import pandas as pd
 
 from icjm_utils.cohort import cells
-from icjm_utils.cohort.outcomes import yes_or_no
+from icjm_utils.cohort.layouts import differs_within
+from icjm_utils.cohort.outcomes import Tests, yes_or_no
 from icjm_utils.cohort.records import Columns, Records, below_limit
 from icjm_utils.cohort.settings import COMPETING, PRIMARY, Settings, key
 from icjm_utils.cohort.table import Table, report_missing_column
-from icjm_utils.errors import Problems, one_of, quoted
+from icjm_utils.errors import InputError, Problems, one_of, quoted
 from icjm_utils.model.design import Design
 from icjm_utils.model.families import outside_domain
 from icjm_utils.model.spec import Covariate, Marker, Spec
@@ -49,10 +50,8 @@ def _numbers(table: Columns, name: str, scale: str, problems: Problems) -> np.nd
         parsed = cells.parse(written, name, Settings())
         cells.finite(written, name, parsed, problems)
         if not np.isinf(parsed).any():
-            fault, remedy = (
-                "the model needs numbers, but it is read as text",
-                "Take it out of `text_columns`.",
-            )
+            fault = "the model needs numbers, but it is read as text"
+            remedy = "Take it out of `text_columns`, or store it as numbers and not as categories."
             problems.add(table.places.source, fault, remedy, column=name)
         return None
     remedy = "Correct it, or leave the cell blank if it stands for a missing value."
@@ -71,9 +70,13 @@ def _check_covariate(
     values, source = patients.values.get(name), patients.places.source
     if values is None and name in records.measurements.values:
         remedy = "A covariate is fixed at entry: give it one value for each patient, or make it a marker."
-        problems.add(records.measurements.places.source, "it is recorded by visit", remedy, column=name)
+        visits, fault = records.measurements, "{} differs from this patient's other rows"
+        odd = differs_within(visits.values[name], records.owner)
+        visits.places.report(problems, odd, name, visits.values[name], fault, remedy)
+        if not odd.any():
+            problems.add(visits.places.source, "it is recorded by visit", remedy, column=name)
         return
-    plain = covariate.transform == "none" and covariate.center == 0
+    plain = covariate.transform == "none" and covariate.center == 0 and covariate.power == 1
     is_text = name in design.levels if design else values is not None and values.dtype == object and plain
     if values is None or not is_text:
         values = _numbers(patients, name, covariate.transform, problems)
@@ -117,9 +120,8 @@ def _check_marker(marker: Marker, records: Records, problems: Problems) -> None:
     report(problems, below_limit(records, name), name, values, fault, "Give the count itself.")
     if trials is not None:
         counts[key(marker.trials)] = trials
-        report(
-            problems, measured & np.isnan(trials), key(marker.trials), trials, "it is missing", "Fill it in."
-        )
+        lacking = measured & np.isnan(trials)
+        report(problems, lacking, key(marker.trials), trials, "it is missing", "Fill it in.")
     for column, numbers in counts.items():
         odd = measured & ((numbers < 0) | (np.mod(numbers, 1) > 0))
         report(problems, odd, column, numbers, "{} is not a count", "Give a whole number, 0 or more.")
@@ -146,14 +148,43 @@ def check_values(spec: Spec, records: Records, problems: Problems, design: Desig
         problems.add(visits.places.source, fault, remedy, patient=patients.places.ids[counts.argmax()])
 
 
+def kind_of_test(spec: Spec, kind: str | None, argument: str = "kind") -> int:
+    """The place of a kind of test among the model's."""
+    names = spec.kind_names
+    if kind is None and len(names) <= 1:
+        return 0
+    if not names:
+        raise InputError(
+            f"The kind of test is {quoted(kind)}, but this model has no kinds. Leave the kind out, or give "
+            "each a sensitivity, in the model file or by fit.assuming."
+        )
+    if key(kind) not in names:
+        fault = "is missing" if kind is None else f"{quoted(kind)} is unknown"
+        raise InputError(f"The kind of test {fault}, and {argument} must name it. {one_of(kind, names)}")
+    return names.index(key(kind))
+
+
+def _check_kinds(spec: Spec, tests: Tests, problems: Problems) -> None:
+    names = spec.kind_names
+    if "kind" not in tests.places.headers:
+        fault = f"the model has a sensitivity for each kind of test ({', '.join(names)}), but no such column"
+        problems.add(tests.places.source, fault, "Add it, or give the model one sensitivity.", column="kind")
+        return
+    wrong = np.array([kind not in names for kind in tests.kind], dtype=bool)
+    remedy = f"Use one of the model's kinds: {', '.join(names)}."
+    tests.places.report(problems, tests.kind == "", "kind", tests.kind, "the test's kind is missing", remedy)
+    tests.places.report(problems, wrong, "kind", tests.kind, "{} is not a known kind of test", remedy)
+
+
 def check_outcomes(spec: Spec, records: Records, problems: Problems, design: Design | None = None) -> None:
     """The model can give the recorded outcomes a likelihood."""
     source = records.patients.places.source
-    if spec.tests_can_miss and records.tests is None:
-        remedy = (
-            "Add a table `tests` with every test's patient_id, time and result, or use a sensitivity of 1."
-        )
+    if (spec.tests_can_miss or spec.kinds) and records.tests is None:
+        columns = "patient_id, time, kind and result" if spec.kinds else "patient_id, time and result"
+        remedy = f"Add a table `tests` with every test's {columns}, or use a sensitivity of 1."
         problems.add(source, "the model's tests can miss, but only the last negative one is given", remedy)
+    elif spec.kinds and records.tests:
+        _check_kinds(spec, records.tests, problems)
     if design and design.n_causes == 1 and (records.patients.values["status"] == COMPETING).any():
         remedy = "Use a fit with both causes, or record those patients as censored."
         problems.add(source, "it has competing events, and the fit has one cause", remedy, column="status")

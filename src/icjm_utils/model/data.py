@@ -1,6 +1,7 @@
 """A cohort as the arrays that the likelihood reads."""
 
-from dataclasses import dataclass
+import hashlib
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -11,6 +12,7 @@ from icjm_utils.model.basis import BASELINE_TERMS, DEGREE, even_knots, quantile_
 from icjm_utils.model.checks import marker_numbers, number_columns
 from icjm_utils.model.design import Design
 from icjm_utils.model.families import MarkerData, transform
+from icjm_utils.model.results import Results
 from icjm_utils.model.spec import Spec
 
 
@@ -36,38 +38,60 @@ class Events:
     """The paper's T_i and delta_i, each of shape (n,).
 
     A censored patient is known to be free of the primary event at `last_negative` and of the competing
-    one at `exit_time`, which is also what a forecast conditions on. Where tests can miss, he is not, and
-    `negatives` has the times of all his negative tests, shape (n, tests), rising and padded with infinity.
+    one at `exit_time`, which is also what a forecast conditions on. Under a model that hides onsets he is
+    not, and `tests` has all his results.
     """
 
     last_negative: np.ndarray
     exit_time: np.ndarray
     status: np.ndarray
-    negatives: np.ndarray | None = None
+    tests: Results | None = None
 
     @classmethod
-    def of(cls, records: Records, *, with_tests: bool = False) -> Self:
-        left, right, status = (records.patients.values[name] for name in OUTCOME_COLUMNS[1:])
-        if not with_tests or records.tests is None:
-            return cls(left, right, status)
-        negative = ~records.tests.positive
-        present = _padding(records.tests.owner[negative], len(records.patients.places.ids))
-        negatives = np.full(present.shape, np.inf)
-        negatives[present] = records.tests.time[negative]
-        return cls(left, right, status, negatives)
+    def of(cls, records: Records, spec: Spec | None = None) -> Self:
+        """With a `spec`, they include the tests, by its kinds."""
+        events = cls(*(records.patients.values[name] for name in OUTCOME_COLUMNS[1:]))
+        if spec is None:
+            return events
+        if records.tests is None:
+            return replace(events, tests=events.results)
+        tests, names = records.tests, spec.kind_names
+        if not names:
+            tests = tests.without_kinds()
+        kind = np.array([names.index(name) if names else 0 for name in tests.kind], dtype=int)
+        present = _padding(tests.owner, len(events.status))
+        results = Results(
+            np.full(present.shape, np.inf), np.zeros(present.shape, int), np.zeros_like(present)
+        )
+        results.time[present] = tests.time
+        results.kind[present] = kind
+        results.positive[present] = tests.positive
+        return replace(events, tests=results)
 
     @classmethod
     def event_free(
-        cls, last_negative: np.ndarray, untreated_until: float, negatives: np.ndarray | None = None
+        cls, last_negative: np.ndarray, untreated_until: float, tests: Results | None = None
     ) -> Self:
         n = len(last_negative)
-        return cls(last_negative, np.full(n, float(untreated_until)), np.full(n, CENSORED), negatives)
+        return cls(last_negative, np.full(n, float(untreated_until)), np.full(n, CENSORED), tests)
+
+    @property
+    def exact(self) -> np.ndarray:
+        """The patients whose primary event was seen as it happened."""
+        return (self.status == PRIMARY) & (self.last_negative == self.exit_time)
+
+    @property
+    def results(self) -> Results:
+        """Without a table of tests, the last negative one stands for them all, which suits perfect tests."""
+        if self.tests is not None:
+            return self.tests
+        found = (self.status == PRIMARY) & ~self.exact
+        time = np.column_stack([self.last_negative, np.where(found, self.exit_time, np.inf)])
+        return Results(time, np.zeros(time.shape, int), np.column_stack([np.zeros_like(found), found]))
 
     def select(self, patients: Any) -> "Events":
-        negatives = None if self.negatives is None else self.negatives[patients]
-        return Events(
-            self.last_negative[patients], self.exit_time[patients], self.status[patients], negatives
-        )
+        tests = self.tests and self.tests.select(patients)
+        return Events(self.last_negative[patients], self.exit_time[patients], self.status[patients], tests)
 
 
 def _padding(owner: np.ndarray, n: int) -> np.ndarray:
@@ -81,6 +105,24 @@ def hazard_knots(spec: Spec, events: Events) -> tuple[float, ...]:
     if spec.knots == "even":
         return even_knots(interior, end)
     return quantile_knots(np.r_[events.last_negative, events.exit_time], interior, end)
+
+
+def cohort_digest(spec: Spec, records: Records) -> str:
+    """A checksum of the data that this model reads. No id or value can be recovered from it."""
+    events, visits = Events.of(records, spec), records.measurements.values
+    columns = [events.last_negative, events.exit_time, events.status]
+    columns += vars(events.results).values() if spec.tests_can_miss else []
+    columns += [records.patients.values[key(covariate.column)] for covariate in spec.covariates]
+    for marker in spec.markers:
+        values = marker_numbers(marker, records)
+        trials = visits.get(key(marker.trials), values)
+        parts = records.owner, visits["time"], values, trials, below_limit(records, marker.name)
+        columns += [part[~np.isnan(values)] for part in parts]
+    digest = hashlib.sha256()
+    for column in columns:  # in single precision, so that the same cohort from another format matches
+        is_text = column.dtype == object
+        digest.update(repr(column.tolist()).encode() if is_text else column.astype("<f4").tobytes())
+    return digest.hexdigest()[:16]
 
 
 def learn_design(spec: Spec, records: Records) -> Design:
@@ -114,7 +156,8 @@ def learn_design(spec: Spec, records: Records) -> Design:
         n_causes=2 if (events.status == COMPETING).any() else 1,
         two_valued=two_valued,
         limits=limits,
-        exact_events=bool((events.last_negative == events.exit_time)[events.status == PRIMARY].all()),
+        exact_events=bool(events.exact[events.status == PRIMARY].all()),
+        cohort_digest=cohort_digest(spec, records),
         event_names=(records.settings.primary_event, records.settings.competing_event),
     )
 
@@ -127,10 +170,8 @@ def histories_of(design: Design, records: Records) -> Histories:
         measured = ~np.isnan(values)
         present = _padding(records.owner[measured], n)
         time, value, trials = np.zeros((3, *present.shape))
-        time[present], value[present] = (
-            visits["time"][measured],
-            transform(marker.transform, values[measured]),
-        )
+        time[present] = visits["time"][measured]
+        value[present] = transform(marker.transform, values[measured])
         trials[present] = visits[key(marker.trials)][measured] if marker.trials and measured.any() else 1
         below = np.zeros_like(present)
         below[present] = below_limit(records, marker.name)[measured]
@@ -141,4 +182,5 @@ def histories_of(design: Design, records: Records) -> Histories:
 
 
 def arrays_of(design: Design, records: Records) -> tuple[Histories, Events]:
-    return histories_of(design, records), Events.of(records, with_tests=design.spec.tests_can_miss)
+    events = Events.of(records, design.spec if design.spec.hides_onsets else None)
+    return histories_of(design, records), events

@@ -6,13 +6,14 @@ import numpy as np
 
 from icjm_utils.cohort.records import Records
 from icjm_utils.cohort.settings import key
-from icjm_utils.errors import quoted, warn
+from icjm_utils.errors import counted, quoted, warn
 from icjm_utils.model.checks import number_columns
 from icjm_utils.model.data import Histories
 from icjm_utils.model.design import Design
-from icjm_utils.model.families import MarkerData, transform
+from icjm_utils.model.families import MarkerData, transform, untransform
 
 FAR_OUTSIDE_SDS = 5
+MOST_TIED = 0.4  # the share of a continuous marker's values that may be equal
 
 
 def _time_terms(data: MarkerData) -> Iterator[str]:
@@ -22,14 +23,25 @@ def _time_terms(data: MarkerData) -> Iterator[str]:
     most = int((moved & data.present).sum(axis=1).max())
     if distinct <= terms:
         yield (
-            f"{marker.name} is measured at only {distinct} distinct time{'s' * (distinct > 1)}, which cannot "
-            f"support its {terms} time term{'s' * (terms > 1)}: the priors decide its course. "
+            f"{marker.name} is measured at only {counted(distinct, 'distinct time')}, which cannot "
+            f"support its {counted(terms, 'time term')}: the priors decide its course. "
             "Lower its `degree` or `df`."
         )
     elif marker.random_time and most <= terms:
         yield (
-            f"No patient has {marker.name} at more than {most} time{'s' * (most > 1)}, which cannot support "
+            f"No patient has {marker.name} at more than {counted(most, 'time')}, which cannot support "
             f"{terms + 1} random effects. Lower its `degree` or `df`, or set `random: false` under `time`."
+        )
+
+
+def _tied_values(data: MarkerData) -> Iterator[str]:
+    values, counts = np.unique(data.value[data.present & ~data.below], return_counts=True)
+    if data.marker.continuous and (share := counts.max(initial=0) / data.present.sum()) > MOST_TIED:
+        tied = untransform(data.marker.transform, values[counts.argmax()])
+        yield (
+            f"{share:.0%} of the values of {data.marker.name} are tied at {tied:.6g}, which a continuous "
+            f"marker's errors cannot explain. If that is a detection limit, write those values as <{tied:.6g}. "
+            "Otherwise model the marker as yes/no or as a count."
         )
 
 
@@ -48,14 +60,11 @@ def _levels_without_events(design: Design, records: Records) -> Iterator[str]:
 
 
 def notes_on_fitting(design: Design, records: Records, histories: Histories) -> Iterator[str]:
+    """What in the data could keep a fit from converging, or leave it to the priors."""
     for data in histories.markers:
         yield from _time_terms(data)
+        yield from _tied_values(data)
     yield from _levels_without_events(design, records)
-    if (unit := records.settings.time_unit) != "years":
-        yield (
-            f"The cohort's times are in {unit}, but the fit works in years: its forecasts and plans take and "
-            "give years since entry, and its time terms are per year."
-        )
 
 
 def warn_if_far_outside(design: Design, records: Records) -> None:

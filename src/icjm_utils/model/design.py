@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from icjm_utils.cohort.settings import key
-from icjm_utils.model.basis import baseline_spline, natural_spline, polynomial
+from icjm_utils.model.basis import DEGREE, baseline_spline, natural_spline, polynomial
 from icjm_utils.model.families import transform
 from icjm_utils.model.spec import CAUSES, Covariate, Marker, Spec
 from icjm_utils.model.spec_file import load_spec
@@ -27,7 +27,7 @@ class Term(NamedTuple):
         given = values[key(self.covariate.column)]
         if self.level is not None:
             return given == self.level
-        return transform(self.covariate.transform, given) - self.covariate.center
+        return (transform(self.covariate.transform, given) - self.covariate.center) ** self.covariate.power
 
 
 class FixedTerm(NamedTuple):
@@ -54,12 +54,17 @@ class Design:
     levels: Mapping[str, Mapping[str, float]]
     spread: Mapping[str, tuple[float, float]]
     n_causes: int = 2
-    two_valued: Mapping[str, tuple[float, float, float]] = field(
-        default_factory=dict
-    )  # low, high, share high
+    # A number column of two values: the lower, the higher, and the share with the higher.
+    two_valued: Mapping[str, tuple[float, float, float]] = field(default_factory=dict)
     limits: Mapping[str, float] = field(default_factory=dict)  # a marker's usual detection limit
     exact_events: bool = False
     event_names: tuple[str, str] = ("progression", "treatment")
+    cohort_digest: str = ""  # of the training data; published and older fits have none
+
+    @property
+    def n_splines(self) -> int:
+        """Of a baseline hazard: 12 in a new fit, and any number in a published one."""
+        return len(self.hazard_knots) + DEGREE - 1
 
     @property
     def causes(self) -> tuple[str, ...]:
@@ -98,7 +103,7 @@ class Design:
     def _terms(self, covariate: Covariate) -> list[Term]:
         levels = list(self.levels.get(key(covariate.column), ()))
         if not levels:
-            return [Term(covariate.column, covariate)]
+            return [Term(covariate.name, covariate)]
         reference = key(covariate.reference or levels[0])
         return [
             Term(f"{covariate.column}[{level}]", covariate, level)
@@ -203,16 +208,14 @@ class Design:
         return basis
 
     def to_dict(self) -> dict[str, Any]:
-        return {entry.name: getattr(self, entry.name) for entry in fields(self)} | {
-            "spec": self.spec.to_dict()
-        }
+        values = {entry.name: getattr(self, entry.name) for entry in fields(self)}
+        return values | {"spec": self.spec.to_dict()}
 
     @classmethod
     def from_dict(cls, stored: Mapping[str, Any]) -> Self:
         """Version 1 of the stored formats has the first five fields, and always the paper's priors."""
-        values: dict[str, Any] = dict(stored) | {
-            "spec": load_spec({"priors": "paper"} | dict(stored["spec"]))
-        }
+        values = dict(stored)
+        values["spec"] = load_spec({"priors": "paper", **stored["spec"]})
         for name in {"time_knots", "spread", "two_valued"} & set(values):
             values[name] = {column: tuple(numbers) for column, numbers in values[name].items()}
         for name in {"hazard_knots", "event_names"} & set(values):

@@ -11,39 +11,9 @@ from icjm_utils.model.data import Events, Histories
 from icjm_utils.model.design import Design
 from icjm_utils.model.families import log_density
 from icjm_utils.model.parameters import Parameters
+from icjm_utils.model.results import TINY, Stretches, chance_of_results
 
 QUADRATURE_POINTS = 15
-TINY = np.finfo(float).tiny
-
-
-@dataclass(frozen=True)
-class Stretches:
-    """The time between each test and the one before, for n patients. Shapes are (n, J).
-
-    An onset in a stretch was missed by `misses` tests, and then `found` or not. Patients with fewer than J
-    tests have stretches of no length at the end.
-    """
-
-    start: np.ndarray
-    stop: np.ndarray
-    misses: np.ndarray
-    found: np.ndarray  # (n,)
-
-    @classmethod
-    def of(cls, events: Events) -> "Stretches":
-        """Without a table of tests, the last negative one stands for them all, which suits perfect tests."""
-        negatives = events.last_negative[:, None] if events.negatives is None else events.negatives
-        found = (events.status == PRIMARY) & (events.exit_time > 0)
-        last = np.where(found, events.exit_time, events.last_negative)[:, None]
-        ends = np.hstack([np.zeros_like(last), np.minimum(negatives, last), last])
-        misses = np.isfinite(negatives).sum(axis=1, keepdims=True) - np.arange(ends.shape[1] - 1)
-        used = np.flatnonzero((np.diff(ends) > 0).any(axis=0))
-        return cls(ends[:, used], ends[:, used + 1], misses[:, used].clip(0), found)
-
-    def chances(self, sensitivity: np.ndarray) -> np.ndarray:
-        """Of the patient's results, if the onset is in each stretch. Shape (n, D, J)."""
-        r = sensitivity[:, None]
-        return (1 - r) ** self.misses[:, None] * r ** self.found[:, None, None]
 
 
 @dataclass(frozen=True)
@@ -51,8 +21,8 @@ class Factor:
     """One factor of the event likelihood, for the m patients who have it.
 
     With H the sum of `weights` times the cause's hazard at `times`, both of shape (m, K), the factor is
-    exp(-H) for `survived`, 1 - exp(-H) for `within` and H itself for `exact`. For `tested`, each row is one
-    of the `stretches` that has any length, and the factor is their sum over the onsets that fit the results.
+    exp(-H) for `survived`, 1 - exp(-H) for `within` and H itself for `exact`. For `tested`, each row is a
+    span between two tests, and the factor is the sum over `stretches` of weight times probability.
     """
 
     name: str
@@ -62,25 +32,24 @@ class Factor:
     times: np.ndarray
     weights: np.ndarray
     stretches: Stretches | None = None
+    spans: np.ndarray | None = None  # (n, J): those of the spans between tests that have any length
 
 
-def _tested(events: Events, end: float) -> Factor:
-    stretches = Stretches.of(events)
-    real = stretches.stop > stretches.start
-    start, stop = stretches.start[real], stretches.stop[real]
-    # A short stretch needs fewer points than the whole of follow-up does for the same error.
-    points = min(
-        4 + int(np.ceil(QUADRATURE_POINTS * np.max(stop - start, initial=0) / end)), QUADRATURE_POINTS
-    )
-    nodes = gauss_legendre(start, stop, points)
-    return Factor("test_results", 0, "tested", np.nonzero(real)[0], *nodes, stretches)
+def _tested(design: Design, events: Events) -> Factor:
+    start, stop = events.results.between_tests()
+    stretches, spans = events.results.stretches(stop, design.spec.n_kinds), stop > start
+    # A short span needs fewer points than the whole of follow-up does for the same error.
+    longest = np.max(stop - start, initial=0) / design.hazard_knots[-1]
+    points = min(4 + int(np.ceil(QUADRATURE_POINTS * longest)), QUADRATURE_POINTS)
+    nodes = gauss_legendre(start[spans], stop[spans], points)
+    return Factor("test_results", 0, "tested", np.nonzero(spans)[0], *nodes, stretches, spans)
 
 
 def event_factors(design: Design, events: Events) -> list[Factor]:
     """The paper's three cases as products of five factors.
 
     Its double integral for an event found in (L, R] is S(L) - S(R) = S(L) (1 - exp(-(H(R) - H(L)))).
-    Where tests can miss, one factor for all of a patient's results takes the place of the first two.
+    Where onsets can be hidden, one factor for all of a patient's results takes the place of the first two.
     """
     entry, left, right = np.zeros(len(events.status)), events.last_negative, events.exit_time
     primary = events.status == PRIMARY
@@ -95,30 +64,29 @@ def event_factors(design: Design, events: Events) -> list[Factor]:
         who = np.flatnonzero(among)
         return who, right[who, None], np.ones((len(who), 1))
 
-    if events.negatives is None:
+    if events.tests is None:
         factors = [
             Factor("no_primary_by_last_negative", 0, "survived", *over(entry, left)),
             Factor("primary_in_interval", 0, "within", *over(left, right, primary)),
         ]
     else:
-        factors = [_tested(events, design.hazard_knots[-1])]
+        factors = [_tested(design, events)]
     factors += [
-        Factor("primary_at_exit", 0, "exact", *at_exit(primary & (left == right))),
+        Factor("primary_at_exit", 0, "exact", *at_exit(events.exact)),
         Factor("no_competing_before_exit", 1, "survived", *over(entry, right)),
         Factor("competing_at_exit", 1, "exact", *at_exit(events.status == COMPETING)),
     ]
-    return [factor for factor in factors if len(factor.patients) and factor.cause < design.n_causes]
+    factors = [factor for factor in factors if len(factor.patients) or factor.stretches]
+    return [factor for factor in factors if factor.cause < design.n_causes]
 
 
-def _chance_of_results(stretches: Stretches, sensitivity: np.ndarray, integral: np.ndarray) -> np.ndarray:
-    steps = np.zeros((*stretches.start.shape, *integral.shape[1:]))  # (n, J, D, M)
-    steps[stretches.stop > stretches.start] = integral
-    chances = stretches.chances(sensitivity)
-    total, free = np.zeros_like(steps[:, 0]), np.ones_like(steps[:, 0])
-    for j in range(steps.shape[1]):
-        total = total - chances[:, :, j, None] * free * np.expm1(-steps[:, j])
-        free = free * np.exp(-steps[:, j])
-    return total + free * ~stretches.found[:, None, None]
+def _chance_of_results(factor: Factor, chances: np.ndarray, integral: np.ndarray) -> np.ndarray:
+    assert factor.stretches and factor.spans is not None
+    hazards = np.zeros((*factor.spans.shape, *integral.shape[1:]))  # (n, J, D, M)
+    hazards[factor.spans] = integral
+    hazards = hazards.swapaxes(0, 1)
+    free = np.exp(-np.cumulative_sum(hazards, axis=0, include_initial=True))
+    return chance_of_results(factor.stretches.by_draw(chances), free[:-1] * -np.expm1(-hazards), free[-1])
 
 
 def event_log_likelihood(
@@ -131,7 +99,7 @@ def event_log_likelihood(
         hazard = parameters.hazard(factor.cause, factor.times)(covariates[who], coefficients[who])
         integral = (factor.weights[:, None, None, :] @ hazard)[:, :, 0]
         if factor.stretches:
-            total += np.log(_chance_of_results(factor.stretches, parameters.sensitivity, integral).clip(TINY))
+            total += np.log(_chance_of_results(factor, parameters.chances, integral))
         elif factor.kind == "survived":
             total[who] -= integral
         else:

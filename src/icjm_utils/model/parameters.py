@@ -9,7 +9,7 @@ import numpy as np
 from icjm_utils.model.basis import gauss_legendre
 from icjm_utils.model.design import Design
 
-VARIABLES = ("beta", "sigma", "covariance", "baseline", "log_hazard_ratio", "sensitivity")
+VARIABLES = ("beta", "sigma", "covariance", "baseline", "log_hazard_ratio", "chances")
 MAX_LOG_HAZARD = 70.0  # the event is certain long before this; the cap keeps sums finite
 
 
@@ -27,7 +27,7 @@ class Parameters:
     covariance: np.ndarray  # (D, q, q), Omega
     baseline: np.ndarray  # (D, causes, 12), gamma_h0
     log_hazard_ratio: np.ndarray  # (D, causes, hazard terms), gamma then alpha
-    sensitivity: np.ndarray  # (D,), r: the chance that a test after the onset finds it
+    chances: np.ndarray  # (D, V): each kind of test's sensitivity, then the share present at entry
 
     def __len__(self) -> int:
         return len(self.beta)
@@ -48,8 +48,14 @@ class Parameters:
 
     @classmethod
     def from_dict(cls, stored: Mapping[str, Any]) -> Self:
-        stored = {"sensitivity": np.ones(len(stored["beta"])), **stored}  # which version 1 lacks
+        if "chances" not in stored:  # earlier releases stored one sensitivity, or none
+            sensitivity = stored.get("sensitivity", np.ones(len(stored["beta"])))
+            stored = {**stored, "chances": [[value, 0.0] for value in sensitivity]}
         return cls(Design.from_dict(stored["design"]), *(np.array(stored[name]) for name in VARIABLES))
+
+    def sensitivity(self, kind: int = 0) -> float:
+        """What plans take a test's sensitivity to be: the posterior mean."""
+        return float(self.chances[:, kind].mean())
 
     def scale(self, marker: str) -> np.ndarray:
         """A marker's sigma, shape (D,); ones for a marker that has none."""

@@ -1,10 +1,9 @@
-"""Yang et al.'s estimates from the Canary PASS cohort."""
+"""Published estimates: Yang et al.'s from the Canary PASS cohort, and Tomer's from PRIAS."""
 
 import json
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 
 from icjm_utils.errors import require_choice
 from icjm_utils.files import RESOURCES
@@ -13,9 +12,13 @@ from icjm_utils.model.parameters import Parameters
 from icjm_utils.model.spec import CAUSES
 from icjm_utils.model.spec_file import load_spec
 
-PUBLISHED = {"icjm1": "ICJM 1", "icjm2": "ICJM 2", "appendix": "ICJM 1 as printed in the appendix"}
-PUBLISHED |= {
-    f"mcicjm{percent}": f"biopsy sensitivity {percent}% (arXiv 2404.09362)" for percent in (60, 75, 90)
+_PASS = "Yang et al., Canary PASS"
+PUBLISHED = {
+    "icjm1": f"{_PASS}, ICJM 1",
+    "icjm2": f"{_PASS}, ICJM 2",
+    "appendix": f"{_PASS}, ICJM 1 as printed in the appendix",
+    **{f"mcicjm{r}": f"{_PASS}, biopsy sensitivity {r}% (arXiv 2404.09362)" for r in (60, 75, 90)},
+    "prias": "Tomer, PRIAS",
 }
 # The mean and SD of age and of log PSA density in the authors' simulator.
 COVARIATE_SPREAD = {"age": (62 - 0.125, 6.867), "psa_density": (-2.273, 0.604)}
@@ -25,6 +28,8 @@ def published_parameters(name: str) -> Parameters:
     """The posterior means, as one draw."""
     require_choice("name", name, PUBLISHED)
     values = json.loads((RESOURCES / f"{name}.json").read_text(encoding="utf-8"))
+    if "design" in values:
+        return Parameters.from_dict(values)
     covariance, sigma = np.array(values["covariance"]), values["psa_precision"] ** -0.5
     psa_at_entry = values["psa_beta"][0], float(np.sqrt(covariance[0, 0] + 3 * sigma**2))
     spec = load_spec("icjm2" if name == "icjm2" else "icjm1")
@@ -45,11 +50,6 @@ def published_parameters(name: str) -> Parameters:
         "log_hazard_ratio": [
             [values[cause]["log_psa_density"], *values[cause]["association"]] for cause in CAUSES
         ],
-        "sensitivity": spec.sensitivity[0],
+        "chances": [spec.sensitivity[0], 0],
     }
     return Parameters(design, **{name: np.array([mean], dtype=float) for name, mean in means.items()})
-
-
-def published_estimates(name: str) -> pd.DataFrame:
-    """The summary of the authors' released draws for "icjm1" or "icjm2", laid out as `Fit.summary`."""
-    return pd.read_csv(RESOURCES / f"{name}_estimates.csv")

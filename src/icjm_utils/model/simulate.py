@@ -15,6 +15,7 @@ from icjm_utils.model.data import Events, Histories
 from icjm_utils.model.design import Design
 from icjm_utils.model.families import MarkerData, draw_marker, transform, untransform
 from icjm_utils.model.parameters import CumulativeHazard, Parameters, fine_grid
+from icjm_utils.model.results import Results, draw_misses
 
 SCHEMES = ("paper", "clinic")
 
@@ -38,7 +39,8 @@ class Patients:
     primary_time: np.ndarray  # infinite if after the end
     competing_time: np.ndarray
     censoring_time: np.ndarray
-    would_miss: np.ndarray  # (n, visits): whether a test at that visit would miss an event that is there
+    test_kind: np.ndarray  # (n, visits): the kind of a test at that visit
+    would_miss: np.ndarray  # (n, visits): whether that test would miss an event that is there
 
     def __len__(self) -> int:
         return len(self.histories)
@@ -49,29 +51,23 @@ class Patients:
 
     def take(self, who: np.ndarray) -> "Patients":
         covariates = {name: values[who] for name, values in self.covariates.items()}
-        times = (self.primary_time[who], self.competing_time[who], self.censoring_time[who])
-        return Patients(
-            self.design,
-            covariates,
-            self.histories.select(who),
-            self.coefficients[who],
-            *times,
-            self.would_miss[who],
-        )
+        arrays = {name: value[who] for name, value in vars(self).items() if isinstance(value, np.ndarray)}
+        return replace(self, covariates=covariates, histories=self.histories.select(who), **arrays)
 
 
 def draw_covariates(design: Design, n: int, rng: np.random.Generator) -> dict[str, np.ndarray]:
     """Independent draws with the training cohort's shares, or normal with its mean and SD."""
     values: dict[str, np.ndarray] = {}
     for covariate in design.spec.covariates:
-        name = key(covariate.column)
-        if name in design.levels and name not in values:
+        if (name := key(covariate.column)) in values:
+            continue
+        if name in design.levels:
             levels = design.levels[name]
             values[name] = rng.choice(np.array(list(levels), dtype=object), n, p=list(levels.values()))
-        elif name in design.two_valued and name not in values:
+        elif name in design.two_valued:
             low, high, share = design.two_valued[name]
             values[name] = np.where(rng.random(n) < share, high, low)
-        elif name not in values:
+        else:
             values[name] = untransform(covariate.transform, rng.normal(*design.spread[name], n))
     return values
 
@@ -89,6 +85,8 @@ def draw_event_times(
             times[cause, who] = [
                 np.interp(*pair, grid, right=np.inf) for pair in zip(targets[who], curves, strict=True)
             ]
+    if (present_at_entry := truth.chances[0, -1]) > 0:
+        times[0, rng.random(n) < present_at_entry] = 0
     return times
 
 
@@ -122,14 +120,9 @@ def draw_patients(
     primary, competing = draw_event_times(truth, hazard_covariates, coefficients, END, rng)
     censoring = rng.uniform(0, 2 * MEAN_CENSORING, n)
     histories = Histories(fixed, hazard_covariates, tuple(markers))
-    misses = draw_misses(truth, time.shape, rng)
-    return Patients(design, covariates, histories, coefficients, primary, competing, censoring, misses)
-
-
-def draw_misses(truth: Parameters, shape: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
-    """Perfect tests use up no random numbers."""
-    [sensitivity] = truth.sensitivity
-    return np.zeros(shape, dtype=bool) if sensitivity == 1 else rng.random(shape) >= sensitivity
+    kind = rng.integers(design.spec.n_kinds, size=time.shape)  # one kind uses up no random numbers
+    misses = draw_misses(truth.chances[0], kind, rng)
+    return Patients(design, covariates, histories, coefficients, primary, competing, censoring, kind, misses)
 
 
 def record_events(
@@ -139,6 +132,7 @@ def record_events(
     tests: np.ndarray,
     scheme: str = "clinic",
     would_miss: np.ndarray | bool = False,
+    kind: np.ndarray | int = 0,
 ) -> Events:
     """What is recorded of true times of shape (n,), given `tests` of shape (n, tests), padded with infinity.
 
@@ -146,7 +140,8 @@ def record_events(
     event comes first is followed to his next test even if he would have left before it, if it is positive.
     """
     require_choice("scheme", scheme, SCHEMES)
-    leaving, after = np.minimum(competing, censoring), tests >= primary[:, None]
+    leaving = np.minimum(competing, censoring)
+    after = (tests >= primary[:, None]) & (tests > 0)  # disease at entry is what the test at entry missed
     detection = np.where(after & np.logical_not(would_miss), tests, np.inf).min(axis=1)
     found = detection <= leaving
     if scheme == "paper":
@@ -154,25 +149,46 @@ def record_events(
     exit_time = np.where(found, detection, leaving)
     negative = (tests < detection[:, None]) & (tests <= exit_time[:, None])
     status = np.where(found, PRIMARY, np.where(competing < censoring, COMPETING, CENSORED))
-    negatives = np.sort(np.where(negative, tests, np.inf), axis=1)
-    return Events(np.where(negative, tests, 0).max(axis=1), exit_time, status, negatives)
+    positive = found[:, None] & (tests == detection[:, None])
+    done = np.where(negative | positive, tests, np.inf)
+    results = Results(done, np.broadcast_to(kind, tests.shape), positive)
+    return Events(np.where(negative, tests, 0).max(axis=1), exit_time, status, results)
 
 
 def record_exactly(primary: np.ndarray, competing: np.ndarray, censoring: np.ndarray) -> Events:
     """The same when the primary event is seen as it happens."""
-    events = record_events(primary, competing, censoring, primary[:, None])
-    return Events(events.exit_time, events.exit_time, events.status)
+    times = np.array([censoring, primary, competing])  # in the order of the statuses
+    return Events(times.min(axis=0), times.min(axis=0), times.argmin(axis=0))
 
 
-def _table_of_tests(ids: np.ndarray, events: Events) -> pd.DataFrame | None:
-    if events.negatives is None:
-        return None
-    negative, found = np.isfinite(events.negatives), events.status == PRIMARY
-    rows = [
-        {"patient_id": ids[np.nonzero(negative)[0]], "time": events.negatives[negative], "result": 0},
-        {"patient_id": ids[found], "time": events.exit_time[found], "result": 1},
-    ]
-    return pd.concat(map(pd.DataFrame, rows))
+def _table_of_tests(ids: np.ndarray, tests: Results, kinds: list[str]) -> pd.DataFrame:
+    done = np.isfinite(tests.time)
+    columns = {
+        "patient_id": ids[np.nonzero(done)[0]],
+        "time": tests.time[done],
+        "result": tests.positive[done],
+    }
+    return pd.DataFrame(columns | ({"kind": np.array(kinds)[tests.kind[done]]} if kinds else {}))
+
+
+def patient_ids(n: int) -> np.ndarray:
+    return np.array([f"P{i + 1:0{len(str(n))}d}" for i in range(n)], dtype=object)
+
+
+def table_of_visits(patients: Patients, at_biopsies: Any, attended: Any, until: np.ndarray) -> pd.DataFrame:
+    """A marker with `trials` is measured `at_biopsies`, and any other at the visits `attended`."""
+    columns, time = {}, patients.visit_times
+    for data in patients.histories.markers:
+        marker = data.marker
+        measured = at_biopsies if marker.trials else attended
+        columns[marker.name] = np.where(measured, untransform(marker.transform, data.value), np.nan)
+        if marker.trials:
+            columns[marker.trials] = np.where(measured, data.trials, np.nan)
+        if marker.name in patients.design.limits:
+            columns[marker.name + BELOW_LIMIT] = np.where(measured, data.below, np.nan)
+    rows = (time <= until[:, None]) & ~np.isnan(list(columns.values())).all(axis=0)
+    visits = {"patient_id": patient_ids(len(patients))[np.nonzero(rows)[0]], "time": time[rows]}
+    return pd.DataFrame(visits | {name: values[rows] for name, values in columns.items()})
 
 
 def observe(
@@ -182,30 +198,19 @@ def observe(
     attended: np.ndarray | bool = True,
     **description: Any,
 ) -> Cohort:
-    """A marker with `trials` is measured at biopsies, and any other at the visits `attended`."""
+    """The cohort that a clinic would record of them."""
     time, is_biopsy, design = patients.visit_times, np.isin(VISITS, biopsy_years), patients.design
     times = patients.primary_time, patients.competing_time, np.minimum(patients.censoring_time, END)
-    events = record_events(*times, time[:, is_biopsy], scheme, patients.would_miss[:, is_biopsy])
+    misses, kind = patients.would_miss[:, is_biopsy], patients.test_kind[:, is_biopsy]
+    events = record_events(*times, time[:, is_biopsy], scheme, misses, kind)
     if design.exact_events:
         events = record_exactly(*times)
-    ids = np.array([f"P{i + 1:0{len(str(len(patients)))}d}" for i in range(len(patients))], dtype=object)
-    followed = time <= events.exit_time[:, None]
-    columns = {}
-    for data in patients.histories.markers:
-        marker = data.marker
-        measured = is_biopsy if marker.trials else attended
-        columns[marker.name] = np.where(measured, untransform(marker.transform, data.value), np.nan)
-        if marker.trials:
-            columns[marker.trials] = np.where(measured, data.trials, np.nan)
-        if marker.name in design.limits:
-            columns[marker.name + BELOW_LIMIT] = np.where(measured, data.below, np.nan)
-    rows = followed & ~np.isnan(list(columns.values())).all(axis=0)
-    visits = {"patient_id": ids[np.nonzero(rows)[0]], "time": time[rows]}
+    ids = patient_ids(len(patients))
     outcomes = {name: getattr(events, name) for name in ("last_negative", "exit_time", "status")}
     return Cohort(
         pd.DataFrame({"patient_id": ids} | outcomes | patients.covariates),
-        pd.DataFrame(visits | {name: values[rows] for name, values in columns.items()}),
-        _table_of_tests(ids, events),
+        table_of_visits(patients, is_biopsy, attended, events.exit_time),
+        events.tests and _table_of_tests(ids, events.tests, design.spec.kind_names),
         origin="simulated",
         text_columns=[name for name, values in patients.covariates.items() if values.dtype == object],
         primary_event=design.event_names[0],

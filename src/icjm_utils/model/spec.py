@@ -10,6 +10,7 @@ ASSOCIATIONS = ("value", "yearly_change", "slope", "average")
 CAUSES = ("primary", "competing")
 SIZE_KEY = {"natural_spline": "df", "polynomial": "degree"}
 
+type Limits = tuple[float, float]  # of a uniform prior; equal if the value is known
 type ByCause[Entry] = tuple[tuple[Entry, ...], tuple[Entry, ...]]
 
 
@@ -21,18 +22,28 @@ def _listed(primary: list[Any], competing: list[Any]) -> Any:
     return primary if primary == competing else {"primary": primary, "competing": competing}
 
 
+def _written(limits: Limits) -> Any:
+    return limits[0] if limits[0] == limits[1] else {"between": list(limits)}
+
+
 @dataclass(frozen=True)
 class Covariate:
-    """Enters as transform(column) - center; a text column enters as contrasts with its reference level."""
+    """Enters as (transform(column) - center) ** power; a text column, as contrasts with its reference."""
 
     column: str
     transform: str = "none"
     center: float = 0.0
     reference: str | None = None
     over_time: bool = False
+    power: int = 1
+
+    @property
+    def name(self) -> str:
+        return self.column if self.power == 1 else f"{self.column}^{self.power}"
 
     def to_dict(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if value is not None and value is not False}
+        unwritten = {"reference": None, "over_time": False, "power": 1}
+        return {name: value for name, value in vars(self).items() if (name, value) not in unwritten.items()}
 
 
 @dataclass(frozen=True)
@@ -92,7 +103,9 @@ class Spec:
     hazard_covariates_by_cause: ByCause[Covariate]
     knots: str = "quantile"
     priors: Priors = Priors()
-    sensitivity: tuple[float, float] = (1.0, 1.0)  # a uniform prior's limits, equal if it is known
+    sensitivity: Limits = (1.0, 1.0)  # of every test, unless there are `kinds`
+    kinds: tuple[tuple[str, Limits], ...] = ()  # each kind of test, with its own sensitivity
+    present_at_entry: Limits = (0.0, 0.0)
 
     @property
     def hazard_covariates(self) -> tuple[Covariate, ...]:
@@ -103,12 +116,31 @@ class Spec:
         return (*(entry for marker in self.markers for entry in marker.covariates), *self.hazard_covariates)
 
     @property
-    def tests_can_miss(self) -> bool:
-        return self.sensitivity[0] < 1
+    def kind_names(self) -> list[str]:
+        return [name for name, _ in self.kinds]
 
     @property
-    def estimates_sensitivity(self) -> bool:
-        return self.sensitivity[0] < self.sensitivity[1]
+    def n_kinds(self) -> int:
+        return len(self.kinds) or 1
+
+    @property
+    def chances(self) -> dict[str, Limits]:
+        """The limits of each sensitivity and then of the share present at entry, by the term's name."""
+        by_kind = {f"sensitivity_{name}": limits for name, limits in self.kinds}
+        return (by_kind or {"sensitivity": self.sensitivity}) | {"present_at_entry": self.present_at_entry}
+
+    @property
+    def estimated_chances(self) -> dict[str, Limits]:
+        return {name: (low, high) for name, (low, high) in self.chances.items() if low < high}
+
+    @property
+    def tests_can_miss(self) -> bool:
+        return any(low < 1 for low, _ in list(self.chances.values())[:-1])
+
+    @property
+    def hides_onsets(self) -> bool:
+        """Whether a patient can have the event at, or just after, a negative test."""
+        return self.tests_can_miss or self.present_at_entry[1] > 0
 
     def to_dict(self) -> dict[str, Any]:
         """The model file's content, which `load_spec` accepts too."""
@@ -118,8 +150,11 @@ class Spec:
             "markers": {marker.name: marker.to_dict() for marker in self.markers},
             "hazard": {"covariates": _listed(*covariates), "knots": self.knots},
         }
-        if self.estimates_sensitivity:
-            content["tests"] = {"sensitivity": {"between": list(self.sensitivity)}}
+        tests = {}
+        if self.kinds:
+            tests["sensitivity"] = {name: _written(limits) for name, limits in self.kinds}
         elif self.tests_can_miss:
-            content["tests"] = {"sensitivity": self.sensitivity[0]}
-        return content
+            tests["sensitivity"] = _written(self.sensitivity)
+        if self.present_at_entry[1] > 0:
+            tests["present_at_entry"] = _written(self.present_at_entry)
+        return content | ({"tests": tests} if tests else {})

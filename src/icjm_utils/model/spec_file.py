@@ -1,13 +1,14 @@
 """Reading a model file, with every fault in it reported at once."""
 
 import math
+import re
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from icjm_utils.cohort.column_types import as_text
 from icjm_utils.cohort.records import OUTCOME_COLUMNS
 from icjm_utils.cohort.settings import key
-from icjm_utils.cohort.table import as_text
 from icjm_utils.errors import InputError, Problems, one_of, quoted
 from icjm_utils.files import RESOURCES, PathLike, read_yaml
 from icjm_utils.model.spec import (
@@ -19,6 +20,7 @@ from icjm_utils.model.spec import (
     TRANSFORMS,
     ByCause,
     Covariate,
+    Limits,
     Marker,
     Priors,
     Spec,
@@ -96,7 +98,8 @@ class _Reader:
         return primary, competing
 
     def covariates(self, value: Any, where: str) -> tuple[Covariate, ...]:
-        keys = ["column", "transform", "center", "reference"] + ["over_time"] * where.startswith("markers")
+        keys = ["column", "transform", "center", "reference", "power"]
+        keys += ["over_time"] if where.startswith("markers") else []
         found: list[Covariate] = []
         for item in self.items(value, where):
             entry = self.mapping({"column": item} if isinstance(item, str) else item, where, keys)
@@ -106,8 +109,9 @@ class _Reader:
                 self.number(entry.get("center", 0), f"{where}.center", -1e12, 1e12),
                 as_text(entry["reference"]) if "reference" in entry else None,
                 self.flag(entry.get("over_time", False), f"{where}.over_time"),
+                int(self.number(entry.get("power", 1), f"{where}.power", 1, 4, whole=True)),
             )
-            if covariate.column and key(covariate.column) in [key(other.column) for other in found]:
+            if covariate.column and key(covariate.name) in [key(other.name) for other in found]:
                 self.fault(where, f"has {quoted(covariate.column)} twice", "List it once.")
             found.append(covariate)
         return tuple(found)
@@ -170,19 +174,27 @@ class _Reader:
             (shape, rate),
         )
 
-    def sensitivity(self, value: Any) -> tuple[float, float]:
-        given, where = (
-            self.mapping(value, "tests", ("sensitivity",)).get("sensitivity", 1),
-            "tests.sensitivity",
-        )
-        if not isinstance(given, Mapping):
-            return (known := self.number(given, where, 0.01, 1)), known
-        limits = self.items(self.mapping(given, where, ("between",)).get("between", []), f"{where}.between")
+    def chance(self, value: Any, where: str, least: float, most: float) -> Limits:
+        if not isinstance(value, Mapping):
+            return (known := self.number(value, where, least, most)), known
+        limits = self.items(self.mapping(value, where, ("between",)).get("between", []), f"{where}.between")
         limits = [self.number(limit, f"{where}.between", 0, 1) for limit in limits]
         if len(limits) != 2 or limits[0] >= limits[1]:
             self.fault(f"{where}.between", "is not a range", "Give a lower and a higher limit: [0.6, 0.9].")
-            return 1, 1
+            return most, most
         return limits[0], limits[1]
+
+    def tests(self, value: Any) -> dict[str, Any]:
+        """The last three fields of a `Spec`."""
+        tests = self.mapping(value, "tests", ("sensitivity", "present_at_entry"))
+        share = self.chance(tests.get("present_at_entry", 0), "tests.present_at_entry", 0, 0.999)
+        given, where = tests.get("sensitivity", 1), "tests.sensitivity"
+        if not isinstance(given, Mapping) or set(given) <= {"between"}:
+            return {"sensitivity": self.chance(given, where, 0.01, 1), "present_at_entry": share}
+        kinds = {key(name): self.chance(entry, f"{where}.{name}", 0.01, 1) for name, entry in given.items()}
+        if len(kinds) < len(given) or any(re.fullmatch(r"|between|.*[/:].*|.*__", name) for name in kinds):
+            self.fault(where, f"has the kinds {quoted(list(given))}", "Give each a plain name of its own.")
+        return {"kinds": tuple(kinds.items()), "present_at_entry": share}
 
     def spec(self, value: Any) -> Spec:
         content = self.mapping(value, "the file", ("markers", "hazard", "priors", "tests"))
@@ -201,9 +213,9 @@ class _Reader:
             self.by_cause(hazard.get("covariates", []), "hazard.covariates", self.covariates),
             self.choice(hazard.get("knots", "quantile"), "hazard.knots", ("quantile", "even")),
             self.priors(content.get("priors")),
-            self.sensitivity(content.get("tests")),
+            **self.tests(content.get("tests")),
         )
-        names = [key(covariate.column) for covariate in spec.hazard_covariates]
+        names = [key(covariate.name) for covariate in spec.hazard_covariates]
         for name in {name for name in names if name and names.count(name) > 1}:
             self.fault(
                 "hazard.covariates", f"has {quoted(name)} in two forms", "Write it alike for both causes."
@@ -212,8 +224,44 @@ class _Reader:
         return spec
 
 
+def with_known_tests(spec: Spec, sensitivity: Any, present_at_entry: Any) -> tuple[Spec, str]:
+    """The model with those of the two that are given, and the change in words."""
+    given = {"sensitivity": sensitivity, "present_at_entry": present_at_entry}
+    given = {name: value for name, value in given.items() if value is not None}
+    content = spec.to_dict()
+    changed = _Reader("assuming").spec(content | {"tests": content.get("tests", {}) | given})
+    assumed = {name: limits for name, limits in changed.chances.items() if name.startswith(tuple(given))}
+    if not assumed or any(low < high for low, high in assumed.values()):
+        raise InputError("Give assuming a known sensitivity or present_at_entry. A prior needs a new fit.")
+    return changed, ", ".join(f"{name.replace('_', ' ')} {low:g}" for name, (low, _) in assumed.items())
+
+
 def load_spec(source: SpecLike) -> Spec:
-    """A model from "icjm1", "icjm2", a YAML file's path or its content as a dict. See docs/model.md."""
+    """Read a model: its markers, how each moves in time, and how they enter the hazards.
+
+    Parameters
+    ----------
+    source : str, path or dict
+        "icjm1" or "icjm2" for the paper's models, the path of a YAML file, or such a file's content. Its keys
+        are `markers`, `hazard`, `priors` and `tests`, which docs/model.md describes.
+
+    Returns
+    -------
+    Spec
+        The model. Its ``to_dict()`` gives the content, with the defaults filled in.
+
+    Raises
+    ------
+    InputError
+        Listing every fault in the file.
+
+    Examples
+    --------
+    >>> line = {"family": "gaussian", "transform": "log", "time": {"basis": "polynomial", "degree": 1}}
+    >>> spec = icjm.load_spec({"markers": {"bilirubin": line}, "hazard": {"covariates": ["age"]}})
+    >>> spec.to_dict()["markers"]["bilirubin"]["association"]
+    ['value']
+    """
     if isinstance(source, Spec):
         return source
     if isinstance(source, Mapping):

@@ -1,6 +1,6 @@
-"""What did Yang et al. claim, and does it hold? Their tables, their study, our side studies, and the audit.
+"""What several notebooks share, and the replicates of their studies, which run on Dask's workers.
 
-The notebooks use these names. Unlike those of `icjm_utils`, they may change between releases.
+Unlike the names of `icjm_utils`, these may change between releases.
 """
 
 from icjm_utils.lazy import lazily
@@ -8,38 +8,26 @@ from icjm_utils.lazy import lazily
 __getattr__ = lazily(
     __name__,
     {
-        "claims": [
-            "STANDARD_ERRORS",
-            "audit",
-            "expected_shares",
-            "paper_claims",
-            "published_evidence",
-            "study_evidence",
-        ],
+        "centre": ["centre_measures", "centre_recalibrated", "riskier_centre"],
+        "claims": ["expected_shares", "paper_claims", "published_estimates"],
         "contrasts": ["CONTRASTS"],
-        "explorer": ["Explorer"],
-        "figures": ["figures"],
-        "pass_tables": ["estimates_table", "published_estimates", "table_s1"],
-        "policy_tables": ["equal_delay_table", "frontier_table", "saving"],
-        "shortcuts": ["riskier_centre"],
-        "side_tables": [
-            "estimator_table",
-            "new_patient_table",
-            "promise_table",
-            "savings_table",
-            "shortcut_table",
-        ],
+        "figures": ["SCHEDULES", "draw_band", "draw_mean_error", "plot_biases"],
+        "fitting": ["fit_from", "stream"],
+        "missed": ["missed_fit", "missed_kinds", "missed_policies", "missed_savings", "pass_delay"],
+        "policies": ["core_ratio", "policies_replicate", "score_path"],
+        "replicate": ["planners", "simulation", "two_markers"],
+        "shortcuts": ["long_chains", "shortcuts_replicate"],
         "summary": [
-            "bias_table",
             "convergence_table",
             "curve_table",
+            "equal_delay_table",
+            "frontier_table",
             "hazard_ratio_table",
-            "late_hazard_table",
             "patient_table",
-            "prediction_errors",
             "replicate_table",
-            "study_summary",
             "with_error",
         ],
+        "travel": ["tomer_study", "travel_replicate", "with_hazard_factors"],
+        "wording": ["STANDARD_ERRORS", "judge_coverage", "judge_difference", "saving"],
     },
 )

@@ -1,15 +1,19 @@
 """What every replicate of every study shares: its random streams, and its fit."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
+from icjm_utils.fit.fit import Fit
+from icjm_utils.fit.published import fit_of
 from icjm_utils.inference.kernel.chain import kernel_chains
 from icjm_utils.inference.posterior import Diagnostics, parameters_of, summarise
 from icjm_utils.inference.problem import Problem
 from icjm_utils.inference.sampling import AUTO_TUNE, Run, sample
+from icjm_utils.model.design import Design
 from icjm_utils.model.parameters import Parameters
 
 # A study averages over its fits, so each may be less precise than one that is reported alone.
@@ -26,12 +30,27 @@ def stream(seed: int, replicate: int, purpose: str) -> np.random.Generator:
     return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(replicate, *purpose.encode())))
 
 
+def fit_from(draws: Result) -> Fit:
+    """The `draws` that a replicate kept of its fit."""
+    return fit_of(Parameters.from_dict(draws), "Simulated data: a replicate's fit")
+
+
 @dataclass(frozen=True)
 class StudyFit:
     parameters: Parameters
     summary: pd.DataFrame
     diagnostics: dict[str, Any]
     smoothing: np.ndarray  # of the primary cause, shape (chains, draws)
+
+    @classmethod
+    def of(cls, design: Design, tree: xr.DataTree) -> Self:
+        summary = summarise(design, tree)
+        worst, posterior = Diagnostics.of(summary, tree), tree["posterior"]
+        effort = {"attempts": tree["sample_stats"].attrs.get("attempts", 1), "draws": posterior.sizes["draw"]}
+        diagnostics = vars(worst) | effort | {"converged": worst.mixed(MAX_R_HAT, MIN_ESS)}
+        return cls(
+            parameters_of(design, tree), summary, diagnostics, posterior["smoothing"].to_numpy()[..., 0]
+        )
 
     @property
     def log_hazard_ratios(self) -> list[Result]:
@@ -45,13 +64,4 @@ class StudyFit:
 def study_fit(problem: Problem, rng: np.random.Generator, tiny: bool, run: Run = RUN) -> StudyFit:
     """It stops by itself, as `draws="auto"` does, and is kept whatever it shows."""
     tree = sample(problem, kernel_chains(problem, rng), TINY_RUN if tiny else run, rng, patients=False)
-    summary = summarise(problem.design, tree)
-    worst = Diagnostics.of(summary, tree)
-    effort = {"attempts": tree["sample_stats"].attrs["attempts"], "draws": tree["posterior"].sizes["draw"]}
-    diagnostics = vars(worst) | effort | {"converged": worst.mixed(MAX_R_HAT, MIN_ESS)}
-    return StudyFit(
-        parameters_of(problem.design, tree),
-        summary,
-        diagnostics,
-        tree["posterior"]["smoothing"].to_numpy()[..., 0],
-    )
+    return StudyFit.of(problem.design, tree)

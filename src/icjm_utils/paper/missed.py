@@ -1,9 +1,12 @@
 """Replicates of the study of biopsies that can miss, under the authors' fit with a sensitivity of 75%."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
+from icjm_utils.fit.fit import Fit, draws_of
+from icjm_utils.fit.published import published
 from icjm_utils.inference.problem import Problem
 from icjm_utils.model.parameters import Parameters
 from icjm_utils.model.published import published_parameters
@@ -13,44 +16,76 @@ from icjm_utils.paper.policies import FIXED_PATHS, RETAINED, truth_of
 from icjm_utils.paper.protocol import CLINIC, FIXED, draw_test_patients, schedule_outcomes
 from icjm_utils.paper.replicate import HAZARD_TIMES, TRAINING_PATIENTS, cumulative_risks, log_hazards
 from icjm_utils.prediction.effects import Points
-from icjm_utils.validation.policies import PAPER_RULE, PAPER_SETTING, PRICES, Truth, follow_all, priced, score
+from icjm_utils.validation.policies import (
+    PAPER_RULE,
+    PAPER_SETTING,
+    PRICES,
+    UNGUARDED,
+    Truth,
+    follow_all,
+    priced,
+    score,
+    totals_by_path,
+    yardstick_paths,
+)
 
 TRUTH = "mcicjm75"
-ASSUMED = (1.0, 0.9, 0.75, 0.6)
 BIOPSY_YEARS = (0, 1, 2, 4, 6, 8, 10, 12, END)
 RISK_YEAR = 5
 FOLLOWED_PRICES = (2, 3, 4, 6, 9, 14, 25)
 
 
-def pass_delay(parameters: Parameters, rng: np.random.Generator) -> float:
-    """The mean delay under the PASS protocol that a model promises."""
-    totals = Truth.of_population(parameters, CLINIC, RETAINED, rng).totals(
-        FIXED["pass"][None, None], "everyone"
-    )
+def with_tests(tests: dict[str, Any] | None, name: str = TRUTH) -> Parameters:
+    """A published model, with these arguments of `Fit.assuming`."""
+    return draws_of(published(name).assuming(**tests) if tests else published(name))
+
+
+def pass_delay(fit: Fit, rng: np.random.Generator, kind: str | None = None) -> float:
+    """The mean delay under the PASS protocol that a model predicts."""
+    population = Truth.of_population(draws_of(fit), replace(CLINIC, kind=kind), RETAINED, rng)
+    totals = population.totals(FIXED["pass"][None, None], "everyone")
     return (totals["delay"] / totals["risk"]).item()
 
 
-def missed_fit(replicate: int, assumed: float, seed: int, tiny: bool) -> Result:
-    """The same cohort for every `assumed` sensitivity."""
-    true = published_parameters(TRUTH)
+def missed_fit(
+    replicate: int, assumed: dict[str, Any], seed: int, tiny: bool, actual: dict[str, Any] | None = None
+) -> Result:
+    """The same cohort, whose tests are as `actual` says, for every fit that takes them to be as `assumed`."""
+    true = with_tests(actual)
     patients = draw_patients(true, TRAINING_PATIENTS // (2 if tiny else 1), stream(seed, replicate, "missed"))
-    spec = replace(true.design.spec, sensitivity=(assumed, assumed))
-    fit = study_fit(
-        Problem.of(observe(patients, "clinic", BIOPSY_YEARS), spec), stream(seed, replicate, "sampler"), tiny
-    )
-    risks, parameters = cumulative_risks(fit.parameters.thin(400), true), fit.parameters.thin(KEPT_DRAWS)
+    problem = Problem.of(observe(patients, "clinic", BIOPSY_YEARS), with_tests(assumed).design.spec)
+    fit = study_fit(problem, stream(seed, replicate, "sampler"), tiny)
+    risks = cumulative_risks(fit.parameters.thin(400), true)
     return {
         "diagnostics": fit.diagnostics,
         "log_hazard_ratios": fit.log_hazard_ratios,
         "log_hazard": log_hazards(fit.parameters, true),
         "risk": risks.mean(axis=0),
         "risk_limits": np.quantile(risks[:, np.searchsorted(HAZARD_TIMES, RISK_YEAR)], [0.025, 0.975]),
-        "promised_delay": pass_delay(parameters, stream(seed, replicate, "population")),
-        "draws": parameters.to_dict(),
+        "draws": fit.parameters.thin(KEPT_DRAWS).to_dict(),
     }
 
 
-def missed_policies(replicate: int, knowing: Result, ignoring: Result, seed: int, patients: int) -> Result:
+def missed_kinds(replicate: int, actual: dict[str, Any], seed: int, tiny: bool, patients: int) -> Result:
+    """The same men under each kind of test alone, with the parameters known."""
+    true, rows = with_tests(actual), []
+    unseen = draw_patients(true, patients, stream(seed, replicate, "unseen"))
+    points = Points.draw(true, 256, stream(seed, replicate, "forecasts"))
+    for kind in true.design.spec.kind_names:
+        clinic = replace(CLINIC, kind=kind)
+        truth = Truth.of(true, unseen.histories.covariates, unseen.coefficients, clinic, RETAINED)
+        population = Truth.of_population(true, clinic, RETAINED, stream(seed, replicate, "population"))
+        paths = follow_all(true, unseen.histories, clinic, priced("cost", (1, *FOLLOWED_PRICES)), points)
+        paths |= FIXED_PATHS | yardstick_paths(truth, population, "everyone", PRICES, UNGUARDED)
+        rows += [
+            row | {"policy": f"{row['policy']}_{kind}"} for row in totals_by_path(truth, paths, "everyone")
+        ]
+    return {"scores": rows}
+
+
+def missed_policies(
+    replicate: int, knowing: Result, ignoring: Result, seed: int, tiny: bool, patients: int
+) -> Result:
     """Planners from one cohort's fits with the right sensitivity and with none, scored under the truth."""
     true = published_parameters(TRUTH)
     unseen, paths = draw_patients(true, patients, stream(seed, replicate, "unseen")), dict(FIXED_PATHS)
@@ -58,9 +93,9 @@ def missed_policies(replicate: int, knowing: Result, ignoring: Result, seed: int
         parameters = Parameters.from_dict(draws)
         rules = priced(f"cost_{name}", FOLLOWED_PRICES) | {(f"threshold_{name}", PAPER_SETTING): PAPER_RULE}
         points = Points.draw(parameters, 32, stream(seed, replicate, "forecasts"))
-        paths |= follow_all(parameters, unseen, CLINIC, rules, points)
+        paths |= follow_all(parameters, unseen.histories, CLINIC, rules, points)
     population = Truth.of_population(parameters, CLINIC, RETAINED, stream(seed, replicate, "population"))
-    return {"scores": score(truth_of(true, unseen), paths, population, PRICES)}
+    return {"scores": score(truth_of(true, unseen), paths, population)}
 
 
 def missed_savings(replicate: int, seed: int, tiny: bool) -> Result:
@@ -68,9 +103,7 @@ def missed_savings(replicate: int, seed: int, tiny: bool) -> Result:
     rows = []
     for hazard in ("icjm1", TRUTH):
         for actual, assumed in ((1.0, 1.0), (0.75, 1.0), (0.75, 0.75)):
-            true, planner = (
-                replace(published_parameters(hazard), sensitivity=np.array([r])) for r in (actual, assumed)
-            )
+            true, planner = (with_tests({"sensitivity": r}, hazard) for r in (actual, assumed))
             test = draw_test_patients(true, stream(seed, replicate, "test"), tiny)
             points = Points.draw(planner, 512, stream(seed, replicate, "forecasts"))
             outcomes = schedule_outcomes(planner, test, {"personalised": PAPER_RULE}, points)

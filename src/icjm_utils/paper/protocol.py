@@ -40,7 +40,9 @@ def schedule_outcomes(
     progressed = test.primary_time < leaving
     leaving[progressed] = np.inf
     positive = (test.primary_time[:, None] <= CLINIC_VISITS) & ~test.would_miss[:, CLINIC.measured]
-    paths = simulate_surveillance(parameters, test.histories, CLINIC, list(rules.values()), points, positive, leaving)
+    paths = simulate_surveillance(
+        parameters, test.histories, CLINIC, list(rules.values()), points, positive, leaving
+    )
     outcomes: Result = {"progressed": progressed}
     for name, planned in (dict(zip(rules, paths, strict=True)) | FIXED).items():
         detection = np.where(planned & positive, CLINIC_VISITS, HORIZON).min(axis=1)

@@ -12,8 +12,8 @@ import numpy as np
 
 from icjm_utils.schedule.risk_at_visits import RiskAtVisits
 from icjm_utils.schedule.search import THRESHOLDS
-from icjm_utils.validation.surveillance import Clinic
 from icjm_utils.validation.policies import PAPER_RULE
+from icjm_utils.validation.surveillance import Clinic
 
 MOST_HAZARD = 300.0  # so that a survival and its inverse stay finite
 

@@ -5,13 +5,13 @@ from dataclasses import replace
 import numpy as np
 
 from icjm_utils.inference.problem import Problem
-from icjm_utils.model.parameters import CumulativeHazard, Parameters, fine_grid
+from icjm_utils.model.parameters import Parameters, fine_grid
 from icjm_utils.model.published import published_parameters
 from icjm_utils.model.simulate import Patients, draw_patients, observe
 from icjm_utils.paper.fitting import KEPT_DRAWS, Result, stream, study_fit
 from icjm_utils.paper.protocol import HORIZON, draw_test_patients, schedule_outcomes
 from icjm_utils.paper.released import ReleasedPlanner
-from icjm_utils.prediction.curves import predict_window, window_incidence
+from icjm_utils.prediction.curves import predict_window, true_risk, window_incidence
 from icjm_utils.prediction.effects import Points
 from icjm_utils.validation.policies import PAPER_RULE
 
@@ -52,12 +52,10 @@ def cumulative_risks(parameters: Parameters, truth: Parameters) -> np.ndarray:
 
     (fixed, covariates), grid = _average_man(parameters, truth), fine_grid(HAZARD_TIMES, np.inf)
     standard = qmc.MultivariateNormalQMC(np.zeros(parameters.design.n_effects), rng=0).random(256).T
-    coefficients = (
-        parameters.expected_coefficients(fixed)[..., None]
-        + np.linalg.cholesky(parameters.covariance) @ standard
-    )
-    total = CumulativeHazard(parameters, 0, grid)(covariates, coefficients.astype(np.float32))
-    return -np.expm1(-total[::2, 0]).mean(axis=-1, dtype=float).T
+    effects = np.linalg.cholesky(parameters.covariance) @ standard
+    coefficients = (parameters.expected_coefficients(fixed)[..., None] + effects).astype(np.float32)
+    risk = true_risk(parameters, covariates, coefficients, grid)[:, ::2]
+    return risk.reshape(len(parameters), -1, len(HAZARD_TIMES)).mean(axis=1)
 
 
 def _prediction_errors(parameters: Parameters, truth: Parameters, test: Patients, points: Points) -> Result:
@@ -103,10 +101,8 @@ def simulation(
     }
     if true_knots or weaker_prior:
         return result
-    parameters, test = (
-        fit.parameters.thin(KEPT_DRAWS),
-        draw_test_patients(true, stream(seed, replicate, "test"), tiny),
-    )
+    parameters = fit.parameters.thin(KEPT_DRAWS)
+    test = draw_test_patients(true, stream(seed, replicate, "test"), tiny)
     points = Points.draw(parameters, POINTS_PER_DRAW, stream(seed, replicate, "forecasts"))
     rules = {"personalised": PAPER_RULE, "as_released": ReleasedPlanner()}
     return result | {
@@ -118,10 +114,8 @@ def simulation(
 
 def planners(replicate: int, draws: Result, truth: str, seed: int, tiny: bool) -> Result:
     """A replicate's test patients again, to tell the released planner's differences apart."""
-    parameters, test = (
-        Parameters.from_dict(draws),
-        draw_test_patients(published_parameters(truth), stream(seed, replicate, "test"), tiny),
-    )
+    parameters = Parameters.from_dict(draws)
+    test = draw_test_patients(published_parameters(truth), stream(seed, replicate, "test"), tiny)
     points = Points.draw(parameters, POINTS_PER_DRAW, stream(seed, replicate, "forecasts"))
     rules = {
         "personalised": PAPER_RULE,

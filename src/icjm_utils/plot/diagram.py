@@ -60,11 +60,7 @@ def graph(model: Fit | SpecLike) -> Figure:
             "latent",
             f"h(t), hazard of\n{names[k]}{_given(spec.hazard_covariates_by_cause[k])}",
         )
-        results = (
-            f"test results,\nsensitivity {'r' if spec.estimates_sensitivity else spec.sensitivity[0]}"
-            if spec.tests_can_miss
-            else f"interval of\n{names[k]}"
-        )
+        results = f"test results\nfor {names[k]}" if spec.hides_onsets else f"interval of\n{names[k]}"
         nodes[f"t{k}"] = (x, 0, "observed", f"time of\n{names[k]}" if exact else results)
         edges += [(f"theta{k}", f"h{k}"), (f"h{k}", f"t{k}")]
         edges += [

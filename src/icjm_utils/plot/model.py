@@ -116,16 +116,33 @@ def typical(
 
 @styled
 def sensitivity(fit: Fit) -> Figure:
-    """The prior and the posterior of the tests' sensitivity."""
-    draws, (low, high) = draws_of(fit).sensitivity, fit.spec.sensitivity
-    if not fit.spec.estimates_sensitivity:
-        raise InputError(
-            f"The model's sensitivity is fixed at {low:g}. Give it a prior: {{between: [0.6, 0.9]}}."
+    """The prior and the posterior of each estimated sensitivity, and of the share present at entry.
+
+    Parameters
+    ----------
+    fit : Fit
+        Its model gives at least one of them a prior.
+
+    Returns
+    -------
+    Figure
+
+    Raises
+    ------
+    InputError
+        If all of them are fixed.
+    """
+    if not (estimated := draws_of(fit).design.spec.estimated_chances):
+        raise InputError("The model's sensitivity is fixed. Give it a prior: {between: [0.6, 0.9]}.")
+    figure, grid = panels(1, len(estimated), size=(min(3.5 + 2.5 * len(estimated), 9), 3), squeeze=False)
+    for axes, (name, (low, high)) in zip(grid[0], estimated.items(), strict=True):
+        draws = fit.idata["posterior"][name].to_numpy().ravel()
+        axes.hist(draws, np.linspace(low, high, 21), density=True, color=BLUE, alpha=0.5, label="Posterior")
+        axes.plot([low, low, high, high], np.array([0, 1, 1, 0]) / (high - low), color=INK, label="Prior")
+        axes.set(
+            xlabel=name.replace("sensitivity_", "sensitivity, ").replace("_", " ").capitalize(),
+            ylabel="Density",
         )
-    figure, axes = panels(size=(6, 3))
-    axes.hist(draws, np.linspace(low, high, 21), density=True, color=BLUE, alpha=0.5, label="Posterior")
-    axes.plot([low, low, high, high], np.array([0, 1, 1, 0]) / (high - low), color=INK, label="Prior")
-    axes.set(xlabel="Sensitivity of one test", ylabel="Density")
-    percent_axis(axes, "x")
-    legend_above(figure, axes)
+        percent_axis(axes, "x")
+    legend_above(figure, grid[0, 0])
     return stamp(figure, fit.label)

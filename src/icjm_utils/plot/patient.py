@@ -125,7 +125,7 @@ def plan(forecast: Forecast, plan: Plan, test: str = "biopsy") -> Figure:
         bottom.axhline(
             plan.threshold, color=INK, linestyle="--", linewidth=0.8, label=f"Threshold {plan.threshold:.1%}"
         )
-    past = [forecast.last_negative] if forecast._negatives is None else forecast._negatives[0]
+    past = [forecast.last_negative] if forecast._negatives is None else forecast._negatives.time[0]
     for times, colour, label in ((past, INK, f"Negative {test}"), (plan.times, GREEN, f"Planned {test}")):
         if len(times):
             bottom.plot(

@@ -21,14 +21,6 @@ from icjm_utils.model.spec import Marker
 INK, GREY = "#222222", "#777777"
 BLUE, SKY, GREEN, ORANGE, RED, PURPLE = "#0072B2", "#56B4E9", "#009E73", "#E69F00", "#D55E00", "#CC79A7"
 STATUS_COLOURS = {0: GREY, 1: RED, 2: BLUE}
-SCHEDULE_COLOURS = {"personalised": GREEN, "as_released": GREY, "pass": ORANGE, "annual": PURPLE}
-SCHEDULE_NAMES = {
-    "personalised": "Personalised",
-    "as_released": "As released",
-    "pass": "PASS",
-    "annual": "Annual",
-}
-SCHEME_COLOURS = {"paper": GREY, "clinic": SKY}
 YEARS = "Years since entry"
 _NAMES = {"psa": ("PSA", "ng/ml"), "positive_cores": ("Core ratio", "%"), "bilirubin": ("Bilirubin", "mg/dl")}
 

@@ -22,9 +22,13 @@ def incidence_steps(primary: np.ndarray, competing: np.ndarray | None = None) ->
     return steps if competing is None else steps * np.exp((competing[1:] + competing[:-1]) / -2)
 
 
-def tests_after(grid: np.ndarray, negatives: np.ndarray) -> np.ndarray:
-    """How many of the `negatives`, shape (..., tests), follow an onset in each step. Shape (..., steps)."""
-    return np.sum(np.isfinite(negatives[..., None]) & (negatives[..., None] >= grid[1:] - 1e-9), axis=-2)
+def true_risk(
+    parameters: Parameters, covariates: np.ndarray, coefficients: np.ndarray, grid: np.ndarray
+) -> np.ndarray:
+    """Equation 6 from entry, at given coefficients and before any test. Shape (n D M, grid)."""
+    present_at_entry = parameters.chances[:, -1:]
+    later = -np.expm1(-CumulativeHazard(parameters, 0, grid)(covariates, coefficients))
+    return (present_at_entry + (1 - present_at_entry) * later).reshape(len(grid), -1).T
 
 
 def weighted_band(values: np.ndarray, weights: np.ndarray) -> dict[str, np.ndarray]:

@@ -15,6 +15,7 @@ from icjm_utils.model.parameters import Parameters
 
 PROPOSAL_DF = 6
 MODE_STEPS = 7
+FEW_EFFECTS = 4  # with more, each parameter draw gets more points
 # One point in eight comes from a proposal that trusts the markers 25 times less. It reaches the second
 # mode that an outlying value can make, which a proposal around the first would miss unnoticed.
 WIDE_ONE_IN = 8
@@ -34,6 +35,14 @@ class Points:
     def shared_by(self, draws: int) -> Self:
         """The first draw's points for all, so that results differ between draws by the parameters alone."""
         return replace(self, **{name: points[[0] * draws] for name, points in vars(self).items()})
+
+    @classmethod
+    def sharing(cls, particles: int, parameters: Parameters, rng: np.random.Generator) -> Self:
+        """About so many over all the draws. Weights normalised over too few points bias a risk downwards."""
+        per_draw = 2 ** int(np.log2(particles / len(parameters)))
+        if parameters.design.n_effects > FEW_EFFECTS:
+            per_draw = max(per_draw, particles // 32)
+        return cls.draw(parameters, per_draw, rng)
 
     @classmethod
     def draw(cls, parameters: Parameters, per_draw: int, rng: np.random.Generator) -> Self:

@@ -11,36 +11,23 @@ from numpy.typing import ArrayLike
 
 from icjm_utils.cohort.history import read_history
 from icjm_utils.cohort.settings import BELOW_LIMIT, key
-from icjm_utils.cohort.times import MAX_YEARS
+from icjm_utils.cohort.times import SAME_TIME, checked_time, checked_times
 from icjm_utils.errors import ConvergenceWarning, InputError, Problems, quoted, require_choice, warn
-from icjm_utils.model.checks import check_values
+from icjm_utils.model.checks import check_values, kind_of_test
 from icjm_utils.model.data import Events, Histories, histories_of
 from icjm_utils.model.data_warnings import warn_if_far_outside, warn_if_past_last_knot
 from icjm_utils.model.families import natural_level
 from icjm_utils.model.parameters import CumulativeHazard, Parameters, fine_grid
-from icjm_utils.prediction.curves import STEP, incidence_steps, tests_after, weighted_band
+from icjm_utils.model.results import Results, risk_given_results
+from icjm_utils.model.spec import Spec
+from icjm_utils.prediction.curves import STEP, incidence_steps, weighted_band
 from icjm_utils.prediction.effects import Particles, Points, sample_effects
 
 PARAMETER_DRAWS = 128
 PARTICLES = 8192
 MIN_EFFECTIVE_PARTICLES = 500
-MAX_TIMES = 2000
 
-
-def checked_times(name: str, times: ArrayLike) -> np.ndarray:
-    try:
-        values = np.atleast_1d(np.asarray(times, dtype=float))
-    except (TypeError, ValueError):
-        values = np.array([np.nan])
-    if (
-        values.ndim != 1
-        or not 0 < len(values) <= MAX_TIMES
-        or not ((values >= 0) & (values <= MAX_YEARS)).all()
-    ):
-        raise InputError(
-            f"{name} is {quoted(times)}. Give 1 to {MAX_TIMES:,} times, in years from 0 to {MAX_YEARS}."
-        )
-    return values
+type NegativeTests = ArrayLike | Mapping[str, ArrayLike]
 
 
 def _band(times: np.ndarray, values: np.ndarray, particles: Particles) -> pd.DataFrame:
@@ -51,7 +38,17 @@ def _band(times: np.ndarray, values: np.ndarray, particles: Particles) -> pd.Dat
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Forecast:
-    """Made by `Fit.predict`. Bands are 95% equal-tailed, over the parameters and the patient's effects."""
+    """One patient's forecast, made by `Fit.predict`.
+
+    Its bands are 95% equal-tailed, over the parameters and the patient's own effects.
+
+    Attributes
+    ----------
+    last_negative, now : float
+        The years of his last negative test, and of the forecast.
+    label : str
+        The origin of the fit.
+    """
 
     last_negative: float
     now: float
@@ -59,7 +56,7 @@ class Forecast:
     _parameters: Parameters
     _history: Histories
     _points: Points
-    _negatives: np.ndarray | None  # every negative test, shape (1, tests), if tests can miss
+    _negatives: Results | None  # every negative test, if the model hides onsets
 
     def __repr__(self) -> str:
         return f"Forecast at year {self.now:g}, last negative at {self.last_negative:g} ({self.label})"
@@ -88,7 +85,7 @@ class Forecast:
     def _grid(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """A grid from the earliest possible onset through `times` and his tests, and where `times` are."""
         warn_if_past_last_knot(self._parameters.design, times.max())
-        known = np.r_[self.last_negative] if self._negatives is None else np.r_[0, self._negatives[0]]
+        known = np.r_[self.last_negative] if self._negatives is None else np.r_[0, self._negatives.time[0]]
         times = times.clip(known[0])
         grid = fine_grid(np.r_[known, min(self.now, times.max()), times], STEP)
         return grid, np.searchsorted(grid, times)
@@ -106,28 +103,63 @@ class Forecast:
         if self._negatives is None and competing is None:
             return -np.expm1(-primary)
         steps = incidence_steps(primary, competing)
-        if self._negatives is not None:
-            missed = (1 - self._parameters.sensitivity[:, None]) ** tests_after(grid, self._negatives[0])[
-                :, None, None, None
-            ]
-            all_negative = np.sum(missed * incidence_steps(primary), axis=0) + np.exp(-primary[-1])
-            steps *= missed / all_negative.clip(np.finfo(float).tiny)
-        return np.cumulative_sum(steps, axis=0, include_initial=True)
+        if self._negatives is None:
+            return np.cumulative_sum(steps, axis=0, include_initial=True)
+        stretches = self._negatives.stretches(grid[1:], self._parameters.design.spec.n_kinds)
+        onsets = steps if competing is None else incidence_steps(primary)
+        weights = stretches.by_draw(self._parameters.chances)
+        return risk_given_results(weights, onsets, np.exp(-primary[-1]), counted=steps)
 
     def _risks(self, times: np.ndarray) -> np.ndarray:
         grid, places = self._grid(times)
         return self._onset_by(grid, self._given_no_primary)[places]
 
     def risk(self, times: ArrayLike) -> pd.DataFrame:
-        """Equation 6: the chance of the primary event by each time, if the competing one is set aside.
+        """The chance of the primary event by each time, with the competing one set aside (equation 6).
 
-        Where tests can miss, it includes an onset that the negative tests so far have missed.
+        It includes an onset that his negative tests have missed, if the model allows for one.
+
+        Parameters
+        ----------
+        times : array_like
+            Years since entry, or durations.
+
+        Returns
+        -------
+        DataFrame
+            `time`, and the risk's `mean`, `lower` and `upper`.
+
+        Raises
+        ------
+        InputError
+            If a time is not from 0 to 60 years.
+
+        Examples
+        --------
+        >>> forecast.risk([3, 10])["mean"].round(1).tolist()
+        [0.2, 0.6]
         """
         times = checked_times("times", times)
         return _probabilities(_band(times, self._risks(times), self._given_no_primary))
 
     def cumulative_incidence(self, times: ArrayLike) -> pd.DataFrame:
-        """Equation 4: the chance of the primary event by each time and before the competing one."""
+        """The chance of the primary event by each time and before the competing one (equation 4).
+
+        Parameters
+        ----------
+        times : array_like
+            Years since entry, or durations.
+
+        Returns
+        -------
+        DataFrame
+            `time`, and the chance's `mean`, `lower` and `upper`.
+
+        Raises
+        ------
+        InputError
+            If a time is not from 0 to 60 years.
+        """
         times = checked_times("times", times)
         grid, places = self._grid(times)
         competing = self._cumulative(1, grid, self._given_neither)
@@ -136,7 +168,25 @@ class Forecast:
         return _probabilities(_band(times, incidence[places], self._given_neither))
 
     def trajectory(self, marker: str, times: ArrayLike) -> pd.DataFrame:
-        """The marker's underlying level m(t) on its natural scale: a proportion or a mean, for counts."""
+        """A marker's underlying level m(t), free of measurement error.
+
+        Parameters
+        ----------
+        marker : str
+            Its name in the model.
+        times : array_like
+            Years since entry, or durations.
+
+        Returns
+        -------
+        DataFrame
+            `time`, `mean`, `lower` and `upper` in the marker's own units: a proportion if it is binomial.
+
+        Raises
+        ------
+        InputError
+            If the model has no such marker, or a time is not from 0 to 60 years.
+        """
         design, times = self._parameters.design, checked_times("times", times)
         names = [entry.name for entry in design.spec.markers]
         require_choice("marker", marker, names)
@@ -148,7 +198,18 @@ class Forecast:
         return band
 
     def monte_carlo_error(self, times: ArrayLike) -> np.ndarray:
-        """The standard error of the mean `risk`, as if the points were independent, which overstates it."""
+        """The Monte Carlo standard error of the mean `risk`.
+
+        Parameters
+        ----------
+        times : array_like
+            Years since entry, or durations.
+
+        Returns
+        -------
+        ndarray
+            One for each time. It treats the sampled points as independent, which overstates it.
+        """
         risks, particles = self._risks(checked_times("times", times))[:, 0], self._given_no_primary
         means = np.vecdot(risks, particles.weights[0])
         if len(self._parameters) >= 8:  # the draws' means then show both kinds of error
@@ -168,27 +229,30 @@ def mean_risk(forecast: Forecast, times: np.ndarray) -> tuple[np.ndarray, np.nda
     return grid, np.vecdot(forecast._onset_by(grid, particles), particles.weights).mean(axis=(1, 2))
 
 
-def sensitivity_of(forecast: Forecast) -> float:
-    """What plans take the chance to be that a test finds an event: the posterior mean."""
-    return float(forecast._parameters.sensitivity.mean())
-
-
-def _negative_tests(
-    can_miss: bool, last_negative: float | None, negative_tests: ArrayLike | None
-) -> tuple[float, np.ndarray | None]:
-    if (last_negative is None) == (negative_tests is None):
+def _negative_tests(spec: Spec, last_negative: float | None, tests: NegativeTests | None) -> Results:
+    if (last_negative is None) == (tests is None):
         raise InputError("Give one of last_negative and negative_tests, the times of all his negative tests.")
     if last_negative is not None:
-        if can_miss and last_negative != 0:
+        last_negative = checked_time("last_negative", last_negative)
+        if last_negative > 0 and (spec.tests_can_miss or spec.kinds):
             raise InputError(
                 "This model's tests can miss, so every negative test counts and last_negative is not enough. "
                 "Give all their times in its place, as in negative_tests=[1, 2, 4]."
             )
-        return last_negative, np.zeros((1, 0)) if can_miss else None
-    times = np.zeros(0)
-    if negative_tests is not None and np.size(negative_tests):
-        times = np.sort(checked_times("negative_tests", negative_tests))
-    return float(times.max(initial=0)), times[None] if can_miss else None
+        tests = [last_negative] if last_negative else []
+    by_kind: Mapping[Any, Any] = tests if isinstance(tests, Mapping) else {None: tests}
+    rows = []
+    for name, given in by_kind.items():
+        times = np.sort(checked_times("negative_tests", given, fewest=0))
+        kind = kind_of_test(spec, name, "negative_tests, as a dict by kind,") if times.any() else 0
+        distinct = times[np.diff(times, prepend=-1) > SAME_TIME]
+        if len(distinct) < len(times):
+            warn(
+                f"negative_tests repeats a time ({quoted(times.tolist())}). Repeats are merged into one test."
+            )
+        rows += [(time, kind) for time in distinct]
+    time, kinds = np.reshape(sorted(set(rows)), (-1, 2)).T
+    return Results.negative(time[None], kinds.astype(int)[None])
 
 
 def make_forecast(
@@ -196,39 +260,31 @@ def make_forecast(
     measurements: pd.DataFrame | None,
     covariates: Mapping[str, Any],
     last_negative: float | None,
-    negative_tests: ArrayLike | None,
+    negative_tests: NegativeTests | None,
     now: float,
     rng: np.random.Generator,
     label: str,
 ) -> Forecast:
     design, problems = parameters.design, Problems()
-    last_negative, negatives = _negative_tests(design.spec.tests_can_miss, last_negative, negative_tests)
+    tests, now = _negative_tests(design.spec, last_negative, negative_tests), checked_time("now", now)
+    last_negative = float(tests.time.max(initial=0))
     markers = [key(marker.name) for marker in design.spec.markers]
-    trials = [key(marker.trials) for marker in design.spec.markers if marker.trials]
-    used = [
-        *markers,
-        *(name + BELOW_LIMIT for name in markers),
-        *trials,
-        *(key(covariate.column) for covariate in design.spec.covariates),
-    ]
+    trials = {key(marker.name): key(marker.trials) for marker in design.spec.markers if marker.trials}
+    used = [*markers, *(name + BELOW_LIMIT for name in markers), *trials.values()]
+    used += [key(covariate.column) for covariate in design.spec.covariates]
     records = read_history(measurements, covariates, last_negative, now, used, design.levels, problems)
     columns = records.measurements.values
     absent = [name for name in markers if name not in columns] if len(records.owner) else []
     if len(absent) < len(markers):  # with no marker at all, the columns are more likely misnamed
-        for name in [
-            *absent,
-            *(key(m.trials) for m in design.spec.markers if m.trials and key(m.name) in absent),
-        ]:
+        for name in [*absent, *(trials[marker] for marker in absent if marker in trials)]:
             columns.setdefault(name, np.full(len(records.owner), np.nan))
     check_values(design.spec, records, problems, design)
     problems.raise_any()
-    for note in problems.notes:
-        warn(note)
+    problems.warn_of_notes()
     if absent:
         warn(f"The measurements have no column {' or '.join(map(quoted, absent))}; it is not used.")
     warn_if_far_outside(design, records)
     parameters = parameters.thin(PARAMETER_DRAWS)
-    points = Points.draw(parameters, 2 ** int(np.log2(PARTICLES / len(parameters))), rng)
-    return Forecast(
-        float(last_negative), float(now), label, parameters, histories_of(design, records), points, negatives
-    )
+    points = Points.sharing(PARTICLES, parameters, rng)
+    negatives = tests if design.spec.hides_onsets else None
+    return Forecast(last_negative, now, label, parameters, histories_of(design, records), points, negatives)

@@ -1,8 +1,8 @@
 """Each patient's likelihood with his effects integrated out."""
 
 import numpy as np
-from tqdm import tqdm
 
+from icjm_utils.errors import progress_bar
 from icjm_utils.model.data import Events, Histories
 from icjm_utils.model.parameters import VARIABLES, Parameters
 from icjm_utils.prediction.effects import Points, in_batches
@@ -15,7 +15,7 @@ def _integrate(
     parameters: Parameters, histories: Histories, events: Events, points: Points, progress: bool = False
 ) -> np.ndarray:
     found = np.empty((2, len(histories), len(parameters)))
-    with tqdm(desc="Patients", total=len(histories), disable=not progress, leave=False) as bar:
+    with progress_bar("Patients", len(histories), progress) as bar:
         for who, particles in in_batches(parameters, histories, events, points):
             found[:, who] = particles.log_joint, particles.log_markers
             bar.update(len(particles.weights))

@@ -10,9 +10,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from tqdm import tqdm
-
-from icjm_utils.errors import InputError
+from icjm_utils.errors import InputError, progress_bar
 from icjm_utils.paper.fitting import Result
 from icjm_utils.report.jobs import Job
 
@@ -106,14 +104,7 @@ class Cluster:
             if results[place] is None
         }
         finished, shown = self._finished(set(places)), progress and bool(places)
-        for future in tqdm(
-            finished,
-            "Replicates",
-            len(jobs),
-            initial=len(jobs) - len(places),
-            smoothing=0.05,
-            disable=not shown,
-        ):
+        for future in progress_bar("Replicates", len(places), shown, iterable=finished, smoothing=0.05):
             place = places.pop(future)
             try:
                 jobs[place].store(folder, text := future.result())

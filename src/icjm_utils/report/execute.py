@@ -15,16 +15,14 @@ import nbformat
 import papermill
 from nbclient.exceptions import DeadKernelError
 
-from icjm_utils.errors import InputError, one_of
+from icjm_utils.errors import STAGE_VARIABLE, InputError, one_of
 from icjm_utils.files import write_text
+from icjm_utils.report.folders import Folders
 from icjm_utils.report.pairs import in_sync, read_source
-from icjm_utils.report.folders import STAGE_VARIABLE, Folders
-
-_PROGRESS_BAR = re.compile(r"\r(?:(?:Sampling|Replicates|Patients):[^\r\n]*| *(?=\r|$))\n?")
 
 
 def _tidy(notebook: Any, folders: Folders) -> str:
-    """Without progress bars, time stamps or this machine's paths."""
+    """Without time stamps or this machine's paths."""
     notebook.metadata = {name: notebook.metadata[name] for name in ("kernelspec", "language_info")}
     for number, cell in enumerate(notebook.cells):
         cell.id, cell.metadata = f"cell-{number}", {"tags": cell.metadata.get("tags", [])}
@@ -32,12 +30,9 @@ def _tidy(notebook: Any, folders: Folders) -> str:
             cell.source = re.sub(
                 r'^((?:cohort|fit) = )(?:\(\s*)?".*/(.*")(?:\s*\))?', r'\1".../\2', cell.source, flags=re.M
             )
-        for output in list(cell.get("outputs", [])):
+        for output in cell.get("outputs", []):
             if output.get("name") == "stderr":
-                output.text = _PROGRESS_BAR.sub("", output.text).replace(f"{folders.root}{os.sep}", "")
-                output.text = output.text.replace(sys.prefix, "...")
-                if not output.text.strip():
-                    cell.outputs.remove(output)
+                output.text = output.text.replace(f"{folders.root}{os.sep}", "").replace(sys.prefix, "...")
     return nbformat.writes(notebook) + "\n"
 
 
@@ -73,8 +68,6 @@ def execute(source: Path, name: str, folders: Folders, parameters: Mapping[str, 
 
     # JUPYTER_PATH puts this environment's kernel ahead of any that the user has called python3.
     os.environ.update({STAGE_VARIABLE: str(stage), "JUPYTER_PATH": str(Path(sys.prefix, "share", "jupyter"))})
-    if not sys.stderr.isatty():  # a log keeps every redrawing of a progress bar
-        os.environ.update({"TQDM_DELAY": "30", "TQDM_MININTERVAL": "30"})
     logging.getLogger("papermill").setLevel(logging.CRITICAL)
     started = time.perf_counter()
     try:
@@ -108,11 +101,8 @@ def execute(source: Path, name: str, folders: Folders, parameters: Mapping[str, 
     run = {"parameters": shown, "seconds": round(seconds, 1)}
     if (stage / "notes.json").is_file():
         run |= json.loads((stage / "notes.json").read_text(encoding="utf-8"))
-    findings = (
-        json.loads((stage / "findings.json").read_text(encoding="utf-8"))
-        if (stage / "findings.json").is_file()
-        else []
-    )
+    said = stage / "findings.json"
+    findings = json.loads(said.read_text(encoding="utf-8")) if said.is_file() else []
     write_text(record, json.dumps({"run": run, "outputs": outputs, "findings": findings}))
     write_text(listing, "\n".join(outputs) + "\n")
     write_text(executed, _tidy(notebook, folders))

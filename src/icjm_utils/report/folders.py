@@ -8,7 +8,6 @@ from typing import Any, Self
 
 from icjm_utils.errors import InputError, require_choice
 
-STAGE_VARIABLE = "ICJM_STAGE"
 REPLICATES = {"smoke": 1, "standard": 10, "paper": 200}
 _AUTO: dict[str, Any] = {"draws": "auto"}
 SAMPLING = {"smoke": {"chains": 2, "draws": 40, "tune": 60}, "standard": _AUTO, "paper": _AUTO}

@@ -9,8 +9,8 @@ import nbformat
 
 from icjm_utils.files import write_text
 from icjm_utils.report.display import plain
-from icjm_utils.report.manifest import manifest, read_records
 from icjm_utils.report.folders import Folders
+from icjm_utils.report.manifest import manifest, read_records
 
 _ABOUT_THE_FINDINGS = (
     "The PASS records are not public, so the findings rest on patients simulated from the authors' published "

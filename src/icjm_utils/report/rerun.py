@@ -5,9 +5,10 @@ import json
 import pandas as pd
 
 from icjm_utils.errors import InputError
+from icjm_utils.paper.replicate import simulation
 from icjm_utils.paper.summary import replicate_table
 from icjm_utils.report.folders import Folders
-from icjm_utils.report.studies import Studies
+from icjm_utils.report.jobs import Job
 
 OTHER_PATHS = 10
 LIMIT = 6.0  # in Monte Carlo SDs: by Student's t, chance alone passes it for one number in 5,000
@@ -37,10 +38,15 @@ def rerun_replicate(folders: Folders, scheme: str, replicate: int) -> None:
             f"{path.relative_to(folders.root)} has no {scheme} replicate {replicate}. They count from 0."
         )
     reported = rows.iloc[0]
-    studies = Studies(folders.studies, 1, int(reported.seed), reported.truth, bool(reported.tiny))
+    settings = {
+        "scheme": scheme,
+        "truth": reported.truth,
+        "seed": int(reported.seed),
+        "tiny": bool(reported.tiny),
+    }
 
     def run(**options: int) -> pd.DataFrame:
-        return replicate_table([json.loads(studies.job(scheme, replicate, **options).run())])
+        return replicate_table([json.loads(Job(simulation, replicate, settings | options).run())])
 
     rerun = run().iloc[0]
     table = pd.DataFrame({"reported": reported.reindex(rerun.index), "rerun": rerun})

@@ -12,8 +12,8 @@ import nbformat
 
 from icjm_utils.errors import InputError
 from icjm_utils.files import listed, write_text
-from icjm_utils.report.index import title_of
 from icjm_utils.report.folders import Folders
+from icjm_utils.report.index import title_of
 
 _CONFIGURATION = """
 project = html_title = "ICJM compendium"

@@ -13,7 +13,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from icjm_utils.cohort.cohort import Cohort, home_of, subset
-from icjm_utils.errors import InputError
+from icjm_utils.errors import STAGE_VARIABLE, InputError
 from icjm_utils.files import atomic, write_csv, write_text
 from icjm_utils.fit.fit import Fit, load_fit
 from icjm_utils.fit.published import published
@@ -21,10 +21,9 @@ from icjm_utils.model.published import PUBLISHED
 from icjm_utils.model.reading import read_cohort
 from icjm_utils.model.spec import Spec
 from icjm_utils.model.spec_file import PACKAGED, load_spec
-from icjm_utils.paper.fitting import Result
 from icjm_utils.plot.style import STYLE, origin_of, stamp
 from icjm_utils.report.display import say, show, show_figure
-from icjm_utils.report.folders import PYMC_SAMPLING, REPLICATES, SAMPLING, STAGE_VARIABLE, Folders
+from icjm_utils.report.folders import PYMC_SAMPLING, REPLICATES, SAMPLING, Folders
 from icjm_utils.report.studies import Studies
 
 SMOKE_PATIENTS = 150
@@ -44,11 +43,8 @@ class Workspace:
     def __init__(self, profile: str, cohort: str = "") -> None:
         self.folders = Folders.of(profile, cohort)
         self.root, self.smoke, self.sampling = self.folders.root, profile == "smoke", SAMPLING[profile]
-        self.pymc = PYMC_SAMPLING[profile] | {
-            "progressbar": STAGE_VARIABLE not in os.environ,
-            "quiet": STAGE_VARIABLE in os.environ,
-        }
         self.batch = STAGE_VARIABLE in os.environ
+        self.pymc = PYMC_SAMPLING[profile] | {"progressbar": not self.batch, "quiet": self.batch}
         self._out = Path(os.environ.get(STAGE_VARIABLE, self.root))
         self._findings: list[dict[str, str]] = []
         warnings.formatwarning = _short_warning  # type: ignore[assignment]
@@ -112,11 +108,13 @@ class Workspace:
         count = REPLICATES[self.folders.profile] if replicates is None else replicates
         return Studies(self.folders.studies, count, tiny=self.smoke, **settings)
 
-    def note_cpu_time(self, results: list[Result]) -> None:
-        """For the manifest, as a notebook's own time leaves out replicates that were stored already."""
+    def finish(self, studies: Studies) -> None:
+        """Stop the workers. The manifest gets the replicates' time, as a notebook's leaves out stored ones."""
+        studies.close()
         if self.batch:
-            seconds = round(sum(result["cpu_seconds"] for result in results))
-            write_text(self._out / "notes.json", json.dumps({"replicates_cpu_seconds": seconds}))
+            write_text(
+                self._out / "notes.json", json.dumps({"replicates_cpu_seconds": round(studies.cpu_seconds)})
+            )
 
     def keep(
         self,
@@ -133,13 +131,9 @@ class Workspace:
 
         A figure of `icjm.plot` knows its `origin`. The report's index gives a table's in any case.
         """
-        figure = (
-            None
-            if isinstance(result, pd.DataFrame)
-            else result
-            if isinstance(result, Figure)
-            else result.viz["figure"].item()
-        )
+        figure = None
+        if not isinstance(result, pd.DataFrame):  # an ArviZ plot holds its figure
+            figure = result if isinstance(result, Figure) else result.viz["figure"].item()
         origin = origin or (origin_of(figure) if figure else result.attrs["label"])
         origin = f"{SMOKE} {origin}" if self.smoke else origin
         if figure is None:

@@ -10,41 +10,36 @@ import numpy as np
 
 from icjm_utils.compiling import compiled
 
+# A partial schedule is a row of: its biopsies, its delay, the chance found, its last visit, its parent's row.
+SPENT, WAITED, FOUND, VISIT, PARENT = range(5)
+
 
 @compiled
-def _unbeaten(options: np.ndarray, least: np.ndarray, most: np.ndarray) -> np.ndarray:
-    """Of rows of two costs and the chance found. `least` and `most` are what missing adds to each cost."""
-    first, second = options[:, 0] - least[0] * options[:, 2], options[:, 1] - least[1] * options[:, 2]
-    order = np.argsort(first)
-    kept, rows, count = np.empty(len(order), np.int64), np.empty((len(order), 3)), 0
+def _unbeaten(costs: np.ndarray, found: np.ndarray, least: np.ndarray, most: np.ndarray) -> np.ndarray:
+    """Of rows of two `costs`. `least` and `most` are what a missed event adds to each cost later."""
+    first, second = costs[:, 0] - least[0] * found, costs[:, 1] - least[1] * found
     extra_first, extra_second = most[0] - least[0], most[1] - least[1]
-    for k in order:
+    only_costs_matter = extra_first == 0 and extra_second == 0
+    kept, count = np.empty(len(first), np.int64), 0
+    for k in np.argsort(first):
         beaten = False
-        for j in range(count - 1, -1, -1):
-            behind = max(options[k, 2] - rows[j, 2], 0.0)
-            if (
-                rows[j, 1] + extra_second * behind <= second[k]
-                and rows[j, 0] + extra_first * behind <= first[k]
-            ):
-                beaten = True
-                break
-            if extra_first == 0 and extra_second == 0:
-                break  # the last one kept has the least second cost
-        if not beaten:
-            if count and extra_first == 0 and extra_second == 0 and rows[count - 1, 0] == first[k]:
-                count -= 1
-            kept[count], rows[count, 0], rows[count, 1], rows[count, 2] = (
-                k,
-                first[k],
-                second[k],
-                options[k, 2],
+        for j in kept[:count][::-1]:
+            behind = max(found[k] - found[j], 0.0)
+            beaten = (
+                second[j] + extra_second * behind <= second[k] and first[j] + extra_first * behind <= first[k]
             )
+            if beaten or only_costs_matter:  # in which case the last one kept has the least second cost
+                break
+        if not beaten:
+            if count and only_costs_matter and first[kept[count - 1]] == first[k]:
+                count -= 1
+            kept[count] = k
             count += 1
     return kept[:count]
 
 
 @compiled
-def front(
+def pareto_search(
     times: np.ndarray,
     risk: np.ndarray,
     area: np.ndarray,
@@ -65,27 +60,22 @@ def front(
     for now in range(1, count):
         clock[now] = clock[now - 1] + weights[1, now] * (times[now] - times[now - 1])
         burden[now] = burden[now - 1] + weights[1, now] * (area[now] - area[now - 1])
-    labels, size, first = np.zeros((64, 5)), 1, 0  # spent, waited, found, visit, parent
-    labels[0, 1] = area[0]
+    labels, size, first = np.zeros((64, 5)), 1, 0
+    labels[0, WAITED] = area[0]
     least, most = np.zeros(2), np.zeros(2)
     for now in range(1, count):
-        options, costs, found, first = np.empty((size, 5)), np.empty((size, 3)), 0, size
+        options, costs, new, first = np.empty((size, 5)), np.zeros((size, 2)), 0, size
         for k in range(size):
-            before, caught = int(labels[k, 3]), labels[k, 2]
-            spent = labels[k, 0] + weights[0, now] * (1 - share * caught)
-            waited = labels[k, 1] + burden[now] - burden[before] - caught * (clock[now] - clock[before])
-            caught = risk[now] - (1 - sensitivity) * (risk[now] - caught)
-            if (
-                allowed[before, now]
-                and spent + (now < count - 1) * weights[0, -1] * (1 - share * caught) <= most_biopsies
-            ):
-                options[found, 0], options[found, 1], options[found, 2] = spent, waited, caught
-                options[found, 3], options[found, 4] = now, k
-                costs[found, 0], costs[found, 1] = (
-                    (spent, waited) if price < 0 else (spent + price * waited, 0.0)
-                )
-                costs[found, 2] = caught if sensitivity < 1 else 0.0
-                found += 1
+            before, found = int(labels[k, VISIT]), labels[k, FOUND]
+            spent = labels[k, SPENT] + weights[0, now] * (1 - share * found)
+            waited = labels[k, WAITED] + burden[now] - burden[before] - found * (clock[now] - clock[before])
+            found = risk[now] - (1 - sensitivity) * (risk[now] - found)
+            at_horizon = (now < count - 1) * weights[0, -1] * (1 - share * found)
+            if allowed[before, now] and spent + at_horizon <= most_biopsies:
+                options[new, SPENT], options[new, WAITED], options[new, FOUND] = spent, waited, found
+                options[new, VISIT], options[new, PARENT] = now, k
+                costs[new, 0], costs[new, 1] = (spent, waited) if price < 0 else (spent + price * waited, 0.0)
+                new += 1
         least[0] = least[1] = most[0] = most[1] = 0
         if sensitivity < 1:  # what is missed meets the horizon's biopsy alone, or one at every visit
             still = 1.0
@@ -95,13 +85,9 @@ def front(
                 least[0], most[1] = share * weights[0, -1], clock[-1] - clock[now]
                 still *= 1 - sensitivity
             if price >= 0:
-                least[0], most[0], least[1], most[1] = (
-                    least[0] + price * least[1],
-                    most[0] + price * most[1],
-                    0,
-                    0,
-                )
-        kept = _unbeaten(costs[:found], least, most)
+                least[0], most[0] = least[0] + price * least[1], most[0] + price * most[1]
+                least[1] = most[1] = 0
+        kept = _unbeaten(costs[:new], options[:new, FOUND], least, most)
         if size + len(kept) > len(labels):
             labels = np.concatenate((labels, np.empty((size + len(kept), 5))))
         for k in kept:
@@ -112,6 +98,6 @@ def front(
     for row in range(len(schedules)):
         k, schedules[row, 0] = first + row, True
         while k:
-            schedules[row, int(labels[k, 3])] = True
-            k = int(labels[k, 4])
-    return schedules, labels[first:size, 0].copy(), labels[first:size, 1].copy()
+            schedules[row, int(labels[k, VISIT])] = True
+            k = int(labels[k, PARENT])
+    return schedules, labels[first:size, SPENT].copy(), labels[first:size, WAITED].copy()

@@ -8,12 +8,14 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from icjm_utils.cohort.times import SAME_TIME, checked_time, checked_times
 from icjm_utils.errors import InputError, quoted, require_choice, require_number, warn
-from icjm_utils.prediction.forecast import Forecast, checked_times, mean_risk, sensitivity_of
+from icjm_utils.model.checks import kind_of_test
+from icjm_utils.prediction.forecast import Forecast, mean_risk
 from icjm_utils.schedule.risk_at_visits import TOLERANCE, RiskAtVisits
+from icjm_utils.schedule.safeguards import Safeguards
 from icjm_utils.schedule.search import (
     METHODS,
-    THRESHOLDS,
     Rule,
     cheapest_schedules,
     pareto_schedules,
@@ -27,11 +29,33 @@ MAX_EXACT_VISITS_IF_MISSING = 40
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    """`expected_biopsies` and `expected_delay` condition on progression by the horizon, as in the paper.
+    """A schedule of tests and what it is expected to cost, made by `plan_schedule` or `evaluate_schedule`.
 
-    `overall_biopsies` and `overall_delay` do not: they count the biopsies of a patient who never
-    progresses, and his delay as zero. None of the four counts past biopsies. `missed` is the chance that
-    no planned test finds a progression by the horizon; delay then runs to the horizon.
+    Past tests are not counted. Delay runs from the onset to the first positive test, or else to the horizon.
+
+    Attributes
+    ----------
+    times : ndarray
+        The years of the planned tests. The last is the horizon.
+    threshold : float or None
+        The risk at which the paper's rule plans a test.
+    expected_biopsies, expected_delay : float
+        The tests, and the years of delay, given the event by the horizon, as in the paper.
+    overall_biopsies, overall_delay : float
+        The same without that condition. A patient who never has the event has a delay of zero.
+    loss : float
+        What the method minimised.
+    meets_delay_limit : bool
+        Whether `expected_delay` is within `max_delay`.
+    label : str
+        The origin of the fit.
+    candidates : DataFrame
+        Every schedule compared, with these measures: one for each threshold, or for `exact` those that no
+        other beats on both tests and delay.
+    missed : float
+        The chance that no planned test finds an event that comes by the horizon.
+    sensitivity : float
+        That of each planned test.
     """
 
     times: np.ndarray
@@ -45,21 +69,23 @@ class Plan:
     label: str
     candidates: pd.DataFrame = field(repr=False)
     missed: float = 0.0
+    sensitivity: float = 1.0
 
 
-def _risk_at_visits(forecast: Forecast, name: str, times: ArrayLike) -> RiskAtVisits:
+def _risk_at_visits(forecast: Forecast, name: str, times: ArrayLike, kind: str | None) -> RiskAtVisits:
     """Times that are past, or at the last negative biopsy itself, are dropped."""
     if not isinstance(forecast, Forecast):
         raise InputError(f"forecast is a {type(forecast).__name__}. Make one with fit.predict.")
     visits = np.unique(checked_times(name, times))
-    visits = visits[(visits >= forecast.now - TOLERANCE) & (visits > forecast.last_negative + TOLERANCE)]
+    visits = visits[(visits >= forecast.now - SAME_TIME) & (visits > forecast.last_negative + SAME_TIME)]
     if not 0 < len(visits) <= MAX_VISITS:
         raise InputError(
             f"{name} has {len(visits)} times from now ({forecast.now:g}) on and after last_negative "
             f"({forecast.last_negative:g}). Give 1 to {MAX_VISITS:,}, in years since entry."
         )
     grid, risk = mean_risk(forecast, visits)
-    return RiskAtVisits.of(grid, risk[None], np.array([forecast.last_negative]), visits, sensitivity_of(forecast))
+    sensitivity = forecast._parameters.sensitivity(kind_of_test(forecast._parameters.design.spec, kind))
+    return RiskAtVisits.of(grid, risk[None], np.array([forecast.last_negative]), visits, sensitivity)
 
 
 def _plan(
@@ -73,11 +99,9 @@ def _plan(
     biopsies, delay, overall_biopsies, overall_delay = (
         values[0] for values in (*costs.if_progressed, *costs.overall)
     )
-    loss = (
-        overall_biopsies + rule.delay_price * overall_delay
-        if rule.method == "cost"
-        else rule.loss(biopsies, delay)
-    )
+    loss = rule.loss(biopsies, delay)
+    if rule.method == "cost":
+        loss = overall_biopsies + rule.delay_price * overall_delay
     best, visits = int(rule.best(biopsies, delay, loss)), at_visits.times[0, 1:]
     measures = {
         "expected_biopsies": biopsies,
@@ -98,6 +122,7 @@ def _plan(
         times=np.array(times[best]),
         threshold=None if thresholds is None else float(thresholds[best]),
         label=forecast.label,
+        sensitivity=at_visits.sensitivity,
         candidates=pd.DataFrame(
             {"threshold": np.nan if thresholds is None else thresholds, "times": times} | measures
         ),
@@ -105,16 +130,40 @@ def _plan(
     )
 
 
-def evaluate_schedule(forecast: Forecast, times: ArrayLike) -> Plan:
-    """The plan with biopsies at the given times, of which the last is the horizon. Past ones are dropped."""
-    at_visits = _risk_at_visits(forecast, "times", times)
+def evaluate_schedule(forecast: Forecast, times: ArrayLike, *, kind: str | None = None) -> Plan:
+    """The expected tests and delay of a schedule that you choose.
+
+    Parameters
+    ----------
+    forecast : Forecast
+        One patient's risk, from `Fit.predict`.
+    times : array_like
+        Years since entry, or durations. Past times are dropped, and the last is the horizon.
+    kind : str, optional
+        The kind of all these tests. It is needed if the model has several kinds.
+
+    Returns
+    -------
+    Plan
+
+    Raises
+    ------
+    InputError
+        If no time is left, or the kind is missing or unknown.
+
+    Examples
+    --------
+    >>> icjm.evaluate_schedule(forecast, [1, 2, 4, 6]).times
+    array([2., 4., 6.])
+    """
+    at_visits = _risk_at_visits(forecast, "times", times, kind)
     return _plan(forecast, at_visits, np.ones_like(at_visits.times, dtype=bool), Rule())
 
 
 def _rule(
     method: str,
     max_delay: float | None,
-    min_gap: float,
+    safeguards: Safeguards,
     weights: Sequence[float],
     threshold: float | None,
     delay_price: float | None,
@@ -122,9 +171,7 @@ def _rule(
     require_choice("method", method, METHODS)
     if np.shape(weights) != (2,):
         raise InputError(f"weights is {quoted(weights)}. Give two numbers, for biopsies and for delay.")
-    max_delay = np.inf if max_delay is None else max_delay
-    for name, value in (("max_delay", max_delay), ("min_gap", min_gap)):
-        require_number(name, value, 0, np.inf)
+    max_delay = np.inf if max_delay is None else checked_time("max_delay", max_delay, high=np.inf)
     for weight in weights:
         require_number("weights", weight, 0, 10**12)
     if threshold is not None:
@@ -135,7 +182,7 @@ def _rule(
         raise InputError("delay_price and method='cost' go together. Give both or neither.")
     if delay_price is not None:
         require_number("delay_price", delay_price, 0, 10**12)
-    return Rule(method, max_delay, min_gap, (weights[0], weights[1]), delay_price or 0.0)
+    return Rule(method, max_delay, safeguards, (weights[0], weights[1]), delay_price or 0.0, threshold)
 
 
 def plan_schedule(
@@ -148,36 +195,71 @@ def plan_schedule(
     threshold: float | None = None,
     method: str = "threshold",
     delay_price: float | None = None,
+    required: ArrayLike | None = None,
+    max_gap: float | None = None,
+    kind: str | None = None,
 ) -> Plan:
-    """Choose biopsy times among `visits`. The last visit is the horizon and always has one.
+    """Choose the times of a patient's tests. Every time is in years since entry, or is a duration.
 
-    - `threshold`, the paper's rule: the risk threshold whose schedule has the least loss,
-      sqrt(weights[0] (E(Nb) - 1)^2 + weights[1] E(Dd)^2), or the `threshold` given.
-    - `exact`: the least of the same loss over every subset of the visits.
-    - `cost`: the least `overall_biopsies + delay_price * overall_delay` over every subset.
+    Parameters
+    ----------
+    forecast : Forecast
+        One patient's risk, from `Fit.predict`.
+    visits : array_like
+        When a test is possible. Past times are dropped. The last is the horizon, which always has a test.
+    max_delay : float, optional
+        A limit on `expected_delay`; the paper uses 1.5. If no schedule meets it, the one with the least
+        delay comes with a warning.
+    min_gap : float, default 0
+        The least time between tests, counting the last negative one and the horizon's.
+    weights : pair of float, default (1, 1)
+        In the paper's loss, ``sqrt(weights[0] * (expected_biopsies - 1)**2 + weights[1] * expected_delay**2)``.
+    threshold : float, optional
+        A risk at which to test, in place of the best of 0.003 to 0.3 by 0.003 and 0.31 to 1 by 0.01.
+    method : {"threshold", "exact", "cost"}, default "threshold"
+        "threshold" is the paper's rule: test whenever the risk reaches the threshold with the least loss.
+        "exact" finds the least loss over every subset of the visits. "cost" finds the least
+        ``overall_biopsies + delay_price * overall_delay`` over every subset.
+    delay_price : float, optional
+        For "cost": how many tests a year of delay is worth.
+    required : array_like, optional
+        Visits that have a test whatever the risk. Past ones are dropped.
+    max_gap : float, optional
+        The most time between tests, counting the last negative one. If that is already overdue, the first
+        visit has a test.
+    kind : str, optional
+        The kind of all the planned tests. It is needed if the model has several kinds.
 
-    `max_delay` limits E(Dd); if no candidate meets it, the one with the least delay is returned with a
-    warning. `min_gap` separates any two biopsies, the last negative one and the horizon's included.
+    Returns
+    -------
+    Plan
+
+    Raises
+    ------
+    InputError
+        If the options conflict, or no schedule can keep to `min_gap`, `max_gap` and `required`.
+
+    Examples
+    --------
+    >>> plan = icjm.plan_schedule(forecast, np.arange(2, 10.1, 0.5), max_delay=1.5, required=[3], max_gap=3)
+    >>> 3 in plan.times, plan.meets_delay_limit
+    (True, True)
     """
-    rule = _rule(method, max_delay, min_gap, weights, threshold, delay_price)
-    at_visits = _risk_at_visits(forecast, "visits", visits)
-    if not at_visits.allowed(min_gap)[0, 0, -1]:
-        raise InputError(
-            f"min_gap ({min_gap:g}) is longer than from last_negative to the horizon. Change either."
-        )
+    safeguards = Safeguards.checked(min_gap, max_gap, required)
+    rule = _rule(method, max_delay, safeguards, weights, threshold, delay_price)
+    at_visits = _risk_at_visits(forecast, "visits", visits, kind)
+    safeguards.require_possible(at_visits.times, forecast.now)
     if method == "threshold":
-        thresholds = THRESHOLDS if threshold is None else np.array([threshold])
-        return _plan(
-            forecast, at_visits, threshold_schedules(at_visits, thresholds, min_gap)[0], rule, thresholds
-        )
+        [schedules] = threshold_schedules(at_visits, rule.thresholds, safeguards)
+        return _plan(forecast, at_visits, schedules, rule, rule.thresholds)
     if method == "cost":
-        cheapest = cheapest_schedules(at_visits, rule.delay_price, min_gap)
+        cheapest = cheapest_schedules(at_visits, rule.delay_price, safeguards)
         if at_visits.if_progressed(cheapest[None])[1].item() <= rule.max_delay:
             return _plan(forecast, at_visits, cheapest, rule)
     limit = MAX_EXACT_VISITS if at_visits.sensitivity == 1 else MAX_EXACT_VISITS_IF_MISSING
     if (count := at_visits.times.size - 1) > limit:
         raise InputError(f"visits has {count} times, over the exact search's limit of {limit}. Give fewer.")
-    return _plan(forecast, at_visits, pareto_schedules(at_visits, min_gap, overall=method == "cost"), rule)
+    return _plan(forecast, at_visits, pareto_schedules(at_visits, safeguards, overall=method == "cost"), rule)
 
 
 def restarted_risks(forecast: Forecast, plan: Plan) -> list[pd.DataFrame]:
@@ -187,5 +269,5 @@ def restarted_risks(forecast: Forecast, plan: Plan) -> list[pd.DataFrame]:
     for a, b in itertools.pairwise(np.searchsorted(grid, [forecast.last_negative, *plan.times])):
         undetected = (risk[a : b + 1] - found) / max(1 - found, TOLERANCE)
         curves.append(pd.DataFrame({"time": grid[a : b + 1], "mean": undetected}))
-        found += sensitivity_of(forecast) * (risk[b] - found)
+        found += plan.sensitivity * (risk[b] - found)
     return curves

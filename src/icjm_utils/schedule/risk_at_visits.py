@@ -45,13 +45,6 @@ class RiskAtVisits:
     def total_risk(self) -> np.ndarray:
         return self.risk[:, -1].clip(np.finfo(float).tiny)
 
-    def allowed(self, min_gap: float) -> np.ndarray:
-        """[i, a, b]: whether biopsy b may follow biopsy a and still leave the gap before the horizon."""
-        apart = self.times[:, None, :] - self.times[:, :, None] >= min_gap - TOLERANCE
-        reaches_horizon = apart[:, :, -1].copy()
-        reaches_horizon[:, -1] = True
-        return np.triu(apart & reaches_horizon[:, None, :], 1)
-
     def costs(self, schedules: np.ndarray) -> "Costs":
         """For `schedules` of shape (n, S, V + 1)."""
         shape, gaps, areas = (len(self.risk), schedules.shape[1]), np.diff(self.times), np.diff(self.area)

@@ -1,71 +1,144 @@
-"""Measures of forecasts against weighted outcomes, and their intervals."""
+"""Measures of forecasts against weighted outcomes. Each takes many resamples at once, as its first axis."""
 
-from collections.abc import Iterator
+from functools import cached_property
 
 import numpy as np
-import pandas as pd
+from scipy import sparse
 from scipy.optimize import minimize
 from scipy.special import expit
 
+from icjm_utils.model.basis import natural_spline
 from icjm_utils.validation.outcomes import Weights
 
-MEASURES = ("auc", "brier", "log_score", "observed_expected")
-RESAMPLES = 500
+SCORES = ("auc", "brier", "log_score", "observed_expected", "scaled_brier")
+MEASURES = (*SCORES, "calibration_intercept", "calibration_slope")
+THRESHOLDS = np.arange(1, 100) / 100
+ODDS = THRESHOLDS / (1 - THRESHOLDS)
 GROUPS = 5
+BINS = 400  # on the scale of the regressions: so narrow that taking a bin's forecasts as equal moves nothing
+CURVE_POINTS = 50
+NEAREST = 1e-6  # on that scale, a forecast of 0 or 1 is moved this far inside
+
+
+def cloglog(risk: np.ndarray) -> np.ndarray:
+    return np.log(-np.log1p(-risk.clip(NEAREST, 1 - NEAREST)))
+
+
+def _inverse_cloglog(linear: np.ndarray) -> np.ndarray:
+    return -np.expm1(-np.exp(linear.clip(max=30)))
+
+
+class _Groups:
+    """Sums of weights within groups of patients, which are numbered from 0."""
+
+    def __init__(self, group: np.ndarray, count: int = 0) -> None:
+        shape = len(group), max(count, group.max() + 1)
+        self._members = sparse.csr_array((np.ones(len(group)), (np.arange(len(group)), group)), shape)
+
+    def __call__(self, values: np.ndarray) -> np.ndarray:
+        return values @ self._members
+
+
+def _least_squares(columns: np.ndarray, offset: np.ndarray, bins: Weights) -> np.ndarray:
+    """Of case on inverse-cloglog(offset + columns @ b), by damped Gauss-Newton steps. Shape (R, columns)."""
+
+    def squares(b: np.ndarray) -> np.ndarray:
+        fitted = _inverse_cloglog(offset + b @ columns.T)
+        return np.sum(fitted * (bins.at_risk * fitted - 2 * bins.case), axis=-1)
+
+    b, reach = np.zeros((len(bins.case), columns.shape[1])), np.ones((len(bins.case), 1))
+    for _ in range(60):
+        linear = (offset + b @ columns.T).clip(max=30)
+        slope = np.exp(linear - np.exp(linear))
+        curvature = (columns.T * (bins.at_risk * slope**2)[:, None]) @ columns + 1e-10 * np.eye(b.shape[1])
+        score = (slope * (bins.case - bins.at_risk * _inverse_cloglog(linear))) @ columns
+        step = np.linalg.solve(curvature, score[..., None])[..., 0]
+        step *= reach / np.abs(step).max(axis=1, keepdims=True).clip(1)
+        better = (squares(b + step) <= squares(b))[:, None]
+        b, reach = np.where(better, b + step, b), np.where(better, 1, reach / 4)
+        if np.abs(step).max() < 1e-4:
+            break
+    return b
 
 
 class Scorer:
-    """One set of forecasts, sorted once, so that each score takes time in proportion to their number."""
+    """One set of forecasts, grouped once, so that each score takes time in proportion to their number."""
 
     def __init__(self, risk: np.ndarray) -> None:
-        self.risk, self._rank = risk, np.unique(risk, return_inverse=True)[1]
-        safe = risk.clip(1e-12, 1 - 1e-12)
-        self._log_chances = np.log(safe), np.log1p(-safe)
-        self._group = np.argsort(np.argsort(risk, kind="stable")) * min(GROUPS, len(risk)) // len(risk)
+        self.risk = risk
+        self._by_rank = _Groups(np.unique(risk, return_inverse=True)[1])
+        self._by_threshold = _Groups(np.searchsorted(THRESHOLDS, risk), len(THRESHOLDS) + 1)
+        self._by_fifth = _Groups(
+            np.argsort(np.argsort(risk, kind="stable")) * min(GROUPS, len(risk)) // len(risk)
+        )
+        linear = cloglog(risk)
+        bins = np.unique(
+            np.floor((linear - linear.min()) * BINS / (np.ptp(linear) or 1)), return_inverse=True
+        )[1]
+        self._by_bin, self._linear = _Groups(bins), np.bincount(bins, linear) / np.bincount(bins)
 
-    def _auc(self, case: np.ndarray, other: np.ndarray) -> float:
+    def _auc(self, case: np.ndarray, other: np.ndarray) -> np.ndarray:
         """Ties count half, and nobody is paired with himself."""
-        cases, others, own = np.bincount(self._rank, case), np.bincount(self._rank, other), case @ other
-        pairs = case.sum() * other.sum() - own
-        return float((cases @ (others.cumsum() - others / 2) - own / 2) / pairs) if pairs > 1e-12 else np.nan
+        cases, others, own = self._by_rank(case), self._by_rank(other), np.vecdot(case, other)
+        pairs = case.sum(axis=-1) * other.sum(axis=-1) - own
+        concordant = np.vecdot(cases, others.cumsum(axis=-1) - others / 2) - own / 2
+        return np.where(pairs > 1e-12, concordant / pairs, np.nan)
+
+    @np.errstate(invalid="ignore", divide="ignore")  # a resample may have nobody at risk, or no case
+    def sums(self, weights: Weights) -> dict[str, np.ndarray]:
+        """The `SCORES`, the net benefit, and what `calibration` needs. A competing event makes a non-case."""
+        case, other, risk = weights.case, weights.at_risk - weights.case, self.risk
+        total, safe = weights.at_risk.sum(axis=-1), risk.clip(1e-12, 1 - 1e-12)
+        share, brier = case.sum(axis=-1) / total, (case @ (1 - risk) ** 2 + other @ risk**2) / total
+        # Column 0 is everyone, and the others are those whose forecast is above each threshold.
+        true, false = (
+            self._by_threshold(each)[..., ::-1].cumsum(axis=-1)[..., ::-1] for each in (case, other)
+        )
+        return {
+            "auc": self._auc(case, other),
+            "brier": brier,
+            "log_score": -(case @ np.log(safe) + other @ np.log1p(-safe)) / total,
+            "observed_expected": case.sum(axis=-1) / (weights.at_risk @ risk),
+            "scaled_brier": 1 - brier / (share * (1 - share)),
+            "net_benefit": (true[..., 1:] - false[..., 1:] * ODDS) / total[..., None],
+            "net_benefit_of_all": (true[..., :1] - false[..., :1] * ODDS) / total[..., None],
+            "predicted": self._by_fifth(weights.at_risk * risk) / self._by_fifth(weights.at_risk),
+            "observed": self._by_fifth(case) / self._by_fifth(weights.at_risk),
+            "at_risk_by_bin": self._by_bin(weights.at_risk),
+            "case_by_bin": self._by_bin(case),
+        }
+
+    @cached_property
+    def curve_points(self) -> np.ndarray:
+        return np.linspace(*np.quantile(self.risk, [0.01, 0.99]), CURVE_POINTS)
+
+    def calibration(self, sums: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """The intercept, the slope, and a smooth curve: the same regression on a natural spline of 3 df."""
+        bins, linear = Weights(sums["at_risk_by_bin"], sums["case_by_bin"]), self._linear
+        knots = tuple(np.unique(np.quantile(cloglog(self.risk), [0.05, 0.35, 0.65, 0.95])).tolist())
+
+        def smooth(linear: np.ndarray) -> np.ndarray:
+            terms = natural_spline(linear, knots) if len(knots) > 1 else np.zeros((len(linear), 0))
+            return np.column_stack([np.ones(len(linear)), terms])
+
+        line, points = (
+            np.column_stack([np.ones(len(linear)), linear - linear.mean()]),
+            cloglog(self.curve_points),
+        )
+        slope = 1 + _least_squares(line, linear, bins)[:, 1]
+        return {
+            "calibration_intercept": _least_squares(line[:, :1], linear, bins)[:, 0],
+            "calibration_slope": slope if len(linear) > 1 else slope * np.nan,
+            "curve": _inverse_cloglog(
+                points + _least_squares(smooth(linear), linear, bins) @ smooth(points).T
+            ),
+        }
 
     def accuracy(self, weights: Weights) -> dict[str, float]:
-        """The log score is minus the mean log probability. A competing event makes a non-case."""
-        case, other, risk = weights.case, weights.at_risk - weights.case, self.risk
-        with np.errstate(invalid="ignore", divide="ignore"):  # a resample may have nobody at risk
-            return {
-                "auc": self._auc(case, other),
-                "brier": (case @ (1 - risk) ** 2 + other @ risk**2) / weights.at_risk.sum(),
-                "log_score": -(case @ self._log_chances[0] + other @ self._log_chances[1])
-                / weights.at_risk.sum(),
-                "observed_expected": case.sum() / (weights.at_risk @ risk),
-            }
-
-    def calibration(self, weights: Weights) -> np.ndarray:
-        """In fifths of rising risk, the mean forecast and the share of cases. Shape (2, groups)."""
-        sums = [np.bincount(self._group, values) for values in (weights.at_risk * self.risk, weights.case)]
-        with np.errstate(invalid="ignore"):
-            return sums / np.bincount(self._group, weights.at_risk)
-
-
-def resamples(weights: Weights, rng: np.random.Generator) -> Iterator[Weights]:
-    """Other cohorts that could have been, from weights by draw.
-
-    Each takes one parameter draw, draws every unknown outcome from its weights, and gives the patients the
-    weights of a Bayesian bootstrap. The spread thus holds both the cohort's size and what was not seen.
-    """
-    n, draws = weights.case.shape
-    for number in range(RESAMPLES):
-        luck, counts = rng.random(n), rng.exponential(size=n)
-        yield Weights(
-            *(counts * (luck < chances[:, number % draws]) for chances in (weights.at_risk, weights.case))
-        )
-
-
-def with_limits(estimate: pd.Series, others: pd.DataFrame) -> pd.DataFrame:
-    return pd.DataFrame(
-        {"estimate": estimate, "lower": others.quantile(0.025), "upper": others.quantile(0.975)}
-    )
+        """The `MEASURES` for one set of weights, of shape (n,)."""
+        sums = self.sums(Weights(weights.at_risk[None], weights.case[None]))
+        found = sums | self.calibration(sums)
+        return {name: found[name].item() for name in MEASURES}
 
 
 def regression_risk(columns: np.ndarray, weights: Weights) -> np.ndarray:

@@ -1,25 +1,37 @@
 """What personalising could buy under a fit, against the user's own protocol."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from tqdm import tqdm
 
-from icjm_utils.errors import InputError, Seed, generator, require_number
+from icjm_utils.cohort.times import checked_time, checked_times
+from icjm_utils.errors import InputError, Seed, generator, progress_bar, require_number
 from icjm_utils.fit.fit import Fit, draws_of, warn_if_not_converged
+from icjm_utils.model.checks import kind_of_test
 from icjm_utils.model.data_warnings import warn_if_past_last_knot
 from icjm_utils.model.simulate import draw_patients
 from icjm_utils.prediction.effects import Points
-from icjm_utils.prediction.forecast import checked_times
-from icjm_utils.validation.surveillance import Clinic
+from icjm_utils.schedule.safeguards import Safeguards
 from icjm_utils.validation.frontier import frontier_table
-from icjm_utils.validation.policies import PRICES, Truth, follow_all, personalised_rules, score
+from icjm_utils.validation.other_truth import differences, seen_by
+from icjm_utils.validation.policies import (
+    PRICES,
+    YARDSTICKS,
+    Truth,
+    follow_all,
+    personalised_rules,
+    totals_by_path,
+    yardstick_paths,
+)
+from icjm_utils.validation.surveillance import Clinic, risk_at_entry
 
 BATCHES = 8
 MOST_VISITS = 40
 
 
-def _clinic(protocol: np.ndarray, interval: float) -> Clinic:
+def _clinic(protocol: np.ndarray, interval: float, kind: str | None) -> Clinic:
     """The protocol's times, with each gap cut into equal steps of about the interval."""
     edges = np.r_[0, protocol]
     counts = np.round(np.diff(edges) / interval).clip(1).astype(int)
@@ -29,7 +41,7 @@ def _clinic(protocol: np.ndarray, interval: float) -> Clinic:
         )
     steps = [np.linspace(a, b, count + 1)[1:] for a, b, count in zip(edges, protocol, counts, strict=False)]
     visits = np.concatenate([[0], *steps])
-    return Clinic(visits, np.arange(len(visits)))
+    return Clinic(visits, np.arange(len(visits)), kind)
 
 
 def compare_policies(
@@ -41,40 +53,112 @@ def compare_policies(
     dropout: float = 0.1,
     patients: int = 400,
     progress: bool = True,
+    truth: Fit | None = None,
+    required: ArrayLike | None = None,
+    max_gap: float | None = None,
+    kind: str | None = None,
 ) -> pd.DataFrame:
-    """Tests against delay under each policy, for patients drawn from the fit's posterior means.
+    """Tests against delay under your protocol, the best fixed schedules and personalised policies.
 
-    `protocol` has the years of your fixed tests after entry; the last is the horizon. Markers are measured,
-    and a test is possible, about every `visit_interval`: by default a twentieth of the horizon. `dropout` is
-    the yearly rate of leaving for other reasons than the competing event. See docs/validation.md.
+    Simulated patients are followed under each policy, whose plan is made anew at each visit. Without `truth`
+    the planner knows the model that draws them, so the result is what personalising could buy at best.
+    docs/validation.md describes the policies and the three yardsticks.
 
-    The planner knows the model that draws the patients, so this is what personalising could buy at best.
+    Parameters
+    ----------
+    fit : Fit
+        Its posterior means make the plans and tune the best fixed schedules.
+    protocol : array_like
+        The years of your fixed tests after entry. The last is the horizon.
+    seed : int, optional
+        For the random numbers.
+    visit_interval : float, optional
+        About how many years lie between visits, at which markers are measured and a test is possible. By
+        default, a twentieth of the horizon.
+    dropout : float, default 0.1
+        The yearly rate of leaving for other reasons than the competing event.
+    patients : int, default 400
+        How many are simulated.
+    progress : bool, default True
+        Whether to draw a progress bar in a terminal or a notebook.
+    truth : Fit, optional
+        Another model, which draws the patients. A covariate that only `fit` uses is drawn from its own
+        training distribution, and a marker that only it uses is unmeasured.
+    required : array_like, optional
+        Visits at which every policy but your protocol has a test.
+    max_gap : float, optional
+        The most years between tests, for the same policies.
+    kind : str, optional
+        The kind of every test. It is needed if either model has several kinds.
+
+    Returns
+    -------
+    DataFrame
+        A row for each `yardstick`, `policy` and `setting`. It has `mean_biopsies` after entry; the
+        `mean_delay` of those who have the event, and the `predicted_delay` that the plans gave for it at
+        entry; the `percent_late` by over three years; and the `percent_saved` on the best fixed schedule of
+        equal delay. Each has a Monte Carlo error, ending in `_mcse`. ``attrs["label"]`` gives the origin.
+
+    Raises
+    ------
+    InputError
+        If no schedule can keep to the safeguards, or the two models use a column in ways that conflict.
+
+    Examples
+    --------
+    >>> planner, other = icjm.published("icjm1"), icjm.published("prias")
+    >>> table = icjm.compare_policies(planner, [1, 2, 4], 1, visit_interval=1, patients=40, truth=other)
+    >>> table.policy.unique()[:3].tolist()
+    ['threshold', 'threshold_min_gap', 'exact']
     """
-    parameters, rng = draws_of(fit).mean(), generator(seed)
+    truth = fit if truth is None else truth
+    planner, true, rng = draws_of(fit).mean(), draws_of(truth).mean(), generator(seed)
     times = np.unique(checked_times("protocol", protocol))
     if not len(times := times[times > 0]):
         raise InputError("protocol has no time after entry. Give the years of its tests, as in [1, 2, 4].")
-    interval = times[-1] / 20 if visit_interval is None else visit_interval
-    require_number("visit_interval", interval, 1e-3, 60)
+    interval = checked_time(
+        "visit_interval", times[-1] / 20 if visit_interval is None else visit_interval, 1e-3
+    )
     require_number("dropout", dropout, 0, 10)
     require_number("patients", patients, BATCHES, 100_000, whole=True)
-    warn_if_not_converged(fit)
-    warn_if_past_last_knot(parameters.design, times[-1])
-    clinic = _clinic(times, interval)
+    kind_of_test(fit.spec if fit.spec.kinds else truth.spec, kind)
+    clinic, safeguards = _clinic(times, interval, kind), Safeguards.checked(0, max_gap, required)
+    safeguards.require_possible(clinic.visits[None], now=0)
+    label = f"Simulated data, drawn from the fit to: {truth.label}"
+    if (fit.label, fit.spec) != (truth.label, truth.spec):
+        label = "; ".join([label, f"planned by: {fit.label}", *differences(planner.design, true.design)])
+    for each in dict.fromkeys([fit, truth]):
+        warn_if_not_converged(each)
+        warn_if_past_last_knot(draws_of(each).design, times[-1])
+
     retained = np.exp(-dropout * clinic.grid)
-    population = Truth.of_population(parameters, clinic, retained, rng)
+    population = Truth.of_population(planner, clinic, retained, rng)
     # The prices suit ten years and a risk of a half, and are moved to this horizon and risk.
     scale = 10 / times[-1] * 0.5 / max(population.risk[:, -1].mean(), 1e-6)
-    prices = [scale * price for price in (0.5, *PRICES[::2], 100, 300)]
-    rules, points, results = personalised_rules(population, prices), Points.draw(parameters, 256, rng), []
-    for _ in tqdm(range(BATCHES), "Patients", disable=not progress, leave=False):
-        drawn = draw_patients(parameters, patients // BATCHES, rng, visits=clinic.visits)
-        truth = Truth.of(parameters, drawn.histories.covariates, drawn.coefficients, clinic, retained)
-        paths = follow_all(parameters, drawn, clinic, rules, points)
-        paths["protocol", "fixed"] = np.isin(clinic.visits, [0, *times])
-        results.append(
-            {"scores": score(truth, paths, population, [scale * price for price in (0.3, *PRICES, 100, 300)])}
-        )
+    rules = personalised_rules(population, scale * np.r_[0.5, PRICES[::2], 100, 300], safeguards)
+    prices, points = scale * np.r_[0.3, PRICES, 100, 300], Points.draw(planner, 256, rng)
+    fixed = {("protocol", "fixed"): np.isin(clinic.visits, [0, *times])}
+
+    def batch() -> list[dict[str, float]]:
+        drawn = draw_patients(true, patients // BATCHES, rng, visits=clinic.visits)
+        actual = Truth.of(true, drawn.histories.covariates, drawn.coefficients, clinic, retained)
+        histories, rows = seen_by(planner.design, drawn, rng), []
+        paths = follow_all(planner, histories, clinic, rules, points)
+        forecasts = risk_at_entry(planner, histories, clinic, points)
+        believed = replace(population, risk=forecasts, staying=population.staying.mean(axis=0, keepdims=True))
+        first_plans = {name: rule.choose(believed.at_visits()) for name, rule in rules.items()}
+        for yardstick in YARDSTICKS:
+            others = fixed | yardstick_paths(actual, population, yardstick, prices, safeguards)
+            delivered = totals_by_path(actual, paths | others, yardstick)
+            predicted = totals_by_path(believed, first_plans | others, yardstick)
+            for row, plan in zip(delivered, predicted, strict=True):
+                plan = row if row["policy"] == "true_curve" else plan
+                rows.append(row | {"predicted_delay": plan["delay"], "predicted_risk": plan["risk"]})
+        return rows
+
+    results = [
+        {"scores": batch()} for _ in progress_bar("Batches", BATCHES, progress, iterable=range(BATCHES))
+    ]
     table = frontier_table(results, at_delay_of=("protocol", "fixed")).drop(columns="replicates")
-    table.attrs["label"] = f"Simulated data, drawn from the fit to: {fit.label}"
+    table.attrs["label"] = label
     return table

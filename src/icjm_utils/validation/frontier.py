@@ -17,11 +17,9 @@ def _jackknife(results: Scores, statistic: Callable[[pd.DataFrame], pd.DataFrame
     """`statistic` gets one yardstick's `mean_biopsies`, `mean_delay` and `percent_late` of each policy."""
     # Version 1 of a study's results has the first yardstick alone, and no share of late detections.
     defaults = {"yardstick": "everyone", "counted": 1.0, "late": np.nan}
+    index = ["yardstick", "policy", "setting"]
     scores = [
-        pd.DataFrame([defaults | row for row in result["scores"]]).set_index(
-            ["yardstick", "policy", "setting"]
-        )
-        for result in results
+        pd.DataFrame([defaults | row for row in result["scores"]]).set_index(index) for result in results
     ]
     total, count = sum(scores[1:], scores[0]), len(scores)
 
@@ -31,6 +29,8 @@ def _jackknife(results: Scores, statistic: Callable[[pd.DataFrame], pd.DataFrame
             "mean_delay": sums.delay / sums.risk,
             "percent_late": 100 * sums.late / sums.risk,
         }
+        if "predicted_delay" in sums:
+            means["predicted_delay"] = sums.predicted_delay / sums.predicted_risk
         by_yardstick = pd.DataFrame(means).groupby("yardstick", sort=False)
         return pd.concat(
             {name: statistic(rows.droplevel(0)) for name, rows in by_yardstick}, names=["yardstick"]
@@ -73,20 +73,18 @@ def frontier_table(results: Scores, at_delay_of: tuple[str, str] | None = None) 
     def measures(means: pd.DataFrame) -> pd.DataFrame:
         if at_delay_of:
             delay, policies = means.mean_delay.to_dict()[at_delay_of], means.index.get_level_values("policy")
-            rows = {
-                (policy, f"at the delay of {at_delay_of[0]}"): {
-                    name: float(_at_delay(means, policy, delay, name)) for name in means
-                }
-                | {"mean_delay": delay}
-                for policy in policies[policies.duplicated()].unique()
-            }
+            rows = {}
+            for policy in policies[policies.duplicated()].unique():
+                read = {name: float(_at_delay(means, policy, delay, name)) for name in means}
+                rows[policy, f"at the delay of {at_delay_of[0]}"] = read | {"mean_delay": delay}
             means = pd.concat([means, pd.DataFrame(rows).T.rename_axis(means.index.names)])
         # With dropout, a schedule of the last test alone has almost none, and its logarithm misleads.
         usable = means[means.mean_biopsies > means.mean_biopsies.max() / 40]
         fixed = _at_delay(usable, "best_fixed", means.mean_delay.to_numpy())
         return means.assign(percent_saved=100 * (1 - means.mean_biopsies / fixed))
 
-    return _jackknife(results, measures)
+    table = _jackknife(results, measures)
+    return table[sorted(table, key=lambda name: name.startswith("predicted"))]
 
 
 def equal_delay_table(

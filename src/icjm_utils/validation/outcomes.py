@@ -9,11 +9,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from icjm_utils.cohort.outcomes import SAME_TIME
 from icjm_utils.cohort.settings import CENSORED, PRIMARY
+from icjm_utils.cohort.times import SAME_TIME
 from icjm_utils.model.data import Events, Histories
-from icjm_utils.model.likelihood import TINY, Stretches
 from icjm_utils.model.parameters import CumulativeHazard, Parameters, fine_grid
+from icjm_utils.model.results import chance_of_results
 from icjm_utils.prediction.curves import incidence_steps
 from icjm_utils.prediction.effects import Points, in_batches
 
@@ -24,16 +24,61 @@ type Window = tuple[float, float]
 
 @dataclass(frozen=True)
 class Weights:
-    """The chances of being at risk and of being a case. Shapes are (n,), or (n, D) by parameter draw."""
+    """What each patient counts for, among those at risk and among the cases. Shapes are (..., n)."""
 
     at_risk: np.ndarray
     case: np.ndarray
 
-    def take(self, who: np.ndarray) -> "Weights":
-        return Weights(self.at_risk[who], self.case[who])
 
-    def mean(self) -> "Weights":
-        return Weights(self.at_risk.mean(axis=1), self.case.mean(axis=1))
+@dataclass(frozen=True)
+class FilledIn:
+    """Outcomes from a fit: each patient's chances under each of its draws. Shapes are (D, n)."""
+
+    at_risk: np.ndarray
+    case: np.ndarray
+
+    def take(self, who: np.ndarray) -> "FilledIn":
+        return FilledIn(self.at_risk[:, who], self.case[:, who])
+
+    def weights(self) -> Weights:
+        return Weights(self.at_risk.mean(axis=0), self.case.mean(axis=0))
+
+    def resample(self, counts: np.ndarray, rng: np.random.Generator) -> Weights:
+        """Each row of `counts` takes one parameter draw, and draws every open outcome from its chances."""
+        draws, luck = rng.integers(len(self.case), size=len(counts)), rng.random(counts.shape)
+        return Weights(counts * (luck < self.at_risk[draws]), counts * (luck < self.case[draws]))
+
+
+@dataclass(frozen=True)
+class Censored:
+    """Outcomes that are known unless censored, weighted by the inverse chance of staying uncensored.
+
+    `events` are those of the patients who exit after the landmark. An exit is taken for the event's time.
+    """
+
+    events: Events
+    stop: float
+
+    def take(self, who: np.ndarray) -> "Censored":
+        return Censored(self.events.select(who), self.stop)
+
+    def weights(self) -> Weights:
+        found = self.resample(np.ones((1, len(self.events.status))))
+        return Weights(found.at_risk[0], found.case[0])
+
+    def resample(self, counts: np.ndarray, rng: object = None) -> Weights:
+        """Each row of `counts` has its own Kaplan-Meier curve of censoring, in which a tied event comes first."""
+        time, censored = self.events.exit_time, self.events.status == CENSORED
+        lost, order = censored & (time < self.stop - SAME_TIME), np.lexsort([censored, time])
+        in_order = counts[:, order]
+        remaining = in_order[:, ::-1].cumsum(axis=1)[:, ::-1]
+        uncensored = np.empty_like(counts)
+        uncensored[:, order] = np.cumprod(1 - lost[order] * in_order / remaining, axis=1)
+        weight = np.divide(counts, uncensored, out=np.zeros_like(counts), where=~lost)
+        return Weights(weight, weight * ((self.events.status == PRIMARY) & (time <= self.stop + SAME_TIME)))
+
+
+type Outcomes = FilledIn | Censored
 
 
 def true_weights(primary: np.ndarray, competing: np.ndarray, start: float, stop: float) -> Weights:
@@ -41,9 +86,9 @@ def true_weights(primary: np.ndarray, competing: np.ndarray, start: float, stop:
     return Weights(1.0 * at_risk, 1.0 * (at_risk & (primary <= np.minimum(competing, stop))))
 
 
-def known_cases(events: Events, start: float, stop: float) -> np.ndarray:
+def known_cases(events: Events, start: float, stop: float, tests_can_miss: bool) -> np.ndarray:
     """Those whose record alone makes them a case. Where tests can miss, the onset may be any time before."""
-    earliest = events.last_negative if events.negatives is None else 0
+    earliest = 0 if tests_can_miss else events.last_negative
     return (
         (events.status == PRIMARY) & (earliest >= start - SAME_TIME) & (events.exit_time <= stop + SAME_TIME)
     )
@@ -62,44 +107,41 @@ def _chances(
     primary: np.ndarray,
     competing: np.ndarray,
     events: Events,
-    sensitivity: np.ndarray,
+    parameters: Parameters,
     window: Window,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Given the coefficients, from their cumulative hazards. Shapes (n, D, M)."""
-    stretches, (start, stop) = Stretches.of(events), window
-    results, unseen = stretches.chances(sensitivity), ~stretches.found[:, None, None]
+    (start, stop), (left, right) = window, (events.last_negative, events.exit_time)
+    _, ends = events.results.between_tests()
+    weights = events.results.stretches(ends, parameters.design.spec.n_kinds).by_draw(parameters.chances)
+    edges = np.vstack([np.zeros(len(left)), ends.T])
 
     def free(times: np.ndarray, low: float, high: float) -> np.ndarray:
         return np.exp(-_at(grid, primary, times.clip(low, high)))
 
-    def before_last_test(low: float, high: float) -> np.ndarray | int:
-        """The chance of an onset between these times and before the last test, and of the results."""
-        return sum(
-            results[:, :, j, None]
-            * (free(stretches.start[:, j], low, high) - free(stretches.stop[:, j], low, high))
-            for j in range(stretches.start.shape[1])
-        )
+    def onset_within(low: float, high: float, after_last_test: np.ndarray) -> np.ndarray:
+        """The chance of his results, and of an onset between these times."""
+        spans = -np.diff([free(times, low, high) for times in edges], axis=0)
+        return chance_of_results(weights, spans, after_last_test)
 
-    left, right = events.last_negative, events.exit_time
-    record = (before_last_test(0, np.inf) + unseen * free(left, 0, np.inf)).clip(TINY)
-    at_risk = before_last_test(start, np.inf) + unseen * free(left, start, np.inf)
-    case = before_last_test(start, stop) + unseen * (free(left, start, stop) - free(right, start, stop))
+    record = onset_within(0, np.inf, free(left, 0, np.inf))
+    weights[0] = 0  # a patient with the event at entry is at risk at no landmark
+    at_risk = onset_within(start, np.inf, free(left, start, np.inf))
+    unseen = free(left, start, stop) - free(right, start, stop)
 
     # After censoring, the primary event must also come before the competing one.
     inside = (grid >= start) & (grid <= stop)
     since_exit = (competing[inside] - _at(grid, competing, right)).clip(0)
     later = incidence_steps(np.maximum(primary[inside], _at(grid, primary, right)), since_exit).sum(axis=0)
-    case += (events.status == CENSORED)[:, None, None] * later
+    case = onset_within(start, stop, unseen + (events.status == CENSORED)[:, None, None] * later)
 
-    exact = ((events.status == PRIMARY) & (left == right))[:, None, None]
-    return np.where(exact, 1, at_risk / record), np.where(
-        exact, (right <= stop + SAME_TIME)[:, None, None], case / record
-    )
+    exact, in_window = events.exact[:, None, None], (right <= stop + SAME_TIME)[:, None, None]
+    return np.where(exact, 1, at_risk / record), np.where(exact, in_window, case / record)
 
 
 def model_weights(
     parameters: Parameters, histories: Histories, events: Events, windows: Sequence[Window], points: Points
-) -> list[Weights]:
+) -> list[FilledIn]:
     """For each window, by draw, given each patient's whole record. They hold for exits after its start.
 
     Sums of these estimate the sums of the true indicators if the model is right, and if tests and
@@ -114,20 +156,6 @@ def model_weights(
     for who, particles in in_batches(parameters, histories, events, points):
         curves = [hazard(histories.covariates[who], particles.coefficients) for hazard in hazards]
         for weights, window in zip(found, windows, strict=True):
-            chances = _chances(grid, curves[0], curves[1], events.select(who), parameters.sensitivity, window)
+            chances = _chances(grid, curves[0], curves[1], events.select(who), parameters, window)
             weights[:, who] = np.vecdot(chances, particles.weights).clip(0, 1)
-    return [Weights(at_risk, np.minimum(case, at_risk)) for at_risk, case in found]
-
-
-def detection_weights(events: Events, stop: float) -> Weights:
-    """The usual inverse-censoring weights, which take the detection time for the event time.
-
-    `events` are those of the patients whose exit is after the landmark.
-    """
-    from lifelines import KaplanMeierFitter
-
-    uncensored = KaplanMeierFitter().fit(events.exit_time, events.status == CENSORED)
-    chance = uncensored.survival_function_at_times(np.minimum(events.exit_time - 1e-9, stop)).to_numpy()
-    ended = events.exit_time <= stop
-    weight = np.where(ended & (events.status == CENSORED), 0, 1 / chance)
-    return Weights(weight, weight * (ended & (events.status == PRIMARY)))
+    return [FilledIn(at_risk.T, np.minimum(case, at_risk).T) for at_risk, case in found]

@@ -11,10 +11,13 @@ from typing import Any, Self
 
 import numpy as np
 
+from icjm_utils.model.data import Histories
 from icjm_utils.model.parameters import CumulativeHazard, Parameters
-from icjm_utils.model.simulate import Patients, draw_covariates
+from icjm_utils.model.simulate import draw_covariates
+from icjm_utils.prediction.curves import true_risk
 from icjm_utils.prediction.effects import Points
 from icjm_utils.schedule.risk_at_visits import RiskAtVisits
+from icjm_utils.schedule.safeguards import Safeguards
 from icjm_utils.schedule.search import Rule, cheapest_schedules
 from icjm_utils.validation.surveillance import Clinic, simulate_surveillance
 
@@ -24,6 +27,7 @@ PRICES = (1.0, 1.5, 2.0, 3.0, 4.0, 5.0, 6.0, 8.0, 12.0, 20.0, 40.0)  # biopsies 
 LATE = 3.0  # years
 PAPER_RULE = Rule(max_delay=1.5)
 PAPER_SETTING = "delay weight 1"
+UNGUARDED = Safeguards()
 
 type Paths = dict[tuple[str, str], np.ndarray]
 type Rules = Mapping[tuple[str, str], Rule]
@@ -48,15 +52,10 @@ class Truth:
         retained: np.ndarray,
     ) -> Self:
         """`retained` is the chance of no dropout by each time of the grid."""
-        primary, competing = (
-            CumulativeHazard(parameters, cause, clinic.grid)(covariates, coefficients)
-            .reshape(len(clinic.grid), -1)
-            .T
-            for cause in (0, 1)
-        )
-        return cls(
-            clinic, -np.expm1(-primary), np.exp(-competing) * retained, float(parameters.sensitivity.mean())
-        )
+        grid, sensitivity = clinic.grid, parameters.sensitivity(clinic.kind_in(parameters))
+        competing = CumulativeHazard(parameters, 1, grid)(covariates, coefficients).reshape(len(grid), -1).T
+        risk = true_risk(parameters, covariates, coefficients, grid)
+        return cls(clinic, risk, np.exp(-competing) * retained, sensitivity)
 
     @classmethod
     def of_population(
@@ -69,16 +68,15 @@ class Truth:
         )
         return cls.of(parameters, covariates, parameters.draw_coefficients(fixed, rng), clinic, retained)
 
-    def at_visits(self, risk: np.ndarray) -> RiskAtVisits:
-        return RiskAtVisits.of(
-            self.clinic.grid, risk, np.zeros(len(risk)), self.clinic.visits[1:], self.sensitivity
-        )
+    def at_visits(self) -> RiskAtVisits:
+        entry = np.zeros(len(self.risk))
+        return RiskAtVisits.of(self.clinic.grid, self.risk, entry, self.clinic.visits[1:], self.sensitivity)
 
-    def totals(self, paths: np.ndarray, yardstick: str) -> dict[str, np.ndarray]:
+    def totals(self, paths: np.ndarray, yardstick: str, late_after: float = LATE) -> dict[str, np.ndarray]:
         """For `paths` of shape (n or 1, S, visits), means over the patients, each of shape (S,).
 
         `biopsies` over `counted` is the mean number after entry. `delay` and `late` over `risk` are the mean
-        delay of those who progress, and the share of them whose delay passes three years. With dropout,
+        delay of those who progress, and the share of them whose delay passes `late_after`. With dropout,
         both run only while the patient stays.
         """
         grid, visits, risk = self.clinic.grid, self.clinic.visits, self.risk
@@ -96,15 +94,16 @@ class Truth:
             biopsies += done * staying[:, 2 * visit, None] * (counted[:, None] - found)
             found += done * (self.sensitivity * (risk[:, 2 * visit, None] - found))
 
-        middles, onsets = (grid[1:] + grid[:-1]) / 2, np.diff(risk)
-        in_time = (visits[:, None] > middles) & (visits[:, None] <= middles + LATE)
-        still_there = staying[:, np.searchsorted(grid, middles + LATE).clip(max=len(grid) - 1)] * (
-            middles + LATE < grid[-1]
+        # An onset is at entry, or in the middle of a step of the grid.
+        onset_times, onsets = np.r_[0, (grid[1:] + grid[:-1]) / 2], np.diff(risk, prepend=0)
+        deadlines = onset_times + late_after
+        in_time = (visits[:, None] > onset_times) & (visits[:, None] <= deadlines)
+        still_there = staying[:, np.searchsorted(grid, deadlines).clip(max=len(grid) - 1)] * (
+            deadlines < grid[-1]
         )
-        late = np.vecdot(
-            (1 - self.sensitivity) ** (paths @ in_time.astype(float)), (onsets * still_there)[:, None]
-        )
-        in_surveillance = np.vecdot(onsets, (staying[:, 1:] + staying[:, :-1]) / 2)
+        all_missed = (1 - self.sensitivity) ** (paths @ in_time.astype(float))
+        late = np.vecdot(all_missed, (onsets * still_there)[:, None])
+        in_surveillance = risk[:, 0] + np.vecdot(onsets[:, 1:], (staying[:, 1:] + staying[:, :-1]) / 2)
         sums = {
             "biopsies": biopsies,
             "counted": counted[:, None],
@@ -114,79 +113,88 @@ class Truth:
         }
         return {name: np.broadcast_to(values.mean(axis=0), paths.shape[1]) for name, values in sums.items()}
 
-    def cheapest(self, yardstick: str, price: float, *, together: bool) -> np.ndarray:
+    def cheapest(self, yardstick: str, price: float, safeguards: Safeguards, *, together: bool) -> np.ndarray:
         """The schedules with the least biopsies plus price times delay: one for all, or one each."""
         risk, staying = self.risk, self.staying[:, ::2] if yardstick == "with_dropout" else None
         if together and staying is not None:  # the onsets that count are those of the patients who are left
-            onsets = np.average(np.diff(risk), axis=0, weights=self.staying[:, 1:] + 1e-300)
-            risk, staying = np.cumulative_sum(onsets, include_initial=True)[None], staying.mean(axis=0)
+            onsets = np.average(np.diff(risk, prepend=0), axis=0, weights=self.staying + 1e-300)
+            risk, staying = onsets.cumsum()[None], staying.mean(axis=0)
         elif together:
             risk = risk.mean(axis=0, keepdims=True)
         if yardstick == "progressed":  # at the same price for a man of average risk
             risk, price = risk / risk[:, -1:].clip(1e-300), price * self.risk[:, -1].mean()
-        return cheapest_schedules(self.at_visits(risk), price, 0, staying)
+        return cheapest_schedules(replace(self, risk=risk).at_visits(), price, safeguards, staying)
 
 
-def priced(policy: str, prices: Sequence[float], staying: Any = None) -> dict[tuple[str, str], Rule]:
-    return {
-        (policy, f"price {price:.3g}"): Rule("cost", delay_price=price, staying=staying) for price in prices
-    }
+def priced(policy: str, prices: Sequence[float], **settings: Any) -> dict[tuple[str, str], Rule]:
+    return {(policy, f"price {price:.3g}"): Rule("cost", delay_price=price, **settings) for price in prices}
 
 
-def personalised_rules(population: Truth, prices: Sequence[float]) -> Rules:
+def _with_min_gap(safeguards: Safeguards, visits: np.ndarray) -> Safeguards:
+    """A year and a half between tests, or as near to it as the other safeguards allow."""
+    widest = min(1.5, visits[-1] / 2)
+    options = (replace(safeguards, min_gap=gap) for gap in np.linspace(widest, 0, 31))
+    return next(option for option in options if option.can_be_met(visits[None]))
+
+
+def personalised_rules(
+    population: Truth, prices: Sequence[float], safeguards: Safeguards = UNGUARDED
+) -> Rules:
     """The paper's rule and its variants, and the cost-optimal rule with and without allowing for leaving."""
-    leaving = population.clinic.grid, population.staying.mean(axis=0)
+    clinic, rule = population.clinic, replace(PAPER_RULE, safeguards=safeguards)
+    leaving = clinic.grid, population.staying.mean(axis=0)
     return {
-        ("threshold", PAPER_SETTING): PAPER_RULE,
+        ("threshold", PAPER_SETTING): rule,
         ("threshold_min_gap", PAPER_SETTING): replace(
-            PAPER_RULE, min_gap=min(1.5, population.clinic.visits[-1] / 2)
+            rule, safeguards=_with_min_gap(safeguards, clinic.visits)
         ),
-        ("exact", PAPER_SETTING): replace(PAPER_RULE, method="exact"),
-        **priced("cost", prices),
-        **priced("cost_leaving", prices, leaving),
+        ("exact", PAPER_SETTING): replace(rule, method="exact"),
+        **priced("cost", prices, safeguards=safeguards),
+        **priced("cost_leaving", prices, safeguards=safeguards, staying=leaving),
     }
 
 
 def follow_all(
-    parameters: Parameters, patients: Patients, clinic: Clinic, rules: Rules, points: Points
+    parameters: Parameters, histories: Histories, clinic: Clinic, rules: Rules, points: Points
 ) -> Paths:
     """Where biopsies measure a marker, each rule sees its own and so is followed alone."""
-    alone = any(data.marker.trials and data.present.any() for data in patients.histories.markers)
+    alone = any(data.marker.trials and data.present.any() for data in histories.markers)
     groups = [[rule] for rule in rules.values()] if alone else [list(rules.values())]
-    paths = [
-        path for group in groups for path in simulate_surveillance(parameters, patients.histories, clinic, group, points)
+    paths = [simulate_surveillance(parameters, histories, clinic, group, points) for group in groups]
+    return dict(zip(rules, np.concatenate(paths), strict=True))
+
+
+def totals_by_path(
+    truth: Truth, paths: Paths, yardstick: str, late_after: float = LATE
+) -> list[dict[str, Any]]:
+    """`Truth.totals`, as a row for each path."""
+    shape = len(truth.risk), len(truth.clinic.visits)
+    stacked = np.stack([np.broadcast_to(path, shape) for path in paths.values()], axis=1)
+    totals = truth.totals(stacked, yardstick, late_after)
+    return [
+        {"yardstick": yardstick, "policy": policy, "setting": setting}
+        | {name: float(values[place]) for name, values in totals.items()}
+        for place, (policy, setting) in enumerate(paths)
     ]
-    return dict(zip(rules, paths, strict=True))
 
 
-def best_fixed(population: Truth, yardstick: str, prices: Sequence[float]) -> Paths:
-    """A fixed schedule for each price, tuned for the yardstick on a population that is not the one scored."""
+def yardstick_paths(
+    truth: Truth, population: Truth, yardstick: str, prices: Sequence[float], safeguards: Safeguards
+) -> Paths:
+    """The best fixed schedules, tuned on other patients; and as a bound, plans from each one's true curve."""
     return {
-        ("best_fixed", f"price {price:.3g}"): population.cheapest(yardstick, price, together=True)
+        (policy, f"price {price:.3g}"): tuned_on.cheapest(yardstick, price, safeguards, together=together)
+        for policy, tuned_on, together in (("best_fixed", population, True), ("true_curve", truth, False))
         for price in prices
     }
 
 
 def score(
-    truth: Truth,
-    paths: Paths,
-    population: Truth,
-    prices: Sequence[float],
-    yardsticks: Sequence[str] = YARDSTICKS,
+    truth: Truth, paths: Paths, population: Truth, yardsticks: Sequence[str] = YARDSTICKS
 ) -> list[dict[str, Any]]:
-    """The `paths`, the best fixed schedules, and as a bound the plans from each patient's true curve."""
+    """The `paths` and the `yardstick_paths`, by each yardstick."""
     rows = []
     for yardstick in yardsticks:
-        knowing = {
-            ("true_curve", f"price {price:.3g}"): truth.cheapest(yardstick, price, together=False)
-            for price in prices
-        }
-        every = paths | best_fixed(population, yardstick, prices) | knowing
-        shape = len(truth.risk), len(truth.clinic.visits)
-        totals = truth.totals(
-            np.stack([np.broadcast_to(path, shape) for path in every.values()], axis=1), yardstick
-        )
-        for place, (policy, setting) in enumerate(every):
-            about = {"yardstick": yardstick, "policy": policy, "setting": setting}
-            rows.append(about | {name: float(values[place]) for name, values in totals.items()})
+        tuned = yardstick_paths(truth, population, yardstick, PRICES, UNGUARDED)
+        rows += totals_by_path(truth, paths | tuned, yardstick)
     return rows

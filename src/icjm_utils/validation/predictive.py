@@ -17,7 +17,8 @@ from icjm_utils.model.data import Events, Histories, arrays_of
 from icjm_utils.model.families import distribution, draw_marker
 from icjm_utils.model.likelihood import event_factors, event_log_likelihood
 from icjm_utils.model.parameters import Parameters
-from icjm_utils.model.simulate import draw_event_times, draw_misses, record_events, record_exactly
+from icjm_utils.model.results import draw_misses
+from icjm_utils.model.simulate import draw_event_times, record_events, record_exactly
 from icjm_utils.prediction.effects import Points, in_batches
 
 QUANTILES = (0.1, 0.5, 0.9)
@@ -45,14 +46,9 @@ class Fitted:
         histories, events = arrays_of(parameters.design, checked_records(parameters.design, cohort))
         drawn = []
         for _, particles in in_batches(parameters, histories, events, Points.draw(parameters, 32, rng)):
-            below = particles.weights.cumsum(axis=-1)[..., :-1] < rng.random(
-                (*particles.weights.shape[:2], 1)
-            )
-            drawn.append(
-                np.take_along_axis(particles.coefficients, below.sum(axis=-1)[..., None, None], axis=-1)[
-                    ..., 0
-                ]
-            )
+            luck = rng.random((*particles.weights.shape[:2], 1))
+            chosen = np.sum(particles.weights.cumsum(axis=-1)[..., :-1] < luck, axis=-1)
+            drawn.append(np.take_along_axis(particles.coefficients, chosen[..., None, None], axis=-1)[..., 0])
         return cls(parameters, histories, events, np.concatenate(drawn))
 
     def levels(self, number: int) -> np.ndarray:
@@ -89,13 +85,8 @@ class Fitted:
         data, level = self.histories.markers[number], self.levels(number)[-1]
         low, high = distribution(data, self.parameters.scale(data.marker.name)[-1], level)
         residual = ndtri((low + rng.random(low.shape) * (high - low)).clip(1e-12, 1 - 1e-12))
-        return pd.DataFrame(
-            {
-                "time": data.time[data.present],
-                "level": level[data.present],
-                "residual": residual[data.present],
-            }
-        )
+        columns = {"time": data.time, "level": level, "residual": residual}
+        return pd.DataFrame({name: values[data.present] for name, values in columns.items()})
 
     def event_residuals(self) -> np.ndarray:
         """Martingale residuals, events less cumulative hazard, expected given the record. Shape (causes, n).
@@ -131,25 +122,24 @@ def _continuations(events: Events, rng: np.random.Generator) -> np.ndarray:
     return np.where(events.status == CENSORED, np.arange(len(order)), donors)
 
 
-def _test_times(histories: Histories, events: Events) -> np.ndarray:
-    """Without a table of tests, the visits of the least measured marker stand for the negative ones."""
-    negatives = events.negatives
-    if negatives is None:
-        visits = min(histories.markers, key=lambda data: data.present.sum())
-        earlier = visits.present & (visits.time < events.last_negative[:, None])
-        negatives = np.column_stack([np.where(earlier, visits.time, np.inf), events.last_negative])
-    return np.column_stack([negatives, np.where(events.status == PRIMARY, events.exit_time, np.inf)])
+def _tests(histories: Histories, events: Events, has_table: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Their times and kinds. Without a table, the least measured marker's visits stand for the earlier ones."""
+    tests = events.results
+    if has_table:
+        return tests.time, tests.kind
+    visits = min(histories.markers, key=lambda data: data.present.sum())
+    earlier = visits.present & (visits.time < events.last_negative[:, None])
+    times = np.hstack([np.where(earlier, visits.time, np.inf), tests.time])
+    return times, np.zeros(times.shape, dtype=int)
 
 
 def check_events(fit: Fit, cohort: Cohort, rng: np.random.Generator) -> pd.DataFrame:
     """Aalen-Johansen curves of recorded events: the cohort's, and of new patients observed like them."""
     parameters = _draws(fit)
     records = checked_records(parameters.design, cohort)
-    histories, events = arrays_of(parameters.design, records)[0], Events.of(records, with_tests=True)
-    own, exact = (
-        _test_times(histories, events),
-        (events.last_negative == events.exit_time)[events.status == PRIMARY],
-    )
+    histories, events = arrays_of(parameters.design, records)[0], Events.of(records, fit.spec)
+    own, kinds = _tests(histories, events, records.tests is not None)
+    exact = events.exact[events.status == PRIMARY]
     times, curves = np.linspace(0, np.quantile(events.exit_time, 0.95), 60), []
     for draw in range(len(parameters)):
         one, donors = parameters.take([draw]), _continuations(events, rng)
@@ -161,13 +151,8 @@ def check_events(fit: Fit, cohort: Cohort, rng: np.random.Generator) -> pd.DataF
         if len(exact) and exact.all():
             again = record_exactly(primary, competing, events.exit_time[donors])
         else:
-            again = record_events(
-                primary,
-                competing,
-                events.exit_time[donors],
-                tests,
-                would_miss=draw_misses(one, tests.shape, rng),
-            )
+            misses = draw_misses(one.chances[0], np.hstack([kinds, kinds[donors]]), rng)
+            again = record_events(primary, competing, events.exit_time[donors], tests, would_miss=misses)
         curves.append(aalen_johansen(again.exit_time, again.status, times, bands=False)["mean"])
     observed = aalen_johansen(events.exit_time, events.status, times, bands=False)
     table = band(observed.time.to_numpy(), np.array(curves)).assign(

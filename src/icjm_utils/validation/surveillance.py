@@ -1,14 +1,15 @@
 """Take simulated patients through their visits, planning anew at each one."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
 
+from icjm_utils.model.checks import kind_of_test
 from icjm_utils.model.data import Events, Histories
 from icjm_utils.model.parameters import CumulativeHazard, Parameters, fine_grid
-from icjm_utils.prediction.curves import tests_after
+from icjm_utils.model.results import Results, risk_given_results
 from icjm_utils.prediction.effects import Points, in_batches
 from icjm_utils.schedule.risk_at_visits import RiskAtVisits
 from icjm_utils.schedule.search import Rule
@@ -20,6 +21,11 @@ class Clinic:
 
     visits: np.ndarray
     measured: np.ndarray  # the place of each among the times at which the simulated markers are measured
+    kind: str | None = None  # of its tests, for a model that has kinds
+
+    def kind_in(self, parameters: Parameters) -> int:
+        spec = parameters.design.spec
+        return kind_of_test(spec, self.kind) if spec.kinds else 0
 
     @property
     def grid(self) -> np.ndarray:
@@ -47,16 +53,47 @@ def _from_biopsies(histories: Histories, clinic: Clinic, done: np.ndarray) -> Hi
     return replace(histories, markers=tuple(markers))
 
 
-def risk_given_tests(
-    survival: np.ndarray, sensitivity: np.ndarray, grid: np.ndarray, negatives: np.ndarray
-) -> np.ndarray:
-    """From each draw's survival given the markers alone, shape (n, D, grid), to the mean risk (n, grid).
+def _risk_at_visits(
+    parameters: Parameters, survival: np.ndarray, clinic: Clinic, done: np.ndarray, visit: int
+) -> RiskAtVisits:
+    """From each draw's survival given the markers alone, shape (grid, n, D, 1), and the biopsies `done`.
 
     Within a draw, negative tests only reweigh the times at which the onset could be.
     """
-    onsets = -np.diff(survival) * (1 - sensitivity[:, None]) ** tests_after(grid, negatives)[:, None]
-    total = (onsets.sum(axis=-1) + survival[..., -1]).clip(np.finfo(float).tiny)
-    return np.cumulative_sum((onsets / total[..., None]).mean(axis=1), axis=-1, include_initial=True)
+    grid, kind = clinic.grid, clinic.kind_in(parameters)
+    negatives = Results.negative(np.where(done, clinic.visits, np.inf), kind)
+    weights = negatives.stretches(grid[1:], parameters.design.spec.n_kinds).by_draw(parameters.chances)
+    risk = risk_given_results(weights, -np.diff(survival, axis=0), survival[-1]).mean(axis=(2, 3)).T
+    last_negative = (done * clinic.visits).max(axis=-1)
+    return RiskAtVisits.of(grid, risk, last_negative, clinic.visits[visit:], parameters.sensitivity(kind))
+
+
+def _survival(cumulative: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The mean over the particles. The array is overwritten, as a copy would cost as much as the sum."""
+    np.negative(cumulative, out=cumulative)
+    np.exp(cumulative.clip(-60, out=cumulative), out=cumulative)
+    return np.vecdot(cumulative, weights.astype(np.float32))[..., None].astype(float)
+
+
+def _particles(
+    parameters: Parameters, known: Histories, hazard: CumulativeHazard, points: Points
+) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
+    """Each batch of patients, its cumulative hazards, and their weights given the markers alone."""
+    untested = Events.event_free(np.zeros(len(known)), 0)
+    for some, particles in in_batches(parameters, known, untested, points):
+        yield (
+            some,
+            hazard(known.covariates[some], particles.coefficients.astype(np.float32)),
+            particles.weights,
+        )
+
+
+def risk_at_entry(parameters: Parameters, histories: Histories, clinic: Clinic, points: Points) -> np.ndarray:
+    """Each patient's forecast from what is known at entry, on the clinic's grid. Shape (n, grid)."""
+    hazard, present_at_entry = CumulativeHazard(parameters, 0, clinic.grid), parameters.chances[:, -1:]
+    batches = _particles(parameters, histories.select(until=0), hazard, points)
+    survival = np.hstack([_survival(cumulative, weights) for _, cumulative, weights in batches])
+    return (1 - (1 - present_at_entry) * survival).mean(axis=(2, 3)).T
 
 
 def simulate_surveillance(
@@ -74,11 +111,8 @@ def simulate_surveillance(
     that is `positive`, shape (n, visits), or at `leaving_time`. The rules share each forecast, so they share
     only the results of biopsies that all of them did.
     """
-    visits, grid, sensitivity = clinic.visits, clinic.grid, parameters.sensitivity
-    done, hazard = (
-        np.zeros((len(rules), len(histories), len(visits)), dtype=bool),
-        CumulativeHazard(parameters, 0, grid),
-    )
+    visits, hazard = clinic.visits, CumulativeHazard(parameters, 0, clinic.grid)
+    done = np.zeros((len(rules), len(histories), len(visits)), dtype=bool)
     done[..., 0] = True
     for visit, now in enumerate(visits[1:], start=1):
         followed = ~np.any(done & (False if positive is None else positive), axis=-1) & (now <= leaving_time)
@@ -88,32 +122,20 @@ def simulate_surveillance(
             continue
         known = _from_biopsies(histories, clinic, done.all(axis=0)).select(who, until=now)
         last = (done[:, who] * np.arange(len(visits))).max(axis=-1)
-        survival = np.empty((len(who), len(parameters), len(grid)))
+        survival = np.empty((len(clinic.grid), len(who), len(parameters), 1))
         summaries: list[list[tuple[np.ndarray, ...]]] = [[] for _ in rules]
-        for some, particles in in_batches(
-            parameters, known, Events.event_free(np.zeros(len(who)), 0), points
-        ):
-            cumulative = hazard(known.covariates[some], particles.coefficients.astype(np.float32))
+        for some, cumulative, weights in _particles(parameters, known, hazard, points):
             for rule, summary, since in zip(rules, summaries, last, strict=True):
                 if not isinstance(rule, Rule):
-                    summary.append(rule.summarise(cumulative, particles.weights, since[some]))
-            free = np.exp(np.negative(cumulative, out=cumulative).clip(-60, out=cumulative), out=cumulative)
-            survival[some] = np.moveaxis(np.vecdot(free, particles.weights.astype(np.float32)), 0, -1)
+                    summary.append(rule.summarise(cumulative, weights, since[some]))
+            survival[:, some] = _survival(cumulative, weights)
         for number, rule in enumerate(rules):
             if isinstance(rule, Rule):
-                risk = risk_given_tests(
-                    survival, sensitivity, grid, np.where(done[number, who], visits, np.inf)
-                )
-                at_visits = RiskAtVisits.of(
-                    grid, risk, visits[last[number]], visits[visit:], float(sensitivity.mean())
-                )
-                due = rule.choose(at_visits)[:, 1]
+                due = rule.choose(_risk_at_visits(parameters, survival, clinic, done[number, who], visit))[
+                    :, 1
+                ]
             else:
-                due = rule.due(
-                    [np.concatenate(part) for part in zip(*summaries[number], strict=True)],
-                    last[number],
-                    clinic,
-                    visit,
-                )
+                joined = [np.concatenate(part) for part in zip(*summaries[number], strict=True)]
+                due = rule.due(joined, last[number], clinic, visit)
             done[number, who, visit] = due & followed[number, who]
     return done

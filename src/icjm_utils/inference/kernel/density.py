@@ -12,7 +12,7 @@ from icjm_utils.inference.kernel.markers import marker_terms
 from icjm_utils.inference.kernel.whitening import new_work, pull_back, summed, whiten, write
 
 # The variables of `Problem.coordinates`, in order.
-BETA, LOG_PRECISION, ROOT, LOG_RATIO, SENSITIVITY, SMOOTHING, BASELINE, END = range(8)
+BETA, LOG_PRECISION, ROOT, LOG_RATIO, CHANCES, SMOOTHING, BASELINE, END = range(8)
 
 
 class Population(NamedTuple):
@@ -36,7 +36,7 @@ class Population(NamedTuple):
     penalty_vectors: np.ndarray
     normal_sds: np.ndarray  # of the fixed effects and of the log hazard ratios
     gamma_priors: np.ndarray  # shape and rate of the residual precision, the smoothing and the Wishart scale
-    sensitivity_limits: np.ndarray
+    chance_limits: np.ndarray  # (estimated chances, 2)
 
 
 class Inputs(NamedTuple):
@@ -71,6 +71,19 @@ def _inverse_root(root: np.ndarray, q: int) -> np.ndarray:
 
 
 @inlined
+def _chances(population: Population, theta: np.ndarray) -> np.ndarray:
+    """For each of the tests' estimated chances r: log r, log(1 - r), 1 / r and 1 / (1 - r)."""
+    chances = np.empty((len(population.chance_limits), 4))
+    for v in range(len(chances)):
+        low, high = population.chance_limits[v, 0], population.chance_limits[v, 1]
+        r = low + (high - low) / (1 + np.exp(-theta[population.starts[CHANCES] + v]))
+        hit, miss = max(r, 1e-12), max(1 - r, 1e-12)
+        chances[v, 0], chances[v, 1] = np.log(hit), np.log(miss)
+        chances[v, 2], chances[v, 3] = 1 / hit, 1 / miss
+    return chances
+
+
+@inlined
 def _patient_terms(
     inputs: Inputs,
     theta: np.ndarray,
@@ -80,11 +93,10 @@ def _patient_terms(
     baseline: np.ndarray,
     d_baseline: np.ndarray,
     log_ratio: np.ndarray,
-    sensitivity: float,
     z: np.ndarray,
     d_z: np.ndarray,
-) -> tuple[float, float]:
-    """The sums over patients, but for the log|W|/2 of their prior, and the slope in the sensitivity."""
+) -> float:
+    """The sums over patients, but for the log|W|/2 of their prior."""
     population, patients, hazards = inputs.population, inputs.patients, inputs.hazards
     at, fixed = population.starts, population.fixed
     q, size = patients.precision.shape[1], patients.precision.shape[2]
@@ -94,8 +106,10 @@ def _patient_terms(
         if place >= 0:
             trust[j] = np.exp(log_precision[place] - population.rough_log_precision[place])
     work, events = new_work(q, size), new_event_work(hazards, baseline, log_ratio)
-    singles, lanes = np.zeros((2, size, LANES), np.float32), np.zeros((at[ROOT] + 5, LANES))
-    c, d_c, d_lanes, total, scratch = singles[0], singles[1], lanes[5:], lanes[4:], lanes[:4]
+    c, d_c = np.zeros((size, LANES), np.float32), np.zeros((size, LANES), np.float32)
+    total, scratch = np.zeros((1, LANES)), np.zeros((4, LANES))
+    d_lanes = np.zeros((at[ROOT], LANES))  # the gradient in beta and the log precisions, by lane
+    chances = _chances(population, theta)
     d_log_precision = d_lanes[at[LOG_PRECISION] :]
     for block in range(len(fixed)):
         used = min(LANES, n - block * LANES)
@@ -114,7 +128,7 @@ def _patient_terms(
         for k in range(size):
             c[k, ALL], d_c[k, ALL] = work.c[k, ALL], 0
         total[0, ALL] += marker_terms(inputs.markers, block, log_precision, c, d_log_precision, d_c, scratch)
-        total[0, ALL] += event_terms(hazards, block, baseline, log_ratio, sensitivity, c, d_c, events)
+        total[0, ALL] += event_terms(hazards, block, baseline, log_ratio, chances, c, d_c, events)
         for k in range(size):
             work.d_c[k, ALL] = d_c[k, ALL]
 
@@ -140,7 +154,9 @@ def _patient_terms(
         for t in range(log_ratio.shape[1]):
             slope = summed(events.d_log_ratio[cause], t) * population.in_hazard[cause, t]
             d_theta[at[LOG_RATIO] + cause * log_ratio.shape[1] + t] += slope
-    return summed(total, 0), summed(events.d_sensitivity, 0)
+    for v in range(len(chances)):
+        d_theta[at[CHANCES] + v] = summed(events.d_chances, v)
+    return summed(total, 0)
 
 
 @inlined
@@ -148,16 +164,10 @@ def _hazard_parameters(
     population: Population, theta: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The spline coefficients, the log hazard ratios, and the scale of each raw spline coordinate."""
-    at, (causes, terms), splines = (
-        population.starts,
-        population.in_hazard.shape,
-        len(population.penalty_values),
-    )
-    baseline, scale, log_ratio = (
-        np.zeros((causes, splines)),
-        np.zeros((causes, splines)),
-        np.zeros((causes, terms)),
-    )
+    at, splines = population.starts, len(population.penalty_values)
+    causes, terms = population.in_hazard.shape
+    baseline, scale = np.zeros((causes, splines)), np.zeros((causes, splines))
+    log_ratio = np.zeros((causes, terms))
     for cause in range(causes):
         smoothing, level = np.exp(theta[at[SMOOTHING] + cause]), population.log_rates[cause]
         for t in range(terms):
@@ -254,21 +264,8 @@ def log_density(x: np.ndarray, gradient: np.ndarray, inputs: Inputs) -> float:
     inverse = _inverse_root(root, q)
     baseline, log_ratio, scale = _hazard_parameters(population, theta)
     w, d_w, d_baseline = _product(inverse, inverse), np.zeros((q, q)), np.zeros(baseline.shape)
-    low, high = population.sensitivity_limits[0], population.sensitivity_limits[1]
-    share = 1 / (1 + np.exp(-theta[at[SENSITIVITY]])) if low < high else 0.0
-    total, d_sensitivity = _patient_terms(
-        inputs,
-        theta,
-        d_theta,
-        w,
-        d_w,
-        baseline,
-        d_baseline,
-        log_ratio,
-        low + (high - low) * share,
-        x[free:],
-        gradient[free:],
-    )
+    z, d_z = x[free:], gradient[free:]
+    total = _patient_terms(inputs, theta, d_theta, w, d_w, baseline, d_baseline, log_ratio, z, d_z)
     total += _baseline_prior(population, theta, d_theta, baseline, d_baseline, scale)
     total += _covariance_prior(population, root, d_root, inverse, w, d_w)
     for variable in (BETA, LOG_RATIO):
@@ -281,9 +278,11 @@ def log_density(x: np.ndarray, gradient: np.ndarray, inputs: Inputs) -> float:
         for j in range(at[variable], at[variable + 1]):
             total += prior[0] * theta[j] - prior[1] * np.exp(theta[j])
             d_theta[j] += prior[0] - prior[1] * np.exp(theta[j])
-    if low < high:
+    for v in range(len(population.chance_limits)):  # uniform priors, sampled on the logit scale
+        j, width = at[CHANCES] + v, population.chance_limits[v, 1] - population.chance_limits[v, 0]
+        share = 1 / (1 + np.exp(-theta[j]))
         total += np.log(share * (1 - share))
-        d_theta[at[SENSITIVITY]] = d_sensitivity * (high - low) * share * (1 - share) + 1 - 2 * share
+        d_theta[j] = d_theta[j] * width * share * (1 - share) + 1 - 2 * share
 
     for k in range(free):
         slope = 0.0

@@ -16,22 +16,22 @@ class EventWork(NamedTuple):
     moment: np.ndarray  # (parts, terms): the integral's derivative in each multiplier
     integral: np.ndarray  # (parts,)
     slope: np.ndarray  # (parts,): the log-likelihood's derivative in the integral
-    onset: np.ndarray  # (parts,): the chance of an onset in a stretch, and of the results that followed
+    onset: np.ndarray  # (stretches,): the chance of an onset there, and of the results that followed
     d_baseline: np.ndarray
     d_log_ratio: np.ndarray
-    d_sensitivity: np.ndarray
+    d_chances: np.ndarray
 
 
 @inlined
 def new_event_work(hazards: Hazards, baseline: np.ndarray, log_ratio: np.ndarray) -> EventWork:
     parts, causes, splines = len(hazards.about), baseline.shape[0], baseline.shape[1]
     by_term = np.zeros((parts + 1, splines + len(hazards.pairs), LANES), np.float32)
-    by_part = np.zeros((4, parts, LANES), np.float32)
+    integral, slope = np.zeros((parts, LANES), np.float32), np.zeros((parts, LANES), np.float32)
+    onset = np.zeros((hazards.known.shape[1], LANES), np.float32)
+    d_chances = np.zeros((hazards.hits.shape[2], LANES), np.float32)
     d_baseline = np.zeros((causes, splines, LANES), np.float32)
     d_log_ratio = np.zeros((causes, log_ratio.shape[1], LANES), np.float32)
-    return EventWork(
-        by_term[parts], by_term, by_part[0], by_part[1], by_part[2], d_baseline, d_log_ratio, by_part[3]
-    )
+    return EventWork(by_term[parts], by_term, integral, slope, onset, d_baseline, d_log_ratio, d_chances)
 
 
 @inlined
@@ -46,13 +46,8 @@ def _integrate(
 ) -> None:
     """One pass gives the cumulative hazard and its derivative in every multiplier."""
     cause, splines, pairs = hazards.about[part, 0], baseline.shape[1], hazards.pairs
-    design, rows, term, multiplier, moment = (
-        hazards.design,
-        hazards.rows,
-        hazards.term,
-        work.multiplier,
-        work.moment,
-    )
+    design, rows, term = hazards.design, hazards.rows, hazards.term
+    multiplier, moment = work.multiplier, work.moment
     offset, integral = single(0), single(0)
     for g in range(hazards.covariates.shape[1]):
         offset += log_ratio[cause, g] * hazards.covariates[block, g, ALL]
@@ -74,25 +69,38 @@ def _integrate(
 
 
 @inlined
-def _results(hazards: Hazards, block: int, sensitivity: float, work: EventWork) -> Any:
-    """The log chance of all of a patient's results. The stretches between his tests are the first parts."""
-    found, stretches = hazards.found[block, ALL], hazards.misses.shape[1]
-    free, total, d_sensitivity = single(1), single(0), single(0)
-    miss = max(1 - sensitivity, 1e-12)
-    for j in range(stretches):
-        misses, steps = hazards.misses[block, j, ALL], work.integral[j, ALL]
-        results = exp(misses * np.log(miss)) * if_positive(found, sensitivity, 1)
-        work.onset[j, ALL] = free * chance(steps) * results
-        total += work.onset[j, ALL]
-        d_sensitivity += work.onset[j, ALL] * (found * (1 / sensitivity) - misses * (1 / miss))
-        free *= exp(-steps)
-        work.slope[j, ALL] = free * results
-    later = free * (1 - found)
-    total += later + 1e-36
-    for j in range(stretches - 1, -1, -1):
-        work.slope[j, ALL] = (work.slope[j, ALL] - later) / total
-        later += work.onset[j, ALL]
-    work.d_sensitivity[0, ALL] += d_sensitivity / total
+def _weight(hazards: Hazards, block: int, stretch: int, chances: np.ndarray) -> Any:
+    """`chances` has a row for each estimated one: log r, log(1 - r), 1 / r and 1 / (1 - r)."""
+    log_weight = single(0)
+    for v in range(len(chances)):
+        log_weight += hazards.hits[block, stretch, v, ALL] * chances[v, 0]
+        log_weight += hazards.misses[block, stretch, v, ALL] * chances[v, 1]
+    return hazards.known[block, stretch, ALL] * exp(log_weight)
+
+
+@inlined
+def _results(hazards: Hazards, block: int, chances: np.ndarray, work: EventWork) -> Any:
+    """The log chance of all of a patient's results. The spans between his tests are the first parts."""
+    not_yet, free, total = hazards.known.shape[1] - 1, single(1), single(1e-36)
+    for stretch in range(not_yet + 1):
+        weighted = free * _weight(hazards, block, stretch, chances)
+        if 0 < stretch < not_yet:
+            integral = work.integral[stretch - 1, ALL]
+            survived = exp(-integral)
+            work.slope[stretch - 1, ALL] = weighted * survived
+            weighted *= chance(integral)
+            free *= survived
+        work.onset[stretch, ALL] = weighted
+        total += weighted
+    later = single(0)
+    for stretch in range(not_yet, -1, -1):
+        share = work.onset[stretch, ALL] / total
+        if 0 < stretch < not_yet:
+            work.slope[stretch - 1, ALL] = work.slope[stretch - 1, ALL] / total - later
+        later += share
+        for v in range(len(chances)):
+            hits, misses = hazards.hits[block, stretch, v, ALL], hazards.misses[block, stretch, v, ALL]
+            work.d_chances[v, ALL] += share * (hits * chances[v, 2] - misses * chances[v, 3])
     return log(total)
 
 
@@ -102,7 +110,7 @@ def event_terms(
     block: int,
     baseline: np.ndarray,
     log_ratio: np.ndarray,
-    sensitivity: float,
+    chances: np.ndarray,
     c: np.ndarray,
     d_c: np.ndarray,
     work: EventWork,
@@ -123,8 +131,8 @@ def event_terms(
             factor = if_positive(has, integral if kind == EXACT else chance(integral), 1)
             total += log(factor)
             work.slope[part, ALL] = (single(1) if kind == EXACT else exp(-integral)) / factor
-    if hazards.misses.shape[1]:
-        total += _results(hazards, block, sensitivity, work)
+    if hazards.known.shape[1]:
+        total += _results(hazards, block, chances, work)
 
     for part in range(len(hazards.about)):
         if nodes[block, part, 0] == nodes[block, part, 1]:

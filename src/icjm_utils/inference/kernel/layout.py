@@ -9,6 +9,7 @@ from icjm_utils.inference.kernel.lanes import LANES
 from icjm_utils.inference.problem import Problem
 from icjm_utils.model.families import log_cdf
 from icjm_utils.model.likelihood import Factor
+from icjm_utils.model.results import Stretches
 from icjm_utils.model.spec import FAMILIES
 
 GAUSSIAN, STUDENT_T, BINOMIAL, POISSON, NEGATIVE_BINOMIAL = (
@@ -47,8 +48,10 @@ class Hazards(NamedTuple):
     rows: np.ndarray  # (nodes + 1,): where each node's nonzero rows of the design start
     term: np.ndarray  # (rows,): a spline coefficient, or their number plus a pair
     design: np.ndarray  # (rows, lanes)
-    misses: np.ndarray  # (blocks, stretches, lanes)
-    found: np.ndarray  # (blocks, lanes)
+    # A stretch's weight is its `known` part times powers of the estimated chances (see `model.results`).
+    known: np.ndarray  # (blocks, stretches, lanes)
+    hits: np.ndarray  # (blocks, stretches, estimated chances, lanes)
+    misses: np.ndarray
 
 
 def patient_order(problem: Problem) -> np.ndarray:
@@ -125,12 +128,23 @@ def pack_markers(problem: Problem, order: np.ndarray) -> Markers:
 
 def _parts(factor: Factor, n: int) -> tuple[np.ndarray, np.ndarray]:
     """A factor's nodes and weights for every patient, shape (n, parts, K), with zeros where he has none."""
-    has = np.isin(np.arange(n), factor.patients)[:, None]
-    if factor.stretches:
-        has = factor.stretches.stop > factor.stretches.start
+    has = np.isin(np.arange(n), factor.patients)[:, None] if factor.spans is None else factor.spans
     times, weights = np.zeros((2, *has.shape, factor.times.shape[1]))
     times[has], weights[has] = factor.times, factor.weights
     return times, weights
+
+
+def _pack_stretches(problem: Problem, order: np.ndarray) -> list[np.ndarray]:
+    """The last three arrays of `Hazards`. The patients who fill up a block have a likelihood of one."""
+    low, high = np.transpose(list(problem.design.spec.chances.values()))
+    estimated, n = low < high, len(order)
+    if (stretches := problem.factors[0].stretches) is None:
+        return [in_blocks(np.zeros(shape)) for shape in ((n, 0), (n, 0, 0), (n, 0, 0))]
+    of_known = Stretches(stretches.hits[~estimated], stretches.misses[~estimated], stretches.possible)
+    known = in_blocks(of_known.weights(low[~estimated])[order])
+    known[-1, -1, (n - 1) % LANES + 1 :] = 1
+    powers = (np.moveaxis(each[estimated], 0, -1)[order] for each in (stretches.hits, stretches.misses))
+    return [known, *map(in_blocks, powers)]
 
 
 def pack_hazards(problem: Problem, order: np.ndarray) -> Hazards:
@@ -138,14 +152,12 @@ def pack_hazards(problem: Problem, order: np.ndarray) -> Hazards:
     probes = np.array([0.03, 0.41, 1]) * design.hazard_knots[-1]
     coefficient, association = np.nonzero(design.association_basis(probes).any(axis=0))
     about, all_times, all_weights = [], [], []
-    misses, found = np.zeros((n, 0)), np.zeros(n)
+    known, hits, misses = _pack_stretches(problem, order)
     for factor in problem.factors:
         times, weights = _parts(factor, n)
         about += [(factor.cause, KINDS.index(factor.kind))] * times.shape[1]
         all_times += list(times.swapaxes(0, 1))
         all_weights += list(weights.swapaxes(0, 1))
-        if factor.stretches:
-            misses, found = factor.stretches.misses, factor.stretches.found
     times, weights = (in_blocks(np.hstack(parts)[order], np.float64) for parts in (all_times, all_weights))
     used = weights.any(axis=-1)
     starts = np.cumsum([0] + [part.shape[1] for part in all_weights[:-1]])
@@ -167,6 +179,7 @@ def pack_hazards(problem: Problem, order: np.ndarray) -> Hazards:
         rows=np.r_[0, np.cumsum(np.concatenate(nonzero).sum(axis=1))],
         term=np.nonzero(np.concatenate(nonzero))[1].copy(),
         design=aligned(np.concatenate(rows)),
-        misses=in_blocks(misses[order]),
-        found=in_blocks(found[order]),
+        known=known,
+        hits=hits,
+        misses=misses,
     )

@@ -81,22 +81,14 @@ def marker_terms(
 ) -> Any:
     basis, total = markers.basis, double(0)
     for m in range(len(markers.about)):
-        family, first, width, place = (
-            markers.about[m, 0],
-            markers.about[m, 1],
-            markers.about[m, 2],
-            markers.about[m, 3],
-        )
+        family, place = markers.about[m, 0], markers.about[m, 3]
+        first, width = markers.about[m, 1], markers.about[m, 2]
         log_precision = log_precisions[place] if place >= 0 else 0.0
         df, precision = markers.df[m], math.exp(log_precision)
         summed, count, squares = single(0), single(0), single(0)
         for row in range(markers.rows[block, m, 0], markers.rows[block, m, 1]):
-            value, trials, level, slope = (
-                markers.value[row, ALL],
-                markers.trials[row, ALL],
-                single(0),
-                single(0),
-            )
+            value, trials = markers.value[row, ALL], markers.trials[row, ALL]
+            level, slope = single(0), single(0)
             for j in range(width):
                 level += basis[row, j, ALL] * c[first + j, ALL]
             if family == BINOMIAL:

@@ -6,7 +6,7 @@ from scipy.optimize import minimize
 from scipy.special import expit
 
 from icjm_utils.inference import problem as priors
-from icjm_utils.inference.kernel.density import END, SENSITIVITY, SMOOTHING, Inputs, Population
+from icjm_utils.inference.kernel.density import CHANCES, END, SMOOTHING, Inputs, Population
 from icjm_utils.inference.kernel.entry import Entry
 from icjm_utils.inference.kernel.layout import (
     in_blocks,
@@ -30,9 +30,7 @@ class Target:
         starts = np.cumsum([0] + [value.size for value in self._start.values()])
         scaling = np.eye(starts[END])[starts[SMOOTHING] :]
         if not baseline_only:
-            scaling = block_diag(
-                *population_scales(problem).values(), np.eye(starts[END] - starts[SENSITIVITY])
-            )
+            scaling = block_diag(*population_scales(problem).values(), np.eye(starts[END] - starts[CHANCES]))
         spec, n = design.spec, len(self._order)
         population = Population(
             centre=np.concatenate([value.ravel() for value in self._start.values()]),
@@ -52,7 +50,7 @@ class Target:
             gamma_priors=np.array(
                 [priors.RESIDUAL_PRECISION_PRIOR, spec.priors.smoothing, priors.WISHART_SCALE_PRIOR]
             ),
-            sensitivity_limits=np.array(spec.sensitivity, dtype=float),
+            chance_limits=np.array(list(spec.estimated_chances.values()), dtype=float).reshape(-1, 2),
         )
         patients, markers = pack_patients(problem, self._order), pack_markers(problem, self._order)
         inputs = Inputs(population, patients, markers, pack_hazards(problem, self._order), np.zeros((0, 0)))
@@ -70,10 +68,8 @@ class Target:
     def coefficients(self, points: np.ndarray) -> np.ndarray:
         """The patients' standardised coefficients at each point, in cohort order. Shape (points, n, Q)."""
         found = np.empty((len(self._order), self.problem.design.n_coefficients))
-        entry, coefficients = (
-            Entry(self.entry.inputs._replace(coefficients=found)),
-            np.empty((len(points), *found.shape)),
-        )
+        entry = Entry(self.entry.inputs._replace(coefficients=found))
+        coefficients = np.empty((len(points), *found.shape))
         for x, out in zip(points, coefficients, strict=True):
             entry(x)
             out[self._order] = found
@@ -121,7 +117,9 @@ class Target:
         smoothing, log_ratio = np.exp(free["log_smoothing"]), free["log_hazard_ratio"] * population.in_hazard
         precision = smoothing[..., None] * priors.PENALTY_VALUES + population.baseline_information[:, None]
         shape = (free["baseline_raw"] / np.sqrt(precision)) @ priors.PENALTY_VECTORS.T
-        low, high = population.sensitivity_limits
+        low, high = np.transpose(list(self.problem.design.spec.chances.values()))
+        share = np.zeros((*smoothing.shape[:-1], len(low)))
+        share[..., low < high] = expit(free["logit_chances"])
         return {
             "beta": free["beta"],
             "sigma": np.exp(-free["log_precision"] / 2),
@@ -129,5 +127,5 @@ class Target:
             "baseline": shape + (population.log_rates - log_ratio @ population.typical)[..., None],
             "log_hazard_ratio": log_ratio,
             "smoothing": smoothing,
-            "sensitivity": low + (high - low) * expit(free["logit_sensitivity"]).sum(axis=-1),
+            "chances": low + (high - low) * share,
         }

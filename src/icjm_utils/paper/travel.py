@@ -1,0 +1,154 @@
+"""Replicates in which one model plans for men drawn from another, and Tomer's own study."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from icjm_utils.errors import collecting_warnings
+from icjm_utils.fit.fit import Fit, draws_of
+from icjm_utils.fit.published import fit_of
+from icjm_utils.fit.recalibration import recalibrate
+from icjm_utils.inference.problem import Problem
+from icjm_utils.model.basis import baseline_spline
+from icjm_utils.model.families import untransform
+from icjm_utils.model.parameters import Parameters
+from icjm_utils.model.published import published_parameters
+from icjm_utils.model.simulate import Patients, draw_covariates, draw_patients, observe
+from icjm_utils.paper.fitting import Result, StudyFit, stream, study_fit
+from icjm_utils.paper.missed import BIOPSY_YEARS
+from icjm_utils.paper.policies import FIXED_PATHS, RETAINED
+from icjm_utils.paper.protocol import CLINIC_VISITS, HORIZON
+from icjm_utils.prediction.effects import Points
+from icjm_utils.schedule.safeguards import Safeguards
+from icjm_utils.schedule.search import Rule
+from icjm_utils.validation.other_truth import seen_by
+from icjm_utils.validation.policies import (
+    PAPER_RULE,
+    PRICES,
+    UNGUARDED,
+    Paths,
+    Truth,
+    follow_all,
+    totals_by_path,
+)
+from icjm_utils.validation.surveillance import Clinic, risk_at_entry
+
+CLINIC = Clinic(CLINIC_VISITS, np.arange(len(CLINIC_VISITS)))  # markers are measured at its visits alone
+LATE = 2.0  # years
+
+
+def with_hazard_factors(name: str, factors: Sequence[float]) -> Fit:
+    """A published model of one cause, whose hazard has a factor for each of equal steps to the horizon."""
+    published, steps = published_parameters(name), len(factors)
+    times = (np.arange(8 * steps) + 0.5) * HORIZON / (8 * steps)
+    wanted = published.hazard(0, times).log_baseline[0] + np.log(np.repeat(factors, 8))
+    knots = tuple(np.linspace(0, HORIZON, 2 * steps + 1).tolist())
+    baseline = np.linalg.lstsq(baseline_spline(times, knots), wanted)[0]
+    design = replace(published.design, hazard_knots=knots, n_causes=1)
+    changed = replace(
+        published,
+        design=design,
+        baseline=baseline[None, None],
+        log_hazard_ratio=published.log_hazard_ratio[:, :1],
+    )
+    return fit_of(changed, "Simulated data: a published model with another baseline hazard")
+
+
+def _prias_protocol(men: Patients) -> np.ndarray:
+    """Years 1, 4, 7 and 10, and yearly while PSA doubles within ten years, by least squares on its log2."""
+    log_psa = np.log2(untransform("log2p1", men.histories.markers[0].value).clip(0.01))
+    done, last = np.zeros(log_psa.shape, dtype=bool), np.zeros(len(men))
+    for visit, now in list(enumerate(CLINIC_VISITS))[1:]:
+        slope = np.polyfit(CLINIC_VISITS[: visit + 1], log_psa[:, : visit + 1].T, 1)[0]
+        scheduled = last < max(year for year in (0, 1, 4, 7) if year <= now)
+        done[:, visit] = ((scheduled | (slope > 1 / 10)) & (now - last >= 1)) | (now == HORIZON)
+        last[done[:, visit]] = now
+    return done
+
+
+def _scores(true: Parameters, men: Patients, paths: Paths) -> list[Result]:
+    truth = Truth.of(true, men.histories.covariates, men.coefficients, CLINIC, RETAINED)
+    paths = paths | FIXED_PATHS | {("prias_protocol", "fixed"): _prias_protocol(men)}
+    return [
+        row
+        for yardstick in ("everyone", "progressed")
+        for row in totals_by_path(truth, paths, yardstick, LATE)
+    ]
+
+
+def _rule(
+    min_gap: float = 0, max_gap: float | None = None, required: Sequence[float] = (), **settings: Any
+) -> Rule:
+    return Rule(safeguards=Safeguards.checked(min_gap, max_gap, required), **settings)
+
+
+def tomer_study(replicate: int, rules: Result, seed: int, tiny: bool, patients: int) -> Result:
+    """Men from the PRIAS model, which also plans. `rules` has each one's options of `plan_schedule`."""
+    true, rng = published_parameters("prias"), stream(seed, replicate, "tomer")
+    men = draw_patients(true, patients, rng, visits=CLINIC_VISITS)
+    named = {(name, ""): _rule(**options) for name, options in rules.items()}
+    return {
+        "scores": _scores(
+            true, men, follow_all(true, men.histories, CLINIC, named, Points.draw(true, 512, rng))
+        )
+    }
+
+
+def _local_fit(
+    planner: Parameters, true: Parameters, n: int, refit: bool, rng: np.random.Generator, tiny: bool
+) -> StudyFit:
+    """From n local men under the PASS protocol, with the covariates that only the planner uses as noise."""
+    covariates = draw_covariates(planner.design, n, rng) | draw_covariates(true.design, n, rng)
+    cohort = observe(draw_patients(true, n, rng, covariates), "clinic", BIOPSY_YEARS)
+    if refit:
+        return study_fit(Problem.of(cohort, planner.design.spec), rng, tiny)
+    with collecting_warnings():
+        return StudyFit.of(
+            *recalibrate(planner.take([0] * (40 if tiny else 500)), 2, cohort, rng, progress=False)
+        )
+
+
+def travel_replicate(
+    replicate: int,
+    planner: str,
+    truth: str,
+    rules: Result,
+    seed: int,
+    tiny: bool,
+    patients: int,
+    factors: Sequence[float] = (),
+    local_men: int = 0,
+    refit: bool = False,
+) -> Result:
+    """The paper's rule from `planner`, with each of the `rules`' safeguards, for men drawn from `truth`.
+
+    `factors` change the truth's hazard. With `local_men`, the planner is first recalibrated or refitted.
+    """
+    true = draws_of(with_hazard_factors(truth, factors)) if factors else published_parameters(truth)
+    parameters, result, rng = published_parameters(planner), {}, stream(seed, replicate, "travel")
+    if local_men:
+        fit = _local_fit(parameters, true, local_men, refit, stream(seed, replicate, "local"), tiny)
+        parameters, result["diagnostics"] = fit.parameters.thin(8), fit.diagnostics
+    men = draw_patients(true, patients, rng, visits=CLINIC_VISITS)
+    histories, points = (
+        seen_by(parameters.design, men, rng),
+        Points.draw(parameters, 256 // len(parameters), rng),
+    )
+    named = {(name, ""): _rule(max_delay=PAPER_RULE.max_delay, **options) for name, options in rules.items()}
+    paths = follow_all(parameters, histories, CLINIC, named, points)
+
+    forecasts = risk_at_entry(parameters, histories, CLINIC, points)
+    believed = Truth(CLINIC, forecasts, np.ones_like(forecasts), 1.0)
+    first_plans = {name: rule.choose(believed.at_visits()) for name, rule in named.items()}
+    # The best form of a fixed schedule is tuned on other men from the true model.
+    population = Truth.of_population(true, CLINIC, RETAINED, stream(seed, replicate, "population"))
+    for price in (0.5, *PRICES):
+        paths["best_fixed", f"price {price:g}"] = population.cheapest(
+            "everyone", price, UNGUARDED, together=True
+        )
+    return result | {
+        "scores": _scores(true, men, paths),
+        "predicted": totals_by_path(believed, first_plans | FIXED_PATHS, "everyone"),
+    }
