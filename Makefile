@@ -28,7 +28,7 @@ VENV ?= .venv
 INSTALLED := $(VENV)/installed
 endif
 BIN := $(VENV)/bin
-REPORT := $(BIN)/python -m icjm_utils.report --profile $(PROFILE)
+REPORT := $(BIN)/python -m scripts.report --profile $(PROFILE)
 
 install: $(INSTALLED) ## build .venv from the pinned list (the other targets do so when needed)
 
@@ -74,38 +74,43 @@ CORE := $(INSTALLED) $(SEED_SETTING) $(wildcard $(PACKAGE)/*.py $(PACKAGE)/resou
 PLANS := $(call code,schedule)
 CHECKS := $(PLANS) $(call code,validation)
 paper = $(patsubst %,$(PACKAGE)/paper/%.py,$1)
-STUDIES := $(CHECKS) $(filter-out $(call paper,explorer pass_tables),$(call code,paper)) $(PACKAGE)/report/studies.py \
-	$(REPLICATES_SETTING)
+STUDIES := $(CHECKS) $(call code,paper) $(PACKAGE)/report/studies.py $(REPLICATES_SETTING)
 PASS_DATA := $(if $(ICJM_COHORT),$(RESULTS)/cohort.json,$(wildcard data/pass_synthetic/*))
 OWN_DATA := $(if $(ICJM_COHORT),$(RESULTS)/cohort.json,$(wildcard data/pbc/*))
 CLAIMS := $(call paper,claims) $(PACKAGE)/resources/paper_claims.csv
 FITS := $(call executed,02_fit_icjm1 02_fit_icjm2)
 CLUSTER := replicates=$(REPLICATES) workers=$(WORKERS) scheduler=$(SCHEDULER)
 
+# A notebook's place in the list of those wanted, as in "3 of 15".
+before = $(if $(filter-out $1,$(firstword $2)),x $(call before,$1,$(wordlist 2,$(words $2),$2)))
+place = $(if $(filter $1,$(WANTED)), (notebook $(words x $(call before,$1,$(WANTED))) of $(words $(WANTED))))
+
 # $(call notebook, name, source, what else it depends on, parameters)
 define notebook
 $(NOTEBOOKS)/$1.ipynb: notebooks/$2.py $(CORE) $3 $(call if_incomplete,$1)
-	@echo "Running $1"
+	@echo "Running $1$$(call place,$1)"
 	@$$(REPORT) run notebooks/$2.py $1 seed=$(SEED) $4
 endef
 $(eval $(call notebook,00_overview,00_overview,$(PLANS)))
-$(eval $(call notebook,01_data,01_data,$(PASS_DATA) $(CLAIMS) $(call paper,pass_tables)))
-$(eval $(call notebook,02_build,02_build,$(wildcard data/pass_synthetic/*)))
+$(eval $(call notebook,01_data,01_data,$(PASS_DATA) $(CLAIMS)))
+$(eval $(call notebook,02_build,02_build,$(wildcard data/pass_synthetic/*) $(call paper,wording)))
 $(eval $(call notebook,02_fit_icjm1,02_fit,$(PASS_DATA),model=icjm1))
 $(eval $(call notebook,02_fit_icjm2,02_fit,$(PASS_DATA),model=icjm2))
-$(eval $(call notebook,03_effects,03_effects,$(FITS) $(call paper,contrasts pass_tables figures)))
+$(eval $(call notebook,03_effects,03_effects,$(FITS) $(call paper,claims contrasts figures)))
 $(eval $(call notebook,04_prediction,04_prediction,$(FITS)))
-$(eval $(call notebook,05_schedule,05_schedule,$(if $(ICJM_COHORT),$(FITS)) $(PLANS) $(call paper,explorer figures)))
+$(eval $(call notebook,05_schedule,05_schedule,$(if $(ICJM_COHORT),$(FITS)) $(PLANS) $(call paper,figures)))
 $(eval $(call notebook,06_simulation,06_simulation,$(STUDIES) $(CLAIMS),$(CLUSTER)))
 $(eval $(call notebook,07_own_cohort,07_own_cohort,$(OWN_DATA) $(CHECKS)))
 $(eval $(call notebook,08_better_schedules,08_better_schedules,$(STUDIES) $(call executed,06_simulation),$(CLUSTER)))
 $(eval $(call notebook,09_validation,09_validation,$(STUDIES) $(OWN_DATA),$(CLUSTER)))
-$(eval $(call notebook,10_audit,10_audit,$(call executed,06_simulation) $(CLAIMS)))
+$(eval $(call notebook,10_audit,10_audit,$(call executed,06_simulation) $(CLAIMS) $(call paper,contrasts)))
 $(eval $(call notebook,11_missed_biopsies,11_missed_biopsies,$(STUDIES),$(CLUSTER)))
+$(eval $(call notebook,12_other_cohorts,12_other_cohorts,$(STUDIES) $(wildcard data/prias/*),$(CLUSTER)))
 
 ON_PASS := 01_data 02_fit_icjm1 02_fit_icjm2 03_effects 04_prediction 05_schedule
-EVERY := 00_overview 02_build $(ON_PASS) 06_simulation 07_own_cohort 08_better_schedules 09_validation \
-	11_missed_biopsies 10_audit
+# The slowest start early, and the short ones fill the gaps at the end.
+EVERY := 02_build 00_overview 06_simulation 02_fit_icjm2 02_fit_icjm1 09_validation 11_missed_biopsies \
+	12_other_cohorts 08_better_schedules 07_own_cohort 01_data 05_schedule 10_audit 03_effects 04_prediction
 INDEX := reports/$(RUN)/README.md
 SITE := reports/$(RUN)/html/index.html
 
@@ -117,10 +122,10 @@ else
 WANTED := $(if $(filter cohort,$(MAKECMDGOALS)),07_own_cohort) $(if $(filter all,$(MAKECMDGOALS)),$(ON_PASS))
 endif
 
-$(INDEX): $(call executed,$(WANTED)) $(PACKAGE)/report/index.py $(PACKAGE)/report/manifest.py
+$(INDEX): $(call executed,$(WANTED)) scripts/report/index.py scripts/report/manifest.py
 	@$(REPORT) index
 
-$(SITE): $(INDEX) $(PACKAGE)/report/site.py
+$(SITE): $(INDEX) scripts/report/site.py
 	@$(REPORT) html
 
 report: $(SITE)

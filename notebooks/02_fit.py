@@ -11,9 +11,12 @@
 # %% [markdown]
 # # 02. Fitting the model in PyMC
 #
-# Section 3 and Web Appendices 2 and 4 of the paper. [The last notebook](02_build.ipynb) built the model by hand.
-# Here the package builds the same one, in coordinates that mix well, and we sample it on the whole cohort, check
-# the chains, and check the fit. `make` runs this notebook twice: for ICJM 1, which has PSA alone, and for ICJM 2,
+# **Reproduce, 15 minutes.** Does the fit converge, and recover the truth?
+#
+# Section 3 and Web Appendices 2 and 4 of the paper. [The last notebook](02_build.ipynb)
+# built the model by hand. Here the package builds the same one, in coordinates that mix
+# well, and we sample it on the whole cohort, check the chains, and check the fit.
+# `make` runs this notebook twice: for ICJM 1, which has PSA alone, and for ICJM 2,
 # which adds the core ratio. Notebooks 03 and 04 use the two fits.
 
 # %% tags=["parameters"]
@@ -36,14 +39,17 @@ import icjm_utils as icjm
 from icjm_utils.report import Workspace, say, show, show_versions
 
 work = Workspace(profile, cohort)
-data = work.read_cohort("pass_synthetic", icjm.load_spec(model))  # as icjm.read_cohort(folder) does
+data = work.read_cohort(
+    "pass_synthetic", icjm.load_spec(model)
+)  # as icjm.read_cohort(folder) does
 if engine not in ("pymc", "kernel"):
     raise icjm.InputError(f"engine is {engine!r}. Use one of: pymc, kernel.")
 
 # %% [markdown]
 # ## The model
 #
-# A short file says which markers there are, how each moves in time, and how it enters the hazards.
+# A short file says which markers there are, how each moves in time, and how it enters
+# the hazards.
 
 # %%
 spec = icjm.load_spec(model)
@@ -51,12 +57,15 @@ print(yaml.safe_dump(spec.to_dict(), sort_keys=False, default_flow_style=None))
 
 # %%
 figure = icjm.plot.graph(spec)
+
+# %% tags=["prose"]
 work.keep(figure, f"graph_{model}", f"ICJM {model[-1]} as a directed graph.")
 
 # %% [markdown]
-# Read it from the top. A man's random effects $u$ and the fixed effects give each marker's underlying level
-# $m(t)$. That level has two kinds of child: the noisy measurements below it, and the two hazards to its right.
-# Nothing else connects the markers to the events. In symbols, with $k$ for progression or treatment,
+# Read it from the top. A man's random effects $u$ and the fixed effects give each
+# marker's underlying level $m(t)$. That level determines the noisy measurements below
+# it, and the two hazards to its right. Nothing else connects the markers to the events.
+# In symbols, with $k$ for progression or treatment,
 #
 # $$\log_2\{\mathrm{PSA}(t)+1\} = m_{\mathrm{psa}}(t) + \sigma\,\epsilon, \qquad
 # \text{positive cores} \sim \mathrm{Binomial}\{n,\ \mathrm{logit}^{-1} m_{\mathrm{cr}}(t)\},$$
@@ -68,17 +77,24 @@ work.keep(figure, f"graph_{model}", f"ICJM {model[-1]} as a directed graph.")
 #
 # ## Sampling
 #
-# `icjm.pymc_model` returns an ordinary `pm.Model`. It takes PyMC about a minute to compile.
+# `icjm.pymc_model` returns a `pm.Model` with every term that the last notebook wrote.
+# To spare a minute of compiling, the model takes the sum of those terms from the
+# package's compiled *kernel*. Tests hold the kernel equal to the terms, in density and
+# gradient.
 
 # %%
-sampling = {"chains": 4, "tune": 200, "draws": 800, "random_seed": seed} | work.pymc
+sampling = {"chains": 4, "tune": 200, "draws": 600, "random_seed": seed} | work.pymc
 started = time.perf_counter()
 if engine == "pymc":
     pymc_model = icjm.pymc_model(data, spec)
     idata = pm.sample(model=pymc_model, **sampling)
     fit = icjm.Fit.from_pymc(pymc_model, idata)
-    if not (fit.converged or work.smoke):  # the usual remedy: smaller steps, and more draws
-        idata = pm.sample(model=pymc_model, **sampling | {"target_accept": 0.9, "draws": 2000})
+    if not (
+        fit.converged or work.smoke
+    ):  # the usual remedy: smaller steps, and more draws
+        idata = pm.sample(
+            model=pymc_model, **sampling | {"target_accept": 0.9, "draws": 2000}
+        )
         fit = icjm.Fit.from_pymc(pymc_model, idata)
 else:
     fit = icjm.fit_model(data, spec, seed, **work.sampling)
@@ -87,25 +103,40 @@ work.keep_fit(fit, model)  # stops here if the stand-in's fit has not converged
 fit
 
 # %% [markdown]
-# `Fit.from_pymc` keeps the population's draws, ready to forecast from, and gives a verdict. A fit has converged
-# if every population parameter, spline weights and correlations included, has R-hat at most 1.01 and a bulk
-# effective sample size (ESS) of at least 400, and no transition diverged. A verdict is no substitute for looking.
+# `Fit.from_pymc` keeps the population's draws, ready to forecast from, and gives a
+# verdict. A fit has converged if every population parameter, spline weights and
+# correlations included, has R-hat at most 1.01 and a bulk effective sample size (ESS)
+# of at least 400, and no transition diverged. It is still wise to look at the chains.
 #
 # ## Reading the chains with ArviZ
 
 # %%
 table = az.summary(
-    idata, var_names=["beta", "sigma", "log_hazard_ratio"], ci_prob=0.95, ci_kind="eti", round_to="none"
+    idata,
+    var_names=["beta", "sigma", "log_hazard_ratio"],
+    ci_prob=0.95,
+    ci_kind="eti",
+    round_to="none",
 )
-table = table[["mean", "sd", "eti95_lb", "eti95_ub", "ess_bulk", "ess_tail", "r_hat"]].reset_index(
-    names="parameter"
-)
+table = table[
+    ["mean", "sd", "eti95_lb", "eti95_ub", "ess_bulk", "ess_tail", "r_hat"]
+].reset_index(names="parameter")
+
+# %% tags=["prose"]
 show(table, f"{fit.label}.")
-work.keep(fit.summary(full=True), f"estimates_{model}", "Every population parameter.", fit.label, shown=False)
-say(f"""`primary` is progression and `competing` is treatment. We ask for 95% equal-tailed intervals, as ArviZ's own
-default is 89%. The least bulk ESS here is {table.ess_bulk.min():,.0f}, so the Monte Carlo error of any of these
-means is at most {table.ess_bulk.min() ** -0.5:.0%} of its posterior SD. A bulk ESS can pass the number of draws,
-since NUTS tends to jump from one side of the posterior to the other. The tail ESS is what limits the intervals.""")
+work.keep(
+    fit.summary(full=True),
+    f"estimates_{model}",
+    "Every population parameter.",
+    fit.label,
+    shown=False,
+)
+say(f"""`primary` is progression and `competing` is treatment. We ask for 95%
+equal-tailed intervals, as ArviZ's own default is 89%. The least bulk ESS here is
+{table.ess_bulk.min():,.0f}, so the Monte Carlo error of any of these means is at most
+{table.ess_bulk.min() ** -0.5:.0%} of its posterior SD. A bulk ESS can pass the number
+of draws, since NUTS tends to jump from one side of the posterior to the other. The tail
+ESS is what limits the intervals.""")
 
 # %%
 chains = az.plot_trace(
@@ -116,22 +147,36 @@ chains = az.plot_trace(
     figure_kwargs={"figsize": (8, 4.5)},
     visuals={"trace": {"linewidth": 0.3}},
 )
-work.keep(chains, f"chains_{model}", "The chains of the log hazard ratios for progression.", fit.label)
 
-# %% [markdown]
-# Each colour is a chain. They should be indistinguishable bands of noise. One that wanders, or sits apart, has
-# not yet seen the whole posterior, and R-hat would then be above its limit.
-
-# %%
-energy = az.plot_energy(idata, figure_kwargs={"figsize": (7.5, 3)})
+# %% tags=["prose"]
 work.keep(
-    energy, f"energy_{model}", "The sampler's energy, and its change from one draw to the next.", fit.label
+    chains,
+    f"chains_{model}",
+    "The chains of the log hazard ratios for progression.",
+    fit.label,
 )
 
 # %% [markdown]
-# This is a check on the geometry. If the changes in energy are about as widely spread as the energies themselves,
-# the sampler can cross the posterior in a few draws. In a funnel, such as the centred form's, the changes are much
-# narrower, and their ratio (the BFMI) falls below about 0.3.
+# Each colour is a chain. They should be indistinguishable bands of noise. One that
+# drifts, or lies apart, has not yet seen the whole posterior, and R-hat would then be
+# above its limit.
+
+# %%
+energy = az.plot_energy(idata, figure_kwargs={"figsize": (7.5, 3)})
+
+# %% tags=["prose"]
+work.keep(
+    energy,
+    f"energy_{model}",
+    "The sampler's energy, and its change from one draw to the next.",
+    fit.label,
+)
+
+# %% [markdown]
+# This is a check on the geometry. If the changes in energy are about as widely spread
+# as the energies themselves, the sampler can cross the posterior in a few draws. In a
+# funnel, such as the centred form's, the changes are much narrower, and their ratio
+# (the BFMI) falls below about 0.3.
 
 # %%
 forest = az.plot_forest(
@@ -144,82 +189,125 @@ forest = az.plot_forest(
     figure_kwargs={"figsize": (7.5, 3.2)},
 )
 ratios = fit.summary().query("submodel == 'primary'")
-clear = ", ".join(f"`{term}`" for term in ratios.term[(ratios.lower > 0) | (ratios.upper < 0)]) or "no term"
-work.keep(forest, f"forest_{model}", "Log hazard ratios, with 50% and 95% intervals.", fit.label)
-say(f"""For progression, the 95% interval leaves out zero for {clear}. The yearly change has much the widest
-intervals, because its unit is large: one unit is about a doubling of PSA within a year.
-[Notebook 03](03_effects.ipynb) puts these into clinical units.""")
+clear = (
+    ", ".join(
+        f"`{term}`" for term in ratios.term[(ratios.lower > 0) | (ratios.upper < 0)]
+    )
+    or "no term"
+)
+
+# %% tags=["prose"]
+work.keep(
+    forest,
+    f"forest_{model}",
+    "Log hazard ratios, with 50% and 95% intervals.",
+    fit.label,
+)
+say(f"""For progression, the 95% interval leaves out zero for {clear}. The yearly change
+has much the widest intervals, because its unit is large: one unit is about a doubling
+of PSA within a year. [Notebook 03](03_effects.ipynb) puts these into clinical
+units.""")
 
 # %% [markdown]
 # ## Does the model reproduce the markers?
 #
-# A posterior predictive check measures the same men again, at the same times, under each posterior draw.
+# A posterior predictive check measures the same men again, at the same times, under
+# each posterior draw.
 
 # %%
 figure = icjm.plot.marker_check(fit, data, seed)
-work.keep(figure, f"marker_check_{model}", "The markers through time, observed and replicated.")
+
+# %% tags=["prose"]
+work.keep(
+    figure,
+    f"marker_check_{model}",
+    "The markers through time, observed and replicated.",
+)
 
 # %% [markdown]
-# The points should lie in their bands, with about one in twenty outside. A misshapen time trend would push them
-# out together at some period, and the wrong error law would push out the outer percentiles. The stand-in was
-# drawn from this very form of model, so it shows what a pass looks like. [Notebook 07](07_own_cohort.ipynb) runs
-# the check on real patients.
+# The points should lie in their bands, with about one in twenty outside. A wrong time
+# trend would put them outside together in some period. A wrong distribution of the
+# errors would put the outer percentiles outside. The stand-in was drawn from this very
+# form of model, so it shows how the check looks when the model is right.
+# [Notebook 07](07_own_cohort.ipynb) runs the check on real patients.
 #
 # ## Figure S5: each man's own curve
 
 # %%
 figure = icjm.plot.trajectories(data, fit, patients=20, seed=seed)
-caption = f"Figure S5. Measurements, and levels fitted by ICJM {model[-1]} with 95% bands."
+
+# %% tags=["prose"]
+caption = (
+    f"Figure S5. Measurements, and levels fitted by ICJM {model[-1]} with 95% bands."
+)
 work.keep(figure, "figure_s5" if model == "icjm2" else f"figure_s5_{model}", caption)
 
 # %% [markdown]
-# These are the men of Figure S2. The bands are for $m(t)$, and single measurements scatter more widely. A man
-# with few values gets a wide band and a shape borrowed from the others, and an outlying value hardly moves a curve.
+# These are the men of Figure S2. The bands are for $m(t)$, and single measurements
+# scatter more widely. A man with few values gets a wide band and a shape borrowed from
+# the others, and an outlying value hardly moves a curve.
 #
 # ## Does it recover the truth?
 #
-# The stand-in was drawn from the published ICJM 2, so we know what the estimates should be. A new fit places its
-# own knots, so PSA's spline coefficients mean something else than the generating ones. We compare those as curves.
+# The stand-in was drawn from the published ICJM 2, so we know what the estimates should
+# be. A new fit places its own knots, so PSA's spline coefficients mean something else
+# than the generating ones. We compare those as curves.
 
 # %%
 truth = icjm.published("icjm2")
 table = fit.summary().merge(
     truth.summary()[["submodel", "term", "mean"]].rename(columns={"mean": "generating"})
 )
-of_splines = (table.submodel == "psa") & table.term.str.startswith("time") | table.term.isin(
-    ["sd_1", "sd_2", "sd_3"]
+of_splines = (table.submodel == "psa") & table.term.str.startswith(
+    "time"
+) | table.term.isin(["sd_1", "sd_2", "sd_3"])
+table = (
+    table[~of_splines]
+    .drop(columns=["ess_bulk", "r_hat"])
+    .eval("sds_apart = (mean - generating) / sd")
 )
-table = table[~of_splines].drop(columns=["ess_bulk", "r_hat"]).eval("sds_apart = (mean - generating) / sd")
 outside = table[~table.generating.between(table.lower, table.upper)]
+
+# %% tags=["prose"]
 if cohort:
     say("Your cohort has no known truth, so there is nothing to recover.")
 else:
-    work.keep(table, f"recovery_{model}", "Estimates beside the generating values.", fit.label)
-    say(f"""{len(table) - len(outside)} of the {len(table)} intervals hold the generating value (outside:
-    {", ".join(f"`{row.submodel} {row.term}`" for row in outside.itertuples()) or "none"}). Correlated estimates tend
-    to miss together, and one cohort cannot tell chance from bias: [notebook 06](06_simulation.ipynb) repeats the
-    experiment many times.""")
+    work.keep(
+        table, f"recovery_{model}", "Estimates beside the generating values.", fit.label
+    )
+    say(f"""{len(table) - len(outside)} of the {len(table)} intervals hold the
+    generating value (outside:
+    {", ".join(outside.submodel + " `" + outside.term + "`") or "none"}). Correlated
+    estimates tend to miss together, and one cohort cannot tell chance from bias:
+    [notebook 06](06_simulation.ipynb) repeats the experiment many times.""")
     if model == "icjm1":
-        say("""ICJM 1 leaves out the core ratio, which drives both hazards in these data. Its hazard terms take over
-        part of that effect, so they are not expected to match.""")
+        say("""ICJM 1 leaves out the core ratio, which drives both hazards in these
+        data. Its hazard terms take over part of that effect, so they are not expected
+        to match.""")
 
 # %%
 comparable = truth if model == "icjm2" and not cohort else None
-figure = icjm.plot.typical(fit, {"age": 62, "psa_density": 0.1}, horizon=10, beside=comparable)
+figure = icjm.plot.typical(
+    fit, {"age": 62, "psa_density": 0.1}, horizon=10, beside=comparable
+)
+
+# %% tags=["prose"]
 work.keep(
-    figure, f"curves_{model}", "A man of 62 with PSA density 0.1 and random effects of zero, with 95% bands."
+    figure,
+    f"curves_{model}",
+    "A man of 62 with PSA density 0.1 and random effects of zero, with 95% bands.",
 )
 
 # %% [markdown]
-# These curves do not depend on the knots, and so are what to compare between fits. Where the truth is this model,
-# it is dashed. The hazards' bands widen at both ends: late because few men remain, and early because no biopsy
-# falls within the first year.
+# These curves do not depend on the knots, and so are what to compare between fits.
+# Where the truth is this model, it is dashed. The hazards' bands widen at both ends:
+# late because few men remain, and early because no biopsy falls within the first year.
 #
 # ## A faster route to the same posterior
 #
-# A simulation study needs hundreds of fits, so the package also has this density as a compiled *kernel* with a
-# hand-derived gradient. `icjm.fit_model` samples that, and with `draws="auto"` stops once it has converged. Tests
-# hold the two equal in density and gradient. Here is the same claim, seen from outside.
+# A simulation study needs hundreds of fits. `icjm.fit_model` samples the kernel
+# directly, in coordinates that it also rotates to be uncorrelated. With `draws="auto"`
+# it stops once it has converged. It must give the same posterior.
 
 # %%
 started = time.perf_counter()
@@ -232,19 +320,26 @@ both = fit.summary(full=True).merge(
 apart = (both["mean"] - both.mean_kernel) / both.sd
 routes = {"route": [f"{engine}, above", "kernel"], "seconds": [seconds, quick_seconds]}
 routes["least_ess"] = [each.diagnostics.ess_bulk for each in (fit, quick)]
-show(pd.DataFrame(routes), f"{fit.label}. Wall time with compiling, on a machine that may be busy.", digits=0)
-say(f"""Over all {len(both)} parameters, the two means differ by at most {apart.abs().max():.2f} posterior SDs, where
-Monte Carlo error alone gives one parameter up to {np.sqrt(1 / both.ess_bulk + 1 / both.ess_bulk_kernel).max():.2f}
-as its standard error. The ratios of the SDs run from {(both.sd / both.sd_kernel).min():.2f} to
-{(both.sd / both.sd_kernel).max():.2f}. Use the kernel when the model file can say what you want, and PyMC when you
-want more.""")
+
+# %% tags=["prose"]
+show(
+    pd.DataFrame(routes),
+    f"{fit.label}. Wall time with compiling, on a machine that may be busy.",
+    digits=0,
+)
+say(f"""Over all {len(both)} parameters, the two means differ by at most
+{apart.abs().max():.2f} posterior SDs, where Monte Carlo error alone gives one parameter
+up to {np.sqrt(1 / both.ess_bulk + 1 / both.ess_bulk_kernel).max():.2f} as its standard
+error. The ratios of the SDs run from {(both.sd / both.sd_kernel).min():.2f} to
+{(both.sd / both.sd_kernel).max():.2f}. Use `fit_model` when the model file can say what
+you want, and PyMC when you need other priors or added terms.""")
 
 # %% [markdown]
 # ## Changing the model
 #
-# Suppose that you doubt large hazard ratios, and that you want to borrow from another study which put the log
-# hazard ratio of PSA density at 0.5 with a standard error of 0.15 (a made-up figure). The first is a new prior,
-# and the second an added term.
+# Suppose that you doubt large hazard ratios, and that you want to borrow from another
+# study which put the log hazard ratio of PSA density at 0.5 with a standard error of
+# 0.15 (a made-up figure). The first is a new prior, and the second an added term.
 
 # %%
 few = data.patients.head(200)  # where a prior matters more, and sampling is quick
@@ -254,22 +349,34 @@ few = icjm.Cohort(
     origin="unstated" if cohort else "simulated",
 )
 
-changed = icjm.pymc_model(few, spec, priors={"log_hazard_ratio": pm.Normal.dist(0, 0.5)})
+changed = icjm.pymc_model(
+    few, spec, priors={"log_hazard_ratio": pm.Normal.dist(0, 0.5)}
+)
 with changed:
-    pm.Normal("other_study", mu=changed["log_hazard_ratio"][0, 0], sigma=0.15, observed=0.5)
+    pm.Normal(
+        "other_study", mu=changed["log_hazard_ratio"][0, 0], sigma=0.15, observed=0.5
+    )
 
 # %% [markdown]
-# Sample it like any PyMC model, and `Fit.from_pymc` carries it to a forecast. To save time we do so for ICJM 1 only.
+# Sample it like any PyMC model, and `Fit.from_pymc` carries it to a forecast. To save
+# time we do so for ICJM 1 only.
 
 # %%
 if model == "icjm1" and engine == "pymc":
-    sceptical = icjm.Fit.from_pymc(changed, pm.sample(model=changed, **sampling | {"target_accept": 0.9}))
+    sceptical = icjm.Fit.from_pymc(
+        changed, pm.sample(model=changed, **sampling | {"target_accept": 0.9})
+    )
     usual = icjm.fit_model(few, spec, seed, **work.sampling)
 
     rising = pd.DataFrame({"time": [0, 0.5, 1, 1.5, 2], "psa": [4, 4.8, 6, 7.5, 9.5]})
     forecasts = {
-        title: each.predict(rising, {"age": 64, "psa_density": 0.11}, last_negative=2, now=2, seed=seed)
-        for title, each in (("The paper's priors", usual), ("The changed model", sceptical))
+        title: each.predict(
+            rising, {"age": 64, "psa_density": 0.11}, last_negative=2, now=2, seed=seed
+        )
+        for title, each in (
+            ("The paper's priors", usual),
+            ("The changed model", sceptical),
+        )
     }
     before, after = (each.risk([5])["mean"].item() for each in forecasts.values())
     work.keep(
@@ -277,17 +384,20 @@ if model == "icjm1" and engine == "pymc":
         "forecast_changed",
         "A made-up man's risk, from fits to 200 men.",
     )
-    say(f"""His PSA is rising fast. His risk by year 5 goes from {before:.0%} to {after:.0%}. A prior SD of 0.5 is mild for PSA's level, but
-    strong for its yearly change, whose unit is so large. The figure's label names both changes.""")
+    say(f"""His PSA is rising fast. His risk by year 5 goes from {before:.0%} to
+    {after:.0%}. A prior SD of 0.5 is mild for PSA's level, but strong for its yearly
+    change, whose unit is so large. The figure's label names both changes.""")
 
 # %% [markdown]
-# Both changes concern the population's parameters, so the posterior draws carry them whole. A term in each man's
-# own coefficients is different. A forecast would have to weigh a new man by it too, and cannot know how. So it is
-# refused, and never ignored:
+# Both changes concern the population's parameters, so the posterior draws carry them
+# whole. A term in each man's own coefficients is different. A forecast would have to
+# weigh a new man by it too, and cannot know how. So it is refused, and never ignored:
 
 # %%
 with icjm.pymc_model(few, spec) as with_scan:
-    pm.Normal("scan", mu=with_scan["coefficients"][:, 0], sigma=1, observed=np.zeros(len(few)))
+    pm.Normal(
+        "scan", mu=with_scan["coefficients"][:, 0], sigma=1, observed=np.zeros(len(few))
+    )
 try:
     icjm.Fit.from_pymc(with_scan, idata)
 except icjm.InputError as error:

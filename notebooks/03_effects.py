@@ -11,9 +11,12 @@
 # %% [markdown]
 # # 03. What the markers say about risk
 #
-# Section 5 and Web Appendix 4.3 of the paper. The authors released their posterior draws, so the
-# **published** side of each table and figure is the paper's own result on PASS. Beside it stands the fit
-# from notebook 02, which is to simulated patients unless you gave your own. It needs `make fits` first.
+# **Reproduce, 10 minutes.** How large are the markers' effects, in clinical units?
+#
+# Section 5 and Web Appendix 4.3 of the paper. The authors released their posterior
+# draws, so the **published** side of each table and figure is the paper's own result on
+# PASS. Beside it stands the fit from notebook 02, which is to simulated patients unless
+# you gave your own. It needs `make fits` first.
 
 # %% tags=["parameters"]
 profile = "standard"
@@ -21,85 +24,162 @@ seed = 1  # nothing here is random
 cohort = ""
 
 # %% tags=["set-up"]
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+from scipy.special import expit
+
 import icjm_utils as icjm
 from icjm_utils import paper
 from icjm_utils.report import Workspace, say, show_versions
 
 work = Workspace(profile, cohort)
-fits = {name: work.load_fit(name) for name in ("icjm1", "icjm2")}  # as icjm.load_fit(path) does
+fits = {
+    name: work.load_fit(name) for name in ("icjm1", "icjm2")
+}  # as icjm.load_fit(path) does
 labels = " and ".join(dict.fromkeys(fit.label for fit in fits.values()))
 origin = f"Published estimates: Yang et al., Canary PASS. This fit: {labels}"
-titles = ["Published estimates (PASS)", f"This fit ({'your cohort' if cohort else 'simulated data'})"]
+titles = [
+    "Published estimates (PASS)",
+    f"This fit ({'your cohort' if cohort else 'simulated data'})",
+]
 
 # %% [markdown]
 # ## Table 1: the hazard ratios
 #
-# `primary` is progression and `competing` is early treatment. A hazard ratio is the exponential of the
-# posterior mean, for one unit of: log PSA density, $\log_2(\mathrm{PSA}+1)$, its change over the past year,
-# or the logit of the core ratio.
+# `primary` is progression and `competing` is early treatment. A hazard ratio is the
+# exponential of the posterior mean, for one unit of: log PSA density,
+# $\log_2(\mathrm{PSA}+1)$, its change over the past year, or the logit of the core
+# ratio.
+
 
 # %%
-table = paper.estimates_table(fits, hazard_ratios=True)
+def estimates_table(scale):
+    """Each term's estimate and 95% interval, under each model and from each source."""
+    columns = {}
+    for name, fit in fits.items():
+        for source, summary in (
+            ("published", paper.published_estimates(name)),
+            ("this fit", fit.summary()),
+        ):
+            values = scale(
+                summary.set_index(["submodel", "term"])[["mean", "lower", "upper"]]
+            )
+            text = values.apply(
+                lambda row: "{:.2f} ({:.2f} to {:.2f})".format(*row), axis=1
+            )
+            columns[f"ICJM {name[-1]}, {source}"] = text
+    terms = columns["ICJM 2, published"].index
+    return pd.DataFrame(columns).reindex(terms).reset_index()
+
+
+table = estimates_table(np.exp).query("submodel in ['primary', 'competing']")
 change = table.set_index(["submodel", "term"]).loc["primary", "psa:yearly_change"]
-work.keep(table, "table_1", "Table 1. Hazard ratios with 95% credible intervals.", origin)
-say(f"""In PASS it is the *change* in PSA that stands out, more than its level. Its hazard ratio for progression is
-{change["ICJM 1, published"]} in ICJM 1. It falls to {change["ICJM 2, published"]} once the core ratio is in the
-model, as happens when two markers carry some of the same news. These are cause-specific hazard ratios: each is
-about the rate among men who are still in surveillance, and none is by itself a statement about risk.""")
+
+# %% tags=["prose"]
+work.keep(
+    table, "table_1", "Table 1. Hazard ratios with 95% credible intervals.", origin
+)
+say(f"""In PASS the *change* in PSA has a larger hazard ratio than its level. Its hazard
+ratio for progression is {change["ICJM 1, published"]} in ICJM 1. It falls to
+{change["ICJM 2, published"]} once the core ratio is in the model, as happens when two
+markers carry some of the same information. These are cause-specific hazard ratios: each
+is about the rate among men who are still in surveillance, and none is by itself a
+statement about risk.""")
 
 # %% [markdown]
 # ## Table S3: all the coefficients
 
 # %%
-table = paper.estimates_table(fits, hazard_ratios=False)
-work.keep(table, "table_s3", "Table S3. Coefficients with 95% credible intervals.", origin)
+table = estimates_table(lambda values: values)
+
+# %% tags=["prose"]
+work.keep(
+    table, "table_s3", "Table S3. Coefficients with 95% credible intervals.", origin
+)
 
 # %% [markdown]
-# The hazard rows are the logarithms of Table 1. PSA's intercept is the level of a man of 62 at entry, and `age`
-# moves it a little each year. Do not compare PSA's `time` rows across columns: each fit has its own knots, and so
-# its own basis. Figure S6, below, compares them as curves.
+# The hazard rows are the logarithms of Table 1. PSA's intercept is the level of a man
+# of 62 at entry, and `age` moves it a little each year. Do not compare PSA's `time`
+# rows across columns: each fit has its own knots, and so its own basis. Figure S6,
+# below, compares them as curves.
 #
 # ## In clinical units
 #
-# One unit of yearly change is roughly a doubling of PSA within a year, which is why its hazard ratio looks
-# so large. The effect plots compare values that men really have. With $\alpha$ the ICJM 2 coefficient and $g$
-# the marker's scale, the hazard ratio of $x$ against a reference $x_0$ is $\exp[\alpha\{g(x) - g(x_0)\}]$.
-# That is monotone in $\alpha$, so the published interval for $\alpha$ gives the paper's band exactly.
+# One unit of yearly change is roughly a doubling of PSA within a year, which is why its
+# hazard ratio looks so large. The effect plots compare values that men really have.
+# With $\alpha$ the ICJM 2 coefficient and $g$ the marker's scale, the hazard ratio of
+# $x$ against a reference $x_0$ is $\exp[\alpha\{g(x) - g(x_0)\}]$. That is monotone in
+# $\alpha$, so the published interval for $\alpha$ gives the paper's band exactly.
 
 # %%
-summaries = dict(zip(titles, (paper.published_estimates("icjm2"), fits["icjm2"].summary()), strict=True))
+summaries = dict(
+    zip(
+        titles,
+        (paper.published_estimates("icjm2"), fits["icjm2"].summary()),
+        strict=True,
+    )
+)
 
 
 def effect(name):
     """The figure, and in words what doubling the reference value does in PASS."""
     contrast = paper.CONTRASTS[name]
-    curves = {title: contrast.hazard_ratio(summary) for title, summary in summaries.items()}
+    curves = {
+        title: contrast.hazard_ratio(summary) for title, summary in summaries.items()
+    }
     doubled = curves[titles[0]].iloc[-1]
     words = f"**{doubled['mean']:.2f} ({doubled.lower:.2f} to {doubled.upper:.2f})**"
-    return paper.figures.effect(curves, contrast.label, contrast.reference), words
+
+    figure, row = plt.subplots(1, 2, sharey=True, layout="constrained")
+    for axes, (title, curve) in zip(row, curves.items(), strict=True):
+        axes.axhline(1, color="grey", linewidth=0.7)
+        paper.draw_band(axes, curve, "C3", x="value")
+        axes.plot(contrast.reference, 1, "ko")
+        axes.set(xlabel=contrast.label, title=title)
+    row[0].set_ylabel("Hazard ratio of progression")
+    return figure, words
 
 
 # %% [markdown]
 # ### Figure 3a: PSA
 #
-# Here $g(x) = \log_2(x + 1)$. The dot is the reference, where the ratio is one by definition.
+# Here $g(x) = \log_2(x + 1)$. The dot is the reference, where the ratio is one by
+# definition.
 
 # %%
 figure, ratio = effect("psa")
-work.keep(figure, "figure_3a", "Figure 3a. The effect of the PSA level, with 95% bands.", origin)
-say(f"""In PASS, a PSA of 10 ng/ml against 5 multiplies the hazard of progression by {ratio}. That is a modest effect
-for so large a difference, with the man's density, trend and cores held fixed.""")
+
+# %% tags=["prose"]
+work.keep(
+    figure,
+    "figure_3a",
+    "Figure 3a. The effect of the PSA level, with 95% bands.",
+    origin,
+)
+say(f"""In PASS, a PSA of 10 ng/ml against 5 multiplies the hazard of progression by
+{ratio}. That is a modest effect for so large a difference, with the man's density,
+trend and cores held fixed.""")
 
 # %% [markdown]
 # ### Figure 3b: the rise in PSA
 #
-# For a man whose PSA rose by $x$ in the past year and is now 5, $g(x) = \log_2 6 - \log_2(6 - x)$.
+# For a man whose PSA rose by $x$ in the past year and is now 5,
+# $g(x) = \log_2 6 - \log_2(6 - x)$.
 
 # %%
 figure, ratio = effect("change")
-work.keep(figure, "figure_3b", "Figure 3b. The effect of the past year's rise, with 95% bands.", origin)
-say(f"""A rise of 0.6 ng/ml against 0.3 multiplies it by {ratio}. So the largest hazard ratio of Table 1 is a small
-effect over the rises that are usual. It is the rare fast rise that it picks out.""")
+
+# %% tags=["prose"]
+work.keep(
+    figure,
+    "figure_3b",
+    "Figure 3b. The effect of the past year's rise, with 95% bands.",
+    origin,
+)
+say(f"""A rise of 0.6 ng/ml against 0.3 multiplies it by {ratio}. So the largest hazard
+ratio of Table 1 is a small effect over the rises that are usual. It matters for the few
+men whose PSA rises fast.""")
 
 # %% [markdown]
 # ### Figures 4 and S7: the core ratio
@@ -108,13 +188,30 @@ effect over the rises that are usual. It is the rare fast rise that it picks out
 
 # %%
 figure, ratio = effect("cores")
-work.keep(figure, "figure_4", "Figure 4. The effect of the core ratio, with 95% bands.", origin)
-say(f"""A core ratio of 30% against 15% multiplies it by {ratio}, much the strongest of the three. But it can be
-measured only by a biopsy, the very thing that we want fewer of.""")
+
+# %% tags=["prose"]
+work.keep(
+    figure,
+    "figure_4",
+    "Figure 4. The effect of the core ratio, with 95% bands.",
+    origin,
+)
+say(
+    f"""A core ratio of 30% against 15% multiplies it by {ratio}, much the strongest of
+    the three. But only a biopsy can measure it, and the aim is to do fewer
+    biopsies."""
+)
 
 # %%
 figure, _ = effect("cores")
-work.keep(figure, "figure_s7", "Figure S7. The effect of the core ratio, as in Figure 4.", origin)
+
+# %% tags=["prose"]
+work.keep(
+    figure,
+    "figure_s7",
+    "Figure S7. The effect of the core ratio, as in Figure 4.",
+    origin,
+)
 
 # %% [markdown]
 # It is the same picture, and is here so that each of the paper's figures has its file.
@@ -123,13 +220,43 @@ work.keep(figure, "figure_s7", "Figure S7. The effect of the core ratio, as in F
 
 # %%
 both = dict(zip(titles, (icjm.published("icjm2"), fits["icjm2"]), strict=True))
-figure = paper.figures.typical_markers(both, {"age": 62, "psa_density": 0.1})
-work.keep(figure, "figure_s6", "Figure S6. Markers of a man of 62 with random effects of zero.", origin)
+years = np.linspace(0, 10, 101)
+markers = {
+    "psa": ("PSA (ng/ml)", lambda level: 2**level - 1),
+    "positive_cores": ("Core ratio (%)", lambda level: 100 * expit(level)),
+}
+
+# %% tags=["prose"]
+figure, grid = plt.subplots(
+    2, 2, figsize=(7.5, 5), sharex=True, sharey="row", layout="constrained"
+)
+for column, (title, fit) in zip(grid.T, both.items(), strict=True):
+    beta = fit.idata["posterior"]["beta"].stack(sample=("chain", "draw")).to_pandas()
+    for axes, (marker, (label, natural)) in zip(column, markers.items(), strict=True):
+        # Age is centred at 62, so this man has only the intercept and the time terms.
+        own = beta.filter(regex=f"^{marker}:(intercept|time)", axis=0)
+        draws = natural(fit.basis(years, marker) @ own.to_numpy())
+        lower, upper = np.quantile(draws, [0.025, 0.975], axis=1)
+        axes.fill_between(years, lower, upper, alpha=0.18, linewidth=0)
+        axes.plot(years, draws.mean(axis=1))
+        axes.set(ylabel=label, xlabel="Years since entry")
+        axes.label_outer()
+    column[0].set_title(title)
+for axes in grid[:, 0]:
+    axes.set_ylim(0)
+
+work.keep(
+    figure,
+    "figure_s6",
+    "Figure S6. Markers of a man of 62 with random effects of zero.",
+    origin,
+)
 
 # %% [markdown]
-# In PASS the typical man's PSA drifts up slowly, and his core ratio dips before it rises. The late rise is a
-# quadratic's, fitted where few men remain, so take it lightly. The published side has no band: the paper's puts
-# each coefficient's own quantile into the curve, which is not a credible band. Ours are quantiles of the curve
+# In PASS the typical man's PSA drifts up slowly, and his core ratio dips before it
+# rises. The late rise comes from a quadratic, fitted where few men remain, so it is
+# uncertain. The published side has no band: the paper's puts each coefficient's own
+# quantile into the curve, which is not a credible band. Ours are quantiles of the curve
 # over the draws.
 
 # %% tags=["set-up"]

@@ -11,9 +11,12 @@
 # %% [markdown]
 # # 09. How well does it predict?
 #
-# Beyond the paper. We score the model's forecasts on the real PBC cohort, take a published model to another centre
-# and recalibrate it there, and test the measures themselves where the truth is known. Last, we measure what the usual
-# shortcuts for interval censoring cost.
+# **Extend, 25 minutes.** How accurate are the forecasts, and does acting on them help?
+#
+# We score the model's forecasts on the real PBC cohort. Then we take a published model
+# to a simulated centre, and test the measures themselves where the truth is known.
+# Last, we measure the bias of the usual shortcuts for interval censoring. An MCSE is a
+# Monte Carlo standard error.
 
 # %% tags=["parameters"]
 profile = "standard"
@@ -25,67 +28,172 @@ scheduler = ""
 
 # %% tags=["set-up"]
 import arviz as az
+import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 
 import icjm_utils as icjm
 from icjm_utils import paper
 from icjm_utils.report import Workspace, say, show, show_versions
 
 work = Workspace(profile)
-studies = work.studies(replicates, seed=seed, truth=truth, workers=workers, scheduler=scheduler)
-pbc, spec = work.read_cohort("pbc"), work.read_model("pbc")  # as icjm.read_cohort and icjm.load_spec do
+studies = work.studies(replicates, seed=seed, workers=workers, scheduler=scheduler)
+published = paper.study_truth(truth)  # as icjm.published(truth) does
+pbc = work.read_cohort("pbc")  # as icjm.read_cohort(folder) does
+spec = work.read_model("pbc")  # as icjm.load_spec(path) does
+
+
+def span(values, form=".2f"):
+    return f"{values.min():{form}} to {values.max():{form}}"
+
 
 # %% [markdown]
 # ## The measures
 #
-# At a landmark $s$, the forecast $p_i$ is the chance of the primary event within a window and before the
-# competing one (equation 8), from the markers up to $s$. A patient is *at risk* if truly free of both events
-# at $s$, and a *case* if that then happens. With indicators $A_i$ and $Y_i$, and $N_i = A_i - Y_i$,
+# At a landmark $s$, the forecast $p_i$ is the chance of the primary event within a
+# window and before the competing event (equation 8). It uses the markers up to $s$. A
+# patient is *at risk* if he is truly free of both events at $s$. He is a *case* if the
+# forecast event then happens. Among those at risk, with $Y_i = 1$ for a case:
 #
-# $$\mathrm{AUC} = \frac{\sum_{i \ne j} Y_i N_j\,\mathbf 1(p_i > p_j)}{\sum_{i \ne j} Y_i N_j}, \qquad
-# \mathrm{Brier} = \frac{\sum_i Y_i (1 - p_i)^2 + N_i\,p_i^2}{\sum_i A_i},$$
+# | measure | definition | best value |
+# |---|---|---|
+# | AUC | The chance that a case has a higher forecast than a non-case | 1 |
+# | Brier score | The mean of $(Y_i - p_i)^2$ | 0 |
+# | Scaled Brier score | 1 minus its ratio to the Brier score of forecasting the mean for everyone | 1 |
+# | Observed over expected | $\sum Y_i / \sum p_i$ | 1 |
+# | Calibration intercept and slope | From a regression of $Y_i$ on the forecast, on the complementary log-log scale | 0 and 1 |
+# | Net benefit at a threshold $c$ | The mean of $\mathbf 1(p_i > c)\{Y_i - (1 - Y_i)\,c/(1 - c)\}$ | the share of cases |
 #
-# $$\text{log score} = -\frac{\sum_i Y_i \log p_i + N_i \log(1 - p_i)}{\sum_i A_i}, \qquad
-# \frac{\text{observed}}{\text{expected}} = \frac{\sum_i Y_i}{\sum_i A_i\,p_i}.$$
+# Net benefit asks whether testing those above the threshold does more good than testing
+# everyone or nobody. A threshold of 10% says that finding one case is worth nine
+# needless tests.
 #
-# Neither indicator is always seen. A patient whose last negative test is before $s$ may have had the event already,
-# and one whose interval crosses an end of the window may or may not be a case. So each is replaced by its expectation
-# given the patient's whole record. For one found in $(L, R]$, say, with the window ending at $e$,
+# ## Filling in an unknown outcome
 #
-# $$E(Y) = \frac{S_1\{\max(L, s)\} - S_1\{\min(R, e)\}}{S_1(L) - S_1(R)}.$$
-#
-# That takes a model. It must not be the one under test, which would fill in the outcomes that it predicted and hide its
-# own miscalibration. So the weights come from a new fit to the validation cohort. Yang et al.
-# ([arXiv 2501.01280](https://arxiv.org/abs/2501.01280)) treat the first three measures too.
-#
-# ## PBC by cross-validation
-#
-# Each patient is forecast by a fit to the other folds. Beside the model stand two logistic regressions on these very
-# outcomes: one on the covariates, and one on the latest bilirubin value.
+# With interval censoring, we often do not know who was at risk or who was a case. Take
+# a simulated centre whose men progress at twice the published hazard, and validate the
+# published model there.
 
 # %%
-result = icjm.cross_validate(
-    pbc, spec, landmarks=[1, 3, 5], window=3, folds=2 if work.smoke else 5, seed=seed, **work.sampling
+centre = paper.riskier_centre(truth, factor=2)
+records = icjm.simulate_cohort(centre, 150 if work.smoke else 400, seed=seed)
+before = icjm.validate(
+    published, records, [1, 2.5], window=3, seed=seed, **work.sampling
 )
-figure = icjm.plot.accuracy(result)
-work.keep(figure, "validation_pbc", "Three-year accuracy, with 95% intervals.")
 
 # %% [markdown]
-# Those intervals overlap widely, but the three forecasts are for the same patients. The paired differences say more.
+# One of these men had a negative biopsy at about year 2 and a positive one at about
+# year 4. In the window from 2.5 to 5.5 he is a case only if his onset came after 2.5.
+# Otherwise he was not at risk. With $F$ his risk since the negative biopsy, given all
+# his PSA values, he counts as this much of a case:
+#
+# $$E(Y) = \frac{F(R) - F(2.5)}{F(R)}, \qquad R \approx 4.$$
+#
+# $F$ must not come from the model under test, which would fill in the outcomes that it
+# predicted. It comes from a new fit to the validation cohort.
 
 # %%
-raw, blind = (
-    result.comparators[result.comparators.comparator == name] for name in ("latest bilirubin", "covariates")
+local = icjm.fit_model(records, "icjm1", seed, **work.sampling)
+open_cases = records.patients.query(
+    "status == 1 and last_negative < 2.5 < exit_time"
+).head(4)
+
+
+def share_of_a_case(man):
+    rows = records.measurements[records.measurements.patient_id == man.patient_id]
+    forecast = local.predict(
+        rows, man, last_negative=man.last_negative, now=man.exit_time, seed=seed
+    )
+    by_landmark, by_exit = forecast.cumulative_incidence([2.5, man.exit_time])["mean"]
+    return (by_exit - by_landmark) / by_exit
+
+
+table = open_cases[["patient_id", "last_negative", "exit_time"]]
+table = table.assign(by_hand=open_cases.apply(share_of_a_case, axis=1))
+table = table.merge(before.forecasts.query("landmark == 2.5")[["patient_id", "case"]])
+assert work.smoke or np.allclose(table.by_hand, table.case, atol=0.06)
+
+# %% tags=["prose"]
+show(table, f"{records.label}.", 2)
+say(
+    f"""`case` is the weight that `validate` used. It comes from another run of the same
+    fit, and differs from ours by at most
+    {(table.by_hand - table.case).abs().max():.3f}. Such weights supply
+    {span(before.landmarks.filled_in, ".0%")} of the cases here. Every measure is then a
+    weighted sum."""
 )
-auc, raw_auc, brier = (
-    result.accuracy.query("measure == 'auc'"),
-    raw.query("measure == 'auc'"),
-    raw.query("measure == 'brier'"),
-)
-better = np.where(raw.measure == "auc", raw.difference_lower > 0, raw.difference_upper < 0)
+
+# %%
+figure = icjm.plot.calibration(before)
+ratio = before.accuracy.query("measure == 'observed_expected'").estimate
+
+# %% tags=["prose"]
 work.keep(
-    result.accuracy, "validation_pbc", "Three-year accuracy of the joint model.", result.label, shown=False
+    figure,
+    "validation_before",
+    "The published model at a simulated centre with twice its hazard.",
 )
+say(
+    f"""There are {span(ratio)} times as many cases as the published model expects. The
+    ratio is under two because a risk, unlike a hazard, cannot pass 100%.
+    `published.recalibrate(records)` would estimate new baseline hazards and keep the
+    rest. We test that below."""
+)
+
+# %% [markdown]
+# ## The real PBC cohort, by cross-validation
+#
+# Each patient is forecast by a fit to the other folds. We compare the model with two
+# logistic regressions, on the covariates and on the latest bilirubin value. Those are
+# fitted to the very outcomes that they are scored on, which favours them slightly.
+
+# %%
+folds = 2 if work.smoke else 5
+result = icjm.cross_validate(pbc, spec, [1, 3, 5], 3, folds, seed, **work.sampling)
+figure = icjm.plot.accuracy(result)
+
+# %% tags=["prose"]
+work.keep(figure, "validation_pbc", "Three-year accuracy, with 95% intervals.")
+work.keep(
+    result.accuracy,
+    "validation_pbc",
+    "Three-year accuracy of the joint model.",
+    result.label,
+    shown=False,
+)
+work.keep(
+    icjm.plot.calibration(result),
+    "validation_calibration",
+    "Calibration, with 95% bands and intervals.",
+)
+work.keep(
+    icjm.plot.net_benefit(result),
+    "validation_net_benefit",
+    "Decision curves, with 95% bands.",
+)
+
+# %% [markdown]
+# The forecasts are for the same patients, so paired differences say more than separate
+# intervals do. We give the difference in net benefit as tests avoided for each hundred
+# patients.
+
+# %%
+latest = result.comparators.query("comparator == 'latest bilirubin'")
+better = np.where(
+    latest.measure == "auc", latest.difference_lower > 0, latest.difference_upper < 0
+)
+avoided = result.tests_avoided.query(
+    "threshold in [0.1, 0.2, 0.3] and comparator != 'covariates'"
+)
+on_latest, on_all = (
+    avoided[avoided.comparator == name] for name in ("latest bilirubin", "all")
+)
+
+auc = result.accuracy.query("measure == 'auc'").estimate
+clear = (on_latest.lower > 0).sum()
+
+# %% tags=["prose"]
+verdict = "has some" if clear > len(on_latest) / 3 else "has no clear"
 work.keep(
     result.comparators,
     "validation_comparators",
@@ -93,50 +201,55 @@ work.keep(
     result.label,
     shown=False,
 )
-show(
-    raw.drop(columns=["comparator", "lower", "upper"]),
-    f"The latest bilirubin alone, and the joint model less it. {result.label}.",
+work.keep(
+    avoided,
+    "validation_tests_avoided",
+    "Tests that the joint model avoids for each hundred patients, net of missed cases.",
+    result.label,
+    digits=1,
 )
 work.finding(
-    "On the real PBC cohort, the latest bilirubin alone ranks patients about as well as the joint model.",
-    f"""The cross-validated three-year AUC is {auc.estimate.min():.2f} to {auc.estimate.max():.2f} for the model,
-    {raw_auc.estimate.min():.2f} to {raw_auc.estimate.max():.2f} for the latest value, and
-    {blind.query("measure == 'auc'").estimate.min():.2f} to {blind.query("measure == 'auc'").estimate.max():.2f} for age. The model
-    changes the Brier score by {brier.difference.min():+.3f} to {brier.difference.max():+.3f}. Of the {len(raw)} paired
-    differences in AUC, Brier and log score, {better.sum()} favour it by a 95% interval.""",
-    "validation_pbc",
-    "validation_comparators",
+    f"On the real PBC cohort, the joint model {verdict} net benefit over the latest "
+    "bilirubin value.",
+    f"""Its cross-validated three-year AUC is {span(auc)}, against
+    {span(latest.query("measure == 'auc'").estimate)} for the latest value alone. Over
+    three landmarks and three thresholds, its net benefit is clearly higher than the
+    latest value's in {clear} of {len(on_latest)} comparisons, and clearly lower in
+    {(on_latest.upper < 0).sum()}. It is clearly higher than testing everyone in
+    {(on_all.lower > 0).sum()}.""",
+    "validation_net_benefit",
+    "validation_tests_avoided",
 )
-
-# %%
-figure = icjm.plot.calibration(result)
-ratio = result.accuracy.query("measure == 'observed_expected'")
-work.keep(figure, "validation_calibration", "Calibration in fifths of the forecasts, with 95% intervals.")
-say(f"""So what does the model add? Not a better ranking, here. It gives absolute risks, with observed over expected of
-{ratio.estimate.min():.2f} to {ratio.estimate.max():.2f}, from one fit for every landmark and window. The regression on
-bilirubin was fitted afresh to each landmark's outcomes, {result.landmarks.filled_in.min():.0%} to
-{result.landmarks.filled_in.max():.0%} of whose cases a joint model had to fill in. And only a whole risk curve can be
-turned into a schedule. With {result.landmarks.cases.min():.0f} to {result.landmarks.cases.max():.0f} cases at a landmark,
-a small gain could not be seen in any case.""")
+say(
+    f"""Of the {len(latest)} paired differences in AUC, Brier score and log score,
+    {better.sum()} favour the model by a 95% interval. With
+    {span(result.landmarks.cases, ".0f")} cases at a landmark, a small gain could not be
+    seen. What the joint model adds is one fit for every landmark and window, and a
+    whole risk curve, which a schedule needs."""
+)
 
 # %% [markdown]
 # ## Comparing two models
 #
-# Would bilirubin's slope help? Leaving out each patient in turn answers that with no landmark to choose. The patients'
-# own effects are integrated out, since a new patient's are not known.
+# Would bilirubin's slope help? Leaving out each patient in turn answers that with no
+# landmark to choose. The patients' own effects are integrated out, since a new
+# patient's are not known.
 
 # %%
 with_slope = spec.to_dict()
 with_slope["markers"]["bilirubin"]["association"] = ["value", "slope"]
+specs = {"value": spec, "value and slope": with_slope}
 fits = {
     name: icjm.fit_model(pbc, each, seed, **work.sampling)
-    for name, each in (("value", spec), ("value and slope", with_slope))
+    for name, each in specs.items()
 }
 scores = {name: fit.loo(pbc, seed=seed) for name, fit in fits.items()}
-table = az.compare(scores, round_to="none")[["elpd", "se", "elpd_diff", "dse"]].reset_index(
-    names="association"
-)
-table["largest_pareto_k"] = [scores[name].pareto_k.max().item() for name in table.association]
+
+table = az.compare(scores, round_to="none")[["elpd", "se", "elpd_diff", "dse"]]
+table["largest_pareto_k"] = [scores[name].pareto_k.max().item() for name in table.index]
+table = table.reset_index(names="association")
+
+# %% tags=["prose"]
 work.keep(
     table,
     "validation_loo",
@@ -144,132 +257,345 @@ work.keep(
     " and ".join({fit.label for fit in fits.values()}),
     digits=2,
 )
-say(f"""The better score is that of `{table.association[0]}`, by {abs(table.elpd_diff[1]):.1f} with a standard error of
-{table.dse[1]:.1f}. A difference under about two standard errors, or under four in all, is no reason to prefer the larger
-model. This scores the events given *all* of a patient's markers, so it measures association, and not forecasting.""")
-
-# %% [markdown]
-# ## A published model at another centre
-#
-# Now a simulated centre whose men progress at twice the published hazard. Its staff have the published ICJM 1 and
-# their own records.
-
-# %%
-published = icjm.published(truth)
-centre, men = paper.riskier_centre(truth, factor=2), 150 if work.smoke else 833
-records, next_patients = (icjm.simulate_cohort(centre, men, seed=seed + k) for k in (0, 1))
-
-before = icjm.validate(published, records, landmarks=[1, 3], window=3, seed=seed, **work.sampling)
-figure = icjm.plot.calibration(before)
-ratio = before.accuracy.query("measure == 'observed_expected'")
-work.keep(figure, "validation_before", "The published model at a simulated centre with twice its hazard.")
-say(f"""The points lie above the line: there are {ratio.estimate.min():.2f} to {ratio.estimate.max():.2f} times as many cases
-as expected. That is under two because a risk, unlike a hazard, cannot double without limit. The remedy is to keep
-what the published model knows of PSA, and estimate only the baseline hazards again.""")
-
-# %%
-local = published.recalibrate(records, seed=seed)
-after = icjm.validate(local, next_patients, landmarks=[1, 3], window=3, seed=seed, **work.sampling)
-figure = icjm.plot.calibration(after)
-ratio = after.accuracy.query("measure == 'observed_expected'")
-work.keep(figure, "validation_after", "The recalibrated model, on that centre's next patients.")
-say(f"""On new patients, observed over expected is now
-{" and ".join(f"{row.estimate:.2f} ({row.lower:.2f} to {row.upper:.2f})" for row in ratio.itertuples())} at the two landmarks.
-Those intervals leave out the chance in the first cohort, which set the baseline. Recalibration moves the level of the
-forecasts. It cannot improve their ranking.""")
-
-# %% [markdown]
-# ## Do the measures work?
-#
-# One cohort proves little, so we repeat that experiment with 400 men at a time. In a simulation the true event times
-# are known, and each estimate can be set beside the value that they give. The usual alternative takes the time of
-# detection as exact, and weights by the inverse chance of censoring. Landmark 1 is at a biopsy, and 3 between two.
-
-# %%
-with studies:
-    external, compared = studies.external(), studies.shortcuts()
-
-origin = f"Simulated data: {len(external)} cohorts of a centre with twice the published hazard"
-table = paper.estimator_table(external)
-ours, usual = (table[table.weights == name] for name in ("fit to the cohort", "detection time"))
-ratio, usual_ratio = (
-    each.query("measure == 'observed_expected'").set_index("landmark") for each in (ours, usual)
+say(
+    f"""The better score is that of `{table.association[0]}`, by
+    {abs(table.elpd_diff[1]):.1f}. That is
+    {paper.judge_difference(table.elpd_diff[1], table.dse[1])}. This scores the events
+    given *all* of a patient's markers, so it measures association and not
+    forecasting."""
 )
-work.note_cpu_time(external + compared)
+
+# %% [markdown]
+# ## Do the measures work, even if the weights' model is wrong?
+#
+# We repeat the simulated centre many times, with 400 men each. The true event times are
+# known there, so each estimate can be set beside the value that they give. The window
+# from year 1 to 4 has its ends on biopsies. The window from 2.5 to 5.5 has them between
+# biopsies.
+#
+# The option `weights` takes the form of the model that fills in the outcomes. We try
+# the right form, three wrong ones, and the default for a table of forecasts. We also
+# try the usual shortcut, which takes the time of detection as exact.
+
+# %%
+right = icjm.load_spec("icjm1").to_dict()
+psa = right["markers"]["psa"]
+line = {"time": {"basis": "polynomial", "degree": 1}, "association": ["value"]}
+stiff = {"units": "paper", "smoothing": {"shape": 1000, "rate": 0.1}}
+forms = {
+    "right form": right,
+    "PSA as a line, level only": right | {"markers": {"psa": psa | line}},
+    "no PSA in the hazard": right
+    | {"markers": {"psa": psa | line | {"association": []}}},
+    "nearly log-linear baseline": right | {"priors": stiff},
+    "forecast as the marker": "model",
+}
+external = {
+    name: studies.run(
+        paper.centre_measures,
+        studies.fewer(80 if form is right else 16),
+        truth=truth,
+        weights=form,
+    )
+    for name, form in forms.items()
+}
+recalibrations = studies.run(paper.centre_recalibrated, studies.fewer(16), truth=truth)
+
+
+# %%
+def stacked(results, part):
+    return pd.concat(
+        pd.DataFrame(result[part]).assign(replicate=result["replicate"])
+        for result in results
+    )
+
+
+# The centre's own value of each measure, from the true times of many new men.
+on_new_men = paper.with_error(
+    stacked(recalibrations, "new_patients"),
+    ["measure", "landmark", "model"],
+    "estimate",
+)
+own_value = on_new_men.query("model == 'published'").rename(
+    columns={"estimate": "centre"}
+)
+
+others = stacked(external["right form"], "others")
+true = others.query("weights == 'true times'").rename(columns={"estimate": "true"})
+estimates = [
+    stacked(results, "accuracy").assign(weights=name)
+    for name, results in external.items()
+]
+estimates = pd.concat([*estimates, others.query("weights == 'detection time'")])
+estimates = estimates.merge(true.drop(columns="weights")).merge(
+    own_value[["measure", "landmark", "centre"]]
+)
+estimates["error"] = estimates.estimate - estimates.true
+inside = estimates.centre.between(estimates.lower, estimates.upper)
+estimates["covered"] = (100 * inside).where(estimates.lower.notna())
+
+table = (
+    estimates.groupby(["weights", "measure", "landmark"], sort=False)
+    .agg(
+        from_true_times=("true", "mean"),
+        bias=("error", "mean"),
+        mcse=("error", "sem"),
+        coverage=("covered", "mean"),
+        replicates=("error", "size"),
+    )
+    .reset_index()
+)
+
+# %% tags=["prose"]
+figure, grid = plt.subplots(2, 4, figsize=(9.5, 5), sharey=True, layout="constrained")
+names = list(table.weights.unique())
+windows = {
+    1: ("Ends on biopsies", "C0o", -0.15),
+    2.5: ("Ends between biopsies", "C3s", 0.15),
+}
+for axes, (measure, rows) in zip(
+    grid.flat, table.groupby("measure", sort=False), strict=True
+):
+    for landmark, (label, form, shift) in windows.items():
+        own = rows[rows.landmark == landmark]
+        places = own.weights.map(names.index) + shift
+        axes.errorbar(
+            own.bias,
+            places,
+            xerr=1.96 * own.mcse.fillna(0),
+            fmt=form,
+            markersize=3,
+            label=label,
+        )
+    axes.axvline(0, color="k", linewidth=0.6)
+    axes.set_title(measure.replace("_", " "))
+    axes.locator_params(axis="x", nbins=3)
+axes.set_yticks(range(len(names)), names)
+axes.invert_yaxis()
+figure.supxlabel("Estimate less the value from the true event times")
+figure.legend(*axes.get_legend_handles_labels(), loc="outside upper center", ncols=2)
+
+origin = "Simulated data: cohorts of 400 men with twice the published hazard"
+ours = table[table.weights == "right form"].drop(columns="weights")
+within = (
+    (ours.bias.abs() <= paper.STANDARD_ERRORS * ours.mcse).groupby(ours.landmark).sum()
+)
+ratio = (
+    table.query("measure == 'observed_expected'")
+    .set_index(["landmark", "weights"])
+    .bias.abs()
+)
+wrong = ratio.drop(["right form", "detection time"], level="weights")
+everything = [
+    *recalibrations,
+    *(result for results in external.values() for result in results),
+]
 work.keep(
-    table, "validation_estimators", "Bias of each estimator, and the coverage of 95% intervals.", origin
+    figure,
+    "validation_weights",
+    "Bias of each measure under each form of the weights, with 95% Monte Carlo "
+    "intervals. Net benefit is at a threshold of 25%.",
+    origin,
 )
-say(f"""With weights from a fit to the cohort, {(ours.bias.abs() <= paper.STANDARD_ERRORS * ours.mcse).sum()} of the {len(ours)}
-measures are within Monte Carlo error of their value from the true times, and the intervals cover the centre's own value
-{ours.coverage.mean():.0f}% of the time. Observed over expected is off by {ratio.bias[1]:+.2f} (MCSE {ratio.mcse[1]:.2f}) at
-landmark 1 and by {ratio.bias[3]:+.2f} ({ratio.mcse[3]:.2f}) at 3. Between two biopsies the weights rest on the shape of the
-fitted hazard, so our guess is that any bias there is the smoothing prior's. With detection times it is off by
-{usual_ratio.bias[1]:+.2f} and {usual_ratio.bias[3]:+.2f}. Those answer another question: they miss the cases found after the
-window, and include men who progressed before the landmark. Of the {2 * len(external)} fits and recalibrations behind this table and the next,
-{sum(not flag for result in external for flag in result["converged"].values())} did not converge.""")
+work.keep(
+    table,
+    "validation_estimators",
+    "Bias of each estimator, and the coverage of 95% intervals.",
+    origin,
+    shown=False,
+)
+show(ours, f"Weights of the right form. {origin}.")
+say(
+    f"""With the right form, {within[1]} of the 8 measures are within Monte Carlo error
+    of their true value in the window on the biopsies, and {within[2.5]} in the window
+    between them. Their intervals cover the centre's own value
+    {ours.coverage.mean():.1f}% of the time. The lowest of the 16 coverages is
+    {paper.judge_coverage(ours.coverage.min(), ours.replicates.max())}."""
+)
+say(
+    f"""Under the other forms, the largest bias in observed over expected is
+    {wrong[1].max():.2f} in the window on the biopsies (*{wrong[1].idxmax()}*), and
+    {wrong[2.5].max():.2f} in the window between them (*{wrong[2.5].idxmax()}*). Between
+    biopsies, only the shape of the fitted hazard says on which side of the window's end
+    an onset lies. So put the ends of a window on the usual test times if you can. Of
+    the {len(everything)} fits behind this section and the next,
+    {sum(not result["converged"] for result in everything)} did not converge. None is
+    left out."""
+)
 
-# %%
-table = paper.new_patient_table(external)
-ratio = table.query("measure == 'observed_expected' and landmark == 1").set_index("model")
-work.keep(table, "validation_recalibration", "Each model on new patients, by their true event times.", origin)
+# %% [markdown]
+# ## Does recalibration correct the published model?
+
+# %% tags=["prose"]
+ratio = on_new_men.query("measure == 'observed_expected' and landmark == 1").set_index(
+    "model"
+)
+corrected = abs(ratio.estimate["recalibrated"] - 1) < 0.15
+work.keep(
+    on_new_men,
+    "validation_recalibration",
+    "Each model on new patients, by their true event times.",
+    origin,
+    shown=False,
+)
 work.finding(
-    "Recalibration carries a published model to another centre.",
-    f"""At a simulated centre with twice the hazard, observed over expected cases in years 1 to 4 is
-    {ratio.estimate["published"]:.2f} (MCSE {ratio.mcse["published"]:.2f}) for the published model. After new baseline hazards from
-    400 local men, it is {ratio.estimate["recalibrated"]:.2f} ({ratio.mcse["recalibrated"]:.2f}) on new ones.""",
+    f"Recalibration {'corrects' if corrected else 'does not correct'} a published "
+    "model whose hazard is too low.",
+    f"""At a simulated centre with twice the hazard, observed over expected cases in
+    years 1 to 4 is {ratio.estimate["published"]:.2f} (MCSE
+    {ratio.mcse["published"]:.2f}) for the published model. With new baseline hazards
+    from 400 local men, it is {ratio.estimate["recalibrated"]:.2f}
+    ({ratio.mcse["recalibrated"]:.2f}) on new men.""",
     table="validation_recalibration",
 )
 
 # %% [markdown]
-# ## What the shortcuts cost
+# ## The bias of the usual shortcuts
 #
-# Standard software wants an exact time. So each simulated cohort is fitted with its intervals, and then as analysts
-# often do: with the detection time as exact, or with the interval's midpoint. Done carelessly, these also count a man as
-# free of progression until he leaves, though nobody looked after his last biopsy. The midpoint's proper form censors him
-# at that biopsy. One minus Kaplan-Meier is given the *true* times, so its only fault is to treat the competing event as
-# censoring.
+# Standard software needs an exact time. So each simulated cohort is fitted with its
+# intervals, and then as analysts often do: with the time of detection, or with the
+# interval's midpoint. Both can also count a man as free of progression until he leaves,
+# though nobody looked after his last biopsy. The better form of the midpoint censors
+# him at that biopsy.
+#
+# One minus Kaplan-Meier is given the *true* times, so its only fault is to treat the
+# competing event as censoring.
 
 # %%
-origin = f"Simulated data from the published ICJM 1: {len(compared)} cohorts under the clinic scheme"
-table = paper.shortcut_table(compared)
-figure = paper.figures.shortcuts(table)
-last = table[table.quantity == "incidence by year 8"]
-work.keep(table, "validation_shortcuts", "Bias of each method.", origin, shown=False)
+compared = studies.run(paper.shortcuts_replicate, studies.fewer(20), truth=truth)
+years, errors = [1, 2, 3, 5, 8], []
+for each in compared:
+    true = np.array(each["true_incidence"])
+    excess = {fit["method"]: fit["incidence"] - true for fit in each["fits"]}
+    excess["1 - Kaplan-Meier"] = each["kaplan_meier_excess"]
+    errors.append(100 * pd.DataFrame(excess, index=pd.Index(years, name="year")))
+errors = pd.concat(errors).reset_index().melt("year", var_name="method")
+table = paper.with_error(errors, ["method", "year"], "value").rename(
+    columns={"estimate": "bias"}
+)
+
+# %% tags=["prose"]
+figure, axes = plt.subplots(figsize=(7.5, 4), layout="constrained")
+axes.axhline(0, color="k", linewidth=0.7)
+for (method, rows), form in zip(
+    table.groupby("method", sort=False), "osvD^", strict=True
+):
+    axes.errorbar(
+        rows.year, rows.bias, 1.96 * rows.mcse.fillna(0), marker=form, label=method
+    )
+axes.set(xlabel="Years since entry", ylabel="Bias in incidence (percentage points)")
+figure.legend(loc="outside upper center", ncols=3)
+
+all_fits = [
+    fit | {"replicate": each["replicate"]} for each in compared for fit in each["fits"]
+]
+methods = dict.fromkeys(fit["method"] for fit in all_fits)
+by_method = {
+    name: [fit for fit in all_fits if fit["method"] == name] for name in methods
+}
+
+true_ratios = (
+    published.summary().query("submodel == 'primary'").set_index("term")["mean"]
+)
+ratios = pd.DataFrame([fit["log_hazard_ratio"] - true_ratios for fit in all_fits])
+ratios = ratios.assign(method=[fit["method"] for fit in all_fits]).melt("method")
+ratios = paper.with_error(ratios, ["term", "method"], "value")
+
+origin = (
+    f"Simulated data from the published ICJM 1: {len(compared)} "
+    "cohorts under the clinic scheme"
+)
 work.keep(
     figure,
     "validation_shortcuts",
     "Bias in the cumulative incidence of progression, with 95% Monte Carlo intervals.",
     origin,
 )
-say(f"""By year 8 the true incidence is {last.truth.max():.0%}. The bias in percentage points is
-{"; ".join(f"{100 * row.bias:+.1f} (MCSE {100 * row.mcse:.1f}) for *{row.method}*" for row in last.itertuples())}. Compare the
-two midpoint lines: the gap between them is the cost of crediting men with time that nobody checked, and is no fault of the
-midpoint itself.""")
-
-# %%
-table = paper.convergence_table(compared).drop(columns="scheme")
-work.keep(table, "validation_convergence", "Convergence of the shortcuts' fits. None is left out.", origin)
-say(f"{table.still_short.sum()} of these {table.fits.sum()} fits fell short of the study's limits.")
+work.keep(
+    table,
+    "validation_shortcuts",
+    "Bias of each method, in percentage points.",
+    origin,
+    shown=False,
+)
+show(
+    table[table.year == 8],
+    f"Bias at year 8, where the true incidence is about {true[-1]:.0%}. {origin}.",
+    1,
+)
+work.keep(
+    ratios,
+    "validation_shortcut_ratios",
+    "Bias in the log hazard ratios for progression.",
+    origin,
+    digits=2,
+)
+work.keep(
+    paper.convergence_table(by_method),
+    "validation_convergence",
+    "Convergence of the shortcuts' fits. None is left out.",
+    origin,
+)
 
 # %% [markdown]
-# That count can flatter a shortcut. It heaps the events on a few dates, and a hazard can follow such heaps if its
-# smoothing parameter drops below one, which the prior all but forbids. That would be a second mode, which two short
-# chains may never find. So we take the cohort with the most such draws, if there is one, and run many long chains.
+# The gap between the two midpoint lines comes from counting time after the last biopsy
+# as free of progression.
+#
+# A shortcut can also pass the convergence check by luck. It puts many events on a few
+# dates. A hazard can follow those peaks if its smoothing parameter falls below 1, to
+# which the prior gives a chance of 0.0002. That is a second mode, which two short
+# chains may never find. On the paper profile we take the cohort with the most such
+# draws, and run twelve long chains.
 
 # %%
-share, number = max(
-    (np.mean(fit["rough_share"]), result["replicate"]) for result in compared for fit in result["fits"]
-)
-if share > 0.02 and not work.smoke:
-    midpoint, interval = studies.long_chains(number, ["midpoint, censored at exit", "interval"])
-    if "rough" in midpoint:
-        caption = f"Cohort {number} by the midpoint, censored at exit."
-        work.keep(paper.figures.modes(midpoint), "validation_modes", caption, "Simulated data: one cohort")
-    say(f"""Under the midpoint, {len(midpoint["rough_share"])} chains spent from {min(midpoint["rough_share"]):.0%} to
-    {max(midpoint["rough_share"]):.0%} of their draws on a rough baseline, and R-hat is {midpoint["diagnostics"]["r_hat"]:.2f}.
-    Shares far apart mean two modes, between which chains seldom cross: a short fit then fails or passes by luck. With the same
-    men's intervals, no chain spent over {max(interval["rough_share"]):.1%} there, and R-hat is
-    {interval["diagnostics"]["r_hat"]:.3f}.""")
+roughest = max(all_fits, key=lambda fit: fit["rough_share"])
+long_runs = []
+if roughest["rough_share"] > 0.02 and studies.replicates >= 100:
+    for method in (roughest["method"], "interval"):
+        long_runs += studies.run(
+            paper.long_chains, [roughest["replicate"]], method=method, truth=truth
+        )
+work.finish(studies)
+
+# %% tags=["prose"]
+if long_runs:
+    shortcut, interval = long_runs
+    figure, (top, bottom) = plt.subplots(
+        2, figsize=(7.5, 4), sharex=True, height_ratios=(1, 2), layout="constrained"
+    )
+    top.hist(shortcut["event_times"], np.arange(0, 8, 0.1), color="grey")
+    top.set_ylabel("Events")
+    for name, log_hazard in shortcut["log_hazards"].items():
+        bottom.plot(
+            np.linspace(0, 10, len(log_hazard)),
+            np.exp(log_hazard),
+            label=f"Draws with a {name} baseline",
+        )
+    bottom.set(
+        xlabel="Years since entry",
+        ylabel="Average man's hazard (per year)",
+        xlim=(0, 8),
+    )
+    bottom.legend()
+    work.keep(
+        figure,
+        "validation_modes",
+        f"One cohort, coded as: {roughest['method']}.",
+        "Simulated data: one cohort",
+    )
+    say(
+        f"""Under the shortcut, the chains spent from
+        {span(np.array(shortcut["rough_share"]), ".0%")} of their draws on a rough
+        baseline, and R-hat is {shortcut["diagnostics"]["r_hat"]:.2f}. Very different
+        shares mean that the chains seldom cross between two modes. With the same men's
+        intervals, no chain spent over {max(interval["rough_share"]):.1%} there, and
+        R-hat is {interval["diagnostics"]["r_hat"]:.3f}."""
+    )
+else:
+    say(
+        f"""In this run, the largest share of such draws in a fit is
+        {roughest["rough_share"]:.1%}. The long chains were not run."""
+    )
 
 # %% tags=["set-up"]
 show_versions()

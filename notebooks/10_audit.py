@@ -11,10 +11,14 @@
 # %% [markdown]
 # # 10. The audit
 #
-# The numbers in the paper's results, each beside what this run found where public material can check it. Then the
-# places where the paper and its released material differ, our own departures, and where each equation lives.
+# **Reproduce, 20 minutes.** Which of the paper's numbers hold, and where is each
+# equation?
 #
-# Reads the tables of [notebook 06](06_simulation.ipynb) (`make study`). Writes `claims`.
+# We set each number in the paper's results beside this run's, where public material can
+# check it. Then we list where the paper and its released material differ, and our own
+# departures. Last comes a map from each equation to its cell, function and test.
+#
+# It reads the tables of [notebook 06](06_simulation.ipynb), so run `make study` first.
 
 # %% tags=["parameters"]
 profile = "standard"
@@ -22,14 +26,17 @@ seed = 1  # nothing here is random
 
 # %% tags=["set-up"]
 import pkgutil
+from decimal import Decimal
 
+import numpy as np
 import pandas as pd
 
+import icjm_utils as icjm
 from icjm_utils import paper
 from icjm_utils.report import Workspace, say, show, show_versions
 
 work = Workspace(profile)
-study = work.read_table("study_summary", "study")
+
 
 # %% [markdown]
 # ## The claims
@@ -41,20 +48,116 @@ study = work.read_table("study_summary", "study")
 # | `differs` | One of those two checks puts it outside tolerance. |
 # | `needs_pass_data` | Only the PASS records could check it. The stand-in cohort is never used as evidence. |
 #
-# The tolerance is half a unit of the last printed digit. For a simulated number it adds 2.58 standard errors
-# of the difference between two studies: ours, and one of 200 replicates like it. Fewer replicates therefore
-# make a looser test. Table S2's shares are judged against their exact expectation, with the standard error of
-# one such study. For a derived number it adds the rounding of the released summaries. A number that the
-# text repeats from a table has one row, and the made-up example of Web Appendix 5 has none.
+# The tolerance is half a unit of the last printed digit. For a simulated number it adds
+# 2.58 standard errors of the difference between two studies: ours, and one of 200
+# replicates like it. Fewer replicates therefore make a looser test. Table S2's shares
+# are judged against their exact expectation, with the standard error of one such study.
+# For a derived number it adds the rounding of the released summaries. A number that the
+# text repeats from a table has one row, and the made-up example of Web Appendix 5 has
+# none.
+
+
+# %% tags=["audit"]
+def published_evidence():
+    """What follows from the released estimates: each value, and its rounding error."""
+    found, limits = {}, ["mean", "lower", "upper"]
+    rounding = 5e-5  # the released summaries have four decimals
+    for model in ("icjm1", "icjm2"):
+        for row in paper.published_estimates(model).itertuples():
+            for limit in limits:
+                name, value = (
+                    f"{model}/{row.submodel}/{row.term}/{limit}",
+                    getattr(row, limit),
+                )
+                found[name] = value, rounding
+                found[f"ratio/{name}"] = np.exp(value), np.exp(value) * rounding
+
+    for name, contrast in paper.CONTRASTS.items():
+        values = np.array([2, 0.5]) * contrast.reference
+        ratios = contrast.hazard_ratio(paper.published_estimates("icjm2"), values)
+        for limit, opposite in zip(limits, ["mean", "upper", "lower"], strict=True):
+            doubled, halved = ratios[limit][0], ratios[opposite][1]
+            found[f"doubled/{name}/{limit}"] = doubled, doubled * rounding
+            found[f"doubled_excess/{name}/{limit}"] = doubled - 1, doubled * rounding
+            found[f"halved_percent/{name}/{limit}"] = 100 * (1 - halved), 100 * rounding
+
+    means = icjm.published("icjm1").idata["posterior"].isel(chain=0, draw=0)
+    arrays = {
+        "beta": means.beta,
+        "covariance": means.covariance,
+        "precision": means.sigma**-2,
+    }
+    for cause in ("primary", "competing"):
+        arrays[f"{cause}_baseline"] = means.baseline.sel(cause=cause)
+        arrays[f"{cause}_log_ratio"] = means.log_hazard_ratio.sel(cause=cause)
+    for name, array in arrays.items():
+        for place, value in np.ndenumerate(array):
+            found["/".join(["means", name, *map(str, place)])] = value, 0
+    return found
+
+
+def study_evidence(study, shares):
+    """From the paper's scheme and planner: each value, and its room for chance."""
+    study = study[(study.scheme == "paper") & (study.schedule != "personalised")]
+    found = {}
+    for row in study[~study.measure.str.endswith("saved")].itertuples():
+        schedule = row.schedule.replace("as_released", "personalised")
+        name = (
+            f"study/{row.group}/{schedule}/{row.measure.removesuffix('_as_released')}"
+        )
+        # The paper's figure has Monte Carlo error too: ours, scaled to 200 replicates.
+        error = np.nan_to_num(row.mcse) * np.sqrt(1 + row.replicates / 200)
+        found[name] = row.estimate, paper.STANDARD_ERRORS * error
+    savings = sorted(
+        value for name, value in found.items() if name.endswith("percent_saved")
+    )
+    found |= {"study/least_saved": savings[0], "study/most_saved": savings[-1]}
+    for row in shares.itertuples():
+        error = np.hypot(row.mcse, row.study_se)
+        found[f"share/{row.status}"] = row.expected, paper.STANDARD_ERRORS * error
+    return found
+
+
+def audit(claims, study, shares):
+    simulated = study_evidence(study, shares)
+    evidence, rows = published_evidence() | simulated, []
+    for claim in claims.itertuples():
+        value, tolerance, verdict = np.nan, np.nan, "needs_pass_data"
+        if claim.check:
+            value, allowance = evidence[claim.check]
+            last_digit = 10.0 ** Decimal(claim.published).as_tuple().exponent
+            tolerance = last_digit / 2 + allowance
+            verdict = (
+                "reproduced" if claim.check in simulated else "derived_from_published"
+            )
+            if abs(value - float(claim.published)) > tolerance:
+                verdict = "differs"
+        rows.append(
+            (
+                claim.claim,
+                claim.source,
+                float(claim.published),
+                value,
+                tolerance,
+                verdict,
+            )
+        )
+    columns = ["claim", "source", "published", "reproduced", "tolerance", "verdict"]
+    return pd.DataFrame(rows, columns=columns)
+
 
 # %%
-evidence = paper.published_evidence() | paper.study_evidence(study, paper.expected_shares())
-table = paper.audit(paper.paper_claims(), evidence)
-origin = f"Published estimates, and simulated data with {study.replicates.min()} replicates"
+study = work.read_table("study_summary", "study")
+table = audit(paper.paper_claims(), study, paper.expected_shares())
+origin = (
+    f"Published estimates, and simulated data with {study.replicates.min()} replicates"
+)
 counts = table.verdict.value_counts().reindex(
     ["reproduced", "derived_from_published", "differs", "needs_pass_data"], fill_value=0
 )
 appendix = (table.verdict == "differs") & (table.source == "Web Appendix 3.1")
+
+# %% tags=["prose"]
 work.keep(
     table,
     "claims",
@@ -68,10 +171,13 @@ show(
     f"Verdicts by source. {origin}.",
 )
 work.finding(
-    f"Of the paper's {len(table)} numbers, {len(table) - counts.needs_pass_data} can be checked without the PASS records.",
-    f"""{counts.reproduced} are reproduced by simulation, and {counts.derived_from_published} follow from the released estimates.
-    The other {counts.differs} differ, and {"all" if appendix.sum() == counts.differs else appendix.sum()} of them are the simulation's true values as the appendix prints them, which are not the
-    ones that the authors' generator loads.""",
+    f"Of the paper's {len(table)} numbers, {len(table) - counts.needs_pass_data} can "
+    "be checked.",
+    f"""{counts.reproduced} are reproduced by simulation, and
+    {counts.derived_from_published} follow from the released estimates. The other
+    {counts.differs} differ. Of those, {appendix.sum()} are the simulation's true values
+    as the appendix prints them, and the authors' generator loads slightly different
+    ones.""",
     table="claims",
 )
 
@@ -83,36 +189,50 @@ simulated = paper.paper_claims().check.str.match("study|share")
 show(table[simulated], f"{origin}.")
 
 missed = table[simulated & (table.verdict == "differs")]
+
+# %% tags=["prose"]
 say(f"{simulated.sum() - len(missed)} of these {simulated.sum()} are within tolerance.")
 for row in missed.itertuples():
-    say(f"*{row.claim}* differs: {row.reproduced:.2f} here, against {row.published:g} in the paper.")
+    say(
+        f"*{row.claim}* differs: {row.reproduced:.2f} here, against {row.published:g} "
+        "in the paper."
+    )
 
 # %% [markdown]
-# The fixed schedules involve no fit and no planning, so a difference there lies in the simulated patients or in chance.
-# With so many claims at 2.58 standard errors, about one run in six will show one by chance alone.
+# The fixed schedules involve no fit and no planning, so a difference there lies in the
+# simulated patients or in chance. With so many claims at 2.58 standard errors, about
+# one run in six will show one by chance alone.
 #
 # ### The effects stated in Section 5
 
-# %%
-show(table[(table.source == "Section 5") & (table.verdict != "needs_pass_data")], "Published estimates.")
+# %% tags=["prose"]
+show(
+    table[(table.source == "Section 5") & (table.verdict != "needs_pass_data")],
+    "Published estimates.",
+)
 
 # %% [markdown]
-# Each of these follows from one released coefficient and its interval, by the formulas of notebook 03.
+# Each of these follows from one released coefficient and its interval, by the formulas
+# of notebook 03.
 #
 # ### Printed numbers that differ from the released estimates
 
 # %%
 differing = table[~simulated & (table.verdict == "differs")]
+
+# %% tags=["prose"]
 show(differing, "Published estimates.")
-say(f"""{appendix.sum()} are among the simulation's true values as Web Appendix 3.1 prints them, and
-{len(differing) - appendix.sum()} are elsewhere. The appendix's values are not the means behind Table S3, which are the
-ones that the authors' generator loads. The study uses the latter, unless its `truth` is set otherwise.""")
+say(f"""{appendix.sum()} are among the simulation's true values as Web Appendix 3.1
+prints them, and {len(differing) - appendix.sum()} are elsewhere. The appendix's values
+are not the means behind Table S3, which are the ones that the authors' generator loads.
+The study uses the latter, unless its `truth` is set otherwise.""")
 
 # %% [markdown]
 # ## Where the paper and its released material differ
 #
-# The released material is `github.com/ZhenweiYang96/ICJM_Precision_Medicine` at commit 76be142, and the
-# authors' package PCaASSim 0.1.0. We follow it unless the next section says otherwise.
+# The released material is `github.com/ZhenweiYang96/ICJM_Precision_Medicine` at commit
+# 76be142, and the authors' package PCaASSim 0.1.0. We follow it unless the next section
+# says otherwise.
 #
 # | topic | the paper | the released material |
 # |---|---|---|
@@ -130,18 +250,27 @@ ones that the authors' generator loads. The study uses the latter, unless its `t
 # | Bands of Figure S6 | Drawn around the curves | Made from each coefficient's own quantile, so not credible bands |
 # | ICJM 2's chains | 10,000 iterations thinned by 10 | 15,000 thinned by 50 |
 #
-# The released chains mix slowly for PSA's coefficients and for the covariance, where one ICJM 2 entry has
-# R-hat 1.52 and bulk ESS 6. The hazard ratios, on which the paper's conclusions rest, mix much better:
+# The released chains mix slowly for PSA's coefficients and for the covariance, where
+# one ICJM 2 entry has R-hat 1.52 and bulk ESS 6. The hazard ratios, on which the
+# paper's conclusions rest, mix much better:
 
 # %%
-released = pd.concat([paper.published_estimates(name).assign(model=name) for name in ("icjm1", "icjm2")])
+released = pd.concat(
+    [paper.published_estimates(name).assign(model=name) for name in ("icjm1", "icjm2")]
+)
 worst = released.groupby(["model", "submodel"], sort=False).agg(
     worst_r_hat=("r_hat", "max"), least_ess=("ess_bulk", "min")
 )
-show(worst.reset_index(), "Published estimates: diagnostics of the authors' released draws.")
+
+# %% tags=["prose"]
+show(
+    worst.reset_index(),
+    "Published estimates: diagnostics of the authors' released draws.",
+)
 
 # %% [markdown]
-# So the slow mixing is no reason to doubt Table 1, but PSA's published intervals are rough.
+# So the slow mixing is no reason to doubt Table 1, but PSA's published intervals are
+# rough.
 #
 # ## Our departures
 #
@@ -156,70 +285,114 @@ show(worst.reset_index(), "Published estimates: diagnostics of the authors' rele
 # | The baseline hazard is held past the last knot, with a warning | The data say nothing there. |
 # | A plan sees no PSA dated after its visit, even by days | Nobody's plan may use a later measurement. |
 # | Prediction error is for men still event-free and followed | Equation 8 conditions on that. |
-# | The `clinic` scheme, exact events, `min_gap`, tests that can miss, and the `exact` and `cost` searches | Additions; the paper's choices remain the defaults of the study. |
+# | The `clinic` scheme, exact events, safeguards, tests that can miss, and the `exact` and `cost` searches | Additions; the paper's choices remain the defaults of the study. |
 #
-# ## From equation to code to test
+# ## From each equation and step to its cell, function and test
+#
+# Each row names the section of a notebook that works the step in plain code, the
+# package's function, and its test. This cell checks that all three exist.
 
-# %%
-places = [
-    ("1, 2: markers", "inference.graph:marker_likelihood", "test_density:test_pymc_likelihood_equals_numpy"),
-    ("1: natural spline", "model.basis:natural_spline", "test_likelihood:test_natural_spline_matches_r"),
-    (
-        "Section 3.2: hazard",
-        "model.parameters:Parameters.hazard",
-        "test_likelihood:test_log_likelihood_matches_reference",
-    ),
-    (
-        "Section 3.3: events",
-        "model.likelihood:event_factors",
-        "test_likelihood:test_event_likelihood_matches_the_double_integral",
-    ),
-    ("Priors: covariance", "inference.graph:covariance_prior", "test_density:test_priors_are_the_papers"),
-    ("Priors: P-splines", "inference.graph:baseline_prior", "test_density:test_priors_are_the_papers"),
-    (
-        "Whole posterior",
-        "inference.kernel.density:log_density",
-        "test_density:test_kernel_equals_the_pymc_model",
-    ),
-    (
-        "3, 4: incidence",
-        "prediction.forecast:Forecast.cumulative_incidence",
-        "test_prediction:test_risks_match_reference",
-    ),
-    (
-        "5, 7: effects",
-        "prediction.effects:sample_effects",
-        "test_prediction:test_awkward_histories_match_brute_force",
-    ),
-    ("6: risk", "prediction.forecast:Forecast.risk", "test_prediction:test_risks_match_reference"),
-    (
-        "8: window",
-        "prediction.curves:predict_window",
-        "test_prediction:test_constant_hazards_give_the_closed_forms",
-    ),
-    (
-        "Section 4.2: rule",
-        "schedule.search:threshold_schedules",
-        "test_schedule:test_risk_restarts_at_each_planned_biopsy",
-    ),
-    (
-        "Section 4.2: E(Nb), E(Dd)",
-        "schedule.risk_at_visits:RiskAtVisits.costs",
-        "test_schedule:test_expectations_match_their_definitions",
-    ),
-    ("Section 4.2: loss", "schedule.search:Rule.loss", "test_prediction:test_schedules_match_reference"),
-]
-for _, function, test in places:  # so that the map cannot outlive the code
-    file, name = test.split(":")
-    assert callable(pkgutil.resolve_name(f"icjm_utils.{function}"))
-    assert f"def {name}(" in (work.root / "tests" / f"{file}.py").read_text(encoding="utf-8")
+# %% tags=["prose"]
+steps = """
+1: natural spline | 02_build: Two sets of splines
+    model.basis:natural_spline | test_likelihood:test_natural_spline_matches_r
+1, 2: markers | 02_build: Step 1: a mixed model for PSA
+    inference.graph:marker_likelihood | test_density:test_pymc_likelihood_equals_numpy
+Section 3.2: hazard | 02_build: Step 3: the joint model
+    model.parameters:Parameters.hazard
+    | test_likelihood:test_log_likelihood_matches_reference
+Section 3.3: events | 02_build: Step 2: a hazard with interval censoring
+    model.likelihood:event_factors
+    | test_likelihood:test_event_likelihood_matches_the_double_integral
+Prior of the covariance | 02_build: Step 1: a mixed model for PSA
+    inference.graph:covariance_prior | test_density:test_priors_are_the_papers
+Prior of the baseline | 02_build: The priors, as pictures
+    inference.graph:baseline_prior | test_density:test_priors_are_the_papers
+Whitening | 02_build: Whitening
+    inference.coordinates:patient_coefficients
+    | test_density:test_parameterisations_differ_from_centred_by_their_jacobian
+Whole posterior | 02_build: Is it the package's model?
+    inference.kernel.density:log_density
+    | test_density:test_kernel_equals_the_pymc_model
+3, 4: incidence | 04_prediction: With treatment competing
+    prediction.forecast:Forecast.cumulative_incidence
+    | test_prediction:test_risks_match_reference
+5, 7: a man's effects | 04_prediction: One forecast, by hand
+    prediction.effects:sample_effects
+    | test_prediction:test_awkward_histories_match_brute_force
+6: risk | 04_prediction: One forecast, by hand
+    prediction.forecast:Forecast.risk | test_prediction:test_risks_match_reference
+8: risk in a window | 04_prediction: With treatment competing
+    prediction.curves:predict_window
+    | test_prediction:test_constant_hazards_give_the_closed_forms
+Section 4.2: the rule | 05_schedule: One schedule, by hand
+    schedule.search:threshold_schedules
+    | test_schedule:test_risk_restarts_at_each_planned_biopsy
+Section 4.2: biopsies and delay | 05_schedule: One schedule, by hand
+    schedule.risk_at_visits:RiskAtVisits.costs
+    | test_schedule:test_expectations_match_their_definitions
+Section 4.2: loss | 05_schedule: One schedule, by hand
+    schedule.search:Rule.loss | test_prediction:test_schedules_match_reference
+Study: drawing the men | 06_simulation: Step 1: draw the men
+    model.simulate:draw_patients | test_simulate:test_event_shares
+Study: the two schemes | 06_simulation: Step 2: record them
+    model.simulate:record_events | test_simulate:test_what_each_scheme_records
+Study: the fit | 06_simulation: Step 3: fit the model
+    paper.fitting:study_fit | test_study:test_a_fit_that_falls_short_is_kept_and_counted
+Study: the test set | 06_simulation: Step 4: draw a test set
+    paper.protocol:draw_test_patients | test_study:test_test_set_has_its_three_kinds
+Study: planning anew | 06_simulation: Step 5: follow one man
+    validation.surveillance:simulate_surveillance
+    | test_study:test_batched_loop_takes_the_public_apis_decisions
+Study: scoring | 06_simulation: Step 6: score him
+    paper.protocol:schedule_outcomes
+    | test_study:test_counts_include_entry_and_run_to_detection_or_leaving
+Study: percentage saved | 06_simulation: Step 7: score the test set
+    paper.summary:patient_table | test_study:test_percent_saved_is_a_mean_of_ratios
+Study: the released planner | 06_simulation: The released planner
+    paper.released:ReleasedPlanner
+    | test_study:test_released_planner_equals_its_description_draw_by_draw
+Scoring by true curves | 08_better_schedules: Scoring a path
+    validation.policies:Truth.totals
+    | test_study:test_scoring_by_true_curves_equals_counting_with_drawn_times
+Best fixed schedule | 08_better_schedules: Tuning the best fixed schedule
+    schedule.search:cheapest_schedules
+    | test_schedule:test_cheapest_schedule_equals_brute_force
+Unknown outcomes | 09_validation: Filling in an unknown outcome
+    validation.outcomes:model_weights
+    | test_validation:test_weights_under_constant_hazards_have_closed_forms
+Missed onsets | 11_missed_biopsies: One man's stretches and weights
+    model.results:Results.stretches
+    | test_missed:test_likelihood_with_kinds_matches_reference
+Another model's men | 12_other_cohorts: One man from PRIAS
+    validation.other_truth:seen_by
+    | test_travel:test_a_truth_equal_to_the_fit_changes_nothing
+"""
+lines = steps.replace("\n    |", " |").replace("\n    ", " | ").strip().splitlines()
+columns = ["equation or step", "cell", "function", "test"]
+places = pd.DataFrame([line.split(" | ") for line in lines], columns=columns)
+
+
+def has(folder, place, start):
+    file, _, name = place.partition(":")
+    text = (work.root / folder / f"{file}.py").read_text(encoding="utf-8")
+    return f"{start} {name.strip()}" in text
+
+
+for row in places.itertuples():
+    assert has("notebooks", row.cell, "##"), row.cell
+    assert has("tests", row.test, "def"), row.test
+    assert callable(pkgutil.resolve_name(f"icjm_utils.{row.function}"))
+places["test"] = places.test.str.replace("_", " ").str.replace(":test", ":")
+places["function"] = places.function.str.replace(":", ": ")
 show(
-    pd.DataFrame(places, columns=["equation", "in icjm_utils", "in tests"]),
-    "Equations count the paper's numbered displays.",
+    places,
+    "Equations count the paper's numbered displays. Functions are in icjm_utils.",
 )
 
 # %% [markdown]
-# Each test checks its code against something independent of it: a closed form, brute force or an outside reference.
+# Each test checks its code against something independent of it: a closed form, brute
+# force or an outside reference.
 
 # %% tags=["set-up"]
 show_versions()

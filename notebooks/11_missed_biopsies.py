@@ -9,13 +9,20 @@
 # ---
 
 # %% [markdown]
-# # 11. Biopsies that can miss
+# # 11. What biopsies can miss
 #
-# Beyond the paper, which assumes that a biopsy always finds progression. A needle samples a small part of the prostate,
-# and a study of four surveillance cohorts (Li et al. 2020) puts the chance at 71 to 80%. The authors' follow-up
-# ([arXiv 2404.09362](https://arxiv.org/abs/2404.09362)) fits PASS with a fixed *sensitivity* $r$, and they released those
-# estimates. Here we carry that model on to forecasts and schedules. The truth throughout is their fit with $r = 0.75$,
-# and every patient is made up or simulated.
+# **Extend, 25 minutes.** What if biopsies miss, are of several kinds, or missed the
+# disease at entry?
+#
+# The paper assumes that a biopsy always finds progression. But a needle samples a small
+# part of the prostate. A study of four surveillance cohorts (Li et al. 2020) puts the
+# chance of finding it, the *sensitivity*, at 71 to 80%. The authors' follow-up
+# ([arXiv 2404.09362](https://arxiv.org/abs/2404.09362)) fits PASS with a fixed
+# sensitivity, and they released those estimates.
+#
+# The hazards here are those of their fit with 75%. Every patient is made up or
+# simulated. **Every sensitivity, and the share with disease at entry, is an assumption
+# and not an estimate.** An MCSE is a Monte Carlo standard error.
 
 # %% tags=["parameters"]
 profile = "standard"
@@ -25,8 +32,7 @@ workers = None
 scheduler = ""
 
 # %% tags=["set-up"]
-import itertools
-
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 
@@ -36,236 +42,515 @@ from icjm_utils.report import Workspace, say, show, show_versions
 
 work = Workspace(profile)
 studies = work.studies(replicates, seed=seed, workers=workers, scheduler=scheduler)
+published = icjm.published("mcicjm75")
 
 # %% [markdown]
-# ## What does a negative biopsy tell a man?
+# ## One man's stretches and weights
 #
-# A biopsy after the onset finds it with chance $r$, independently each time, and there are no false positives. Take
-# negative biopsies at $t_1 < \dots < t_n$, and let $P_j = S(t_{j-1}) - S(t_j)$ be the chance of an onset just before
-# the $j$th. The chance of an onset that has been missed so far is
+# A man has had negative systematic biopsies at years 1 and 2, and a negative
+# MRI-targeted one at year 4. We assume sensitivities of 65% and 90%, and that 15% of
+# men have the disease at entry, unseen. There are no false positives.
 #
-# $$M_j = (1 - r)(M_{j-1} + P_j), \qquad M_0 = 0.$$
+# His biopsies cut time into *stretches* in which his onset could lie: at entry, between
+# two biopsies, or not yet. Each stretch has two numbers:
 #
-# So a run of negative results has the likelihood $W = S(t_n) + M_n$, where the paper has $S(t_n)$. A first positive
-# one has $r\,(M_{n-1} + P_n)$. And his risk by a later time $t$ is
+# - Its **chance**, before we look at any biopsy. This comes from his risk curve.
+# - Its **weight**: the chance of his results if the onset were there. Every biopsy
+#   after the onset must have missed it, so the weight is the product of $1 - r$ over
+#   those biopsies.
 #
-# $$\frac{M_n + S(t_n) - S(t)}{W},$$
-#
-# which is above zero straight after a negative biopsy. By hand, from his risk curve before any biopsy:
+# The likelihood of his results is the sum of chance times weight. Dividing each term by
+# that sum gives the chance of each stretch, given his results.
 
 # %%
-fit, man = icjm.published("mcicjm75"), {"age": 64, "psa_density": 0.11}
-history = pd.DataFrame({"time": np.arange(0, 4.1, 0.5), "psa": [4.6, 4.9, 4.8, 5.2, 5.1, 5.6, 5.5, 6.0, 6.2]})
-untested = fit.predict(history, man, negative_tests=[], now=4, seed=seed)
-
-
-def already_progressed(biopsies, r=0.75):
-    S = 1 - untested.risk([0, *biopsies])["mean"].to_numpy()
-    missed = 0
-    for before, after in itertools.pairwise(S):
-        missed = (1 - r) * (missed + before - after)
-    return missed / (missed + S[-1])
-
-
-# %% [markdown]
-# Now the same from the package, which takes all his `negative_tests` where it took the last.
-
-# %%
-biopsies = {
-    "One, at year 4": [4],
-    "Three, at years 1, 2 and 4": [1, 2, 4],
-    "Three, at years 3, 3.5 and 4": [3, 3.5, 4],
-}
-forecasts = {
-    name: fit.predict(history, man, negative_tests=years, now=4, seed=seed)
-    for name, years in biopsies.items()
-}
-table = pd.DataFrame(
-    {"negative_biopsies": list(biopsies), "by_hand": map(already_progressed, biopsies.values())}
+sensitivity, at_entry = {"systematic": 0.65, "targeted": 0.9}, 0.15
+biopsies = pd.DataFrame(
+    {"time": [1, 2, 4], "kind": ["systematic", "systematic", "targeted"]}
 )
-table[["progressed_already", "risk_by_year_6"]] = [
-    each.risk([4, 6])["mean"].to_numpy() for each in forecasts.values()
-]
-assert np.allclose(table.by_hand, table.progressed_already, atol=0.003)
-work.keep(table, "missed_negatives", "A made-up man at year 4, after each history of biopsies.", fit.label)
-say(f"""With no biopsy, the chance that he has progressed by year 4 is {untested.risk([4])["mean"].item():.0%}. One negative
-biopsy leaves {table.progressed_already[0]:.1%}, where a perfect test would leave none. Three on the PASS protocol's dates
-leave {table.progressed_already[1]:.1%}, and three close together {table.progressed_already[2]:.1%}. An old negative cannot
-speak for an onset that came after it, so it is the recent ones that reassure.""")
+man = {"age": 64, "psa_density": 0.11}
+psa = [4.6, 4.9, 4.8, 5.2, 5.1, 5.6, 5.5, 6.0, 6.2]
+history = pd.DataFrame({"time": np.arange(0, 4.1, 0.5), "psa": psa})
+
+# His risk at each biopsy from PSA alone, if he had no disease at entry.
+untested = published.predict(history, man, negative_tests=[], now=4, seed=seed)
+risk = untested.risk([0, *biopsies.time])["mean"].to_numpy()
+missed_by = 1 - biopsies.kind.map(sensitivity).to_numpy()
+
+stretches = pd.DataFrame(index=["At entry", "0 to 1", "1 to 2", "2 to 4", "Not yet"])
+stretches["chance"] = [at_entry, *(1 - at_entry) * np.diff([*risk, 1])]
+stretches["weight"] = [missed_by[first:].prod() for first in (0, 0, 1, 2, 3)]
+terms = stretches.chance * stretches.weight
+stretches["given_results"] = terms / terms.sum()
 
 # %%
-forecast = forecasts["Three, at years 1, 2 and 4"]
-plan = icjm.plan_schedule(forecast, np.arange(4.5, 10.1, 0.5), max_delay=1.5)
+titles = {
+    "chance": "Chance before the biopsies",
+    "weight": "Weight: chance of three negatives",
+    "given_results": "Chance given the results",
+}
+
+# %% tags=["prose"]
+figure, row = plt.subplots(1, 3, figsize=(9, 3), sharey=True, layout="constrained")
+for axes, (column, title) in zip(row, titles.items(), strict=True):
+    bars = axes.bar(stretches.index, stretches[column], color=["C3"] * 4 + ["grey"])
+    axes.bar_label(bars, fmt="%.3f", fontsize=8)
+    axes.set(title=title, xlabel="When is his onset? (years)", ylim=(0, 1.1))
+    axes.tick_params(axis="x", labelsize=8)
+
+work.keep(
+    figure,
+    "missed_stretches",
+    "The stretches of one man with three negative biopsies.",
+    f"{published.label}, with assumed sensitivities; a made-up man",
+)
+
+# %% [markdown]
+# With perfect biopsies the first four weights are 0, and this is the paper's model.
+# After a positive biopsy, its own factor is $r$ and the weight of "not yet" is 0. A
+# forecast is the same sum, stopped at the time of interest.
+#
+# `fit.assuming` gives a fit other sensitivities without refitting its hazards. We check
+# our sum against it.
+
+# %%
+tests = {"sensitivity": sensitivity, "present_at_entry": at_entry}
+assumed = published.assuming(**tests)
+negatives = {kind: rows.time for kind, rows in biopsies.groupby("kind")}
+forecast = assumed.predict(history, man, negative_tests=negatives, now=4, seed=seed)
+
+table = forecast.risk([0, *biopsies.time])[["time", "mean"]]
+table["by_hand"] = stretches.given_results.cumsum().to_numpy()[:-1]
+assert np.allclose(table["mean"], table.by_hand, atol=0.002)
+
+# %% tags=["prose"]
+work.keep(
+    table,
+    "missed_negatives",
+    "His chance of an onset by each time, given three negative biopsies.",
+    f"{assumed.label}; a made-up man",
+    digits=4,
+)
+
+# %%
+visits = np.arange(4.5, 10.1, 0.5)
+plan = icjm.plan_schedule(forecast, visits, max_delay=1.5, kind="systematic")
 figure = icjm.plot.plan(forecast, plan)
+
+# %% tags=["prose"]
 work.keep(
     figure,
     "missed_plan",
-    "The same man's plan, when a biopsy finds three progressions in four.",
+    "The same man's plan of systematic biopsies.",
     f"{forecast.label}; a made-up man",
 )
-say(f"""The risk no longer falls to zero at a planned biopsy. If he progresses by year 10, he can expect
-{plan.expected_biopsies:.1f} more biopsies and {plan.expected_delay:.2f} years of delay, counted from an onset that may
-already have happened. In {plan.missed:.0%} of such men, no planned biopsy finds it.""")
+say(
+    f"""His risk no longer falls to zero at a planned biopsy. If he progresses by year
+    10, he can expect {plan.expected_biopsies:.1f} more biopsies and
+    {plan.expected_delay:.2f} years of delay. In {plan.missed:.0%} of such men, no
+    planned biopsy finds it."""
+)
 
 # %% [markdown]
-# ## Can the data tell us the sensitivity?
+# ## Can the data estimate these?
 #
-# We simulate a cohort of PASS's size with its table of tests, and give $r$ a uniform prior.
+# We simulate a cohort of PASS's size, in which each biopsy is of either kind with equal
+# chance. Then we give the three quantities uniform priors.
 
 # %%
-cohort = icjm.simulate_cohort(fit, 150 if work.smoke else 833, seed=seed)
-spec = fit.spec.to_dict() | {"tests": {"sensitivity": {"between": [0.6, 0.9]}}}
+cohort = icjm.simulate_cohort(assumed, 150 if work.smoke else 833, seed=seed)
+priors = {
+    "sensitivity": {
+        "systematic": {"between": [0.5, 0.8]},
+        "targeted": {"between": [0.8, 1]},
+    },
+    "present_at_entry": {"between": [0, 0.3]},
+}
+spec = published.spec.to_dict() | {"tests": priors}
 estimated = icjm.fit_model(cohort, spec, seed, **work.sampling)
-row = estimated.summary().set_index("term").loc["sensitivity"]
 figure = icjm.plot.sensitivity(estimated)
-work.keep(figure, "missed_sensitivity", "The sensitivity's prior and posterior. The truth is 75%.")
-say(f"""The 95% interval is {row.lower:.2f} to {row.upper:.2f}, and the posterior SD is {row.sd / (0.3 / 12**0.5):.0%} of the
-prior's. A man leaves at his first positive biopsy, so a miss is never seen as one. It looks like a later onset, which a
-flexible baseline can absorb. The sensitivity must come from outside, and so it matters what a wrong one costs.""")
+
+rows = estimated.summary().query("submodel == 'tests'").set_index("term")
+left = rows.sd / (np.array([0.3, 0.2, 0.3]) / np.sqrt(12))
+
+# %% tags=["prose"]
+work.keep(
+    figure,
+    "missed_sensitivity",
+    "Priors and posteriors. The true values are 65%, 90% and 15%.",
+)
+say(
+    f"""The posterior SDs are {left.iloc[0]:.0%}, {left.iloc[1]:.0%} and
+    {left.iloc[2]:.0%} of the priors'. A man leaves at his first positive biopsy, so a
+    miss is never seen as one. It looks like a later onset, which a flexible baseline
+    hazard can also explain. These values should come from a study of the test, so we
+    next ask what a wrong one costs."""
+)
 
 # %% [markdown]
 # ## What does a wrong sensitivity cost?
 #
-# Each replicate simulates 300 men with biopsies at years 1, 2, 4, 6 and so on, and fits them assuming a sensitivity of
-# 1, 0.9, 0.75 and 0.6. An MCSE is a Monte Carlo standard error.
+# Each replicate simulates 300 men with one kind of biopsy, of sensitivity 75%, at years
+# 1, 2, 4, 6 and so on. Nobody has the disease at entry. The same men are fitted under
+# four assumed sensitivities.
 
 # %%
-with studies:
-    fits, policies, savings = studies.missed_fits(), studies.missed_policies(), studies.missed_savings()
+some = studies.fewer(30)
+fits = {
+    f"sensitivity {r:g}": studies.run(
+        paper.missed_fit, some, assumed={"sensitivity": r}
+    )
+    for r in (1, 0.9, 0.75, 0.6)
+}
+figure = paper.plot_biases(paper.curve_table(fits, published))
 
+# %% tags=["prose"]
 origin = "Simulated data from the published fit with a sensitivity of 75%"
-convergence = paper.convergence_table(fits).drop(columns="scheme")
-work.note_cpu_time(fits + policies + savings)
-work.keep(convergence, "missed_convergence", "Convergence of the fits below.", origin)
-say(
-    f"{convergence.still_short.sum()} of the {convergence.fits.sum()} fits fell short of the study's limits. None is left out."
-)
-
-# %%
-figure = paper.figures.biases(paper.curve_table(fits))
 work.keep(
-    figure, "missed_bias", "Mean errors under each assumed sensitivity, with 95% Monte Carlo bands.", origin
+    figure,
+    "missed_bias",
+    "Mean errors under each assumed sensitivity, with 95% Monte Carlo bands.",
+    origin,
 )
 
 # %% [markdown]
-# Ignoring misses takes the men who were missed for men who had not progressed, so the fitted risk is too low. Assuming
-# too low a sensitivity errs the other way. The third column, with the right value, shows the bias that 300 men and the
-# prior leave anyway.
+# A fit that ignores misses takes the missed men for men who have not progressed, so its
+# risk is too low. Too low a sensitivity has the opposite effect. The third column has
+# the right value, and shows the bias that 300 men and the prior leave anyway.
+#
+# The next table has what each fit would predict: the five-year risk of an average man,
+# and the mean delay under the PASS protocol.
+
 
 # %%
-ratios = paper.hazard_ratio_table(fits).query("submodel == 'primary'").drop(columns="submodel")
-right, ignored = (ratios[ratios.fit == f"sensitivity {r}"] for r in ("0.75", "1"))
+def predictions(fits, truth, kind=None):
+    """Each way of fitting, beside the truth."""
+    rng = np.random.default_rng(seed)
+    risks = paper.curve_table(fits, truth).query("curve == 'risk' and time == 5")
+    true_risk = risks.truth.iloc[0]
+    true_delay = np.mean([paper.pass_delay(truth, rng, kind) for _ in range(5)])
+    rows = [
+        ("five-year risk (%)", 100 * true_risk, row.fit, 100 * row.estimate)
+        for row in risks.itertuples()
+    ]
+    for name, results in fits.items():
+        for result in results:
+            lower, upper = result["risk_limits"]
+            delay = paper.pass_delay(paper.fit_from(result["draws"]), rng, kind)
+            rows.append(
+                ("its coverage (%)", 95, name, 100 * (lower <= true_risk <= upper))
+            )
+            rows.append(("delay under PASS (years)", true_delay, name, delay))
+    table = pd.DataFrame(rows, columns=["quantity", "truth", "fit", "value"])
+    table = paper.with_error(table, ["quantity", "truth", "fit"], "value")
+    return table.set_index(["quantity", "fit"]).sort_index()
+
+
+table = predictions(fits, published)
+ratios = paper.hazard_ratio_table(fits, published).query("submodel == 'primary'")
+
+delay, risk = table.loc["delay under PASS (years)"], table.loc["five-year risk (%)"]
+ignoring, knowing = delay.loc["sensitivity 1"], delay.loc["sensitivity 0.75"]
+
+# %% tags=["prose"]
+direction = "too short" if ignoring.estimate < ignoring.truth else "too long"
+work.keep(
+    table.reset_index(),
+    "missed_promises",
+    "What each fit predicts, beside the truth.",
+    origin,
+    digits=2,
+)
 work.keep(
     ratios,
     "missed_hazard_ratios",
     "Bias of the log hazard ratios for progression, and coverage of 95% intervals.",
     origin,
-)
-shared = paper.hazard_ratio_table([fit for fit in fits if fit["replicate"] < ignored.replicates.min()])
-shared = shared.query("submodel == 'primary' and fit == 'sensitivity 0.75'")
-say(f"""With the right sensitivity the intervals cover the truth {right.coverage.min():.0f} to {right.coverage.max():.0f}% of the
-time. On the cohorts that both were fitted to, ignoring misses changes the three biases from
-{", ".join(f"{bias:+.2f}" for bias in shared.bias)} to
-{", ".join(f"{bias:+.2f}" for bias in ignored.bias)}, and the coverage is then {ignored.coverage.min():.0f} to
-{ignored.coverage.max():.0f}%.""")
-
-# %%
-table = paper.promise_table(fits)
-delay, risk, covered = (
-    table[table.quantity.str.startswith(start)].set_index("assumed") for start in ("delay", "five", "its")
-)
-work.keep(
-    table,
-    "missed_promises",
-    "What each fit would tell men of average covariates, and the cohort's mean delay.",
-    origin,
-    digits=2,
+    shown=False,
 )
 work.finding(
-    "If biopsies miss one progression in four, a model that ignores it promises too short a delay.",
-    f"""Under the PASS protocol it promises those who progress a mean delay of {delay.estimate[1]:.2f} years (MCSE
-    {delay.mcse[1]:.3f}), and the true one is {delay.truth[1]:.2f}. It puts the five-year risk at {risk.estimate[1]:.0f}%
-    ({risk.mcse[1]:.1f}) for a true {risk.truth[1]:.0f}%. With the right sensitivity these are {delay.estimate[0.75]:.2f} years and
-    {risk.estimate[0.75]:.0f}%, and {covered.estimate[0.75]:.0f}% of the risk's intervals cover the truth.""",
-    "missed_bias",
-    "missed_promises",
+    f"If biopsies can miss, a model that ignores it predicts {direction} a delay.",
+    f"""Suppose that a biopsy misses one progression in four. The paper's model then
+    predicts a mean delay of {ignoring.estimate:.2f} years under the PASS protocol (MCSE
+    {ignoring.mcse:.3f}), and the true one is {ignoring.truth:.2f}. A model with the
+    right sensitivity predicts {knowing.estimate:.2f}.""",
+    table="missed_promises",
+    rank=4,
 )
 
 # %% [markdown]
 # ## Does knowing the sensitivity save biopsies?
 #
-# A better promise need not be a better schedule. Planners from the fits with $r = 0.75$ and $r = 1$ follow the same
-# unseen men, and both are scored under the truth, by the yardsticks of [notebook 08](08_better_schedules.ipynb). Each is
-# swept over its price of delay, which is the best form of the ignorant planner: it gets to correct its promise by trial.
+# A better prediction need not give a better schedule. Planners from the fits with
+# $r = 0.75$ and $r = 1$ follow the same new men, and both are scored under the truth,
+# as in [notebook 08](08_better_schedules.ipynb). Each is run at several prices of
+# delay, so that they can be compared at the same true delay.
 
 # %%
-described = (
-    f"{origin}: {len(policies)} cohorts, each with {policies[0]['settings']['patients']} unseen patients"
-)
+draws = {
+    number: {
+        "knowing": fits["sensitivity 0.75"][number]["draws"],
+        "ignoring": fits["sensitivity 1"][number]["draws"],
+    }
+    for number in studies.fewer(16)
+}
+batch = 16 if work.smoke else 160
+policies = studies.run(paper.missed_policies, draws, patients=batch)
 frontier = paper.frontier_table(policies)
-pairs = [
-    ("cost_knowing", "cost_ignoring"),
-    *(
-        (name, "best_fixed")
-        for name in ("cost_knowing", "cost_ignoring", "threshold_knowing", "threshold_ignoring")
-    ),
-]
+names = ["cost_knowing", "cost_ignoring", "threshold_knowing", "threshold_ignoring"]
+pairs = [("cost_knowing", "cost_ignoring"), *((name, "best_fixed") for name in names)]
 equal = paper.equal_delay_table(policies, pairs, delay=("pass", "fixed"))
-rule = frontier.query("yardstick == 'everyone'").set_index("policy").mean_delay
 figure = icjm.plot.policies(frontier)
-work.keep(frontier, "missed_frontier", "Each policy's means when biopsies can miss.", described, shown=False)
-work.keep(equal, "missed_equal_delay", "Biopsies at equal true delay.", described, shown=False)
+
+rule = frontier.query("yardstick == 'everyone'").set_index("policy").mean_delay
+
+# %% tags=["prose"]
+described = f"{origin}: {len(policies)} cohorts, each with {batch} new patients"
 work.keep(
-    figure, "missed_frontier", "Biopsies against true delay, with 95% Monte Carlo intervals.", described
+    frontier,
+    "missed_frontier",
+    "Each policy's means when biopsies can miss.",
+    described,
+    shown=False,
 )
-work.finding(
-    "Knowing the sensitivity changes the promise more than the schedule.",
-    f"""At the PASS protocol's true delay and counted over everyone, a cost-optimal planner that knows it needs
-    {paper.saving(equal, "everyone", *pairs[0])} biopsies than one that ignores it, and {paper.saving(equal, "everyone", *pairs[1])}
-    than the best fixed schedule. The paper's rule, told to keep delay under 1.5 years, delivers a mean of
-    {rule["threshold_ignoring"]:.2f} if it ignores misses and {rule["threshold_knowing"]:.2f} if it knows.""",
-    table="missed_equal_delay",
+work.keep(
+    equal, "missed_equal_delay", "Biopsies at equal true delay.", described, shown=False
+)
+work.keep(
+    figure,
+    "missed_frontier",
+    "Biopsies against true delay, with 95% Monte Carlo intervals.",
+    described,
+)
+say(
+    f"""At the PASS protocol's true delay and counted over everyone, a cost-optimal
+    planner that knows the sensitivity needs
+    {paper.saving(equal, "everyone", *pairs[0])} biopsies than one that ignores it. The
+    paper's rule, with its limit of 1.5 years, delivers a mean delay of
+    {rule["threshold_ignoring"]:.2f} years if it ignores misses, and
+    {rule["threshold_knowing"]:.2f} if it allows for them."""
 )
 
 # %% [markdown]
-# ## Does the paper's 41 to 52% survive?
+# ## Do the paper's savings hold?
 #
-# The later fits differ from the paper's in two ways. Biopsies can miss. And their hazard is far higher in the first
-# year, whichever sensitivity they assume, so that is not an effect of misses. We cross the two, and repeat the paper's
-# own test of its rule, here with the parameters known.
+# The later fits differ from the paper's in two ways. Biopsies can miss. And their
+# first-year hazard is much higher, under every sensitivity that they tried. We cross
+# the two changes, and repeat the test of [notebook 06](06_simulation.ipynb) with the
+# parameters known.
 
 # %%
-table = paper.savings_table(savings)
+savings, rows = studies.run(paper.missed_savings, studies.fewer(16)), []
 by = ["hazard", "sensitivity", "assumed"]
+for result in savings:
+    for scenario in result["scenarios"]:
+        patients, about = (
+            paper.patient_table([result | scenario]),
+            [scenario[name] for name in by],
+        )
+        means = patients.groupby(["group", "schedule"]).percent_saved.mean().dropna()
+        for (group, schedule), value in means.items():
+            rows.append((*about, f"% saved on {schedule}, {group}", value))
+        for schedule, value in patients.groupby("schedule").delay.mean().items():
+            rows.append((*about, f"mean delay, {schedule}", value))
+table = paper.with_error(
+    pd.DataFrame(rows, columns=[*by, "measure", "value"]), [*by, "measure"], "value"
+)
+
+is_saving = table.measure.str.startswith("%")
 saved = (
-    table[table.measure.str.startswith("%")]
+    table[is_saving]
     .groupby(by, sort=False)
-    .agg(least_saved=("estimate", "min"), most_saved=("estimate", "max"), mcse=("mcse", "max"))
+    .estimate.agg(least_saved="min", most_saved="max")
 )
-delays = table[table.measure.str.startswith("mean delay")].pivot(
-    index=by, columns="measure", values="estimate"
-)
-ranges = {key: f"{row.least_saved:.0f} to {row.most_saved:.0f}%" for key, row in saved.iterrows()}
+delays = table[~is_saving].pivot(index=by, columns="measure", values="estimate")
+ranges = saved.apply(lambda row: "{:.0f} to {:.0f}%".format(*row), axis=1)
+smaller = saved.most_saved["icjm1", 0.75, 0.75] < saved.most_saved["icjm1", 1, 1]
+
+# %% tags=["prose"]
 described = f"Simulated data from the published fits: {len(savings)} test sets"
 work.keep(
-    table, "missed_savings", "The paper's measures under each hazard and sensitivity.", described, shown=False
+    table,
+    "missed_savings",
+    "The paper's measures under each hazard and sensitivity.",
+    described,
+    shown=False,
 )
 show(
     saved.join(delays).reset_index(),
-    f"Percentage of biopsies saved against PASS or annual, and mean delays in years. {described}.",
+    "Percentage of biopsies saved on PASS or annual, and mean delays in years. "
+    f"{described}.",
     2,
 )
 work.finding(
-    "Missed biopsies shrink the paper's savings.",
-    f"""By the paper's yardstick, with its hazard and the parameters known, the rule saves {ranges["icjm1", 1, 1]} of biopsies. If
-    they miss one in four and the rule allows for it, that is {ranges["icjm1", 0.75, 0.75]}. The later fits' hazard alone
-    gives {ranges["mcicjm75", 1, 1]}, and both together {ranges["mcicjm75", 0.75, 0.75]} (MCSE at most {saved.mcse.max():.1f}).""",
+    "Allowing for missed biopsies makes the savings "
+    f"{'smaller' if smaller else 'no smaller'}.",
+    f"""With the paper's parameters known, its rule saves {ranges["icjm1", 1, 1]} of
+    biopsies. If a biopsy misses one progression in four and the rule allows for that,
+    it saves {ranges["icjm1", 0.75, 0.75]} (MCSE at most
+    {table.mcse[is_saving].max():.1f}).""",
     table="missed_savings",
 )
 
 # %% [markdown]
-# A rule that ignores misses keeps more of its saving, but look at the delay that it then really has. All of this takes
-# misses to be independent. If some tumours are always hard to hit, repeated negatives reassure less than they do here.
+# A rule that ignores misses saves more biopsies, but its true delay is longer.
+#
+# ## What does ignoring disease at entry do?
+#
+# We return to two kinds of biopsy and 15% with the disease at entry. Each cohort of 300
+# men is fitted with the right sensitivities, once with that share and once with a share
+# of zero.
+
+# %%
+entry_fits = {
+    "allowing for it": studies.run(
+        paper.missed_fit, studies.fewer(100), assumed=tests, actual=tests
+    ),
+    "ignoring it": studies.run(
+        paper.missed_fit, some, assumed=tests | {"present_at_entry": 0}, actual=tests
+    ),
+}
+curves = paper.curve_table(entry_fits, assumed)
+figure = paper.plot_biases(curves)
+
+# %% tags=["prose"]
+origin = (
+    "Simulated data with assumed sensitivities of 65% and 90%, and 15% present at entry"
+)
+work.keep(
+    figure,
+    "missed_entry_bias",
+    "Mean errors with and without disease at entry in the model, with 95% Monte Carlo "
+    "bands.",
+    origin,
+)
+
+
+# %%
+def first_biopsy(fit):
+    """The year of an average man's first systematic biopsy, by the paper's rule."""
+    average = {"age": 62, "psa_density": 0.1}
+    forecast = fit.predict(None, average, negative_tests={}, now=0, seed=seed)
+    visits = np.arange(0, 9.1, 0.5)
+    return icjm.plan_schedule(forecast, visits, 1.5, kind="systematic").times[0]
+
+
+rows = [
+    (
+        "first biopsy (year)",
+        first_biopsy(assumed),
+        name,
+        first_biopsy(paper.fit_from(result["draws"])),
+    )
+    for name, results in entry_fits.items()
+    for result in results
+]
+first = pd.DataFrame(rows, columns=["quantity", "truth", "fit", "value"])
+first = paper.with_error(first, ["quantity", "truth", "fit"], "value").set_index(
+    ["quantity", "fit"]
+)
+table = pd.concat([predictions(entry_fits, assumed, "systematic"), first]).sort_index()
+ratios = paper.hazard_ratio_table(entry_fits, assumed)
+
+early = (
+    curves.query("curve == 'average_patient' and time == 0.25")
+    .groupby("fit")
+    .error.mean()
+)
+delay, first, covered = (
+    table.loc[name]
+    for name in ("delay under PASS (years)", "first biopsy (year)", "its coverage (%)")
+)
+right = ratios[ratios.fit == "allowing for it"]
+
+# %% tags=["prose"]
+work.keep(
+    table.reset_index(),
+    "missed_entry",
+    "What each fit predicts for systematic biopsies, beside the truth.",
+    origin,
+    digits=2,
+)
+work.keep(
+    ratios,
+    "missed_entry_hazard_ratios",
+    "Bias of the log hazard ratios, and coverage of 95% intervals.",
+    origin,
+)
+work.finding(
+    "A model that ignores disease at entry moves it into the first year.",
+    f"""With 15% of men affected, its hazard at month 3 is
+    {np.exp(early["ignoring it"]):.1f} times the true one. It predicts a delay of
+    {delay.estimate["ignoring it"]:.2f} years under the PASS protocol, for a true
+    {delay.truth["ignoring it"]:.2f}. It plans the first biopsy at year
+    {first.estimate["ignoring it"]:.1f} on average, where the right model plans it at
+    {first.estimate["allowing for it"]:.1f}.""",
+    "missed_entry_bias",
+    "missed_entry",
+)
+say(
+    f"""With the right model, the five-year risk's interval covers the truth in
+    {paper.judge_coverage(covered.estimate["allowing for it"], right.replicates.max())}.
+    The six log hazard ratios' intervals cover it {right.coverage.mean():.0f}% of the
+    time. The lowest of the six is
+    {paper.judge_coverage(right.coverage.min(), right.replicates.max())}."""
+)
+
+# %% [markdown]
+# ## How many fewer targeted biopsies give the same delay?
+#
+# The same men are followed with systematic biopsies only, and with targeted ones only.
+# The parameters are known. We read each policy at the delay that the PASS protocol has
+# with systematic biopsies.
+
+# %%
+by_kind = studies.run(
+    paper.missed_kinds, studies.fewer(10), actual=tests, patients=batch
+)
+work.finish(studies)
+pairs = [
+    (f"{policy}_targeted", f"{policy}_systematic") for policy in ("best_fixed", "cost")
+]
+equal = paper.equal_delay_table(by_kind, pairs, delay=("pass_systematic", "fixed"))
+convergence = paper.convergence_table(fits | entry_fits)
+
+columns = [
+    "policy",
+    "comparator",
+    "delay",
+    "biopsies",
+    "comparator_biopsies",
+    "percent_saved",
+    "percent_saved_mcse",
+]
+
+# %% tags=["prose"]
+work.keep(
+    equal[columns],
+    "missed_kinds",
+    "Mean biopsies after entry at equal delay, over everyone.",
+    origin,
+    digits=2,
+)
+work.finding(
+    "A more sensitive biopsy gives the same delay with fewer biopsies.",
+    f"""Assume sensitivities of 90% for targeted biopsies and 65% for systematic ones.
+    At a mean delay of {equal.delay[0]:.2f} years, the best fixed schedule needs
+    {paper.saving(equal, "everyone", *pairs[0])} targeted biopsies than systematic ones.
+    A cost-optimal personalised schedule needs
+    {paper.saving(equal, "everyone", *pairs[1])}.""",
+    table="missed_kinds",
+)
+work.keep(
+    convergence,
+    "missed_convergence",
+    "Convergence of this notebook's fits. None is left out.",
+    "Simulated data",
+)
+
+# %% [markdown]
+# All of this takes misses to be independent. If some tumours are always hard to hit,
+# repeated negative biopsies say less than they do here. The share present at entry is
+# also the same for every man.
 
 # %% tags=["set-up"]
 show_versions()

@@ -1,8 +1,11 @@
+import contextlib
 import os
 import signal
 import warnings
 from pathlib import Path
 
+import jupytext
+import matplotlib
 import pandas as pd
 import pytest
 from hypothesis import settings
@@ -10,7 +13,9 @@ from hypothesis import settings
 import icjm_utils as icjm
 from icjm_utils.fit import published
 
-settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
+settings.register_profile(
+    "seeded", derandomize=True, deadline=None, database=None, max_examples=40, phases=["explicit", "generate"]
+)
 settings.load_profile("seeded")
 
 # A run started in the background ignores interrupts, and so would the processes that the tests interrupt.
@@ -45,6 +50,16 @@ def beside(fit, name):
 
 def fit_of(parameters):
     return published.fit_of(parameters, "test")
+
+
+def notebook_names(notebook, *tags):
+    """What a notebook's set-up and its cells with these tags define. No other cell is run."""
+    names = {}
+    with contextlib.chdir(ROOT), matplotlib.rc_context():
+        for cell in jupytext.read(ROOT / f"notebooks/{notebook}.py").cells:
+            if {"parameters", "set-up", *tags} & set(cell.metadata.get("tags", [])):
+                exec(cell.source, names)
+    return names
 
 
 def psa_rows(times, values):

@@ -13,7 +13,7 @@ MODELS = {
     "three markers": {
         "priors": "paper",
         "markers": {
-            "positive_cores": CORES | {"covariates": ["site"]},
+            "positive_cores": CORES | {"covariates": ["site", {"column": "age", "center": 60, "power": 2}]},
             "psa": PSA | {"association": ["yearly_change"]},
             "other": {"family": "student_t", "df": 7, "time": LINE},
         },
@@ -36,7 +36,10 @@ MODELS = {
             },
         },
         "hazard": {"covariates": {"primary": ["age", "site"], "competing": ["site"]}, "knots": "even"},
-        "tests": {"sensitivity": {"between": [0.5, 0.95]}},
+        "tests": {
+            "sensitivity": {"systematic": {"between": [0.5, 0.95]}, "targeted": 0.9},
+            "present_at_entry": {"between": [0, 0.3]},
+        },
     },
     "limits": {
         "markers": {
@@ -49,7 +52,7 @@ MODELS = {
             },
             "lower": {"family": "student_t", "df": 4, "transform": "log", "time": LINE},
         },
-        "tests": {"sensitivity": 0.7},
+        "tests": {"sensitivity": 0.7, "present_at_entry": 0.1},
     },
 }
 MODELS["one cause"] = {"markers": {"psa": PSA}, "hazard": {"covariates": ["age"]}}
@@ -67,6 +70,7 @@ def awkward_cohort(name, n=90):
     if icjm.load_spec(MODELS[name]).tests_can_miss:
         tests = tests.query("patient_id > 'P03' or patient_id == 'P02' and time == 0")
         tests = tests.assign(result=tests.result.mask(tests.patient_id == "P02", "positive"))
+        tests["kind"] = rng.choice(["systematic", "targeted"], len(tests))
     else:
         exact, tests = patients.index[patients.status == 1][-3:], None
         patients.loc[exact, "last_negative"] = patients.exit_time[exact]

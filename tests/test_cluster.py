@@ -6,7 +6,6 @@ import subprocess
 import sys
 import time
 from contextlib import ExitStack, closing, suppress
-from dataclasses import replace
 from pathlib import Path
 
 import psutil
@@ -14,23 +13,32 @@ import pytest
 from conftest import ROOT
 
 import icjm_utils as icjm
-from icjm_utils.paper.summary import replicate_table, study_summary
+from icjm_utils.paper import patient_table, replicate_table, simulation
 from icjm_utils.report import cluster, jobs
 from icjm_utils.report.cluster import Cluster
 from icjm_utils.report.studies import Studies
 
 pytestmark = pytest.mark.xdist_group("cluster")
 COUNT = 4
+SETTINGS = {"scheme": "paper", "truth": "icjm1"}
 CLIENT = f"""
 import pathlib, sys
+from icjm_utils.paper import simulation
 from icjm_utils.report.studies import Studies
-Studies(pathlib.Path(sys.argv[1]), {COUNT}, tiny=True, workers=1).simulation(["paper"])
+studies = Studies(pathlib.Path(sys.argv[1]), {COUNT}, tiny=True, workers=1)
+studies.run(simulation, range({COUNT}), **{SETTINGS})
+studies.close()
 """
 
 
 def run(folder, replicates=COUNT, **options):
-    results = Studies(folder, replicates, tiny=True, progress=False, **options).simulation(["paper"])
+    with closing(Studies(folder, replicates, tiny=True, progress=False, **options)) as studies:
+        results = studies.run(simulation, range(replicates), **SETTINGS)
     return [json.dumps(result | {"cpu_seconds": None}) for result in results]
+
+
+def job_of(replicate, **changes):
+    return jobs.Job(simulation, replicate, SETTINGS | {"seed": 1, "tiny": True} | changes)
 
 
 @pytest.fixture(scope="module")
@@ -60,11 +68,6 @@ def kill(process):
     process.wait()
 
 
-def test_two_workers_give_the_results_of_one(finished, tmp_path):
-    assert run(tmp_path, workers=2) == finished[1]
-    assert len(set(finished[1])) == COUNT
-
-
 @pytest.mark.parametrize("victim", ["client", "worker"])
 def test_a_killed_run_finishes_with_the_same_results(finished, tmp_path, victim):
     with ExitStack() as stack:
@@ -76,7 +79,8 @@ def test_a_killed_run_finishes_with_the_same_results(finished, tmp_path, victim)
             assert client.wait(240) == 0  # Dask starts another
     kept = {path: path.stat().st_mtime_ns for path in tmp_path.rglob("*.json")}
     assert (len(kept) < COUNT) == (victim == "client")
-    assert run(tmp_path) == finished[1]
+    assert run(tmp_path, workers=2) == finished[1]  # two workers give the results of one
+    assert len(set(finished[1])) == COUNT
     assert kept == {path: path.stat().st_mtime_ns for path in kept}
 
 
@@ -101,21 +105,16 @@ def test_a_separately_started_scheduler(finished, tmp_path):
 
 
 def test_only_whole_results_with_the_same_settings_are_reused(finished):
-    studies = Studies(finished[0], 200, tiny=True)
-    job = studies.job("paper", 1)
-    assert job.stored(finished[0])["replicate"] == 1  # a larger run finds the smaller one's
-    others = [
-        replace(studies, **change).job("paper", 1)
-        for change in ({"seed": 2}, {"truth": "appendix"}, {"tiny": False})
-    ]
-    assert all(other.stored(finished[0]) is None for other in [*others, studies.job("clinic", 1)])
+    assert job_of(1).stored(finished[0])["replicate"] == 1  # a larger run finds the smaller one's
+    for change in ({"seed": 2}, {"truth": "appendix"}, {"tiny": False}, {"scheme": "clinic"}):
+        assert job_of(1, **change).stored(finished[0]) is None
 
 
 @pytest.mark.parametrize(
     "spoil", [lambda text: text[:100], lambda text: text.replace('"replicate": 0', '"replicate": 3')]
 )
 def test_a_damaged_or_misplaced_result_is_not_used(finished, tmp_path, spoil):
-    job = Studies(tmp_path, 1, tiny=True).job("paper", 0)
+    job = job_of(0)
     job.store(tmp_path, spoil(job.path(finished[0]).read_text()))
     assert job.stored(tmp_path) is None
 
@@ -130,12 +129,11 @@ def test_key_follows_the_code_but_not_its_comments(tmp_path, monkeypatch):
         keys.append(jobs.fingerprint.__wrapped__("icjm_utils.paper.replicate"))
     assert keys[0] == keys[1] != keys[2]
     with pytest.raises(icjm.InputError, match="other code"):
-        Studies(tmp_path, 1).job("paper", 0).run(expected_key="of another client")
+        job_of(0).run(expected_key="of another client")
 
 
 def test_a_failing_replicate_is_raised_and_the_others_are_kept(tmp_path):
-    good = Studies(tmp_path, 1, tiny=True).job("paper", 0, true_knots=True)
-    bad = replace(good, settings=good.settings | {"truth": "unknown"})
+    good, bad = job_of(0, true_knots=True), job_of(0, truth="unknown")
     with pytest.raises(RuntimeError, match="1 of 2 jobs failed"), closing(Cluster(workers=1)) as workers:
         workers.run([bad, good], tmp_path, progress=False)
     assert good.stored(tmp_path)["diagnostics"]["attempts"] == 1
@@ -168,5 +166,5 @@ def test_a_cluster_that_cannot_work_is_not_waited_for_in_silence(
 
 def test_version_1_result_still_opens():
     result = jobs.read_result(ROOT / "tests/stored/replicate_v1.json")
-    delay = study_summary([result]).query("schedule == 'pass' and measure == 'median_delay'").estimate.item()
+    delay = patient_table([result]).query("schedule == 'pass'").delay.median()
     assert replicate_table([result]).pass_median_delay.item() == delay > 0

@@ -315,7 +315,8 @@ def with_tests(status, times, scores):
 
 def test_derived_outcomes():
     assert with_tests(0, [1], [8]).patients.iloc[0, 1:].tolist() == [0, 1, 1]
-    assert with_tests(0, [1, 2, 2], [6, 6, 7]).patients.iloc[0, 1:].tolist() == [1, 2, 1]
+    with pytest.warns(icjm.DataWarning, match="merged 1 row"):
+        assert with_tests(0, [1, 2, 2], [6, 6, 7]).patients.iloc[0, 1:].tolist() == [1, 2, 1]
     with pytest.warns(icjm.DataWarning, match="1 test outside follow-up"):
         assert with_tests(2, [1, 3.2], [6, 7]).patients.iloc[0, 1:].tolist() == [1, 3, 2]
     with pytest.raises(icjm.InputError, match="no test up to exit_time is positive"):

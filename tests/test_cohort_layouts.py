@@ -116,7 +116,7 @@ def test_a_broken_layout_names_the_cause(tmp_path, files, message):
 
 def test_a_covariate_that_changes_is_named(tmp_path):
     model = {"markers": {"psa": {"family": "gaussian", "time": {"basis": "polynomial", "degree": 0}}}}
-    with pytest.raises(icjm.InputError, match="'age': it is recorded by visit"):
+    with pytest.raises(icjm.InputError, match=r"row \d, patient '007', column 'age'.*differs"):
         read(
             tmp_path,
             NEITHER | {"visits.csv": VISITS.replace("61.5", "63", 1)},

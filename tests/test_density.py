@@ -1,6 +1,7 @@
 """The PyMC graph against NumPy and SciPy, against itself in other coordinates, and against the kernel."""
 
 import numpy as np
+import pymc as pm
 import pytest
 from models import MODELS, awkward_cohort
 from scipy import stats
@@ -9,6 +10,7 @@ from scipy.integrate import quad
 import icjm_utils as icjm
 from icjm_utils.cohort.cohort import records_of
 from icjm_utils.inference.graph import build_model
+from icjm_utils.inference.graph_kernel import QUICK_TO_COMPILE
 from icjm_utils.inference.kernel.layout import patient_order
 from icjm_utils.inference.kernel.target import Target
 from icjm_utils.inference.posterior import names_of
@@ -40,7 +42,7 @@ def evaluate(model, outputs, points, replace=True):
     function = model.compile_fn(
         model.replace_rvs_by_values(outputs) if replace else outputs,
         inputs=model.value_vars,
-        mode="FAST_COMPILE",
+        mode=QUICK_TO_COMPILE,
         on_unused_input="ignore",
     )
     return [function({value.name: point[role(value)] for value in model.value_vars}) for point in points]
@@ -50,7 +52,7 @@ def role(value):
     """The kernel's name for one of PyMC's variables."""
     name = value.name.removeprefix("scaled_").removeprefix("unmasked_").split("_rescaled")[0]
     others = {"residual_precision": "log_precision", "smoothing": "log_smoothing"}
-    return "logit_chances" if name.startswith("sensitivity") else others.get(name, name)
+    return others.get(name, name.removesuffix("_interval__"))
 
 
 def random_points(target, count=3):
@@ -58,10 +60,8 @@ def random_points(target, count=3):
     size, problem = target.n_population, target.problem
     for x in np.random.default_rng(0).normal(0, 0.5, (count, target.size)):
         point = target.variables(x[:size])
-        point |= {
-            "log_smoothing": 2 * point["log_smoothing"],
-            "logit_chances": point["logit_chances"].sum(),
-        }
+        point["log_smoothing"] = 2 * point["log_smoothing"]
+        point |= dict(zip(problem.design.spec.estimated_chances, point["logit_chances"], strict=True))
         z = x[size:].reshape(problem.design.n_effects, -1).T[np.argsort(patient_order(problem))]
         coefficients = target.coefficients(x[None])[0]
         yield (
@@ -78,8 +78,9 @@ def random_points(target, count=3):
 def test_kernel_equals_the_pymc_model(problem):
     target, model, names = Target(problem), model_of(problem), names_of(problem.design)
     vectors, points = zip(*random_points(target), strict=True)
-    outputs = [model.logp(), model["coefficients"], *(model[name] for name in names)]
-    slopes = evaluate(model, [model.dlogp()], points, replace=False)
+    density = pm.Model.logp(model)  # of its own terms, which `model.logp` would take from the kernel
+    outputs = [density, model["coefficients"], *(model[name] for name in names)]
+    slopes = evaluate(model, [pm.pytensorf.gradient(density, model.value_vars)], points, replace=False)
     ends, gaps = np.cumsum([points[0][role(value)].size for value in model.value_vars]), []
     for x, point, (logp, coefficients, *values), (slope,) in zip(
         vectors, points, evaluate(model, outputs, points), slopes, strict=True
@@ -89,10 +90,12 @@ def test_kernel_equals_the_pymc_model(problem):
             problem.units.restore_coefficients(point["coefficients"]), coefficients, atol=1e-9
         )
         natural = problem.units.restore(target.parameters(x[: target.n_population]))
+        natural |= dict(zip(problem.design.spec.chances, natural["chances"], strict=True))
         for name, value in zip(names, values, strict=True):
             np.testing.assert_allclose(natural[name], value, atol=1e-9)
         expected = dict(zip(map(role, model.value_vars), np.split(slope, ends[:-1]), strict=True))
         expected["log_smoothing"] = 2 * expected["log_smoothing"]
+        expected["logit_chances"] = [expected[name].item() for name in problem.design.spec.estimated_chances]
         d_z = expected["z"].reshape(len(problem.histories), -1)[patient_order(problem)].T.ravel()
         expected = np.concatenate(
             [*(expected.get(name, []) for name in problem.coordinates(problem.rough)), d_z]
@@ -101,8 +104,27 @@ def test_kernel_equals_the_pymc_model(problem):
     assert np.ptp(gaps) < 1e-3  # the kernel leaves out constants, and has the likelihood in single precision
 
 
+def test_a_model_takes_from_the_kernel_what_its_own_terms_give(problem):
+    """With a prior of the user's and an added term, which the kernel does not know."""
+    ids = list(map(str, range(len(problem.histories))))
+    with build_model(problem, ids, priors={"smoothing": pm.Exponential.dist(0.2)}) as model:
+        pm.Normal("outside_study", model["beta"][0], 2, observed=1)
+    recorded = pm.Model.unobserved_value_vars.fget(model), model.unobserved_value_vars
+    outputs = [
+        [density, pm.pytensorf.gradient(density, model.value_vars), *values]
+        for density, values in zip((pm.Model.logp(model), model.logp()), recorded, strict=True)
+    ]
+    rng = np.random.default_rng(0)
+    point = {value.name: rng.normal(0, 0.5, value.type.shape) for value in model.value_vars}
+    plain, quick = (
+        model.compile_fn(each, inputs=model.value_vars, mode=QUICK_TO_COMPILE) for each in outputs
+    )
+    assert "KernelDensity" in str(quick.f.maker.fgraph)
+    for expected, found in zip(plain(point), quick(point), strict=True):
+        np.testing.assert_allclose(found, expected, rtol=1e-4, atol=2e-3)
+
+
 def test_decorrelated_kernel_has_the_gradient_of_its_density(problem):
-    """The two engines share the whitening, so its gradient is checked against differences too."""
     target, rng = Target(problem), np.random.default_rng(1)
     target.decorrelate(rng)
     x = rng.normal(0, 0.5, target.size)
@@ -158,7 +180,7 @@ def test_parameterisations_differ_from_centred_by_their_jacobian(problem, other)
     standardised = (
         (model["coefficients"] - problem.units.coefficient_centre) / problem.units.coefficient_scale
     )[:, random]
-    (logp, coefficients), *moved = evaluate(model, [model.logp(), standardised], [point, *shifted])
+    (logp, coefficients), *moved = evaluate(model, [pm.Model.logp(model), standardised], [point, *shifted])
     jacobians = np.stack([each - coefficients for _, each in moved], axis=-1)  # exact, as the map is linear
     [(expected,)] = evaluate(centred, [centred.logp()], [point | {"random_coefficients": coefficients}])
     assert logp == pytest.approx(expected + np.linalg.slogdet(jacobians)[1].sum(), rel=1e-9, abs=1e-4)
@@ -200,6 +222,7 @@ def test_priors_are_the_papers(problem):
     def natural(x):
         values = unmasked(x)
         values |= {"sigma": values["sigma"] ** -2, "covariance": values["covariance"][lower]}
+        values |= dict(zip(design.spec.chances, values["chances"], strict=True))
         return np.concatenate([values[name].ravel() for name in names_of(design)])
 
     priors = [model["covariance_prior"], model["baseline_prior"]]

@@ -181,6 +181,14 @@ def test_version_1_fit_keeps_the_papers_priors_and_version_2_opens():
     assert "said little" in fit.notes[-1]
 
 
+def test_version_3_fit_opens():
+    with warnings.catch_warnings(action="ignore", category=icjm.ConvergenceWarning):
+        fit = icjm.load_fit(ROOT / "tests/stored/fit_v3.nc")
+        found = fit.summary(full=True)
+    pd.testing.assert_frame_equal(found, pd.read_csv(ROOT / "tests/stored/fit_v3.csv"), rtol=1e-4)
+    assert {"sensitivity_systematic", "present_at_entry", "age^2"} <= set(found.term)
+
+
 def test_version_1_cohort_and_model_file_open(tmp_path):
     cohort = icjm.read_cohort(ROOT / "tests/stored/cohort_v1")
     cohort.save(tmp_path)

@@ -18,7 +18,7 @@ import pytest
 from bs4 import BeautifulSoup
 from conftest import ROOT
 
-from icjm_utils.report.pairs import in_sync
+from scripts.report.pairs import in_sync
 
 pytestmark = pytest.mark.xdist_group("make")
 FIGURES = ["1", "2", "3a", "3b", "4", "5", *(f"s{number}" for number in range(1, 10))]

@@ -1,4 +1,4 @@
-"""Tests that can miss, from the likelihood to the schedule."""
+"""Tests that can miss, kinds of test and disease present at entry, from the likelihood to the schedule."""
 
 import itertools
 from dataclasses import replace
@@ -13,10 +13,11 @@ import icjm_utils as icjm
 from icjm_utils.fit.fit import draws_of
 from icjm_utils.model.data import Events
 from icjm_utils.model.likelihood import event_factors, event_log_likelihood
-from icjm_utils.model.simulate import draw_event_times, draw_misses, record_events
+from icjm_utils.model.results import Results, draw_misses
+from icjm_utils.model.simulate import draw_event_times, record_events
 
-PATIENTS = reference("missed_prediction/patients.csv").set_index("patient_id")
 MISSING = icjm.published("mcicjm75")
+KINDS = MISSING.assuming(sensitivity={"systematic": 0.65, "targeted": 0.9}, present_at_entry=0.15)
 
 
 @pytest.mark.parametrize("model", ["mcicjm60", "mcicjm75", "mcicjm90"])
@@ -29,38 +30,79 @@ def test_likelihood_matches_reference(model):
     np.testing.assert_allclose(found.events, expected[expected.model == model].events, atol=0.002)
 
 
-@pytest.mark.parametrize("patient", PATIENTS.index)
-def test_risks_and_schedules_match_reference(patient):
-    def own(name):
-        return reference(f"missed_prediction/{name}.csv").query(
-            "patient_id == @patient", local_dict={"patient": patient}
-        )
+def test_likelihood_with_kinds_matches_reference():
+    cohort = icjm.read_cohort(REFERENCE / "kinds_likelihood")
+    found = KINDS.log_likelihood(cohort, reference("kinds_likelihood/effects.csv"))
+    np.testing.assert_allclose(found.events, reference("kinds_likelihood/expected.csv").events, atol=0.002)
 
-    man = PATIENTS.loc[patient]
-    forecast = MISSING.predict(
-        own("measurements"), man, negative_tests=own("tests").time, now=man.now, seed=SEED
-    )
-    np.testing.assert_allclose(
-        forecast.risk(own("expected_risk").time)["mean"], own("expected_risk").risk, atol=0.015
-    )
+
+@pytest.mark.parametrize("number", range(6))
+@pytest.mark.parametrize("folder", ["missed_prediction", "kinds_prediction"])
+def test_risks_and_schedules_match_reference(folder, number):
+    man = reference(f"{folder}/patients.csv").iloc[number]
+
+    def own(name):
+        table = reference(f"{folder}/{name}.csv")
+        return table[table.patient_id == man.patient_id]
+
+    fit, tests = MISSING, own("tests").time
+    if folder == "kinds_prediction":
+        fit, tests = KINDS, {kind: rows.time for kind, rows in own("tests").groupby("kind")}
+    forecast = fit.predict(own("measurements"), man, negative_tests=tests, now=man.now, seed=SEED)
+    expected = own("expected_risk")
+    np.testing.assert_allclose(forecast.risk(expected.time)["mean"], expected.risk, atol=0.015)
     for row in own("expected_schedules").itertuples():
-        plan = icjm.evaluate_schedule(forecast, [float(time) for time in row.times.split()])
+        times = [float(time) for time in row.times.split()]
+        plan = icjm.evaluate_schedule(forecast, times, kind=getattr(row, "kind", None))
         for name in ("expected_biopsies", "expected_delay", "overall_biopsies", "overall_delay"):
             assert getattr(plan, name) == pytest.approx(getattr(row, name), abs=0.04)
         assert plan.missed == pytest.approx(row.missed, abs=0.015)
 
 
-def with_sensitivity(fit, sensitivity):
-    draws = draws_of(fit)
-    spec = replace(fit.spec, sensitivity=(sensitivity, sensitivity))
-    return fit_of(replace(draws, design=replace(draws.design, spec=spec)))
+def test_equal_sensitivities_are_one_kind_and_an_unnamed_kind_changes_nothing():
+    cohort, effects = (
+        icjm.read_cohort(REFERENCE / "kinds_likelihood"),
+        reference("kinds_likelihood/effects.csv"),
+    )
+    bare = icjm.Cohort(cohort.patients, cohort.measurements, cohort.tests.drop(columns="kind"))
+    equal = MISSING.assuming(sensitivity={"systematic": 0.75, "targeted": 0.75})
+    for fit in (MISSING, equal):
+        pd.testing.assert_frame_equal(
+            fit.log_likelihood(cohort, effects), MISSING.log_likelihood(bare, effects)
+        )
+    by_kind = equal.predict(None, MAN, negative_tests={"systematic": [1], "targeted": [3]}, now=3, seed=1)
+    alike = MISSING.predict(None, MAN, negative_tests=[1, 3], now=3, seed=1)
+    pd.testing.assert_frame_equal(by_kind.risk([3, 7]), alike.risk([3, 7]))
+    for tests, message in (
+        (bare.tests, "column 'kind'.*no such column"),
+        (cohort.tests.replace("targeted", "fusion"), r"row \d+.*'fusion'.*systematic, targeted"),
+        (cohort.tests.replace("targeted", ""), r"row \d+.*'kind'.*missing"),
+    ):
+        with pytest.raises(icjm.InputError, match=message):
+            KINDS.log_likelihood(icjm.Cohort(cohort.patients, cohort.measurements, tests), effects)
+
+
+def test_assumptions_and_kinds_that_cannot_be_used_name_their_cause():
+    forecast = KINDS.predict(None, MAN, negative_tests={}, now=0, seed=1)
+    for use, message in (
+        (lambda: MISSING.assuming(present_at_entry=1), "present_at_entry"),
+        (lambda: MISSING.assuming(present_at_entry=-0.1), "present_at_entry"),
+        (lambda: MISSING.assuming(sensitivity={"targeted": 1.2}), "targeted"),
+        (lambda: KINDS.predict(None, MAN, negative_tests=[1], now=1), "systematic, targeted"),
+        (lambda: KINDS.predict(None, MAN, negative_tests={"mri": [1]}, now=1), "'mri'"),
+        (lambda: icjm.plan_schedule(forecast, [1, 2]), "kind.*systematic, targeted"),
+        (lambda: icjm.compare_policies(KINDS, [1, 2]), "kind.*systematic, targeted"),
+    ):
+        with pytest.raises(icjm.InputError, match=message):
+            use()
+    assert "the hazards were not refitted" in forecast.label
 
 
 @pytest.mark.parametrize("sensitivity", [1, 1 - 1e-9])
 def test_perfect_tests_give_the_risks_and_plans_of_the_first_release(sensitivity):
     """Just under one, the code for missed tests must give them too."""
     fit, men = (
-        with_sensitivity(icjm.published("icjm1"), sensitivity),
+        icjm.published("icjm1").assuming(sensitivity=sensitivity),
         reference("prediction/patients.csv").set_index("patient_id"),
     )
     for row in pd.read_csv(ROOT / "tests/stored/plans_v1.csv").itertuples():
@@ -92,23 +134,26 @@ def test_perfect_tests_give_the_likelihood_of_the_last_negative_one():
         icjm.read_cohort(REFERENCE / "missed_likelihood"),
         reference("missed_likelihood/effects.csv"),
     )
-    found = [with_sensitivity(MISSING, r).log_likelihood(cohort, effects) for r in (1, 1 - 1e-9)]
+    found = [MISSING.assuming(sensitivity=r).log_likelihood(cohort, effects) for r in (1, 1 - 1e-9)]
     pd.testing.assert_frame_equal(*found, rtol=0, atol=1e-4)
 
 
-def test_simulated_results_have_the_frequencies_that_the_likelihood_gives():
-    truth, rng, n, tests = draws_of(MISSING), np.random.default_rng(SEED), 40_000, np.array([1.0, 2, 4])
+@pytest.mark.parametrize(("fit", "kinds"), [(MISSING, [0, 0, 0]), (KINDS, [0, 1, 0])], ids=["one", "two"])
+def test_simulated_results_have_the_frequencies_that_the_likelihood_gives(fit, kinds):
+    truth, rng, n, tests = draws_of(fit), np.random.default_rng(SEED), 40_000, np.array([1.0, 2, 4])
     truth = replace(truth, baseline=truth.baseline - np.array([[0], [40]]))  # nobody is treated
     fixed, covariates = truth.design.covariate_matrices(
         {"age": np.full(n, 65), "psa_density": np.full(n, 0.3)}, n
     )
     coefficients = truth.expected_coefficients(fixed)[..., None]
     times = draw_event_times(truth, covariates, coefficients, 5, rng)
-    seen = record_events(
-        *times, np.full(n, 5), np.tile(tests, (n, 1)), would_miss=draw_misses(truth, (n, 3), rng)
+    misses = draw_misses(truth.chances[0], np.tile(kinds, (n, 1)), rng)
+    seen = record_events(*times, np.full(n, 5), np.tile(tests, (n, 1)), would_miss=misses)
+    # The four patterns: found at the first, second or third test, or at none.
+    patterns = Results(
+        np.where(np.tri(4, 3), tests, np.inf), np.tile(kinds, (4, 1)), np.eye(4, 3, dtype=bool)
     )
-    negatives = np.where(np.tri(4, 3, -1), tests, np.inf)
-    records = Events(np.r_[0, tests], np.r_[tests, 5], np.array([1, 1, 1, 0]), negatives)
+    records = Events(np.r_[0, tests], np.r_[tests, 5], np.array([1, 1, 1, 0]), patterns)
     chances = np.exp(
         event_log_likelihood(truth, event_factors(truth.design, records), covariates[:4], coefficients[:4])
     ).ravel()
@@ -182,8 +227,16 @@ def test_the_right_sensitivity_recovers_the_risk_and_ignoring_it_does_not():
 
 @pytest.mark.filterwarnings("ignore::icjm_utils.ConvergenceWarning")
 def test_a_prior_on_the_sensitivity_warns_that_the_data_say_little(tmp_path):
-    spec = MISSING.spec.to_dict() | {"tests": {"sensitivity": {"between": [0.7, 0.8]}}}
-    with pytest.warns(icjm.DataWarning, match="said little"):
-        quick_fit(icjm.simulate_cohort(MISSING, 150, seed=SEED), spec, draws=150).save(tmp_path / "fit.nc")
-    row = icjm.load_fit(tmp_path / "fit.nc").summary().set_index("term").loc["sensitivity"]
-    assert 0.7 < row.lower < row.upper < 0.8
+    tests = {"sensitivity": {"systematic": {"between": [0.6, 0.7]}, "targeted": 0.9}}
+    spec = MISSING.spec.to_dict() | {"tests": tests | {"present_at_entry": {"between": [0.12, 0.18]}}}
+    cohort = icjm.simulate_cohort(KINDS, 150, seed=SEED)
+    with pytest.warns(icjm.DataWarning, match="said little") as said:
+        quick_fit(cohort, spec, draws=150).save(tmp_path / "fit.nc")
+    assert [name in str(said.list[i].message) for i, name in ((-2, "systematic"), (-1, "at_entry"))] == [1, 1]
+    fit = icjm.load_fit(tmp_path / "fit.nc")
+    rows = fit.summary().set_index("term")
+    assert 0.6 < rows.lower["sensitivity_systematic"] < rows.upper["sensitivity_systematic"] < 0.7
+    for each in (fit, fit.recalibrate(cohort, SEED, progress=False)):
+        at_entry = each.predict(None, MAN, negative_tests={}, now=0, seed=1).risk([0])["mean"].item()
+        assert at_entry == pytest.approx(rows["mean"]["present_at_entry"], abs=0.005)
+    assert "present_at_entry" not in set(fit.assuming(present_at_entry=0).summary().term)

@@ -6,18 +6,18 @@ import numpy as np
 import pandas as pd
 import pytest
 from conftest import psa_rows, quick_fit
+from icjm_utils.paper.explorer import Explorer
 from markdown_it import MarkdownIt
 from models import MODELS, awkward_cohort
 
 import icjm_utils as icjm
 from icjm_utils.files import atomic
-from icjm_utils.paper.claims import published_estimates
 from icjm_utils.paper import claims
+from icjm_utils.paper.claims import published_estimates
 from icjm_utils.paper.contrasts import CONTRASTS
-from icjm_utils.paper.explorer import Explorer
 from icjm_utils.plot.style import origin_of
 from icjm_utils.report.display import plain, table_html
-from icjm_utils.report.rerun import DIAGNOSTICS, within_monte_carlo_error
+from scripts.report.rerun import DIAGNOSTICS, within_monte_carlo_error
 
 HOSTILE = ["=1+1", "<b>", "$x_", "$x_$", "*a* [b](c) \\(d\\)", "_a_ b__c `d` <http://e> &amp;"]
 

@@ -4,13 +4,14 @@ import warnings
 import numpy as np
 import pytest
 from conftest import MAN, psa_rows
-from hypothesis import given, settings
+from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 from scipy.integrate import quad
 
 import icjm_utils as icjm
 from icjm_utils.model.parameters import fine_grid
 from icjm_utils.schedule.risk_at_visits import RiskAtVisits
+from icjm_utils.schedule.safeguards import Safeguards
 from icjm_utils.schedule.search import (
     THRESHOLDS,
     Rule,
@@ -48,7 +49,7 @@ def test_expectations_match_their_definitions():
 def test_a_missed_event_carries_over_to_the_next_biopsy():
     """With 10% a year and half missed, the risks at the visits are 10%, 16% and 20% if each has a biopsy."""
     at_visits = curve_at_visits(lambda t: 0.1 * t, [1, 2, 3, 4], sensitivity=0.5)
-    assert threshold_schedules(at_visits, np.array([0.099, 0.21]), 0)[0].tolist() == [
+    assert threshold_schedules(at_visits, np.array([0.099, 0.21]), Safeguards())[0].tolist() == [
         [1, 1, 1, 1, 1],
         [1, 0, 0, 1, 1],
     ]
@@ -70,12 +71,13 @@ def test_allowing_for_leaving_equals_brute_force(sensitivity, price, rate):
         return total
 
     best = min(cost([1, *inner, 1]) for inner in itertools.product([0, 1], repeat=6))
-    assert cost(cheapest_schedules(at_visits, price, 0, staying)[0]) == pytest.approx(best)
+    assert cost(cheapest_schedules(at_visits, price, Safeguards(), staying)[0]) == pytest.approx(best)
 
 
 def test_risk_restarts_at_each_planned_biopsy():
-    at_visits = curve_at_visits(lambda t: 1 - np.exp(-0.1 * t), VISITS[1:])  # 0.139 after 1.5 years, 0.181 after 2
-    schedule = threshold_schedules(at_visits, np.array([0.15]), 0)[0, 0]
+    """The risk is 0.139 after 1.5 years, and 0.181 after 2."""
+    at_visits = curve_at_visits(lambda t: 1 - np.exp(-0.1 * t), VISITS[1:])
+    schedule = threshold_schedules(at_visits, np.array([0.15]), Safeguards())[0, 0]
     assert VISITS[schedule].tolist() == [0, 2, 4, 6, 8, 10]
 
 
@@ -93,23 +95,45 @@ def small_problems(draw):
         visits,
         sensitivity,
     )
-    gap = min(draw(st.sampled_from([0, 0.5, 1, 2])), visits[-1])
+    guards = Safeguards(
+        min_gap=draw(st.sampled_from([0, 0, 0.5, 1, 2])),
+        max_gap=draw(st.sampled_from([np.inf, np.inf, 2, 2.5, 4])),
+        required=tuple(sorted(draw(st.sets(st.sampled_from(visits.tolist()), max_size=2)))),
+    )
+
+    def keeps_to_them(times):
+        gaps = np.diff(times)
+        return (
+            gaps.min() >= guards.min_gap and gaps.max() <= guards.max_gap and {*guards.required} <= {*times}
+        )
+
     subsets = np.array([[True, *inner, True] for inner in itertools.product([False, True], repeat=count - 1)])
-    return at_visits, gap, np.array([row for row in subsets if np.diff(at_visits.times[0, row]).min() >= gap])
+    subsets = np.array([row for row in subsets if keeps_to_them(at_visits.times[0, row])])
+    assert guards.can_be_met(at_visits.times) == bool(len(subsets))
+    assume(len(subsets))
+    return at_visits, guards, subsets
+
+
+@settings(max_examples=100)
+@given(small_problems())
+def test_the_threshold_rule_keeps_to_the_safeguards(problem):
+    at_visits, guards, subsets = problem
+    found = threshold_schedules(at_visits, THRESHOLDS, guards)[0]
+    assert set(map(tuple, found)) <= set(map(tuple, subsets))
 
 
 @settings(max_examples=200)
 @given(small_problems(), st.sampled_from([0.1, 0.5, 1.5, np.inf]), st.sampled_from([0.25, 1, 9]))
 def test_exact_search_equals_brute_force(problem, limit, weight):
-    at_visits, gap, subsets = problem
+    at_visits, guards, subsets = problem
     (biopsies,), (delay,) = at_visits.if_progressed(subsets[None])
-    (on_front,), (front_delay,) = at_visits.if_progressed(pareto_schedules(at_visits, gap)[None])
+    (on_front,), (front_delay,) = at_visits.if_progressed(pareto_schedules(at_visits, guards)[None])
     covered = (on_front <= biopsies[:, None] + 1e-9) & (front_delay <= delay[:, None] + 1e-9)
     beaten = (biopsies < on_front[:, None] - 1e-9) & (delay < front_delay[:, None] - 1e-9)
     assert covered.any(axis=1).all()
     assert not beaten.any()
 
-    chosen = Rule("exact", limit, gap, (1, weight)).choose(at_visits)
+    chosen = Rule("exact", limit, guards, (1, weight)).choose(at_visits)
     assert (subsets == chosen).all(axis=1).any()
     found_biopsies, found_delay = np.ravel(at_visits.if_progressed(chosen[None]))
     if (within := delay <= limit - 1e-9).any():
@@ -122,8 +146,8 @@ def test_exact_search_equals_brute_force(problem, limit, weight):
 @settings(max_examples=200)
 @given(small_problems(), st.floats(0, 30))
 def test_cheapest_schedule_equals_brute_force(problem, price):
-    at_visits, gap, subsets = problem
-    chosen = cheapest_schedules(at_visits, price, gap)
+    at_visits, guards, subsets = problem
+    chosen = cheapest_schedules(at_visits, price, guards)
     assert (subsets == chosen).all(axis=1).any()
     (biopsies,), (delay,) = at_visits.overall(np.vstack([chosen, subsets])[None])
     assert (biopsies + price * delay)[0] == pytest.approx((biopsies + price * delay)[1:].min())
@@ -157,6 +181,15 @@ def test_plans_are_sorted_spaced_and_end_at_the_horizon(visits, gap, limit, last
         assert exact.loss <= threshold.loss + 1e-9
 
 
+@pytest.mark.parametrize("options", [{}, {"method": "exact"}, {"method": "cost", "delay_price": 0.5}])
+def test_safeguards_drop_the_past_and_do_an_overdue_test_first(forecast, options):
+    """His last test was at year 1, and it is now year 2."""
+    plan = icjm.plan_schedule(forecast, VISITS, required=[0.7, 1, 6.5], max_gap=3, **options)
+    assert 6.5 in plan.times
+    assert np.diff([1, *plan.times]).max() <= 3
+    assert icjm.plan_schedule(forecast, VISITS, max_gap=0.5, **options).times.tolist() == VISITS[4:].tolist()
+
+
 def test_unreachable_limit_gives_least_delay_and_says_so(forecast):
     with pytest.warns(icjm.DataWarning, match="No candidate schedule meets"):
         plan = icjm.plan_schedule(forecast, VISITS, max_delay=0.01)
@@ -186,6 +219,11 @@ def test_given_threshold_and_weights(forecast):
         ({"delay_price": 3}, "delay_price"),
         ({"method": "exact", "threshold": 0.1}, "threshold"),
         ({"min_gap": 20}, "min_gap"),
+        ({"min_gap": 2, "max_gap": 1}, r"min_gap \(2\) is over max_gap \(1\)"),
+        ({"required": [2.7]}, "required has year 2.7, which is no visit: the nearest is 2.5"),
+        ({"required": [3, 3.5], "min_gap": 1}, r"min_gap \(1\) conflicts with required \(3, 3.5\)"),
+        ({"max_gap": 0.25}, "shorter than the 0.5 years between two of the visits"),
+        ({"kind": "targeted"}, "kind"),
         ({"max_delay": -1}, "max_delay"),
         ({"weights": 1}, "weights"),
         ({"method": "exact", "visits": np.linspace(2, 10, 100)}, "limit of 60"),

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
-from conftest import SEED
+from conftest import SEED, notebook_names
 from scipy.integrate import simpson
 
 import icjm_utils as icjm
@@ -18,7 +18,7 @@ from icjm_utils.model.families import untransform
 from icjm_utils.model.parameters import CumulativeHazard
 from icjm_utils.model.published import published_parameters
 from icjm_utils.model.simulate import draw_patients
-from icjm_utils.paper import claims, modes, shortcuts, summary
+from icjm_utils.paper import claims, shortcuts, summary
 from icjm_utils.paper.fitting import study_fit
 from icjm_utils.paper.policies import truth_of
 from icjm_utils.paper.protocol import CLINIC, CLINIC_VISITS, draw_test_patients, schedule_outcomes
@@ -182,11 +182,11 @@ def test_expected_shares_are_those_of_two_independent_simulators():
     assert claims.expected_shares().expected[0] == pytest.approx(27.94, abs=0.08)
 
 
-def test_long_chains_are_of_the_shortcuts_own_cohort(monkeypatch):
+def test_long_chains_tell_rough_draws_from_smooth_ones(monkeypatch):
     monkeypatch.setattr(shortcuts, "ROUGH_BELOW", 8)  # so that short chains have both kinds of draw
-    first = shortcuts.shortcuts(3, "icjm1", SEED, tiny=True)["fits"][2]
-    again = modes.long_chains(3, first["method"], "icjm1", SEED, tiny=True)
-    np.testing.assert_array_equal(again["event_times"], first["event_times"])
+    found = shortcuts.long_chains(3, "midpoint, censored at exit", "icjm1", SEED, tiny=True)
+    assert 0 < found["rough_share"].mean() < 1
+    assert set(found["log_hazards"]) == {"rough", "smooth"}
 
 
 def test_a_fit_that_falls_short_is_kept_and_counted(monkeypatch, reference_cohort):
@@ -201,7 +201,7 @@ def test_a_fit_that_falls_short_is_kept_and_counted(monkeypatch, reference_cohor
             }
         )
     assert [each["diagnostics"]["converged"] for each in found] == [True, False]
-    assert summary.convergence_table(found)[["fits", "still_short"]].to_numpy().tolist() == [[2, 1]]
+    assert summary.convergence_table({"all": found})[["fits", "still_short"]].to_numpy().tolist() == [[2, 1]]
 
 
 def test_a_users_protocol_is_scored_and_personalising_beats_it():
@@ -236,7 +236,9 @@ def test_percent_saved_is_a_mean_of_ratios():
         outcomes["personalised"] = {"biopsies": personalised, "delay": [1, 4]}
         return {"replicate": replicate, "settings": {"scheme": "paper"}, "schedules": outcomes}
 
-    table = summary.study_summary([result(0, [2, 2, 1]), result(1, [1, 2, 1])])
+    table = notebook_names("06_simulation", "summary")["study_summary"](
+        [result(0, [2, 2, 1]), result(1, [1, 2, 1])]
+    )
     assert list(table) == ["scheme", "group", "schedule", "measure", "estimate", "mcse", "replicates"]
     rows = table.set_index(["group", "schedule", "measure"]).sort_index()[["estimate", "mcse"]]
     assert rows.loc["progressed", "pass", "percent_saved"].tolist() == [50, 12.5]  # 37.5 and 62.5

@@ -27,7 +27,7 @@ from icjm_utils.prediction import marginal
 from icjm_utils.prediction.curves import predict_window
 from icjm_utils.prediction.effects import Points
 from icjm_utils.validation.accuracy import Scorer
-from icjm_utils.validation.outcomes import Weights, detection_weights, model_weights, true_weights
+from icjm_utils.validation.outcomes import Censored, Weights, model_weights, true_weights
 from icjm_utils.validation.predictive import Fitted, check_events
 
 PUBLISHED = icjm.published("icjm1")
@@ -49,7 +49,9 @@ def test_known_outcomes_give_the_textbook_measures():
     assert found["brier"] == pytest.approx(np.mean((case - risk) ** 2))
     assert found["log_score"] == pytest.approx(-np.log(np.where(case, risk, 1 - risk)).mean())
     assert found["observed_expected"] == pytest.approx(case.sum() / risk.sum())
-    np.testing.assert_allclose(*Scorer(risk).calibration(Weights(np.ones(200), risk)))
+    assert found["scaled_brier"] == pytest.approx(1 - found["brier"] / case.var())
+    exact = Scorer(risk).sums(Weights(np.ones(200), risk))
+    np.testing.assert_allclose(exact["predicted"], exact["observed"])
 
 
 def test_weighted_auc_equals_the_sum_over_all_pairs():
@@ -80,18 +82,20 @@ def test_weights_under_constant_hazards_have_closed_forms():
     }
     events = Events(*np.array(list(cases), dtype=float).T)
     histories = draw_patients(flat, len(cases), rng := np.random.default_rng(SEED)).histories.select(until=2)
-    [found] = model_weights(flat, histories, events, [(2, 5)], Points.draw(flat, 64, rng))
+    found = model_weights(flat, histories, events, [(2, 5)], Points.draw(flat, 64, rng))[0].weights()
     np.testing.assert_allclose(np.c_[found.at_risk, found.case], list(cases.values()), atol=1e-4)
 
 
-@pytest.mark.parametrize("model", ["icjm1", "mcicjm60"])
-def test_weights_estimate_the_true_indicators(model):
-    truth = draws_of(icjm.published(model))
+@pytest.mark.parametrize(
+    "tests", [{"sensitivity": 1}, {"sensitivity": {"a": 0.5, "b": 0.9}, "present_at_entry": 0.15}]
+)
+def test_weights_estimate_the_true_indicators(tests):
+    truth = draws_of(PUBLISHED.assuming(**tests))
     men = draw_patients(truth, 6000, rng := np.random.default_rng(SEED))
     histories, events = arrays_of(truth.design, records_of(observe(men, "clinic")))
     who = np.flatnonzero(events.exit_time > 3)
     histories, events = histories.select(who), events.select(who)
-    found = model_weights(truth, histories, events, [(3, 6)], Points.draw(truth, 128, rng))[0].mean()
+    found = model_weights(truth, histories, events, [(3, 6)], Points.draw(truth, 128, rng))[0].weights()
     true = true_weights(men.primary_time[who], men.competing_time[who], 3, 6)
     for errors in (found.at_risk - true.at_risk, found.case - true.case):
         for group in (*(events.status == status for status in range(3)), histories.covariates[:, 0] > -2):
@@ -99,7 +103,7 @@ def test_weights_estimate_the_true_indicators(model):
 
 
 def test_censoring_weights_by_hand():
-    found = detection_weights(Events(np.zeros(4), np.array([1.0, 2, 3, 9]), np.array([1, 0, 2, 0])), 5)
+    found = Censored(Events(np.zeros(4), np.array([1.0, 2, 3, 9]), np.array([1, 0, 2, 0])), 5).weights()
     np.testing.assert_allclose([found.at_risk, found.case], [[1, 0, 1.5, 1.5], [1, 0, 0, 0]])
 
 

@@ -67,8 +67,8 @@ def compiled(function: Callable[..., Any]) -> Any:
 
 def inlined(function: Callable[..., Any]) -> Any:
     """For a function that only compiled code calls."""
-    compiler = numba.njit(forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)
-    return _cached(compiler(function), function)
+    options: dict[str, Any] = {"forceinline": True, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    return _cached(numba.njit(**options, **_OPTIONS)(function), function)
 
 
 def callback(signature: Any, function: Callable[..., Any]) -> Any:

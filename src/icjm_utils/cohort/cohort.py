@@ -130,7 +130,7 @@ class Cohort:
 
     @property
     def tests(self) -> pd.DataFrame | None:
-        """`patient_id`, `time`, `result` and any `kind` of each test up to the first positive one, or None."""
+        """`patient_id`, `time`, `result` and any `kind` of the tests up to the first positive, or None."""
         if (tests := self._records.tests) is None:
             return None
         result = np.where(tests.positive, "positive", "negative").astype(object)

@@ -11,10 +11,6 @@ def median_iqr(values: pd.Series) -> str:
     return f"{median:.3g} ({low:.3g} to {high:.3g})"
 
 
-def mean_sd(values: pd.Series) -> str:
-    return f"{values.mean():.2f} ({values.std():.2f})"
-
-
 def _described(name: str, values: pd.Series) -> dict[str, str]:
     """Labels and numbers with two values are counted."""
     if values.dtype != object and values.nunique() > 2:

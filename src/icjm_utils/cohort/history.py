@@ -43,13 +43,14 @@ def _require_one_patient(visits: Table, markers: list[str], settings: Settings) 
         for name in [name for name in visits.columns if name not in ("time", *markers)]:
             if _separates_patients(name, cells.words(visits, name), time):
                 raise InputError(
-                    f"measurements holds several patients, by its column {quoted(visits.places.headers[name])}. "
-                    "Give one patient's rows. If they are one patient's, drop that column."
+                    "measurements holds several patients, by its column "
+                    f"{quoted(visits.places.headers[name])}. Give one patient's rows. If they are one "
+                    "patient's, drop that column."
                 )
         if (most := time.value_counts().max()) > MOST_REPLICATES:
             raise InputError(
-                f"measurements has {most} values of {quoted(marker)} at one time, so it seems to hold several "
-                "patients. Give one patient's rows, with the mean of any replicates."
+                f"measurements has {most} values of {quoted(marker)} at one time, so it seems to hold "
+                "several patients. Give one patient's rows, with the mean of any replicates."
             )
 
 

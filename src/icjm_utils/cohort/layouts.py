@@ -71,7 +71,7 @@ def split_visits(visits: Table, settings: Settings, problems: Problems) -> dict[
         problems.raise_any()
     patient = pd.factorize(visits.places.ids)[0]
     own = [*_OF_THE_PATIENT, settings.entry]
-    could_vary = np.sum(np.bincount(patient) > 1)
+    could_vary = int(np.sum(np.bincount(patient) > 1))
     few_patients = min(could_vary // 5, max(2, could_vary // 50))
     result = [name for name in _OF_THE_TEST if name in visits.columns][:1]
     if "last_negative" in visits.columns or settings.exact_events:

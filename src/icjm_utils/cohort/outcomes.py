@@ -32,7 +32,7 @@ class Tests(NamedTuple):
         return Tests(*columns, self.places.take(index))
 
     def distinct(self, precision: float = SAME_TIME) -> "Tests":
-        """Sorted by patient and time, with one test of a kind at a time: the positive one, if there is one."""
+        """Sorted by patient and time, with one test of a kind at a time: the positive one, if any."""
         kind = pd.factorize(self.kind, sort=True)[0]
         order = np.lexsort([self.time, kind, self.owner])
         is_new = np.diff(self.time[order], prepend=-np.inf) > precision
@@ -108,10 +108,10 @@ def _read_tests(patients: Table, table: Table, clock: Clock) -> Tests:
         kind[:] = [key(word or "") for word in cells.words(table, "kind")]
     known = (owner >= 0) & ~np.isnan(time) & ~np.isnan(positive)
     tests = Tests(owner, time, positive == 1, kind, table.places).take(known).distinct(clock.precision)
-    if repeats := known.sum() - len(tests.owner):
+    if repeats := int(known.sum()) - len(tests.owner):
         problems.notes.append(
-            f"In {table.places.source}, merged {counted(repeats, 'row')} that repeat another test of the same "
-            "patient and time. A test counts once, and is positive if any of its rows is."
+            f"In {table.places.source}, merged {counted(repeats, 'row')} with another test of the "
+            "same patient and time. A test counts once, and is positive if any of its rows is."
         )
     return tests
 
@@ -120,14 +120,14 @@ def _note_tests_left_out(tests: Tests, detection: np.ndarray, problems: Problems
     source, found_at = tests.places.source, detection[tests.owner]
     if reversed_for := len(set(tests.owner[~tests.positive & (tests.time > found_at)])):
         problems.notes.append(
-            f"In {source}, a negative test follows a positive one for {counted(reversed_for, 'patient')}. The "
-            "model has no false positives and no recovery, so each is a case from the first positive test. If "
-            "that is wrong, correct the result, or require a confirmed one."
+            f"In {source}, a negative test follows a positive one for {counted(reversed_for, 'patient')}. "
+            "The model has no false positives and no recovery, so each is a case from the first positive "
+            "test. If that is wrong, correct the result, or require a confirmed one."
         )
     if ids := sorted(set(tests.places.ids[tests.positive & np.isinf(found_at) & (tests.time >= 0)])):
         problems.note(
-            f"In {source}, a positive test after exit_time is left out for {counted(len(ids), 'patient')}, who "
-            "therefore do not count as cases. If they are cases, move exit_time to that test.",
+            f"In {source}, a positive test after exit_time is left out for {counted(len(ids), 'patient')}, "
+            "who therefore do not count as cases. If they are cases, move exit_time to that test.",
             f"The ids are {', '.join(map(quoted, ids[:50]))}{', ...' if len(ids) > 50 else ''}.",
         )
 
@@ -172,10 +172,8 @@ def read_outcomes(patients: Table, tests: Table | None, clock: Clock) -> Outcome
     outcomes = Outcomes(last_negative, exit_time, status)
     if clock.settings.exact_events:
         patients.require(problems, "exit_time", "status")
-        fault, differs = (
-            "{} is not exit_time, though `exact_events` is set",
-            abs(last_negative - exit_time) > 0,
-        )
+        fault = "{} is not exit_time, though `exact_events` is set"
+        differs = abs(last_negative - exit_time) > 0
         patients.report(problems, differs, "last_negative", fault, "Delete the column or the setting.")
         if tests is not None:
             problems.add(tests.places.source, "exact events need no tests", "Remove them, or `exact_events`.")

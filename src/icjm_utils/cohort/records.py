@@ -90,8 +90,8 @@ def _data_warnings(records: Records) -> Iterator[str]:
     rows = pd.DataFrame(records.measurements.values | {"patient_id": records.owner})
     if (repeats := rows.duplicated().sum()) > len(rows) / 5:
         yield (
-            f"{repeats:,} of the {len(rows):,} rows of measurements repeat another row exactly, and each counts "
-            "as a new measurement. If a join or a copy made them, drop the duplicates."
+            f"{repeats:,} of the {len(rows):,} rows of measurements repeat another row exactly, and each "
+            "counts as a new measurement. If a join or a copy made them, drop the duplicates."
         )
     firsts = time[np.unique(records.owner, return_index=True)[1]]
     if len(firsts) and (earliest := np.quantile(firsts, 0.05)) > np.median(outcomes["exit_time"]) / 4:
@@ -173,8 +173,11 @@ def check_records(
     order = order[((owner >= 0) & ~early & ~late & ~np.isnan(time))[order]]
     visits = Columns({"patient_id": ids, "time": time} | markers, measurements.places).take(order)
 
-    counts = [(early.sum(), "measurement", "before entry"), (late.sum(), "measurement", f"after {end}")]
-    counts.append((outcomes.tests_left_out, "test", "outside follow-up"))
+    counts = [
+        (int(early.sum()), "measurement", "before entry"),
+        (int(late.sum()), "measurement", f"after {end}"),
+        (outcomes.tests_left_out, "test", "outside follow-up"),
+    ]
     parts = [f"{counted(count, noun)} {when}" for count, noun, when in counts if count]
     total = sum(count for count, _, _ in counts)
     if parts:

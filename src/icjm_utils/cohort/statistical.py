@@ -42,8 +42,8 @@ _DATES = {
     r"%-?t[cC].*": 1000 * DAY,
     r"%-?t?d.*": 1,
     r"(DATETIME|DATEAMPM|MDYAMPM|DT[A-Z]+|NLDATM[A-Z]*|(E|B|IS)8601D[TNZX]|EURDFDT)[\d.]*": DAY,
-    r"(DATE|DDMMYY|MMDDYY|YYMM|MMYY|YYMON|YYQ|MONYY|MONNAME|WORDDAT|WEEKDA|JULIAN|NLDATE|EURDF)[A-Z]*[\d.]*": 1,
-    r"((E|B|IS)8601DA|YEAR|QTR|MONTH|DAY|DOWNAME)[\d.]*": 1,
+    r"(DATE|DDMMYY|MMDDYY|YYMM|MMYY|YYMON|YYQ|MONYY|WORDDAT|WEEKDA|JULIAN|NLDATE|EURDF)[A-Z]*[\d.]*": 1,
+    r"((E|B|IS)8601DA|YEAR|QTR|MONTH|MONNAME|DAY|DOWNAME)[\d.]*": 1,
 }
 _SECONDS = r"(TIME|TIMEAMPM|TOD|HHMM|MMSS|HOUR|(E|B|IS)8601TM)[\d.]*"
 _PERIODS = r"%-?t[wmqhb].*"
@@ -129,7 +129,7 @@ class _EveryClass(defaultdict[str, Any]):
 def _from_r(path: Path, encoding: str | None, notes: list[str]) -> Any:
     import rdata
 
-    every_class = _EveryClass(lambda: partial(_r_object, notes=notes))
+    every_class: Any = _EveryClass(lambda: partial(_r_object, notes=notes))
     with ignoring_library("rdata"):
         return rdata.read_rds(path, constructor_dict=every_class, default_encoding=encoding)
 
@@ -146,7 +146,7 @@ def _by_format(values: pd.Series, form: str, labels: Mapping[Any, str] | None) -
 def _from_stata_or_sas(path: Path, encoding: str | None) -> dict[str, _Typed]:
     import pyreadstat
 
-    readers = {
+    readers: dict[str, Any] = {
         ".dta": pyreadstat.read_dta,
         ".xpt": pyreadstat.read_xport,
         ".sas7bdat": pyreadstat.read_sas7bdat,

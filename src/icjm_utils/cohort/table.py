@@ -114,8 +114,9 @@ class Table:
                 column, ignored = with_labels(column, labels[header], is_code)
                 if ignored:
                     problems.notes.append(
-                        f"In {source}, only some values of {quoted(header)} have labels ({quoted(ignored)}), so "
-                        "it is read as numbers. If those are codes, make them missing or label every value."
+                        f"In {source}, only some values of {quoted(header)} have labels ({quoted(ignored)}), "
+                        "so it is read as numbers. If those are codes, make them missing or label every "
+                        "value."
                     )
             if has_levels(column):
                 categories.add(name)

@@ -21,7 +21,8 @@ def _little_data(problem: Problem, worst: str) -> str:
     values = np.median(sum(data.present.sum(axis=1) for data in problem.histories.markers))
     return (
         f"The {len(problem.histories):,} patients have a median of {values:g} marker values each, for "
-        f"{counted(design.n_effects, 'random effect')}. Lower a marker's `df` or `degree`, or set `random: false`."
+        f"{counted(design.n_effects, 'random effect')}. Lower a marker's `df` or `degree`, or set `random: "
+        "false`."
     )
 
 

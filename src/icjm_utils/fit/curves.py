@@ -33,15 +33,8 @@ def marker_band(design: Design, number: int, coefficients: np.ndarray, times: np
 def _typical(fit: Fit, covariates: Mapping[str, Any]) -> tuple[np.ndarray, np.ndarray]:
     parameters = draws_of(fit)
     design, problems = parameters.design, Problems()
-    records = read_history(
-        None,
-        covariates,
-        0,
-        0,
-        [key(entry.column) for entry in design.spec.covariates],
-        design.levels,
-        problems,
-    )
+    used = [key(entry.column) for entry in design.spec.covariates]
+    records = read_history(None, covariates, 0, 0, used, design.levels, problems)
     check_values(design.spec, records, problems, design)
     problems.raise_any()
     fixed, hazard = design.covariate_matrices(records.patients.values, 1)

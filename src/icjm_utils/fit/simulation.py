@@ -82,7 +82,7 @@ class SimulatedPatients:
         return observe(self._drawn, scheme, name=f"{scheme} scheme")
 
     def true_risk(self, times: ArrayLike) -> np.ndarray:
-        """Each patient's chance of the primary event, from his true effects, with the competing one set aside.
+        """Each patient's chance of the primary event from his true effects, the competing one set aside.
 
         Parameters
         ----------

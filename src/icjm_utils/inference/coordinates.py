@@ -4,14 +4,23 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+import pytensor
 import pytensor.tensor as pt
 from pymc.logprob.transforms import Transform
 from pytensor.tensor import TensorVariable as Tensor
 
-from icjm_utils.inference.algebra import affine, data
-from icjm_utils.inference.kernel.layout import pack_patients
 from icjm_utils.inference.problem import PENALTY_VALUES, PENALTY_VECTORS, Problem
-from icjm_utils.inference.whitening import Whiten
+
+
+def data(array: np.ndarray) -> Tensor:
+    """An array that the compiled model reads from memory. A constant would be compiled into the code."""
+    array = np.array(array, order="C")
+    return pytensor.shared(array, shape=array.shape)
+
+
+def times(rows: Any, matrix: Any) -> Tensor:
+    """`rows @ matrix` as a sum, which compiles several times faster than a call to BLAS."""
+    return pt.sum(rows[..., None] * matrix, axis=-2)
 
 
 class Rescaled(Transform):
@@ -28,13 +37,11 @@ class Rescaled(Transform):
         return np.exp(self.centre) if self.log else self.centre
 
     def _linear(self, x: Tensor) -> Tensor:
-        x = pt.specify_shape(x, self.centre.shape)
-        return affine(lambda x: self.centre + (x.ravel() @ self.factor).reshape(x.shape), x)
+        return self.centre + times(x.ravel(), self.factor).reshape(self.centre.shape)
 
     def forward(self, value: Tensor, *_: Any) -> Tensor:
-        value, inverse = pt.specify_shape(value, self.centre.shape), np.linalg.inv(self.factor)
-        linear = pt.log(value) if self.log else value
-        return affine(lambda x: ((x - self.centre).ravel() @ inverse).reshape(x.shape), linear)
+        shift = (pt.log(value) if self.log else value) - self.centre
+        return times(shift.ravel(), np.linalg.inv(self.factor)).reshape(self.centre.shape)
 
     def backward(self, value: Tensor, *_: Any) -> Tensor:
         return pt.exp(self._linear(value)) if self.log else self._linear(value)
@@ -65,15 +72,22 @@ def patient_coefficients(
         return mean + pm.Normal("z", dims=dims, initval=start) @ root.T @ embed
 
     # Whitened: z_i is close to standard normal in the posterior, whatever the population parameters are.
-    patients, place = pack_patients(problem, slice(None)), design.sigma_of_coefficient[design.random]
-    trust = affine(lambda precision: np.append(precision * problem.rough.sigma[0] ** 2, 1)[place], precision)
+    # A patient's markers say about c'b - c'Ac/2 of his coefficients c, each in step with its precision.
+    random, local = design.random, problem.approximation
+    a, b = data(local.precision[:, 0, random]), data(local.shift[:, 0, random])
+    trust = pt.concatenate([precision * problem.rough.sigma[0] ** 2, [1]])[
+        design.sigma_of_coefficient[random]
+    ]
+    factor = pt.linalg.cholesky(w + trust[:, None] * a[..., random])
+    score = trust * (b - pt.sum(a * mean[:, None], axis=2))
     z = pm.Flat("z", dims=dims, shape=(len(mode), design.n_effects))
-    inputs = *map(data, patients), w, trust, mean, z, np.zeros((0, 0)), pt.constant(1.0, dtype="float64")
-    coefficients, total = Whiten().make_node(*inputs).outputs[:2]
-    rows = patients.shift.size // design.n_effects  # those that fill up the last block cancel here
-    constant = len(mode) * design.n_effects * np.log(2 * np.pi) / 2
-    pm.Potential("effects_prior", total - rows * log_diagonal.sum() - constant)
-    return coefficients
+    centre = pt.linalg.solve_triangular(factor, score, lower=True, b_ndim=1)
+    effects = pt.linalg.solve_triangular(factor.mT, centre + z, lower=False, b_ndim=1)
+    log_prior = -pt.sum(times(effects, w) * effects) / 2
+    log_prior -= len(mode) * pt.sum(log_diagonal + np.log(2 * np.pi) / 2)
+    log_jacobian = -pt.log(pt.diagonal(factor, axis1=1, axis2=2)).sum()
+    pm.Potential("effects_prior", log_prior + log_jacobian)
+    return mean + times(effects, embed)
 
 
 def baseline_coefficients(problem: Problem, smoothing: Tensor, log_ratio: Tensor) -> tuple[Tensor, Tensor]:
@@ -85,9 +99,7 @@ def baseline_coefficients(problem: Problem, smoothing: Tensor, log_ratio: Tensor
         "baseline_raw", dims=("cause", "spline"), shape=(problem.design.n_causes, len(PENALTY_VALUES))
     )
     information, typical = problem.baseline_information[:, None], problem.hazard_terms.mean(axis=0)
-    precision = affine(lambda smoothing: smoothing[:, None] * PENALTY_VALUES + information, smoothing)
-    level = affine(
-        lambda ratio: np.outer(problem.log_rates - ratio @ typical, np.ones(len(PENALTY_VALUES))), log_ratio
-    )
-    shape = affine(lambda along: along @ PENALTY_VECTORS.T, raw / pt.sqrt(precision))
-    return shape + level, -pt.log(precision).sum() / 2
+    precision = smoothing[:, None] * PENALTY_VALUES + information
+    level = problem.log_rates - pt.sum(log_ratio * typical, axis=1)
+    shape = times(raw / pt.sqrt(precision), PENALTY_VECTORS.T)
+    return shape + level[:, None], -pt.log(precision).sum() / 2

@@ -10,9 +10,14 @@ from pymc.distributions.shape_utils import change_dist_size
 from pytensor.tensor import TensorVariable as Tensor
 
 from icjm_utils.errors import InputError, one_of, quoted
-from icjm_utils.inference.algebra import affine, data, precision_of
-from icjm_utils.inference.coordinates import Rescaled, baseline_coefficients, patient_coefficients
-from icjm_utils.inference.graph_kernel import KernelDensity, KernelModel
+from icjm_utils.inference.coordinates import (
+    Rescaled,
+    baseline_coefficients,
+    data,
+    patient_coefficients,
+    times,
+)
+from icjm_utils.inference.graph_kernel import KernelDensity, KernelModel, KernelValues
 from icjm_utils.inference.posterior import DIMENSIONS, coordinates, names_of
 from icjm_utils.inference.problem import (
     COEFFICIENT_SD,
@@ -73,19 +78,20 @@ class _Priors:
         )
         return self._added[name]
 
-    def kernel_density(self, model: pm.Model, problem: Problem) -> Tensor:
+    def use_kernel(self, model: KernelModel, problem: Problem) -> None:
         """The kernel has the usual priors. For one that the user gave, the usual one is taken out again."""
         parts, correction = [], pt.zeros(())
-        for name in (
+        chances = problem.design.spec.chances
+        names = (
             "beta",
             "residual_precision",
             "root",
             "log_hazard_ratio",
-            *problem.design.spec.chances,
+            *chances,
             "smoothing",
             "baseline_raw",
-            "z",
-        ):
+        )
+        for name in (*names, "z"):
             variable = self._added.get(name, model.named_vars.get(name))
             if variable not in model.free_RVs:
                 continue
@@ -95,8 +101,11 @@ class _Priors:
                 coordinates = rescaled.forward(value)
                 correction += model.logp([variable])
                 correction -= pt.sum(pm.logp(usual, value) + rescaled.log_jac_det(coordinates))
-            parts.append(coordinates.ravel())
-        return KernelDensity(problem).make_node(pt.concatenate(parts)).outputs[0] + correction
+            parts.append(coordinates)
+        recorded = [model[name] for name in (*DIMENSIONS, "coefficients") if name in model.named_vars]
+        recorded = [variable for variable in recorded if variable.name not in self._given]
+        density = KernelDensity(problem).make_node(*parts).outputs[0] + correction
+        model.take_from_kernel(density, KernelValues(problem, recorded).make_node(*parts).outputs)
 
 
 def _sized(name: str, prior: Tensor, shape: tuple[int, ...]) -> Tensor:
@@ -123,7 +132,7 @@ def build_model(
         beta = prior("beta", f"{scaled}beta", DIMENSIONS["beta"])
         precision = prior("residual_precision", f"{scaled}residual_precision", DIMENSIONS["sigma"])
         root, log_diagonal, w = covariance_prior(design.n_effects, prior.rescaled["root"])
-        mean = affine(lambda beta: (problem.histories.fixed * beta) @ design.fixed_to_coefficient, beta)
+        mean = times(data(problem.histories.fixed) * beta, design.fixed_to_coefficient)
         coefficients = patient_coefficients(problem, mean, root, log_diagonal, w, precision, parameterisation)
         marker_likelihood(problem, coefficients, precision)
 
@@ -147,7 +156,7 @@ def build_model(
             dims=("patient", "coefficient"),
         )
     if parameterisation == "whitened" and not set(priors or ()) & set(design.spec.chances):
-        model.sum_terms_by(prior.kernel_density(model, problem))
+        prior.use_kernel(model, problem)
     return model
 
 
@@ -157,12 +166,13 @@ def covariance_prior(q: int, rescaled: Rescaled) -> tuple[Tensor, Tensor, Tensor
     Gives Omega's Cholesky factor, the logs of that factor's diagonal, and Omega's inverse.
     """
     entries = pm.Flat("root", shape=len(rescaled.centre), default_transform=rescaled, initval=rescaled.start)
-    log_diagonal, below = affine(lambda x: x[:q], entries), np.zeros((q, q), dtype=int)
+    log_diagonal, below = entries[:q], np.zeros((q, q), dtype=int)
     below[np.tril_indices(q, -1)] = np.arange(q, len(rescaled.centre))
-    root = affine(np.diag, pt.exp(log_diagonal)) + affine(lambda x: np.tril(x[below], -1), entries)
-    w = precision_of(root)
+    root = pt.exp(log_diagonal) * np.eye(q) + entries[below] * np.tri(q, k=-1)
+    inverse = pt.linalg.solve_triangular(root, pt.as_tensor(np.eye(q)), lower=True)
+    w = times(inverse.T, inverse)
     (shape, rate), df = WISHART_SCALE_PRIOR, q + 1
-    log_prior = -(df + q + 1) * log_diagonal - (df / 2 + shape) * pt.log(rate + 2 * affine(np.diag, w))
+    log_prior = -(df + q + 1) * log_diagonal - (df / 2 + shape) * pt.log(rate + 2 * pt.diagonal(w))
     log_jacobian = (q + 1 - np.arange(q)) * log_diagonal
     pm.Potential("covariance_prior", pt.sum(log_prior + log_jacobian))
     return root, log_diagonal, w
@@ -171,7 +181,7 @@ def covariance_prior(q: int, rescaled: Rescaled) -> tuple[Tensor, Tensor, Tensor
 def baseline_prior(problem: Problem, smoothing: Tensor, log_ratio: Tensor) -> Tensor:
     """Each cause's P-spline coefficients, whose second differences are penalised."""
     baseline, log_jacobian = baseline_coefficients(problem, smoothing, log_ratio)
-    roughness = pt.sum(affine(lambda rows: rows @ baseline_penalty(), baseline) * baseline, axis=1)
+    roughness = pt.sum(times(baseline, baseline_penalty()) * baseline, axis=1)
     log_prior = BASELINE_TERMS / 2 * pt.log(smoothing) - smoothing / 2 * roughness
     pm.Potential("baseline_prior", log_prior.sum() + log_jacobian)
     return baseline
@@ -187,10 +197,8 @@ def marker_likelihood(problem: Problem, coefficients: Tensor, precision: Tensor)
             pt.sum(data(each.basis[where]) * coefficients[:, block][data(np.nonzero(where)[0])], axis=1)
             for where in (seen, each.below)
         )
-        tau, observed = (
-            precision[design.with_sigma.index(marker.name)] if marker.has_sigma else 1,
-            each.value[seen],
-        )
+        tau = precision[design.with_sigma.index(marker.name)] if marker.has_sigma else 1
+        observed = each.value[seen]
         if marker.family == "binomial":
             pm.Binomial(name, n=each.trials[seen], logit_p=level, observed=observed)
         elif marker.family == "poisson":
@@ -213,17 +221,16 @@ def _log_hazard(
     Each column of the design is multiplied by a parameter and, for an association, by one of the patient's
     coefficients. One product for all rows compiles several times faster than one for each factor.
     """
-    design, times = problem.design, rows["times"]
-    associations = design.association_basis(times)
+    design, nodes = problem.design, rows["times"]
+    associations = design.association_basis(nodes)
     coefficient, term = np.nonzero(associations.any(axis=(0, 1)))
-    covariates = np.repeat(problem.histories.covariates[rows["patient"], None], times.shape[1], axis=1)
+    covariates = np.repeat(problem.histories.covariates[rows["patient"], None], nodes.shape[1], axis=1)
     columns = np.concatenate(
-        [design.baseline_basis(times), covariates, associations[..., coefficient, term]], axis=-1
+        [design.baseline_basis(nodes), covariates, associations[..., coefficient, term]], axis=-1
     )
     plain = BASELINE_TERMS + design.n_hazard_covariates
     ratio_places = np.r_[: design.n_hazard_covariates, design.n_hazard_covariates + term]
-    parameters = affine(lambda rows: np.pad(rows, ((0, 0), (0, len(ratio_places)))), baseline)
-    parameters += affine(lambda rows: np.pad(rows[:, ratio_places], ((0, 0), (BASELINE_TERMS, 0))), log_ratio)
+    parameters = pt.concatenate([baseline, log_ratio[:, ratio_places]], axis=1)
     places = rows["patient"][:, None] * design.n_coefficients + coefficient
     own = pt.concatenate([coefficients.ravel(), [1.0]])[
         data(np.pad(places, ((0, 0), (plain, 0)), constant_values=-1).ravel())

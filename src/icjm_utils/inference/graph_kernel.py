@@ -1,8 +1,8 @@
-"""The sum of a whitened PyMC model's own terms, taken from the kernel.
+"""The sum of a whitened PyMC model's own terms, and the values that it records, taken from the kernel.
 
-Compiling those terms and their gradient takes PyMC over a minute for each model. The kernel is compiled
-once, has the same coordinates, and is held equal to the terms by tests. Each term stays in the model, for
-whatever asks for it by name: a posterior predictive check, a log-likelihood, or a copy of the model.
+Compiling those takes PyMC over a minute for each model. The kernel is compiled once, has the same
+coordinates, and is held equal to the model by tests. Each term stays in the model, for whatever asks for it
+by name: a posterior predictive check, a log-likelihood, or a copy of the model.
 """
 
 from collections.abc import Sequence
@@ -10,15 +10,15 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-import numba
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pytensor.compile import Mode
 from pytensor.graph import Apply, Op
-from pytensor.link.numba.dispatch.basic import register_funcify_and_cache_key
+from pytensor.link.numba.dispatch.basic import generate_fallback_impl, register_funcify_and_cache_key
 from pytensor.tensor import TensorVariable as Tensor
 
+from icjm_utils.errors import ignoring_library
 from icjm_utils.inference.kernel.layout import patient_order
 from icjm_utils.inference.kernel.target import Target
 from icjm_utils.inference.problem import Problem
@@ -26,18 +26,19 @@ from icjm_utils.inference.problem import Problem
 QUICK_TO_COMPILE = Mode("py", "minimum_compile")  # for a graph that is evaluated only a few times
 
 
-class KernelDensity(Op):
-    """From the sampler's coordinates, flattened in the order of `Problem.coordinates` and then z."""
+class _KernelOp(Op):
+    """Its inputs are the sampler's coordinates, in the order of `Problem.coordinates` and then z."""
 
-    def __init__(self, problem: Problem) -> None:
-        self.problem = problem
+    def __init__(self, problem: Problem, recorded: Sequence[Tensor] = ()) -> None:
+        self.problem, self.types = problem, {variable.name: variable.type for variable in recorded}
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"problem": self.problem}  # a target holds addresses, which mean nothing in another process
+        """A target holds addresses, which mean nothing in another process."""
+        return {"problem": self.problem, "types": self.types}
 
     @cached_property
     def _target(self) -> tuple[Target, np.ndarray, np.ndarray]:
-        """With the place in PyMC's vector of each of the kernel's coordinates, and its scale."""
+        """With the place among the inputs of each of the kernel's coordinates, and its scale."""
         target, design = Target(self.problem), self.problem.design
         of_z = np.arange(target.n_population, target.size).reshape(-1, design.n_effects)
         places = np.r_[: target.n_population, of_z[patient_order(self.problem)].T.ravel()]
@@ -45,34 +46,49 @@ class KernelDensity(Op):
         target.variables(scale[: target.n_population])["log_smoothing"][:] = 1 / 2
         return target, places, scale
 
-    def evaluate(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        target, places, scale = self._target
-        value, slope = target(x[places] * scale)
-        gradient = np.empty(len(x))
-        gradient[places] = slope * scale
-        return np.asarray(value), gradient
+    def _point(self, inputs: Sequence[np.ndarray]) -> np.ndarray:
+        _, places, scale = self._target
+        return np.concatenate(inputs, axis=None)[places] * scale
 
-    def make_node(self, x: Any) -> Apply:
-        return Apply(self, [x], [pt.dscalar(), x.type()])
+
+class KernelDensity(_KernelOp):
+    """The log density but for a constant, and its gradient in each input."""
+
+    def make_node(self, *inputs: Any) -> Apply:
+        return Apply(self, inputs, [pt.dscalar(), *(each.type() for each in inputs)])
 
     def perform(self, node: Apply, inputs: Sequence[Any], output_storage: Any) -> None:
-        output_storage[0][0], output_storage[1][0] = self.evaluate(inputs[0])
+        target, places, scale = self._target
+        value, slope = target(self._point(inputs))
+        gradient, start = np.empty(len(slope)), 0
+        gradient[places] = slope * scale
+        output_storage[0][0] = np.asarray(value)
+        for each, output in zip(inputs, output_storage[1:], strict=True):
+            output[0] = gradient[start : start + each.size].reshape(each.shape)
+            start += each.size
 
     def pullback(self, inputs: Sequence[Any], outputs: Sequence[Any], cotangents: Sequence[Any]) -> list[Any]:
-        return [cotangents[0] * outputs[1]]
+        return [cotangents[0] * gradient for gradient in outputs[1:]]
 
 
-@register_funcify_and_cache_key(KernelDensity)
-def _in_numba(op: KernelDensity, *_: Any, **__: Any) -> tuple[Any, None]:
-    evaluate = op.evaluate
+class KernelValues(_KernelOp):
+    """The `recorded` variables, which are parameters or the patients' coefficients in the user's units."""
 
-    @numba.njit
-    def call(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        with numba.objmode(value=numba.types.Array(numba.float64, 0, "C"), gradient="float64[::1]"):
-            value, gradient = evaluate(x)
-        return value, gradient
+    def make_node(self, *inputs: Any) -> Apply:
+        return Apply(self, inputs, [own_type(name) for name, own_type in self.types.items()])
 
-    return call, None
+    def perform(self, node: Apply, inputs: Sequence[Any], output_storage: Any) -> None:
+        target, point, units = self._target[0], self._point(inputs), self.problem.units
+        values = units.restore(target.parameters(point[: target.n_population]))
+        values["coefficients"] = units.restore_coefficients(target.coefficients(point[None])[0])
+        for name, output in zip(self.types, output_storage, strict=True):
+            output[0] = np.ascontiguousarray(values[str(name)])
+
+
+@register_funcify_and_cache_key(_KernelOp)
+def _in_numba(op: _KernelOp, node: Apply, **_: Any) -> tuple[Any, None]:
+    with ignoring_library("pytensor"):  # which warns of each call back to Python
+        return generate_fallback_impl(op, node), None
 
 
 def terms_of(model: pm.Model) -> dict[str, Any]:
@@ -85,27 +101,36 @@ class _Shortcut:
     terms: dict[str, Any]
     transforms: dict[Any, Any]
     density: Tensor
+    values: dict[str, Tensor]
 
 
 class KernelModel(pm.Model):
-    """A PyMC model in which one expression can stand for the sum of the terms that it has so far."""
+    """A PyMC model in which the kernel can stand for the terms that it has so far, if they are unchanged."""
 
     shortcut: _Shortcut | None = None
 
-    def sum_terms_by(self, density: Tensor) -> None:
-        """`density` is in the value variables, and right but for a constant, which is found here."""
+    def take_from_kernel(self, density: Tensor, values: Sequence[Any]) -> None:
+        """Both are in the value variables. `density` is right but for a constant, which is found here."""
         gap = self.compile_fn(self.logp() - density, inputs=self.value_vars, mode=QUICK_TO_COMPILE)
         constant = gap({value.name: np.zeros(value.type.shape) for value in self.value_vars})
-        self.shortcut = _Shortcut(terms_of(self), dict(self.rvs_to_transforms), density + constant)
+        named = {str(value.name): value for value in values}
+        self.shortcut = _Shortcut(terms_of(self), dict(self.rvs_to_transforms), density + constant, named)
+
+    def _valid_shortcut(self) -> _Shortcut | None:
+        shortcut, terms = self.shortcut, terms_of(self)
+        if shortcut is None or any(terms.get(name) is not term for name, term in shortcut.terms.items()):
+            return None
+        same_coordinates = all(self.rvs_to_transforms[rv] is own for rv, own in shortcut.transforms.items())
+        return shortcut if same_coordinates else None
 
     def logp(self, vars: Any = None, jacobian: bool = True, sum: bool = True) -> Any:
-        shortcut, terms = self.shortcut, terms_of(self)
-        if (
-            shortcut is None
-            or not (vars is None and jacobian and sum)
-            or any(terms.get(name) is not term for name, term in shortcut.terms.items())
-            or any(self.rvs_to_transforms[rv] is not own for rv, own in shortcut.transforms.items())
-        ):
+        shortcut = self._valid_shortcut()
+        if shortcut is None or not (vars is None and jacobian and sum):
             return super().logp(vars, jacobian, sum)
-        added = [term for name, term in terms.items() if name not in shortcut.terms]
+        added = [term for name, term in terms_of(self).items() if name not in shortcut.terms]
         return shortcut.density + (super().logp(added) if added else 0)
+
+    @property
+    def unobserved_value_vars(self) -> list[Any]:
+        values = shortcut.values if (shortcut := self._valid_shortcut()) else {}
+        return [values.get(variable.name, variable) for variable in super().unobserved_value_vars]

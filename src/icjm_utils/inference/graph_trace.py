@@ -97,7 +97,7 @@ def _has_other_density(model: pm.Model, posterior: xr.Dataset, stats: xr.Dataset
 def _checked_groups(model: pm.Model, idata: Any) -> tuple[xr.Dataset, xr.Dataset]:
     if not isinstance(idata, xr.DataTree) or not {"posterior", "sample_stats"} <= set(idata.children):
         raise InputError("idata has no groups posterior and sample_stats. Give what pm.sample returned.")
-    groups = {name: group.to_dataset() for name, group in idata.children.items()}
+    groups: dict[str, Any] = {name: group.to_dataset() for name, group in idata.children.items()}
     posterior, stats = groups["posterior"], groups["sample_stats"]
     if "draw" not in posterior.dims:
         raise InputError(

@@ -99,6 +99,14 @@ def _check_covariate(
         patients.places.report(problems, pd.isna(values), name, values, "the covariate is missing", remedy)
 
 
+def marker_trials(marker: Marker, records: Records) -> np.ndarray:
+    """At each visit. In a cohort of one table, a column that never changes was taken for the patient's."""
+    name, patients = key(marker.trials), records.patients.values
+    if marker.trials and name in patients:
+        return records.measurements.values.get(name, patients[name][records.owner])
+    return records.measurements.values.get(name, np.ones(len(records.owner)))
+
+
 def _check_marker(marker: Marker, records: Records, problems: Problems) -> None:
     visits, name = records.measurements, key(marker.name)
     report, written = visits.places.report, visits.values.get(name)
@@ -112,6 +120,8 @@ def _check_marker(marker: Marker, records: Records, problems: Problems) -> None:
         report(problems, np.isinf(yes_or_no(written)), name, written, "{} is neither yes nor no", remedy)
         return
     values = _numbers(visits, name, marker.transform, problems)
+    if marker.trials and (column := key(marker.trials)) in records.patients.values.keys() - visits.values:
+        visits = Columns({column: marker_trials(marker, records)}, visits.places)
     trials = _numbers(visits, key(marker.trials), "none", problems) if marker.trials else None
     if values is None or marker.continuous:
         return

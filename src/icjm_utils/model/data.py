@@ -6,10 +6,10 @@ from typing import Any, Self
 
 import numpy as np
 
-from icjm_utils.cohort.records import OUTCOME_COLUMNS, Records, below_limit
+from icjm_utils.cohort.records import Records, below_limit
 from icjm_utils.cohort.settings import CENSORED, COMPETING, PRIMARY, key
 from icjm_utils.model.basis import BASELINE_TERMS, DEGREE, even_knots, quantile_knots
-from icjm_utils.model.checks import marker_numbers, number_columns
+from icjm_utils.model.checks import marker_numbers, marker_trials, number_columns
 from icjm_utils.model.design import Design
 from icjm_utils.model.families import MarkerData, transform
 from icjm_utils.model.results import Results
@@ -50,7 +50,8 @@ class Events:
     @classmethod
     def of(cls, records: Records, spec: Spec | None = None) -> Self:
         """With a `spec`, they include the tests, by its kinds."""
-        events = cls(*(records.patients.values[name] for name in OUTCOME_COLUMNS[1:]))
+        columns = records.patients.values
+        events = cls(columns["last_negative"], columns["exit_time"], columns["status"])
         if spec is None:
             return events
         if records.tests is None:
@@ -115,7 +116,7 @@ def cohort_digest(spec: Spec, records: Records) -> str:
     columns += [records.patients.values[key(covariate.column)] for covariate in spec.covariates]
     for marker in spec.markers:
         values = marker_numbers(marker, records)
-        trials = visits.get(key(marker.trials), values)
+        trials = marker_trials(marker, records)
         parts = records.owner, visits["time"], values, trials, below_limit(records, marker.name)
         columns += [part[~np.isnan(values)] for part in parts]
     digest = hashlib.sha256()
@@ -172,7 +173,7 @@ def histories_of(design: Design, records: Records) -> Histories:
         time, value, trials = np.zeros((3, *present.shape))
         time[present] = visits["time"][measured]
         value[present] = transform(marker.transform, values[measured])
-        trials[present] = visits[key(marker.trials)][measured] if marker.trials and measured.any() else 1
+        trials[present] = marker_trials(marker, records)[measured]
         below = np.zeros_like(present)
         below[present] = below_limit(records, marker.name)[measured]
         markers.append(

@@ -40,8 +40,8 @@ def _tied_values(data: MarkerData) -> Iterator[str]:
         tied = untransform(data.marker.transform, values[counts.argmax()])
         yield (
             f"{share:.0%} of the values of {data.marker.name} are tied at {tied:.6g}, which a continuous "
-            f"marker's errors cannot explain. If that is a detection limit, write those values as <{tied:.6g}. "
-            "Otherwise model the marker as yes/no or as a count."
+            "marker's errors cannot explain. If that is a detection limit, write those values as "
+            f"<{tied:.6g}. Otherwise model the marker as yes/no or as a count."
         )
 
 

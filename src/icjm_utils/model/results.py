@@ -17,7 +17,7 @@ TINY = np.finfo(float).tiny
 
 @dataclass(frozen=True)
 class Stretches:
-    """Each stretch's weight, as powers of the chances. Of the J + 2, the first is entry, the last "not yet"."""
+    """Each stretch's weight, as powers of the chances. Of J + 2, the first is entry and the last not yet."""
 
     hits: np.ndarray  # (V, n, J + 2): the power of each chance
     misses: np.ndarray  # (V, n, J + 2): the power of one minus each chance

@@ -134,6 +134,10 @@ class Spec:
         return {name: (low, high) for name, (low, high) in self.chances.items() if low < high}
 
     @property
+    def estimates_sensitivity(self) -> bool:
+        return any(name != "present_at_entry" for name in self.estimated_chances)
+
+    @property
     def tests_can_miss(self) -> bool:
         return any(low < 1 for low, _ in list(self.chances.values())[:-1])
 

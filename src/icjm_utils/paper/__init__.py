@@ -9,7 +9,7 @@ __getattr__ = lazily(
     __name__,
     {
         "centre": ["centre_measures", "centre_recalibrated", "riskier_centre"],
-        "claims": ["expected_shares", "paper_claims", "published_estimates"],
+        "claims": ["expected_shares", "paper_claims", "published_estimates", "study_truth"],
         "contrasts": ["CONTRASTS"],
         "figures": ["SCHEDULES", "draw_band", "draw_mean_error", "plot_biases"],
         "fitting": ["fit_from", "stream"],

@@ -20,10 +20,7 @@ from icjm_utils.validation.accuracy import THRESHOLDS, Scorer
 from icjm_utils.validation.outcomes import Censored, Weights, true_weights
 from icjm_utils.validation.validate import validate
 
-LANDMARKS, WINDOW = (
-    (1, 2.5),
-    3,
-)  # a window from one biopsy to another, and one with both ends between biopsies
+LANDMARKS, WINDOW = (1, 2.5), 3  # one window has its ends on biopsies, and the other between them
 THRESHOLD = 0.25  # of the net benefit
 
 
@@ -34,7 +31,7 @@ def riskier_centre(truth: str = "icjm1", factor: float = 2.0) -> Fit:
     return fit_of(riskier, f"Simulated data: a centre with {factor:g} times the published hazard")
 
 
-def _rows(risk: np.ndarray, weights: Weights, **about: Any) -> list[Result]:
+def _rows(risk: np.ndarray, weights: Weights, /, **about: Any) -> list[Result]:
     scorer = Scorer(risk)
     benefit = scorer.sums(weights)["net_benefit"][THRESHOLDS == THRESHOLD].item()
     values = scorer.accuracy(weights) | {"net_benefit": benefit}
@@ -46,27 +43,22 @@ def _true_outcomes(patients: Patients, start: float) -> Weights:
 
 
 def _local_men(replicate: int, truth: str, seed: int, tiny: bool) -> Patients:
-    return draw_patients(
-        draws_of(riskier_centre(truth)), 100 if tiny else 400, stream(seed, replicate, "external")
-    )
+    rng = stream(seed, replicate, "external")
+    return draw_patients(draws_of(riskier_centre(truth)), 100 if tiny else 400, rng)
 
 
 def centre_measures(replicate: int, truth: str, seed: int, tiny: bool, weights: Result | str) -> Result:
     """One cohort's measures by `validate` with these `weights`, from the true times, and from detection."""
-    patients, fit, rng = (
-        _local_men(replicate, truth, seed, tiny),
-        published(truth),
-        stream(seed, replicate, "measures"),
-    )
+    patients, fit = _local_men(replicate, truth, seed, tiny), published(truth)
+    rng = stream(seed, replicate, "measures")
     cohort = observe(patients, "clinic")
     rows, ids = [], pd.Index(cohort.patients.patient_id)
     forecasts = [
         fit.predict_cohort(cohort, start, WINDOW, rng, progress=False).assign(landmark=start)
         for start in LANDMARKS
     ]
-    sampling: dict[str, Any] = {"chains": 2, "cores": 1, "progress": False} | (
-        {"draws": 40, "tune": 60} if tiny else {}
-    )
+    sampling: dict[str, Any] = {"chains": 2, "cores": 1, "progress": False}
+    sampling |= {"draws": 40, "tune": 60} if tiny else {}
     with collecting_warnings():  # convergence is recorded below
         result = validate(pd.concat(forecasts), cohort, LANDMARKS, WINDOW, rng, weights=weights, **sampling)
     for start, table in zip(LANDMARKS, forecasts, strict=True):
@@ -82,15 +74,12 @@ def centre_measures(replicate: int, truth: str, seed: int, tiny: bool, weights: 
 def centre_recalibrated(replicate: int, truth: str, seed: int, tiny: bool) -> Result:
     """The published model before and after recalibration, on new patients' true times."""
     fit, rng, rows = published(truth), stream(seed, replicate, "recalibration"), []
+    cohort = observe(_local_men(replicate, truth, seed, tiny), "clinic")
     with collecting_warnings():
-        local = fit.recalibrate(
-            observe(_local_men(replicate, truth, seed, tiny), "clinic"), rng, progress=False
-        )
+        local = fit.recalibrate(cohort, rng, progress=False)
     for name, model, count in (("published", fit, 4000), ("recalibrated", local, 1000)):
-        parameters, new = (
-            draws_of(model).thin(16),
-            draw_patients(draws_of(riskier_centre(truth)), 100 if tiny else count, rng),
-        )
+        parameters = draws_of(model).thin(16)
+        new = draw_patients(draws_of(riskier_centre(truth)), 100 if tiny else count, rng)
         points = Points.draw(parameters, 512 // len(parameters), rng)
         for start in LANDMARKS:
             risk = predict_window(parameters, new.histories, start, start + WINDOW, points)

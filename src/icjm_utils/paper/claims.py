@@ -3,7 +3,10 @@
 import numpy as np
 import pandas as pd
 
+from icjm_utils.errors import require_choice
 from icjm_utils.files import RESOURCES
+from icjm_utils.fit.fit import Fit
+from icjm_utils.fit.published import published
 from icjm_utils.model.parameters import CumulativeHazard, fine_grid
 from icjm_utils.model.published import published_parameters
 from icjm_utils.model.simulate import MEAN_CENSORING, draw_covariates
@@ -15,6 +18,12 @@ MEN_IN_THE_STUDY = 200 * 300
 def published_estimates(name: str) -> pd.DataFrame:
     """The summary of the authors' released draws for "icjm1" or "icjm2", laid out as `Fit.summary`."""
     return pd.read_csv(RESOURCES / f"{name}_estimates.csv")
+
+
+def study_truth(name: str) -> Fit:
+    """The model from which the paper's study draws its men, in either version."""
+    require_choice("truth", name, ["icjm1", "appendix"])
+    return published(name)
 
 
 def paper_claims() -> pd.DataFrame:

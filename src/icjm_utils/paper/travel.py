@@ -89,11 +89,8 @@ def tomer_study(replicate: int, rules: Result, seed: int, tiny: bool, patients: 
     true, rng = published_parameters("prias"), stream(seed, replicate, "tomer")
     men = draw_patients(true, patients, rng, visits=CLINIC_VISITS)
     named = {(name, ""): _rule(**options) for name, options in rules.items()}
-    return {
-        "scores": _scores(
-            true, men, follow_all(true, men.histories, CLINIC, named, Points.draw(true, 512, rng))
-        )
-    }
+    paths = follow_all(true, men.histories, CLINIC, named, Points.draw(true, 512, rng))
+    return {"scores": _scores(true, men, paths)}
 
 
 def _local_fit(
@@ -132,10 +129,8 @@ def travel_replicate(
         fit = _local_fit(parameters, true, local_men, refit, stream(seed, replicate, "local"), tiny)
         parameters, result["diagnostics"] = fit.parameters.thin(8), fit.diagnostics
     men = draw_patients(true, patients, rng, visits=CLINIC_VISITS)
-    histories, points = (
-        seen_by(parameters.design, men, rng),
-        Points.draw(parameters, 256 // len(parameters), rng),
-    )
+    histories = seen_by(parameters.design, men, rng)
+    points = Points.draw(parameters, 256 // len(parameters), rng)
     named = {(name, ""): _rule(max_delay=PAPER_RULE.max_delay, **options) for name, options in rules.items()}
     paths = follow_all(parameters, histories, CLINIC, named, points)
 

@@ -1,10 +1,12 @@
 """What does it look like? Each function returns a Matplotlib figure that names its data's origin."""
 
-from icjm_utils.plot.checks import accuracy, calibration, event_check, marker_check, policies, residuals
+from icjm_utils.plot.checks import event_check, marker_check, residuals
 from icjm_utils.plot.cohort import incidence, timelines, trajectories
 from icjm_utils.plot.diagram import graph
+from icjm_utils.plot.frontier import policies
 from icjm_utils.plot.model import hazard_ratios, sensitivity, typical
 from icjm_utils.plot.patient import forecast, plan, risk
+from icjm_utils.plot.validation import accuracy, calibration, net_benefit
 
 __all__ = [
     "accuracy",
@@ -15,6 +17,7 @@ __all__ = [
     "hazard_ratios",
     "incidence",
     "marker_check",
+    "net_benefit",
     "plan",
     "policies",
     "residuals",

@@ -46,26 +46,37 @@ def _chosen(cohort: Cohort, patients: int | Sequence[str], seed: Seed) -> Cohort
 
 @styled
 def timelines(cohort: Cohort, patients: int | Sequence[str] = 40, seed: Seed = 1) -> Figure:
-    """What is known of each event's time, for so many `patients` picked at random, or for these ids."""
+    """What is known of the time of each patient's event, as a line for each.
+
+    Parameters
+    ----------
+    cohort : Cohort
+        From `read_cohort` or `Cohort`.
+    patients : int or list of str, default 40
+        How many to pick at random, up to 200, or their ids.
+    seed : int, default 1
+        For that choice.
+
+    Returns
+    -------
+    Figure
+
+    Raises
+    ------
+    InputError
+        If an id is not in the cohort.
+    """
     rows, names = _chosen(cohort, patients, seed).patients, event_names(cohort)
     rows = rows.sort_values("exit_time").assign(row=np.arange(len(rows)))
     figure, axes = panels(size=(7.5, 4.2))
     axes.hlines(rows.row, 0, rows.last_negative, color=INK, label=f"No {names[0]} found")
     untested = rows[(rows.status != PRIMARY) & (rows.last_negative < rows.exit_time)]
     found, competing = rows[rows.status == PRIMARY], rows[rows.status == COMPETING]
-    exact, within = (
-        found[found.last_negative == found.exit_time],
-        found[found.last_negative < found.exit_time],
-    )
+    exact = found[found.last_negative == found.exit_time]
+    within = found[found.last_negative < found.exit_time]
     if len(untested):
-        axes.hlines(
-            untested.row,
-            untested.last_negative,
-            untested.exit_time,
-            GREY,
-            ":",
-            label="Followed, not tested again",
-        )
+        label = "Followed, not tested again"
+        axes.hlines(untested.row, untested.last_negative, untested.exit_time, GREY, ":", label=label)
     if len(within):
         label = f"Interval that holds {names[0]}"
         axes.hlines(
@@ -73,13 +84,8 @@ def timelines(cohort: Cohort, patients: int | Sequence[str] = 40, seed: Seed = 1
         )
     for exits, status, form in ((exact, PRIMARY, "o"), (competing, COMPETING, "D")):
         if len(exits):
-            axes.plot(
-                exits.exit_time,
-                exits.row,
-                form,
-                color=STATUS_COLOURS[status],
-                label=f"Exit by {names[status - 1]}",
-            )
+            label = f"Exit by {names[status - 1]}"
+            axes.plot(exits.exit_time, exits.row, form, color=STATUS_COLOURS[status], label=label)
     axes.set(xlabel=YEARS, ylabel="Patients, by time of exit", yticks=[], xlim=(0, None))
     axes.legend(loc="lower right")
     return stamp(figure, cohort.label)
@@ -87,7 +93,17 @@ def timelines(cohort: Cohort, patients: int | Sequence[str] = 40, seed: Seed = 1
 
 @styled
 def incidence(cohort: Cohort) -> Figure:
-    """The Aalen-Johansen cumulative incidence of each recorded event, with 95% confidence bands."""
+    """The Aalen-Johansen cumulative incidence of each recorded event, with 95% confidence bands.
+
+    Parameters
+    ----------
+    cohort : Cohort
+        An event that tests find is dated by its detection.
+
+    Returns
+    -------
+    Figure
+    """
     patients, names = records_of(cohort).patients.values, event_names(cohort)
     times = np.linspace(0, np.quantile(patients["exit_time"], 0.99), 400)
     curves = aalen_johansen(patients["exit_time"], patients["status"], times)
@@ -115,16 +131,8 @@ def _plain_design(cohort: Cohort, spec: SpecLike | None) -> Design:
             m.name: {name: value for name, value in m.to_dict().items() if name in kept}
             for m in load_spec(spec).markers
         }
-    design, problems = (
-        Design(
-            load_spec({"markers": {name: entry | {"time": flat} for name, entry in markers.items()}}),
-            {},
-            (0, 1),
-            {},
-            {},
-        ),
-        Problems(),
-    )
+    plain = load_spec({"markers": {name: entry | {"time": flat} for name, entry in markers.items()}})
+    design, problems = Design(plain, time_knots={}, hazard_knots=(0, 1), levels={}, spread={}), Problems()
     check_values(design.spec, records_of(cohort), problems)
     problems.raise_any()
     return design
@@ -139,9 +147,29 @@ def trajectories(
     *,
     spec: SpecLike | None = None,
 ) -> Figure:
-    """A panel for each patient and marker. With a `fit`, his level given his whole record, and its 95% band.
+    """The measurements, in a panel for each patient and marker.
 
-    Without one, `spec` can say which columns are the markers.
+    Parameters
+    ----------
+    cohort : Cohort
+        From `read_cohort` or `Cohort`.
+    fit : Fit, optional
+        With one, each panel has the patient's level given his whole record, and its 95% band.
+    patients : int or list of str, default 20
+        How many to pick at random, up to 200, or their ids.
+    seed : int, default 1
+        For that choice, and for the patients' effects.
+    spec : str, path, dict or model, optional
+        Without a fit, it says which columns are the markers. By default every column of numbers is one.
+
+    Returns
+    -------
+    Figure
+
+    Raises
+    ------
+    InputError
+        If an id is not in the cohort, or the cohort lacks what the model needs.
     """
     some = _chosen(cohort, patients, seed)
     fitted = None if fit is None else Fitted.of(fit, some, generator(seed))
@@ -154,13 +182,8 @@ def trajectories(
         for i, axes in enumerate(grid[: len(some)]):
             draw_measurements(axes, markers[number], i, joined=fitted is None, size=2.2)
             if fitted:
-                draw_level(
-                    axes,
-                    marker,
-                    marker_band(
-                        design, number, fitted.coefficients[i], np.linspace(0, people.exit_time[i], 40)
-                    ),
-                )
+                times = np.linspace(0, people.exit_time[i], 40)
+                draw_level(axes, marker, marker_band(design, number, fitted.coefficients[i], times))
             axes.set_title(people.patient_id[i], fontsize=7, pad=2)
             axes.tick_params(labelsize=7, length=2)
             axes.locator_params(nbins=3)

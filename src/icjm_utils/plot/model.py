@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.ticker import LogLocator, MaxNLocator
 
+from icjm_utils.cohort.times import checked_time
 from icjm_utils.errors import InputError
 from icjm_utils.fit.curves import typical_hazard, typical_trajectory
 from icjm_utils.fit.fit import Fit, draws_of
@@ -46,7 +47,22 @@ def _round_ratios(*log_limits: float) -> list[float]:
 
 @styled
 def hazard_ratios(fit: Fit) -> Figure:
-    """Each term's hazard ratios per unit, with 95% intervals. Each has its own scale, since units differ."""
+    """Each term's hazard ratios per unit, with 95% intervals. Each has its own scale, since units differ.
+
+    Parameters
+    ----------
+    fit : Fit
+        Published estimates have no intervals.
+
+    Returns
+    -------
+    Figure
+
+    Raises
+    ------
+    InputError
+        If the hazards have no terms.
+    """
     design, table = draws_of(fit).design, fit.summary().set_index(["submodel", "term"]).sort_index()
     terms = [
         term for term, used in zip(design.hazard_terms, design.in_hazard.any(axis=0), strict=True) if used
@@ -61,15 +77,8 @@ def hazard_ratios(fit: Fit) -> Figure:
             if (cause, term) in table.index:
                 mean, lower, upper = table.loc[(cause, term), ["mean", "lower", "upper"]]
                 axes.plot([lower, mean, upper], [-k] * 3, "o-", color=colour, markevery=[1])
-                axes.text(
-                    1.02,
-                    -k,
-                    _ratios(mean, lower, upper),
-                    color=colour,
-                    va="center",
-                    fontsize=8.5,
-                    transform=axes.get_yaxis_transform(),
-                )
+                text, at_edge = _ratios(mean, lower, upper), axes.get_yaxis_transform()
+                axes.text(1.02, -k, text, color=colour, va="center", fontsize=8.5, transform=at_edge)
         axes.axvline(0, color=GREY, linewidth=0.7)
         ticks = _round_ratios(*axes.get_xlim())
         axes.set_xticks(np.log(ticks), [f"{tick:.8g}" for tick in ticks])
@@ -87,10 +96,29 @@ def typical(
 ) -> Figure:
     """The markers and hazards of a patient with these covariates and random effects of zero, with 95% bands.
 
-    The means of another fit, `beside`, are dashed.
+    Parameters
+    ----------
+    fit : Fit
+        The model.
+    covariates : dict or Series
+        The patient's value of each covariate in it.
+    horizon : float, optional
+        The last year drawn. By default, the end of the fitted follow-up.
+    beside : Fit, optional
+        Another fit, whose means are dashed.
+
+    Returns
+    -------
+    Figure
+
+    Raises
+    ------
+    InputError
+        If a covariate is missing or cannot be used.
     """
     design = draws_of(fit).design
-    times, markers = np.linspace(0, horizon or design.hazard_knots[-1], 101), design.spec.markers
+    times = np.linspace(0, checked_time("horizon", horizon or design.hazard_knots[-1]), 101)
+    markers = design.spec.markers
     count = len(markers) + design.n_causes
     columns = count if count < 4 else 2
     figure, grid = panels(
@@ -139,10 +167,8 @@ def sensitivity(fit: Fit) -> Figure:
         draws = fit.idata["posterior"][name].to_numpy().ravel()
         axes.hist(draws, np.linspace(low, high, 21), density=True, color=BLUE, alpha=0.5, label="Posterior")
         axes.plot([low, low, high, high], np.array([0, 1, 1, 0]) / (high - low), color=INK, label="Prior")
-        axes.set(
-            xlabel=name.replace("sensitivity_", "sensitivity, ").replace("_", " ").capitalize(),
-            ylabel="Density",
-        )
+        label = name.replace("sensitivity_", "sensitivity, ").replace("_", " ").capitalize()
+        axes.set(xlabel=label, ylabel="Density")
         percent_axis(axes, "x")
     legend_above(figure, grid[0, 0])
     return stamp(figure, fit.label)

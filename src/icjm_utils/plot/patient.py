@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from matplotlib.axes import Axes
 
+from icjm_utils.cohort.times import checked_time
 from icjm_utils.errors import InputError
 from icjm_utils.plot.style import (
     GREEN,
@@ -41,7 +42,8 @@ def _origin(named: Mapping[str, Forecast]) -> str:
 
 
 def _times(forecast: Forecast, horizon: float | None) -> np.ndarray:
-    return np.linspace(forecast.last_negative, horizon or forecast._parameters.design.hazard_knots[-1], 61)
+    end = checked_time("horizon", horizon or forecast._parameters.design.hazard_knots[-1])
+    return np.linspace(forecast.last_negative, end, 61)
 
 
 def _risk_label(forecast: Forecast) -> str:
@@ -50,11 +52,8 @@ def _risk_label(forecast: Forecast) -> str:
 
 def _draw_markers(column: Sequence[Axes], forecast: Forecast) -> None:
     for axes, data in zip(column, forecast._history.markers, strict=False):
-        draw_level(
-            axes,
-            data.marker,
-            forecast.trajectory(data.marker.name, np.linspace(0, max(forecast.now, 0.1), 30)),
-        )
+        so_far = np.linspace(0, max(forecast.now, 0.1), 30)
+        draw_level(axes, data.marker, forecast.trajectory(data.marker.name, so_far))
         draw_measurements(axes, data, 0)
         axes.set_ylabel(marker_label(data.marker))
     for axes in column:
@@ -63,7 +62,24 @@ def _draw_markers(column: Sequence[Axes], forecast: Forecast) -> None:
 
 @styled
 def forecast(forecasts: Forecasts, horizon: float | None = None) -> Figure:
-    """Each marker so far, above the risk with its 95% band. A dict of forecasts gets a column for each."""
+    """Each marker so far, above the risk with its 95% band.
+
+    Parameters
+    ----------
+    forecasts : Forecast or dict
+        From `Fit.predict`. A dict by title gets a column for each.
+    horizon : float, optional
+        The last year drawn. By default, the end of the fitted follow-up.
+
+    Returns
+    -------
+    Figure
+
+    Raises
+    ------
+    InputError
+        If something else than forecasts is given.
+    """
     named = _named(forecasts)
     rows = 1 + max(len(each._history.markers) for each in named.values())
     size = min(3.5 + 2 * len(named), 9), 0.7 + 1.8 * rows
@@ -83,7 +99,23 @@ def forecast(forecasts: Forecasts, horizon: float | None = None) -> Figure:
 def risk(forecasts: Forecasts, horizon: float | None = None, *, competing: bool = False) -> Figure:
     """A panel for each forecast's risk and its 95% band, with the others' means in grey.
 
-    With `competing`, each forecast gets a second panel: its cumulative incidence.
+    Parameters
+    ----------
+    forecasts : Forecast or dict
+        From `Fit.predict`, or several by title.
+    horizon : float, optional
+        The last year drawn. By default, the end of the fitted follow-up.
+    competing : bool, default False
+        Whether each forecast gets a second panel, with its cumulative incidence.
+
+    Returns
+    -------
+    Figure
+
+    Raises
+    ------
+    InputError
+        If something else than forecasts is given.
     """
     named, curves = _named(forecasts), {}
     for title, each in named.items():
@@ -108,7 +140,32 @@ def risk(forecasts: Forecasts, horizon: float | None = None, *, competing: bool 
 
 @styled
 def plan(forecast: Forecast, plan: Plan, test: str = "biopsy") -> Figure:
-    """Every marker so far, above the risk of an event not yet found, which falls at each planned `test`."""
+    """Every marker so far, above the risk of an event not yet found, which falls at each planned test.
+
+    Parameters
+    ----------
+    forecast : Forecast
+        From `Fit.predict`.
+    plan : Plan
+        That forecast's, from `plan_schedule` or `evaluate_schedule`.
+    test : str, default "biopsy"
+        The word for a test.
+
+    Returns
+    -------
+    Figure
+
+    Raises
+    ------
+    InputError
+        If either is of another type.
+
+    Examples
+    --------
+    >>> figure = icjm.plot.plan(forecast, icjm.evaluate_schedule(forecast, [3, 6]))
+    >>> figure.axes[0].get_title("left")
+    'At year 2, the plan is years 3, 6'
+    """
     if not isinstance(forecast, Forecast) or not isinstance(plan, Plan):
         raise InputError("Give a forecast from fit.predict, and then its plan from plan_schedule.")
     count = len(forecast._history.markers)

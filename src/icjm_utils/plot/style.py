@@ -134,15 +134,8 @@ def draw_measurements(
     )
     axes.plot(time, value, color=INK, linewidth=0.6 * joined)
     axes.plot(time[~below], value[~below], "o", color=INK, markersize=size)
-    axes.plot(
-        time[below],
-        value[below],
-        "v",
-        color=INK,
-        markersize=size + 1.5,
-        markerfacecolor="white",
-        markeredgewidth=0.6,
-    )
+    hollow = {"markersize": size + 1.5, "markerfacecolor": "white", "markeredgewidth": 0.6}
+    axes.plot(time[below], value[below], "v", color=INK, **hollow)  # type: ignore[arg-type]
 
 
 def draw_intervals(

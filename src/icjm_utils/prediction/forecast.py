@@ -246,7 +246,7 @@ def _negative_tests(spec: Spec, last_negative: float | None, tests: NegativeTest
         times = np.sort(checked_times("negative_tests", given, fewest=0))
         kind = kind_of_test(spec, name, "negative_tests, as a dict by kind,") if times.any() else 0
         distinct = times[np.diff(times, prepend=-1) > SAME_TIME]
-        if len(distinct) < len(times):
+        if np.count_nonzero(distinct) < np.count_nonzero(times):  # a test at entry is never counted
             warn(
                 f"negative_tests repeats a time ({quoted(times.tolist())}). Repeats are merged into one test."
             )

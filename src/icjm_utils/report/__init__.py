@@ -1,4 +1,4 @@
-"""How are notebooks and replicates run and published?"""
+"""How does a notebook run its replicates, and show and keep its results?"""
 
 from icjm_utils.lazy import lazily
 

@@ -50,10 +50,8 @@ class Folders:
     def run(self) -> str:
         if self.cohort is None:
             return self.profile
-        name, digest = (
-            re.sub(r"[^A-Za-z0-9]+", "-", self.cohort.name).strip("-"),
-            hashlib.sha256(bytes(self.cohort)),
-        )
+        name = re.sub(r"[^A-Za-z0-9]+", "-", self.cohort.name).strip("-")
+        digest = hashlib.sha256(bytes(self.cohort))
         return f"private/{name[:40] or 'cohort'}-{digest.hexdigest()[:6]}/{self.profile}"
 
     @property

@@ -8,6 +8,7 @@ from typing import Any
 from icjm_utils.errors import require_number
 from icjm_utils.paper.fitting import Result
 from icjm_utils.report.cluster import Cluster
+from icjm_utils.report.folders import REPLICATES
 from icjm_utils.report.jobs import Job
 
 
@@ -34,9 +35,10 @@ class Studies:
         self._cluster.close()
         self._cluster = Cluster(self.scheduler, self.workers)
 
-    def fewer(self, most: int, share: float = 0.2) -> range:
-        """The replicates of a side study: this share of the main study's, and at most so many."""
-        return range(min(max(round(self.replicates * share), 2), most, self.replicates))
+    def fewer(self, on_paper: int) -> range:
+        """The replicates of a side study, which has so many on the paper profile and few in a short run."""
+        share = min(self.replicates / REPLICATES["paper"], 1) ** 1.25
+        return range(min(max(round(on_paper * share), 3), self.replicates))
 
     def run(
         self,
@@ -44,7 +46,7 @@ class Studies:
         replicates: Iterable[int] | Mapping[int, Result],
         **settings: Any,
     ) -> list[Result]:
-        """`function(replicate, seed=, tiny=, **settings)` for each replicate. A dict adds each one's own settings."""
+        """`function(replicate, seed=, tiny=, **settings)` for each replicate. A dict adds more settings."""
         own = replicates if isinstance(replicates, Mapping) else {number: {} for number in replicates}
         settings |= {"seed": self.seed, "tiny": self.tiny}
         jobs = [Job(function, number, settings | own[number]) for number in own]

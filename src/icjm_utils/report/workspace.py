@@ -46,7 +46,7 @@ class Workspace:
         self.batch = STAGE_VARIABLE in os.environ
         self.pymc = PYMC_SAMPLING[profile] | {"progressbar": not self.batch, "quiet": self.batch}
         self._out = Path(os.environ.get(STAGE_VARIABLE, self.root))
-        self._findings: list[dict[str, str]] = []
+        self._findings: list[dict[str, Any]] = []
         warnings.formatwarning = _short_warning  # type: ignore[assignment]
         warnings.filterwarnings("ignore", "Dataset.to_array is deprecated")  # inside ArviZ's plots
         mpl.rcParams.update(STYLE)
@@ -109,7 +109,7 @@ class Workspace:
         return Studies(self.folders.studies, count, tiny=self.smoke, **settings)
 
     def finish(self, studies: Studies) -> None:
-        """Stop the workers. The manifest gets the replicates' time, as a notebook's leaves out stored ones."""
+        """Stop the workers. The manifest gets the time of all the replicates, stored or new."""
         studies.close()
         if self.batch:
             write_text(
@@ -150,11 +150,10 @@ class Workspace:
             plt.close(figure)  # or pyplot would show its own figures again
         self._describe(f"{name}.{'csv' if figure is None else 'png'}", {"caption": caption, "origin": origin})
 
-    def finding(self, heading: str, text: str, figure: str = "", table: str = "") -> None:
-        """Say a conclusion, and put it on the report's first page with its figure and table."""
+    def finding(self, heading: str, text: str, figure: str = "", table: str = "", rank: int = 0) -> None:
+        """Say a conclusion, and put it on the report's first page. The main ones have a `rank` from 1."""
         say(f"**{heading}** {text}")
         if self.batch:
-            self._findings.append(
-                {"heading": heading, "text": " ".join(text.split()), "figure": figure, "table": table}
-            )
+            about = {"figure": figure, "table": table, "rank": rank}
+            self._findings.append({"heading": heading, "text": " ".join(text.split())} | about)
             write_text(self._out / "findings.json", json.dumps(self._findings))

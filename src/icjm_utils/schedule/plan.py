@@ -213,7 +213,7 @@ def plan_schedule(
     min_gap : float, default 0
         The least time between tests, counting the last negative one and the horizon's.
     weights : pair of float, default (1, 1)
-        In the paper's loss, ``sqrt(weights[0] * (expected_biopsies - 1)**2 + weights[1] * expected_delay**2)``.
+        The a and b of the paper's loss, ``sqrt(a * (expected_biopsies - 1)**2 + b * expected_delay**2)``.
     threshold : float, optional
         A risk at which to test, in place of the best of 0.003 to 0.3 by 0.003 and 0.31 to 1 by 0.01.
     method : {"threshold", "exact", "cost"}, default "threshold"

@@ -55,8 +55,8 @@ class Safeguards:
         for time in ahead:
             if (distance := np.abs(visits - time)).min() > SAME_TIME:
                 raise InputError(
-                    f"required has year {time:g}, which is no visit: the nearest is {visits[distance.argmin()]:g}. "
-                    "Require a visit's time, or add a visit."
+                    f"required has year {time:g}, which is no visit: the nearest is "
+                    f"{visits[distance.argmin()]:g}. Require a visit's time, or add a visit."
                 )
         if (widest := np.diff(visits).max(initial=0)) > self.max_gap + SAME_TIME:
             raise InputError(
@@ -67,7 +67,7 @@ class Safeguards:
             others = [f"max_gap ({self.max_gap:g})"] if np.isfinite(self.max_gap) else []
             others += [f"required ({', '.join(f'{time:g}' for time in ahead)})"] if ahead else []
             raise InputError(
-                f"min_gap ({self.min_gap:g}) conflicts with {' and '.join(others) or 'the horizon'}: no schedule "
-                f"from the last negative test ({last_negative:g}) to year {visits[-1]:g} keeps to both. "
-                "Shorten min_gap, or change the other."
+                f"min_gap ({self.min_gap:g}) conflicts with {' and '.join(others) or 'the horizon'}: no "
+                f"schedule from the last negative test ({last_negative:g}) to year {visits[-1]:g} keeps to "
+                "both. Shorten min_gap, or change the other."
             )

@@ -15,7 +15,8 @@ THRESHOLDS = np.r_[np.arange(1, 101) * 3 / 1000, np.arange(31, 101) / 100]
 def threshold_schedules(curve: RiskAtVisits, thresholds: np.ndarray, safeguards: Safeguards) -> np.ndarray:
     """A biopsy whenever the risk, given no positive one so far, reaches the threshold.
 
-    The safeguards can put one off, or force one at the last visit that they allow. Shape (n, thresholds, V + 1).
+    The safeguards can put one off, or force one at the last visit that they allow.
+    The shape is (n, thresholds, V + 1).
     """
     n, count = curve.times.shape
     schedules = np.ones((count, n, len(thresholds)), dtype=bool)
@@ -80,7 +81,7 @@ def pareto_schedules(curve: RiskAtVisits, safeguards: Safeguards, *, overall: bo
 
 @dataclass(frozen=True)
 class Rule:
-    """The settings of `plan_schedule`. For `cost`, `staying` has times and the chance of staying until each."""
+    """The settings of `plan_schedule`. For `cost`, `staying` has times and the chance of staying so long."""
 
     method: str = "threshold"
     max_delay: float = np.inf

@@ -72,9 +72,8 @@ class Scorer:
             np.argsort(np.argsort(risk, kind="stable")) * min(GROUPS, len(risk)) // len(risk)
         )
         linear = cloglog(risk)
-        bins = np.unique(
-            np.floor((linear - linear.min()) * BINS / (np.ptp(linear) or 1)), return_inverse=True
-        )[1]
+        steps = np.floor((linear - linear.min()) * BINS / (np.ptp(linear) or 1))
+        bins = np.unique(steps, return_inverse=True)[1]
         self._by_bin, self._linear = _Groups(bins), np.bincount(bins, linear) / np.bincount(bins)
 
     def _auc(self, case: np.ndarray, other: np.ndarray) -> np.ndarray:
@@ -110,7 +109,7 @@ class Scorer:
 
     @cached_property
     def curve_points(self) -> np.ndarray:
-        return np.linspace(*np.quantile(self.risk, [0.01, 0.99]), CURVE_POINTS)
+        return np.linspace(np.quantile(self.risk, 0.01), np.quantile(self.risk, 0.99), CURVE_POINTS)
 
     def calibration(self, sums: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
         """The intercept, the slope, and a smooth curve: the same regression on a natural spline of 3 df."""
@@ -121,10 +120,8 @@ class Scorer:
             terms = natural_spline(linear, knots) if len(knots) > 1 else np.zeros((len(linear), 0))
             return np.column_stack([np.ones(len(linear)), terms])
 
-        line, points = (
-            np.column_stack([np.ones(len(linear)), linear - linear.mean()]),
-            cloglog(self.curve_points),
-        )
+        line = np.column_stack([np.ones(len(linear)), linear - linear.mean()])
+        points = cloglog(self.curve_points)
         slope = 1 + _least_squares(line, linear, bins)[:, 1]
         return {
             "calibration_intercept": _least_squares(line[:, :1], linear, bins)[:, 0],

@@ -46,8 +46,8 @@ def read_forecasts(frame: pd.DataFrame, records: Records, landmarks: list[float]
             problems.add(SOURCE, fault, "Add its forecasts, with the landmark in years, or leave it out.")
         elif len(lacking := ids[followed[np.isnan(forecasts[landmark][followed])]]):
             fault = (
-                f"the forecast at the landmark {landmark:g} is missing for {counted(len(lacking), 'patient')} "
-                f"still followed then ({quoted(list(lacking))})"
+                f"the forecast at the landmark {landmark:g} is missing for "
+                f"{counted(len(lacking), 'patient')} still followed then ({quoted(list(lacking))})"
             )
             problems.add(SOURCE, fault, "Add them, or leave those patients out of the cohort.")
     problems.raise_any()

@@ -44,9 +44,17 @@ class FilledIn:
         return Weights(self.at_risk.mean(axis=0), self.case.mean(axis=0))
 
     def resample(self, counts: np.ndarray, rng: np.random.Generator) -> Weights:
-        """Each row of `counts` takes one parameter draw, and draws every open outcome from its chances."""
+        """Each row of `counts` takes one parameter draw, and draws every open outcome from its chances.
+
+        The counts have a mean square of 2, and would count the variance of those outcomes twice. So each
+        outcome is moved only part of the way from its chance to its draw.
+        """
         draws, luck = rng.integers(len(self.case), size=len(counts)), rng.random(counts.shape)
-        return Weights(counts * (luck < self.at_risk[draws]), counts * (luck < self.case[draws]))
+
+        def drawn(chance: np.ndarray) -> np.ndarray:
+            return counts * (chance + ((luck < chance) - chance) / np.sqrt(2))
+
+        return Weights(drawn(self.at_risk[draws]), drawn(self.case[draws]))
 
 
 @dataclass(frozen=True)
@@ -67,7 +75,7 @@ class Censored:
         return Weights(found.at_risk[0], found.case[0])
 
     def resample(self, counts: np.ndarray, rng: object = None) -> Weights:
-        """Each row of `counts` has its own Kaplan-Meier curve of censoring, in which a tied event comes first."""
+        """Each row of `counts` has its own Kaplan-Meier curve of censoring. A tied event comes first."""
         time, censored = self.events.exit_time, self.events.status == CENSORED
         lost, order = censored & (time < self.stop - SAME_TIME), np.lexsort([censored, time])
         in_order = counts[:, order]

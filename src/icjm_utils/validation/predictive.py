@@ -123,7 +123,7 @@ def _continuations(events: Events, rng: np.random.Generator) -> np.ndarray:
 
 
 def _tests(histories: Histories, events: Events, has_table: bool) -> tuple[np.ndarray, np.ndarray]:
-    """Their times and kinds. Without a table, the least measured marker's visits stand for the earlier ones."""
+    """Their times and kinds. Without a table, the least measured marker's visits stand for earlier ones."""
     tests = events.results
     if has_table:
         return tests.time, tests.kind

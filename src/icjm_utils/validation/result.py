@@ -14,7 +14,7 @@ WEIGHTS_AT_ONCE = 500_000
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Validation:
-    """How well forecasts did, made by `validate` or `cross_validate`. docs/validation.md defines the measures.
+    """How well forecasts did, from `validate` or `cross_validate`. docs/validation.md has the measures.
 
     Each table has the column `landmark`, and with `by` also `group`. `lower` and `upper` are 95% limits.
 
@@ -71,7 +71,7 @@ class Validation:
 def _resampled(
     scorers: dict[str, Scorer], outcomes: Outcomes, rng: np.random.Generator
 ) -> dict[str, dict[str, np.ndarray]]:
-    """Each scorer's sums. Row 0 is the cohort itself, and the others are Bayesian bootstraps of its patients."""
+    """Each scorer's sums. Row 0 is the cohort itself, and the others are Bayesian bootstraps of it."""
     own, n = outcomes.weights(), len(scorers["model"].risk)
     parts = {
         name: [scorer.sums(Weights(own.at_risk[None], own.case[None]))] for name, scorer in scorers.items()

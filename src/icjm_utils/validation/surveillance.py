@@ -81,11 +81,8 @@ def _particles(
     """Each batch of patients, its cumulative hazards, and their weights given the markers alone."""
     untested = Events.event_free(np.zeros(len(known)), 0)
     for some, particles in in_batches(parameters, known, untested, points):
-        yield (
-            some,
-            hazard(known.covariates[some], particles.coefficients.astype(np.float32)),
-            particles.weights,
-        )
+        cumulative = hazard(known.covariates[some], particles.coefficients.astype(np.float32))
+        yield some, cumulative, particles.weights
 
 
 def risk_at_entry(parameters: Parameters, histories: Histories, clinic: Clinic, points: Points) -> np.ndarray:
@@ -131,9 +128,8 @@ def simulate_surveillance(
             survival[:, some] = _survival(cumulative, weights)
         for number, rule in enumerate(rules):
             if isinstance(rule, Rule):
-                due = rule.choose(_risk_at_visits(parameters, survival, clinic, done[number, who], visit))[
-                    :, 1
-                ]
+                at_visits = _risk_at_visits(parameters, survival, clinic, done[number, who], visit)
+                due = rule.choose(at_visits)[:, 1]
             else:
                 joined = [np.concatenate(part) for part in zip(*summaries[number], strict=True)]
                 due = rule.due(joined, last[number], clinic, visit)

@@ -55,35 +55,29 @@ class _Request:
 
     @classmethod
     def checked(cls, cohort: Cohort, landmarks: Any, window: Any, weights: Any, by: str | None) -> "_Request":
-        times, window = (
-            np.unique(checked_times("landmarks", landmarks)).tolist(),
-            checked_time("window", window, 1e-3),
-        )
+        times = np.unique(checked_times("landmarks", landmarks)).tolist()
+        window = checked_time("window", window, 1e-3)
         if len(times) > MOST_LANDMARKS:
             raise InputError(f"landmarks has {len(times)} times. Give at most {MOST_LANDMARKS}.")
         followed_at(records_of(cohort), times[-1])
         events = Events.of(records_of(cohort))
         if times[-1] + window > (last := events.exit_time.max()) + SAME_TIME:
             raise InputError(
-                f"The window ends at year {times[-1] + window:g}, after the follow-up: the last exit is at year "
-                f"{last:.4g}. Nothing is known of later events. Shorten the window, or take an earlier landmark."
+                f"The window ends at year {times[-1] + window:g}, after the follow-up: the last exit is at "
+                f"year {last:.4g}. Nothing is known of later events. Shorten the window, or take an earlier "
+                "landmark."
             )
         if weights == "censoring" and (open_times := np.sum((events.status == PRIMARY) & ~events.exact)):
             raise InputError(
-                f"weights='censoring' needs exactly observed events, and {open_times:,} are interval-censored. "
-                "Use weights='model', or a model file."
+                f"weights='censoring' needs exactly observed events, and {open_times:,} are "
+                "interval-censored. Use weights='model', or a model file."
             )
         if isinstance(weights, str) and weights.isalpha() and weights not in ("model", "censoring"):
             raise InputError(
                 f"weights is {quoted(weights)}. {one_of(weights, ['model', 'censoring', 'a model file'])}"
             )
-        return cls(
-            cohort,
-            times,
-            window,
-            weights if weights in ("model", "censoring") else load_spec(weights),
-            _groups(cohort, by),
-        )
+        weights = weights if weights in ("model", "censoring") else load_spec(weights)
+        return cls(cohort, times, window, weights, _groups(cohort, by))
 
 
 def _groups(cohort: Cohort, by: str | None) -> dict[str, np.ndarray]:
@@ -134,9 +128,8 @@ def _outcomes(
     local = fit_for_weights(cohort, spec, rng, sampling)
     parameters = draws_of(local).thin(WEIGHT_DRAWS)
     histories, events = arrays_of(parameters.design, checked_records(parameters.design, cohort))
-    return model_weights(
-        parameters, histories, events, windows, Points.draw(parameters, WEIGHT_POINTS, rng)
-    ), local
+    points = Points.draw(parameters, WEIGHT_POINTS, rng)
+    return model_weights(parameters, histories, events, windows, points), local
 
 
 def _withhold(tables: dict[str, pd.DataFrame], only: str | None = None) -> None:
@@ -179,20 +172,22 @@ def _validation(
                 counts["too_few"] = group != EVERYONE and min(cases, at_risk - cases) < FEWEST_CASES
             if counts.get("too_few"):
                 warn(
-                    f"The group {quoted(group)} has too few cases or non-cases from year {start:g}: {cases:.1f} "
-                    f"and {at_risk - cases:.1f}, where {FEWEST_CASES} of each are needed. It gets no estimates."
+                    f"The group {quoted(group)} has too few cases or non-cases from year {start:g}: "
+                    f"{cases:.1f} and {at_risk - cases:.1f}, where {FEWEST_CASES} of each are needed. It "
+                    "gets no estimates."
                 )
                 _withhold(tables)
             elif not ((events.status == PRIMARY) & (events.last_negative <= stop + SAME_TIME)).any():
                 warn(
-                    f"No case was found that could lie between years {start:g} and {stop:g}, so there is no AUC, "
-                    "and the other measures rest on the weights alone. Take another landmark or a longer window."
+                    f"No case was found that could lie between years {start:g} and {stop:g}, so there is no "
+                    "AUC, and the other measures rest on the weights alone. Take another landmark or a "
+                    "longer window."
                 )
                 _withhold(tables, "auc")
             elif len(undefined := tables["accuracy"].query("~(abs(estimate) < inf)").measure):
                 warn(
-                    f"From year {start:g}, {' and '.join(undefined)} cannot be estimated for {quoted(group)}: the "
-                    "forecasts or the outcomes are all equal."
+                    f"From year {start:g}, {' and '.join(undefined)} cannot be estimated for "
+                    f"{quoted(group)}: the forecasts or the outcomes are all equal."
                 )
             tables["landmarks"] = pd.DataFrame([counts])
             ids = records.patients.places.ids[who]
@@ -259,11 +254,12 @@ def validate(
     Raises
     ------
     InputError
-        If the window passes the follow-up, the table does not match the cohort, or the weights do not suit it.
+        If the window passes the follow-up, or the table or the weights do not suit the cohort.
 
     Examples
     --------
-    >>> patients = pd.DataFrame({"patient_id": list("abcd"), "exit_time": [1, 2, 4, 4], "status": [1, 1, 0, 0]})
+    >>> patients = pd.DataFrame({"patient_id": list("abcd"), "exit_time": [1, 2, 4, 4]})
+    >>> patients["status"] = [1, 1, 0, 0]
     >>> cohort = icjm.Cohort(patients, None, exact_events=True)
     >>> forecasts = patients.assign(landmark=0, mean=[0.8, 0.3, 0.4, 0.1])
     >>> result = icjm.validate(forecasts, cohort, [0], 3, seed=1, weights="censoring")
@@ -370,8 +366,6 @@ def cross_validate(
                     fit.predict_cohort(held, landmark, request.window, rng, progress=False)
                 )
     forecasts = {time: _in_order(cohort, pd.concat(tables)) for time, tables in parts.items()}
-    histories, label = (
-        histories_of(learn_design(spec, records), records),
-        f"{cohort.label}, {folds}-fold cross-validation",
-    )
+    histories = histories_of(learn_design(spec, records), records)
+    label = f"{cohort.label}, {folds}-fold cross-validation"
     return _validation(request, forecasts, spec, histories, label, converged, rng, sampling)

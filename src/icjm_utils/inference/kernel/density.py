@@ -132,7 +132,7 @@ def _patient_terms(
         for k in range(size):
             work.d_c[k, ALL] = d_c[k, ALL]
 
-        pull_back(patients, block, w, trust, 1.0, work)
+        pull_back(patients, block, w, trust, work)
         for p in range(fixed.shape[1]):
             d_lanes[p, ALL] += work.d_mean[population.fixed_coefficient[p], ALL] * fixed[block, p, ALL]
         for j in range(q):

@@ -92,20 +92,18 @@ def whiten(patients: Patients, block: int, w: np.ndarray, trust: np.ndarray, wor
 
 
 @inlined
-def pull_back(
-    patients: Patients, block: int, w: np.ndarray, trust: np.ndarray, weight: float, work: Work
-) -> None:
-    """After `whiten`: the gradients of `weight` times its result, plus a function whose gradient is `d_c`.
+def pull_back(patients: Patients, block: int, w: np.ndarray, trust: np.ndarray, work: Work) -> None:
+    """After `whiten`: the gradients of its result, plus a function whose gradient is `d_c`.
 
     The gradient in P is -pull m' - R'TR, where `pull` is the gradient in the score. T is the lower triangle
-    of z d_z' with its diagonal halved, plus `weight` I/2: it carries the Cholesky factor and the Jacobian.
+    of z d_z' with its diagonal halved, plus I/2: it carries the Cholesky factor and the Jacobian.
     """
     random, a, r, pull, d_z = patients.random, patients.precision, work.r, work.pull, work.d_z
     q, t_r = len(random), work.g
     for j in range(q):
         d_u = work.d_c[random[j], ALL]
         for k in range(q):
-            d_u -= work.u[k, ALL] * (weight * w[j, k])
+            d_u -= work.u[k, ALL] * w[j, k]
         pull[j, ALL] = d_u
         d_z[j, ALL] = _row_times(r, j, pull)
     for k in range(q):
@@ -113,7 +111,7 @@ def pull_back(
         before = double(0)
         for j in range(k, q):
             own = d_z[j, ALL] * r[j, k, ALL]
-            t_r[j, k, ALL] = work.z[j, ALL] * (before + own * 0.5) + r[j, k, ALL] * (weight / 2)
+            t_r[j, k, ALL] = work.z[j, ALL] * (before + own * 0.5) + r[j, k, ALL] * 0.5
             before += own
     for j in range(q):
         d_trust = pull[j, ALL] * work.score[j, ALL] * (1 / trust[j])
@@ -121,7 +119,7 @@ def pull_back(
             d_p = -pull[j, ALL] * work.m[k, ALL]
             for s in range(max(j, k), q):
                 d_p -= r[s, j, ALL] * t_r[s, k, ALL]
-            work.d_w[j, k, ALL] += d_p - work.u[j, ALL] * work.u[k, ALL] * (weight / 2)
+            work.d_w[j, k, ALL] += d_p - work.u[j, ALL] * work.u[k, ALL] * 0.5
             d_trust += d_p * a[block, j, random[k], ALL]
         work.d_trust[j, ALL] += d_trust  # right only as a sum over a marker's effects, which share it
     for k in range(len(work.mean)):

@@ -14,7 +14,7 @@ from icjm_utils.files import listed
 from icjm_utils.report.display import package_versions
 from icjm_utils.report.folders import REPLICATES, SAMPLING, Folders
 
-INPUTS = ("data/pass_synthetic", "data/pbc", "src/icjm_utils/resources")
+INPUTS = ("data/pass_synthetic", "data/pbc", "data/prias", "src/icjm_utils/resources")
 CODE = ("src", "notebooks", "data", "requirements.lock")
 
 

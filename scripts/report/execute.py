@@ -18,7 +18,7 @@ from nbclient.exceptions import DeadKernelError
 from icjm_utils.errors import STAGE_VARIABLE, InputError, one_of
 from icjm_utils.files import write_text
 from icjm_utils.report.folders import Folders
-from icjm_utils.report.pairs import in_sync, read_source
+from scripts.report.pairs import in_sync, read_source
 
 
 def _tidy(notebook: Any, folders: Folders) -> str:
@@ -107,4 +107,4 @@ def execute(source: Path, name: str, folders: Folders, parameters: Mapping[str, 
     write_text(listing, "\n".join(outputs) + "\n")
     write_text(executed, _tidy(notebook, folders))
     shutil.rmtree(stage)
-    print(f"{executed.relative_to(folders.root)} ({seconds:.0f} s)")
+    print(f"Finished {name} in {seconds:.0f} s: {executed.relative_to(folders.root)}")

@@ -18,7 +18,7 @@ def _parameters(settings: list[str]) -> dict[str, str | int]:
 
 def _note_cohort(folders: Folders, fit: str) -> None:
     """Make cannot depend on a path with spaces, so it depends on this file of the cohort's checksums."""
-    from icjm_utils.report.manifest import checksum, cohort_checksums
+    from scripts.report.manifest import checksum, cohort_checksums
 
     assert folders.cohort
     saved = folders.root / Path(fit).expanduser()
@@ -30,7 +30,7 @@ def _note_cohort(folders: Folders, fit: str) -> None:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(prog="python -m icjm_utils.report", description=__doc__)
+    parser = argparse.ArgumentParser(prog="python -m scripts.report", description=__doc__)
     parser.add_argument("command", choices=["run", "index", "html", "sync", "cohort", "replicate"])
     parser.add_argument(
         "words", nargs="*", help="run: notebook, name, parameter=value ...; replicate: scheme, number"
@@ -41,29 +41,29 @@ def main() -> None:
     given = parser.parse_intermixed_args()
     folders = Folders.of(given.profile, given.cohort)
     if given.command == "run":
-        from icjm_utils.report.execute import execute
+        from scripts.report.execute import execute
 
         source, name, *settings = given.words
         parameters = {"profile": given.profile} | ({"cohort": str(folders.cohort)} if folders.cohort else {})
         parameters |= {"fit": given.fit} if given.fit and name == "07_own_cohort" else {}
         execute(folders.root / source, name, folders, parameters | _parameters(settings))
     elif given.command == "index":
-        from icjm_utils.report.index import write_index
+        from scripts.report.index import write_index
 
         write_index(folders)
     elif given.command == "html":
-        from icjm_utils.report.site import build_site
+        from scripts.report.site import build_site
 
         build_site(folders)
     elif given.command == "sync":
-        from icjm_utils.report.pairs import write_pair
+        from scripts.report.pairs import write_pair
 
         for source in sorted(folders.root.glob("notebooks/[!.]*.py")):
             write_pair(source)
     elif given.command == "cohort":
         _note_cohort(folders, given.fit)
     elif len(given.words) == 2 and given.words[1].isdecimal():
-        from icjm_utils.report.rerun import rerun_replicate
+        from scripts.report.rerun import rerun_replicate
 
         rerun_replicate(folders, given.words[0], int(given.words[1]))
     else:

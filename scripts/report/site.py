@@ -1,6 +1,5 @@
 """A report as HTML by Sphinx, from its executed notebooks and its pages alone, with no use of the network."""
 
-import ast
 import re
 import shutil
 import subprocess
@@ -13,7 +12,7 @@ import nbformat
 from icjm_utils.errors import InputError
 from icjm_utils.files import listed, write_text
 from icjm_utils.report.folders import Folders
-from icjm_utils.report.index import title_of
+from scripts.report.index import by_group, title_of
 
 _CONFIGURATION = """
 project = html_title = "ICJM compendium"
@@ -33,42 +32,23 @@ div.cell_output table.dataframe { font-size: 0.72rem; table-layout: auto; margin
 div.cell_output table.dataframe :is(td, th) { text-align: left; padding: 0.25em 0.5em; }
 mjx-container[display="true"] > svg { max-width: 100%; }
 article code.literal, table.docutils td { overflow-wrap: anywhere; }
-section[id="findings"] img { max-height: 26em; }
+section[id$="findings"] img { max-height: 26em; }
 div.cell details.hide > summary { font-size: 0.7rem; opacity: 0.6; padding: 0 1em; }
 """
 _LINK = re.compile(r"\[([\w ]+)\]\((\w+)\.ipynb\)")
-_BOOKKEEPING = ("work.keep", "work.finding", "work.note_cpu_time", "say", "show")
+_FOLDED = {
+    "parameters": "set-up",
+    "injected-parameters": "set-up",
+    "set-up": "set-up",
+    "prose": "presentation",
+}
 
 
-def _is_bookkeeping(statement: ast.stmt) -> bool:
-    if isinstance(statement, ast.For | ast.If):
-        return all(map(_is_bookkeeping, [*statement.body, *statement.orelse]))
-    return isinstance(statement, ast.Expr) and ast.unparse(statement).startswith(_BOOKKEEPING)
-
-
-def _fold(cell: Any) -> list[Any]:
-    """Set-up is folded away, and so is the saving and captioning with which a cell ends."""
-    if cell.cell_type != "code":
-        return [cell]
-    statements, lines = ast.parse(cell.source).body, cell.source.splitlines()
-    if {"parameters", "injected-parameters", "set-up", "prose"} & set(cell.metadata["tags"]):
-        statements = []
-    while statements and _is_bookkeeping(statements[-1]):
-        statements.pop()
-    shown = statements[-1].end_lineno or 0 if statements else 0
-    if shown == len(lines):
-        return [cell]
-    prompt = (
-        "set-up"
-        if {"parameters", "injected-parameters", "set-up"} & set(cell.metadata["tags"])
-        else "saving and wording"
-    )
-    cell.metadata = {
-        "tags": ["hide-input"],
-        "mystnb": {"code_prompt_show": f"Show {prompt}", "code_prompt_hide": "Hide"},
-    }
-    cell.source = "\n".join(lines[shown:]).strip()
-    return [*([nbformat.v4.new_code_cell("\n".join(lines[:shown]))] if shown else []), cell]
+def _fold(cell: Any) -> None:
+    """The code of set-up, and of saving and wording, is folded away. Its output is not."""
+    for tag in _FOLDED.keys() & cell.metadata.get("tags", []):
+        prompts = {"code_prompt_show": f"Show {_FOLDED[tag]} code", "code_prompt_hide": "Hide"}
+        cell.metadata = {"tags": ["hide-input"], "mystnb": prompts}
 
 
 def _relink(notebook: Any, keep: bool) -> None:
@@ -87,7 +67,8 @@ def build_site(folders: Folders) -> None:
     reports, source = folders.reports, folders.results / "unfinished" / "report"
     if not (reports / "README.md").is_file():
         raise InputError(
-            f"There is no report in {reports.relative_to(folders.root)}. Run `make all` on that profile first."
+            f"There is no report in {reports.relative_to(folders.root)}. Run `make all` on that profile "
+            "first."
         )
     shutil.rmtree(source, ignore_errors=True)
     shutil.copytree(reports, source, ignore=shutil.ignore_patterns("html", "notebooks", "README.md", ".*"))
@@ -98,12 +79,15 @@ def build_site(folders: Folders) -> None:
         notebook.cells[0].source = "\n".join(
             [f"# {title_of(notebook, name)}", *notebook.cells[0].source.splitlines()[1:]]
         )
-        notebook.cells = [part for cell in notebook.cells for part in _fold(cell)]
+        for cell in notebook.cells:
+            _fold(cell)
         _relink(notebook, keep=not folders.cohort)
         write_text(source / "notebooks" / f"{name}.ipynb", nbformat.writes(notebook))
     index = (reports / "README.md").read_text(encoding="utf-8")
-    contents = "\n".join(
-        ["```{toctree}", ":hidden:", *(f"notebooks/{name}" for name in notebooks), "gallery", "```"]
+    pages = {group: [f"notebooks/{name}" for name in names] for group, names in by_group(notebooks).items()}
+    contents = "".join(
+        "\n".join(["```{toctree}", ":hidden:", f":caption: {group}", *listed_pages, "```\n"])
+        for group, listed_pages in (pages | {"Figures": ["gallery"]}).items()
     )
     for name, text in (
         ("index.md", f"{index}\n{contents}\n"),

@@ -1,0 +1,188 @@
+"""How well forecasts did: their accuracy, their calibration and their net benefit."""
+
+import itertools
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from icjm_utils.errors import InputError, require_choice
+from icjm_utils.plot.style import (
+    BLUE,
+    GREEN,
+    GREY,
+    INK,
+    PURPLE,
+    RED,
+    Figure,
+    draw_band,
+    draw_intervals,
+    legend_above,
+    panels,
+    percent_axis,
+    stamp,
+    styled,
+)
+from icjm_utils.validation.result import Validation
+
+# Each measure's title, and the value at which a line is drawn.
+MEASURES = {
+    "auc": ("AUC (higher is better)", 0.5),
+    "brier": ("Brier score (lower is better)", np.nan),
+    "log_score": ("Log score (lower is better)", np.nan),
+    "observed_expected": ("Observed over expected", 1),
+    "calibration_intercept": ("Calibration intercept", 0),
+    "calibration_slope": ("Calibration slope", 1),
+}
+
+
+def _of_group(result: Validation, group: str) -> Validation:
+    if not isinstance(result, Validation):
+        raise InputError(f"result is a {type(result).__name__}. Make one with validate or cross_validate.")
+    if "group" not in result.landmarks:
+        require_choice("group", group, ["everyone"])
+        return result
+    require_choice("group", group, result.landmarks.group.unique())
+    tables: dict[str, Any] = {
+        name: table[table.group == group] for name, table in vars(result).items() if hasattr(table, "group")
+    }
+    return replace(result, label=f"{result.label}; group: {group}", **tables)
+
+
+def _by_landmark(result: Validation, figure: Figure, grid: np.ndarray) -> Iterator[tuple[float, Any]]:
+    stamp(figure, result.label)
+    for landmark, column in zip(result.landmarks.landmark, grid.T, strict=True):
+        column[0].set_title(f"Years {landmark:.3g} to {landmark + result.window:.3g}")
+        percent_axis(column[-1], "x")
+        yield landmark, column
+
+
+def _two_rows(result: Validation, **options: Any) -> tuple[Figure, np.ndarray]:
+    count = len(result.landmarks)
+    size = min(2.5 + 2.3 * count, 12), 4.8
+    return panels(2, count, size=size, sharex=True, sharey="row", squeeze=False, **options)
+
+
+@styled
+def accuracy(result: Validation, group: str = "everyone") -> Figure:
+    """Six measures at each landmark, with 95% intervals, for the model and its comparators.
+
+    Parameters
+    ----------
+    result : Validation
+        From `validate` or `cross_validate`.
+    group : str, default "everyone"
+        One level of the column that was given as `by`.
+
+    Returns
+    -------
+    Figure
+
+    Raises
+    ------
+    InputError
+        If the result has no such group.
+    """
+    result = _of_group(result, group)
+    tables = [result.accuracy.assign(comparator="model"), result.comparators]
+    table = pd.concat([table for table in tables if len(table)])
+    landmarks, sources = list(result.landmarks.landmark), list(dict.fromkeys(table.comparator))
+    figure, grid = panels(2, 3, size=(8.5, 5), sharex=True)
+    for axes, (measure, (title, line)) in zip(grid.flat, MEASURES.items(), strict=True):
+        looks = itertools.cycle(zip((RED, GREY, BLUE, GREEN, PURPLE), "os^vD", strict=True))
+        for place, (source, (colour, form)) in enumerate(zip(sources, looks, strict=False)):
+            rows = table[(table.comparator == source) & (table.measure == measure)]
+            x = np.searchsorted(landmarks, rows.landmark) + 0.5 * (place + 0.5) / len(sources) - 0.25
+            draw_intervals(axes, x, rows.estimate, rows.lower, rows.upper, colour, f"The {source}", form)
+        axes.axhline(line, color=INK, linewidth=0.6)
+        axes.set(title=title, xlim=(-0.5, len(landmarks) - 0.5))
+        axes.set_xticks(range(len(landmarks)), [f"{time:.3g}" for time in landmarks])
+    grid[1, 1].set_xlabel(f"Year from which the next {result.window:.3g} are forecast")
+    legend_above(figure, grid[0, 0])
+    return stamp(figure, result.label)
+
+
+@styled
+def calibration(result: Validation, group: str = "everyone") -> Figure:
+    """The share of cases against the forecast, as a smooth curve and in fifths, above the forecasts' spread.
+
+    Parameters
+    ----------
+    result : Validation
+        From `validate` or `cross_validate`. The band and the intervals are 95%.
+    group : str, default "everyone"
+        One level of the column that was given as `by`.
+
+    Returns
+    -------
+    Figure
+
+    Raises
+    ------
+    InputError
+        If the result has no such group.
+    """
+    result = _of_group(result, group)
+    figure, grid = _two_rows(result, height_ratios=(4, 1))
+    top = 1.05 * np.nanmax([*result.calibration_curve.predicted, *result.calibration.upper, 0.01])
+    for landmark, (upper, lower) in _by_landmark(result, figure, grid):
+        curve, fifths, forecasts = (
+            table[table.landmark == landmark]
+            for table in (result.calibration_curve, result.calibration, result.forecasts)
+        )
+        upper.axline((0, 0), slope=1, color=INK, linewidth=0.6)
+        draw_band(upper, curve.assign(mean=curve.observed), RED, "Smooth curve", x="predicted")
+        draw_intervals(upper, fifths.predicted, fifths.observed, fifths.lower, fifths.upper, INK, "Fifths")
+        upper.set(xlim=(0, top), ylim=(0, min(1.2 * top, 1.02)))
+        lower.hist(forecasts.risk, np.linspace(0, top, 41), color=GREY)
+        lower.set_xlabel("Forecast risk")
+    percent_axis(grid[0, 0])
+    grid[0, 0].set_ylabel("Share of cases")
+    grid[1, 0].set_ylabel("Patients")
+    legend_above(figure, grid[0, 0])
+    return figure
+
+
+@styled
+def net_benefit(result: Validation, group: str = "everyone") -> Figure:
+    """Decision curves: testing by the forecast, testing all and testing none, above the tests avoided.
+
+    A threshold is the risk above which a patient is tested. The lower row is how many fewer tests than
+    testing all the forecast needs for each hundred patients, net of the cases that it misses.
+
+    Parameters
+    ----------
+    result : Validation
+        From `validate` or `cross_validate`. The bands are 95%.
+    group : str, default "everyone"
+        One level of the column that was given as `by`.
+
+    Returns
+    -------
+    Figure
+
+    Raises
+    ------
+    InputError
+        If the result has no such group.
+    """
+    result = _of_group(result, group)
+    figure, grid = _two_rows(result, height_ratios=(3, 2))
+    looks = {"all": (BLUE, "Test all"), "none": (INK, "Test none"), "model": (RED, "Test by the forecast")}
+    for landmark, (upper, lower) in _by_landmark(result, figure, grid):
+        benefit, avoided = (
+            table[table.landmark == landmark].rename(columns={"estimate": "mean"})
+            for table in (result.net_benefit, result.tests_avoided.query("comparator == 'all'"))
+        )
+        for strategy, (colour, label) in looks.items():
+            draw_band(upper, benefit[benefit.strategy == strategy], colour, label, x="threshold")
+        draw_band(lower, avoided, RED, x="threshold")
+        lower.axhline(0, color=INK, linewidth=0.6)
+        lower.set(xlabel="Risk threshold", xlim=(0, max(result.forecasts.risk.quantile(0.97), 0.1)))
+    top = np.nanmax([*result.net_benefit.upper, 0.01])
+    grid[0, 0].set(ylabel="Net benefit", ylim=(-0.25 * top, 1.05 * top))
+    grid[1, 0].set(ylabel="Tests avoided\nper 100 patients", ylim=(-20, 100))
+    legend_above(figure, grid[0, 0])
+    return figure
