@@ -124,8 +124,10 @@ def planning(model: str) -> Figures:
         icjm.plan_schedule(forecast, np.arange(0.5, 10.1, 0.5), 1.5, **options)
 
     methods = {"threshold": None, "exact": None, "cost": 5}
+    guards = {"required": [1], "max_gap": 3} if hasattr(icjm.Fit, "assuming") else {}
     return {
-        f"{name}_ms": 1e3 * fastest(partial(plan, method=name, delay_price=price), 5)
+        f"{name}{suffix}_ms": 1e3 * fastest(partial(plan, method=name, delay_price=price, **options), 3)
+        for suffix, options in (("", {}), ("_safeguarded", guards))
         for name, price in methods.items()
     }
 
@@ -140,6 +142,53 @@ def missing(n: int) -> Figures:
         for r in (0.75, 1)
     )
     return {"missing_cpu_s": missed, "perfect_cpu_s": perfect, "cost_ratio": missed / perfect}
+
+
+def kinds(n: int) -> Figures:
+    """One cohort with perfect tests; with two kinds and disease at entry; and with priors on those."""
+    if not hasattr(icjm.Fit, "assuming"):
+        return {}
+    known = {"sensitivity": {"systematic": 0.65, "targeted": 0.9}, "present_at_entry": 0.15}
+    priors = {
+        "sensitivity": {"systematic": {"between": [0.5, 0.8]}, "targeted": {"between": [0.8, 1]}},
+        "present_at_entry": {"between": [0, 0.3]},
+    }
+    simulated(1)
+    truth = icjm.published("mcicjm75").assuming(**known)
+    cohort, spec = icjm.simulate_cohort(truth, n, seed=1), truth.spec.to_dict()
+    perfect, fixed, estimated = (
+        timed(partial(fit_model, cohort, spec | {"tests": tests}, 1, **SHORT))[2]
+        for tests in ({}, known, priors)
+    )
+    return {"perfect_cpu_s": perfect, "fixed_ratio": fixed / perfect, "estimated_ratio": estimated / perfect}
+
+
+def table(n: int) -> Figures:
+    """A table of forecasts, validated with censoring weights."""
+    if not hasattr(icjm.Fit, "assuming"):
+        return {}
+    rng = np.random.default_rng(1)
+    men = pd.DataFrame(
+        {"patient_id": range(n), "exit_time": rng.uniform(0, 8, n), "status": rng.integers(3, size=n)}
+    )
+    cohort, forecasts = icjm.Cohort(men, None, exact_events=True), men.assign(landmark=0, mean=rng.random(n))
+    seconds = timed(lambda: icjm.validate(forecasts, cohort, [0], 3, 1, weights="censoring"))[1]
+    return {"validate_s": seconds, "peak_mb": peak_mb()}
+
+
+def core_ratio(cohorts: int) -> Figures:
+    """ICJM 2's log hazard ratio for the core ratio, in cohorts of 3,000 men."""
+    from icjm_utils.inference.problem import Problem
+    from icjm_utils.paper.fitting import stream, study_fit
+
+    truth, term, rows = icjm.published("icjm2"), ("primary", "positive_cores:value"), []
+    for number in range(cohorts):
+        rng = stream(1, number, "two markers")
+        fit = study_fit(Problem.of(icjm.simulate_cohort(truth, 3000, seed=rng), truth.spec), rng, False)
+        rows.append(fit.summary.set_index(["submodel", "term"]).loc[term])
+    found, true = pd.DataFrame(rows), truth.summary().set_index(["submodel", "term"])["mean"][term]
+    covered = (found.lower <= true) & (true <= found.upper)
+    return {"bias": found["mean"].mean() - true, "posterior_sd": found.sd.mean(), "covered": covered.mean()}
 
 
 def validating(n: int) -> Figures:
@@ -168,10 +217,10 @@ def reading(copies: int) -> Figures:
 
 
 def pymc(n: int) -> Figures:
-    """CPU time on the stand-in of `pm.sample` with an empty cache; in the first release, of its kernel."""
+    """CPU time of `pm.sample` with PyTensor's cache empty; in the first release, of its kernel."""
     cohort = icjm.read_cohort(DATA / "pass_synthetic")
+    simulated(1)
     if FIRST_RELEASE:
-        simulated(1)
         return {"cpu_s": timed(partial(fit_model, cohort, "icjm1", 1, cores=1, **SHORT))[2]}
     with tempfile.TemporaryDirectory() as cache:
         os.environ["PYTENSOR_FLAGS"] = f"base_compiledir={cache}"

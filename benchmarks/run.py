@@ -16,7 +16,7 @@ from pathlib import Path
 import pandas as pd
 
 ROOT = Path(__file__).parents[1]
-# Each part of parts.py with its cases. The last two are slow, and run only if named.
+# Each part of parts.py with its cases. The last three are slow, and run only if named.
 PARTS = {
     "efficiency": [300, 833, 8330],
     "waiting": ["pass_synthetic", "pbc"],
@@ -24,10 +24,13 @@ PARTS = {
     "replicate": [4],
     "planning": ["icjm1", "mcicjm75"],
     "missing": [833],
+    "kinds": [833],
+    "table": [100_000],
     "validating": [833, 8330],
     "reading": [1, 10],
     "pymc": [833],
     "stopping": [100],
+    "core_ratio": [10],
 }
 
 
@@ -57,7 +60,7 @@ def main() -> None:
         sources = {"now": ROOT / "src"} | (
             {"base": checked_out(given.base, Path(folder))} if given.base else {}
         )
-        for part in given.parts or list(PARTS)[:-2]:
+        for part in given.parts or list(PARTS)[:-3]:
             tables = {
                 case: pd.DataFrame(
                     {

@@ -240,10 +240,10 @@ def mixed_model(form):
 # %%
 sampling = {"chains": 2, "tune": 300, "draws": 300, "random_seed": seed} | work.pymc
 start, traces = {"a": np.ones(4), "precision": np.eye(4)}, {}
-for form in (non_centred, centred):
+for name, form in {"non_centred": non_centred, "centred": centred}.items():
     with pm.Model(coords=coords):
         mixed_model(form)
-        traces[form.__name__] = pm.sample(initvals=start, **sampling)
+        traces[name] = pm.sample(initvals=start, **sampling)
 
 
 def summary(idata, names):

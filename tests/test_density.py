@@ -104,6 +104,7 @@ def test_kernel_equals_the_pymc_model(problem):
     assert np.ptp(gaps) < 1e-3  # the kernel leaves out constants, and has the likelihood in single precision
 
 
+@pytest.mark.parametrize("case", ["counts", "one cause"], indirect=True)
 def test_a_model_takes_from_the_kernel_what_its_own_terms_give(problem):
     """With a prior of the user's and an added term, which the kernel does not know."""
     ids = list(map(str, range(len(problem.histories))))
@@ -172,7 +173,11 @@ def test_pymc_likelihood_equals_numpy(case):
     )
 
 
-@pytest.mark.parametrize("other", ["whitened", "non_centred"])
+@pytest.mark.parametrize(
+    ("case", "other"),
+    [("three markers", "whitened"), ("limits", "whitened"), ("limits", "non_centred")],
+    indirect=["case"],
+)
 def test_parameterisations_differ_from_centred_by_their_jacobian(problem, other):
     model, centred, random = model_of(problem, other), model_of(problem, "centred"), problem.design.random
     _, point = next(random_points(Target(problem)))
@@ -209,6 +214,7 @@ def papers_prior(values, priors):
     return total + at_anchor
 
 
+@pytest.mark.parametrize("case", ["icjm2", "counts", "one cause"], indirect=True)
 def test_priors_are_the_papers(problem):
     target, model, design = Target(problem), model_of(problem, "centred"), problem.design
     size, lower = target.n_population, np.tril_indices(design.n_effects)

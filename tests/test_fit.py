@@ -111,7 +111,8 @@ def test_a_fit_gives_up_at_its_bound_and_names_the_worst_parameter(pbc, monkeypa
     assert fit.idata["posterior"].sizes["draw"] == 40
 
 
-def test_divergences_bring_smaller_steps(pbc, monkeypatch):
+@pytest.mark.parametrize("options", [{"draws": "auto"}, {"draws": 600, "tune": 150}], ids=["auto", "given"])
+def test_divergences_bring_smaller_steps(pbc, monkeypatch, options):
     """The first attempt's draws are marked as divergent, since real divergences come by chance."""
     tree, steps = sampling._Chains.tree, []
 
@@ -122,8 +123,8 @@ def test_divergences_bring_smaller_steps(pbc, monkeypatch):
         return found
 
     monkeypatch.setattr(sampling._Chains, "tree", diverging_at_first)
-    fit = icjm.fit_model(pbc, ROOT / "data/pbc/model.yml", SEED, draws="auto", progress=False)
-    assert fit.converged
+    fit = icjm.fit_model(pbc, ROOT / "data/pbc/model.yml", SEED, **options)
+    assert fit.diagnostics.divergences == 0
     assert steps[-1] < 0.9 * steps[0]
 
 

@@ -18,7 +18,8 @@ import pytest
 from bs4 import BeautifulSoup
 from conftest import ROOT
 
-from scripts.report.pairs import in_sync
+from icjm_utils.cohort.cohort import subset
+from scripts.report.pairs import in_sync, write_pair
 
 pytestmark = pytest.mark.xdist_group("make")
 FIGURES = ["1", "2", "3a", "3b", "4", "5", *(f"s{number}" for number in range(1, 10))]
@@ -31,6 +32,7 @@ MAKE = [
     f"BIN={shlex.quote(os.path.dirname(sys.executable))}",
     "INSTALLED=",
     "SEED=1",
+    "WORKERS=1",
 ]
 
 
@@ -47,13 +49,15 @@ def pending(project, *arguments):
 @pytest.fixture(scope="module")
 def built(tmp_path_factory):
     project = tmp_path_factory.mktemp("make") / "a clone"
-    for name in ("notebooks", "data", "src", "tests"):
+    for name in ("notebooks", "data", "scripts", "src", "tests"):
         shutil.copytree(ROOT / name, project / name, ignore=shutil.ignore_patterns("private", "__pycache__"))
     for name in ("Makefile", "requirements.lock"):
         shutil.copy2(ROOT / name, project)
     for name in ("data/pbc", "src/icjm_utils/resources", "notebooks"):  # as JupyterLab leaves them
         (project / name / ".ipynb_checkpoints").mkdir(exist_ok=True)
-    make(project, "all")
+    said = make(project, "all")
+    assert sorted(map(int, re.findall(r"\(notebook (\d+) of 15\)", said))) == list(range(1, 16))
+    assert len(re.findall(r"Finished \w+ in \d+ s", said)) == 15
     return project
 
 
@@ -103,7 +107,7 @@ def test_every_item_of_the_paper_is_made_and_labelled(built):
         "tolerance",
         "verdict",
     ]
-    assert len(json.loads((reports / "manifest.json").read_text())["notebooks"]) == 14
+    assert len(json.loads((reports / "manifest.json").read_text())["notebooks"]) == 15
 
 
 def test_html_needs_nothing_from_outside_and_holds_no_path(built):
@@ -129,10 +133,7 @@ def test_html_needs_nothing_from_outside_and_holds_no_path(built):
             "data/pass_synthetic/patients.csv",
             ["01_data", "02_build", "02_fit_icjm1", "02_fit_icjm2", "03_effects", "04_prediction"],
         ),
-        (
-            "src/icjm_utils/paper/explorer.py",
-            ["05_schedule"],
-        ),
+        ("data/prias/study.csv", ["12_other_cohorts"]),
     ],
 )
 def test_a_change_reruns_only_what_depends_on_it(project, touched, rerun):
@@ -142,13 +143,14 @@ def test_a_change_reruns_only_what_depends_on_it(project, touched, rerun):
 
 
 def test_a_lost_output_or_a_new_setting_reruns(project):
-    assert len(pending(project, "SEED=2")) == 14
+    assert len(pending(project, "SEED=2")) == 15
     assert pending(project, "REPLICATES=2") == [
         "06_simulation",
         "08_better_schedules",
         "09_validation",
         "10_audit",
         "11_missed_biopsies",
+        "12_other_cohorts",
     ]
     (project / "reports/smoke/figures/figure_3a.pdf").unlink()
     assert pending(project) == ["03_effects"]
@@ -165,9 +167,10 @@ def test_a_lost_output_or_a_new_setting_reruns(project):
 )
 def test_an_unfinished_notebook_leaves_nothing_that_looks_finished(project, ending):
     source, figure = project / "notebooks/00_overview.py", project / "reports/smoke/figures/overview.png"
-    source.write_text(f"{source.read_text()}\n# %%\n{ending}\n")
+    up_to_the_figure = source.read_text().partition("# ## What is real")[0].removesuffix("# %% [markdown]\n")
+    source.write_text(f"{up_to_the_figure}\n# %%\n{ending}\n")
     figure.unlink()
-    make(project, "sync")
+    write_pair(source)
     running = subprocess.Popen(
         [*MAKE, "all"], cwd=project, env=ENVIRONMENT, start_new_session=True, stderr=subprocess.PIPE
     )
@@ -198,7 +201,7 @@ def test_a_replicate_can_be_checked(built):
 
 
 def test_own_cohort_runs_privately_from_a_workbook(project, tmp_path, pbc):
-    folder = tmp_path / "Anna's $1 cohort"
+    folder, pbc = tmp_path / "Anna's $1 cohort", subset(pbc, pbc.patients.patient_id[:90])
     folder.mkdir()
     with pd.ExcelWriter(folder / "clinic.xlsx") as book:
         for name, table in (
@@ -230,13 +233,11 @@ def test_own_cohort_runs_privately_from_a_workbook(project, tmp_path, pbc):
 def test_a_pass_shaped_cohort_gets_the_papers_notebooks(project, tmp_path):
     import icjm_utils as icjm
 
-    icjm.simulate_cohort(icjm.published("icjm2"), 100, seed=1).save(tmp_path / "my data")
-    for source in project.glob("notebooks/02_fit.*"):  # PyMC would compile for minutes
-        source.write_text(re.sub(r'(engine = \\?")pymc', r"\1kernel", source.read_text()))
+    icjm.simulate_cohort(icjm.published("icjm2"), 60, seed=1).save(tmp_path / "my data")
     ran = re.findall(r"Running (\d\d)", make(project, "all", f"COHORT={tmp_path / 'my data'}"))
     assert ran == ["01", "02", "02", "03", "04", "05"]
     [table] = project.glob("reports/private/*/smoke/tables/table_s1.csv")
-    assert pd.read_csv(table).this_cohort[0] == "100"
+    assert pd.read_csv(table).this_cohort[0] == "60"
 
 
 def test_a_published_model_is_validated_and_recalibrated_on_a_cohort(project, tmp_path):
@@ -247,6 +248,8 @@ def test_a_published_model_is_validated_and_recalibrated_on_a_cohort(project, tm
     [reports] = project.glob("reports/private/*/smoke")
     assert "Published estimates" in pd.read_csv(reports / "tables/cohort_accuracy.csv").origin[0]
     assert "recalibrated" in pd.read_csv(reports / "tables/cohort_estimates.csv").origin[0]
+    page = (reports / "notebooks/07_own_cohort.ipynb").read_text()
+    assert page.index("The given model's risk curve") < page.index("planned tests.")
     assert "Running" in make(project, "--dry-run", "cohort", f"COHORT={tmp_path / 'centre'}", "FIT=appendix")
 
 
@@ -261,7 +264,8 @@ def test_html_is_built_from_a_report_alone(project):
         code.find_parent("details") is not None for code in page.select(".cell_input") if "work." in code.text
     ]
     assert folded == [True] * len(folded) != []
-    assert "## Findings" in (project / "reports/smoke/README.md").read_text()
+    first_page = (project / "reports/smoke/README.md").read_text()
+    assert first_page.partition("## Further findings")[0].count("### ") == 5
 
 
 def test_make_uses_an_active_conda_environment_and_notices_another_python(tmp_path):

@@ -3,17 +3,23 @@
 import ast
 import os
 import re
+import runpy
 import shutil
 import subprocess
 import sys
+import warnings
 import zipfile
 
 import jupytext
 import numpy as np
 import pytest
-from conftest import ROOT
+from conftest import ROOT, notebook_names
+from pymc.model.transform.conditioning import remove_value_transforms
+from scipy import stats
 
 import icjm_utils as icjm
+from icjm_utils.inference.graph_kernel import QUICK_TO_COMPILE
+from scripts.report.index import about
 
 LAYERS = [
     "errors",
@@ -87,19 +93,62 @@ def test_notebooks_use_public_names_only(source):
             assert ast.unparse(node.value) != "icjm" or node.attr in icjm.__all__
 
 
-def test_the_model_built_by_hand_has_the_packages_density(monkeypatch):
-    """The cells that define it and compare it are run, without those that sample or draw."""
-    monkeypatch.chdir(ROOT)
-    names = {}
-    for cell in jupytext.read(ROOT / "notebooks/02_build.py").cells:
-        if {"parameters", "set-up", "model"} & set(cell.metadata.get("tags", [])):
-            exec(cell.source, names)
-    assert len(names["gaps"]) == 4
-    assert np.ptp(names["gaps"]) < 1e-3
+@pytest.mark.parametrize("source", sorted(ROOT.glob("notebooks/*.py")), ids=lambda path: path.stem)
+def test_a_notebook_has_short_lines_and_is_listed_as_it_describes_itself(source):
+    notebook = jupytext.read(source)
+    code = [line for cell in notebook.cells if cell.cell_type == "code" for line in cell.source.splitlines()]
+    assert [line for line in code if len(line) > 88] == []
+    _, minutes, question = about(notebook)
+    for page in ("README.md", "notebooks/00_overview.py"):
+        assert f"| {question} | {minutes.split()[0]} |" in (ROOT / page).read_text()
 
 
-def test_a_program_for_the_first_release_still_runs(tmp_path):
-    subprocess.run([sys.executable, ROOT / "tests/stored/program_v1.py"], cwd=tmp_path, check=True)
+def test_the_model_built_by_hand_has_the_packages_density():
+    """The package integrates the Wishart's scales out, and has other coordinates. The rest is a constant."""
+    names, rng = notebook_names("02_build", "model"), np.random.default_rng(0)
+    cohort = icjm.Cohort(names["patients"], names["visits"])
+    package = icjm.pymc_model(cohort, "icjm1", parameterisation="centred")
+    by_hand = remove_value_transforms(names["joint_model"](names["centred"]))
+    quick = {"mode": QUICK_TO_COMPILE, "on_unused_input": "ignore"}
+    wanted = ["beta", "covariance", "residual_precision", "smoothing", "baseline", "log_hazard_ratio"]
+    outputs = package.replace_rvs_by_values([package[name] for name in wanted])
+    values_at = package.compile_fn(outputs, inputs=package.value_vars, **quick)
+    package_logp, our_logp = (each.compile_logp(**quick) for each in (package, by_hand))
+
+    def our_parameters(point):
+        beta, omega, tau, smoothing, spline, ratios = values_at(point)
+        values = {"beta": beta, "precision": np.linalg.inv(omega), "tau": tau[0]}
+        for k, cause in enumerate(("progression", "treatment")):
+            values[f"{cause}_smoothing"] = smoothing[k]
+            values[f"{cause}_spline"] = spline[k]
+            values[f"{cause}_ratios"] = ratios[k]
+        return values
+
+    def log_jacobian(point):
+        def flat(name, step):
+            values = our_parameters(point | {name: point[name] + step.reshape(point[name].shape)})
+            values["precision"] = values["precision"][np.tril_indices(4)]
+            return np.hstack(list(values.values()))
+
+        population = [name for name in point if name != "random_coefficients"]
+        steps = [(name, 1e-5 * unit) for name in population for unit in np.eye(point[name].size)]
+        return np.linalg.slogdet([(flat(name, step) - flat(name, -step)) / 2e-5 for name, step in steps])[1]
+
+    centre, gaps = package.initial_point(), []
+    for _ in range(4):
+        point = {name: value + rng.normal(0, 0.2, value.shape) for name, value in centre.items()}
+        values = our_parameters(point) | {"c": point["random_coefficients"], "a": rng.gamma(2, 1, size=4)}
+        rate = 0.01 + 2 * np.diag(values["precision"])
+        a_given_omega = stats.gamma.logpdf(values["a"], 0.5 + 5 / 2, scale=1 / rate).sum()
+        gaps.append(our_logp(values) - a_given_omega + log_jacobian(point) - package_logp(point))
+    assert np.ptp(gaps) < 1e-3
+
+
+@pytest.mark.parametrize("release", [1, 2])
+def test_a_program_for_an_earlier_release_still_runs(tmp_path, monkeypatch, release):
+    monkeypatch.chdir(tmp_path)
+    with warnings.catch_warnings(action="ignore", category=UserWarning):
+        runpy.run_path(str(ROOT / f"tests/stored/program_v{release}.py"))
 
 
 def test_it_runs_where_no_cache_can_be_written(tmp_path):

@@ -1,12 +1,12 @@
 """The audit's verdicts, the explorer, and users' text in pages and plots."""
 
+import functools
 import io
 
 import numpy as np
 import pandas as pd
 import pytest
-from conftest import psa_rows, quick_fit
-from icjm_utils.paper.explorer import Explorer
+from conftest import notebook_names, quick_fit
 from markdown_it import MarkdownIt
 from models import MODELS, awkward_cohort
 
@@ -15,6 +15,7 @@ from icjm_utils.files import atomic
 from icjm_utils.paper import claims
 from icjm_utils.paper.claims import published_estimates
 from icjm_utils.paper.contrasts import CONTRASTS
+from icjm_utils.paper.wording import judge_coverage, judge_difference
 from icjm_utils.plot.style import origin_of
 from icjm_utils.report.display import plain, table_html
 from scripts.report.rerun import DIAGNOSTICS, within_monte_carlo_error
@@ -31,6 +32,11 @@ def test_effects_are_the_papers(name, value, expected):
         CONTRASTS[name].hazard_ratio(published_estimates("icjm2"), [value]).iloc[0, 1:].round(2).tolist()
         == expected
     )
+
+
+@functools.cache
+def audit():
+    return notebook_names("10_audit", "audit")["audit"]
 
 
 def verdicts(printed=None, shift=0.0):
@@ -50,11 +56,8 @@ def verdicts(printed=None, shift=0.0):
         regex=True,
     )
     shares = pd.DataFrame({"status": ["progressed", "treated", "censored"], "expected": [28.29, 7.92, 63.79]})
-    evidence = claims.published_evidence() | claims.study_evidence(
-        study, shares.assign(mcse=0.02, study_se=0.1)
-    )
     listed["published"] = listed.claim.map(printed or {}).fillna(listed.published)
-    return claims.audit(listed, evidence).set_index("claim").verdict
+    return audit()(listed, study, shares.assign(mcse=0.02, study_se=0.1)).set_index("claim").verdict
 
 
 def test_changing_a_published_value_flips_its_verdict_alone():
@@ -73,31 +76,43 @@ def test_changing_a_result_beyond_monte_carlo_error_flips_its_verdict():
 
 
 def test_explorer_follows_its_controls():
-    explorer = Explorer(
-        {name: icjm.published(name) for name in ("icjm1", "mcicjm75")},
-        psa_rows([0, 1, 2], [4, 5, 6]),
-        62,
-        0.1,
-        [1],
-        2,
+    names = notebook_names("05_schedule", "explorer")
+
+    def said(**changes):
+        for name, value in changes.items():
+            names["controls"][name].value = value
+        return names["message"].value
+
+    def plan():
+        return names["planned"](**{name: each.value for name, each in names["controls"].items()})[1]
+
+    assert (
+        said(max_delay=0.7)
+        == f"If he progresses: {plan().expected_biopsies:.2f} biopsies, and {plan().expected_delay:.2f} years of delay."
     )
-    before = explorer.plan
-    explorer.controls["max_delay"].value = 0.6
-    assert explorer.plan.expected_delay <= 0.6 < before.expected_delay
-    explorer.controls["history"].value = "0: 4\n\n1: <b>"
-    assert "row 3" in explorer.message.value
-    assert "&lt;b&gt;" in explorer.message.value
-    explorer.controls["history"].value = "0: 4,5\n5: 6"
-    assert "1 measurement after now" in explorer.message.value
-    explorer.controls["history"].value = ""
-    assert explorer.message.value.startswith("If he progresses")
-    explorer.controls["fit"].value, explorer.controls["max_delay"].value = "mcicjm75", 1.5
-    assert explorer.plan.missed > 0
-    before = explorer.plan
-    explorer.controls["biopsies"].value = "1, 1.5, 2"
-    assert explorer.plan.overall_delay < before.overall_delay
-    explorer.controls["biopsies"].value = "soon"
-    assert "not a list of years" in explorer.message.value
+    assert plan().expected_delay <= 0.7
+    assert "row 3" in said(psa="0: 4\n\n1: <b>")
+    assert "&lt;b&gt;" in said()
+    assert "1 measurement after now" in said(psa="0: 4,5\n5: 6")
+    assert "no planned biopsy finds it" in said(
+        psa="", max_delay=3, model="mcicjm75", required="4.5", max_gap=2.5
+    )
+    assert 4.5 in plan().times
+    assert np.diff(plan().times).max() <= 2.5
+    assert "not a list of years" in said(biopsies="soon")
+
+
+@pytest.mark.parametrize(
+    ("words", "expected"),
+    [
+        (judge_difference(0.1, 0.1), "1.0 standard errors, which chance explains"),
+        (judge_difference(-0.26, 0.1), "2.6 standard errors, more than chance explains"),
+        (judge_coverage(82.5, 40), "82% of 40 cohorts, which is too low to be chance"),
+        (judge_coverage(92.5, 40), "92% of 40 cohorts, which is consistent with 95%"),
+    ],
+)
+def test_wording_depends_on_the_result(words, expected):
+    assert words == expected
 
 
 @pytest.mark.parametrize("text", HOSTILE)
@@ -130,10 +145,12 @@ def test_ordinary_punctuation_is_left_readable():
 def test_every_kind_of_model_is_drawn_with_its_origin_and_all_its_markers(name):
     cohort = awkward_cohort(name)
     fit, first = quick_fit(cohort, MODELS[name]), cohort.patients.iloc[20]
-    forecast = fit.predict(
-        cohort.measurements.query("patient_id == @first.patient_id"), first, negative_tests=[0.2], now=0.5
+    kind, rows = (
+        next(iter(fit.spec.kind_names), None),
+        cohort.measurements.query("patient_id == @first.patient_id"),
     )
-    plan = icjm.plot.plan(forecast, icjm.plan_schedule(forecast, [1, 2, 3]))
+    forecast = fit.predict(rows, first, negative_tests={kind: [0.2]} if kind else [0.2], now=0.5)
+    plan = icjm.plot.plan(forecast, icjm.plan_schedule(forecast, [1, 2, 3], kind=kind))
     assert len(plan.axes) == 1 + len(fit.spec.markers)
     figures = [
         plan,
@@ -148,7 +165,8 @@ def test_every_kind_of_model_is_drawn_with_its_origin_and_all_its_markers(name):
     ]
     for figure in figures:
         assert origin_of(figure).startswith(cohort.label)
-        assert figure._repr_png_().startswith(b"\x89PNG")
+        assert any(axes.has_data() for axes in figure.axes)
+    assert plan._repr_png_().startswith(b"\x89PNG")
     assert icjm.plot.graph(fit)._repr_png_().startswith(b"\x89PNG")
 
 

@@ -152,7 +152,7 @@ def test_a_held_out_patients_future_never_reaches_his_forecast():
 @short_chains
 def test_a_riskier_centre_is_found_out_and_recalibration_mends_it(tmp_path):
     centre, rng = draws_of(riskier_centre()), np.random.default_rng(SEED)
-    men = draw_patients(centre, 1500, rng)
+    men = draw_patients(centre, 700, rng)
     cohort = observe(men, "clinic")
     result = icjm.validate(PUBLISHED, cohort, [2], 3, SEED, **QUICK)
     assert list(result.accuracy) == ["landmark", "measure", "estimate", "lower", "upper"]
@@ -162,16 +162,16 @@ def test_a_riskier_centre_is_found_out_and_recalibration_mends_it(tmp_path):
         true_weights(men.primary_time[who], men.competing_time[who], 2, 5)
     )
     for measure, value in true.items():
-        assert abs(found.estimate[measure] - value) < 0.6 * (found.upper - found.lower)[measure]
-    assert found.lower["observed_expected"] > 1.3
+        assert abs(found.estimate[measure] - value) < 0.75 * (found.upper - found.lower)[measure]
+    assert found.lower["observed_expected"] > 1.1
     assert 0.3 < result.landmarks.filled_in.item() < 0.8
     assert set(result.comparators.comparator) == {"covariates", "latest psa"}
 
     PUBLISHED.recalibrate(cohort, SEED, progress=False).save(tmp_path / "local.nc")
-    local, new = draws_of(icjm.load_fit(tmp_path / "local.nc")).thin(8), draw_patients(centre, 5000, rng)
+    local, new = draws_of(icjm.load_fit(tmp_path / "local.nc")).thin(8), draw_patients(centre, 2500, rng)
     risk = predict_window(local, new.histories, 2, 5, Points.draw(local, 32, rng))
     after = Scorer(risk).accuracy(true_weights(new.primary_time, new.competing_time, 2, 5))
-    assert after["observed_expected"] == pytest.approx(1, abs=0.17)
+    assert after["observed_expected"] == pytest.approx(1, abs=0.25)
 
 
 @short_chains

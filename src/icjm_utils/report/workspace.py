@@ -145,7 +145,8 @@ class Workspace:
             stamp(figure, origin)
             for form, metadata in (("png", None), ("pdf", {"CreationDate": None})):
                 with atomic(self._target(self.folders.reports / "figures" / f"{name}.{form}")) as temporary:
-                    figure.savefig(temporary, format=form, dpi=200, metadata=metadata)
+                    figure.savefig(temporary, format=form, dpi=50 if self.smoke else 200, metadata=metadata)
+                figure.set_layout_engine("none")  # laying out takes most of the time, so it is done once
             show_figure(figure, caption)
             plt.close(figure)  # or pyplot would show its own figures again
         self._describe(f"{name}.{'csv' if figure is None else 'png'}", {"caption": caption, "origin": origin})
