@@ -370,7 +370,7 @@ for name, idata in traces.items():
             ),
         )
     )
-table = pd.DataFrame(rows, columns=["form", "fixed_intercept", "last_SD", "slowest"])
+table = pd.DataFrame(rows, columns=["form", "fixed_intercept", "last_sd", "slowest"])
 gain = table.slowest.iloc[-1] / table.slowest.iloc[:2].max()
 
 # %% tags=["prose"]
@@ -580,8 +580,10 @@ start = {name: means[name].to_numpy() for name in ("beta", "a", "precision", "ta
 start |= {
     f"{cause}_spline": np.full(12, -3.0) for cause in ("progression", "treatment")
 }
-joint = pm.sample(model=joint_model(whitened), initvals=start, **sampling)
-ours = summary(joint, ["progression_ratios", "treatment_ratios"])
+names = ["progression_ratios", "treatment_ratios"]
+with joint_model(whitened):
+    joint = pm.sample(initvals=start, var_names=names, **sampling)
+ours = summary(joint, names)
 
 # %% [markdown]
 # ## Is it the package's model?

@@ -73,9 +73,10 @@ for name, _ in models.values():
 
 # %% tags=["prose"]
 figure, axes = plt.subplots(figsize=(7.5, 4.4), layout="constrained")
+lower = {"MSKCC": 2, "PRIAS": 3.5, "Hopkins": 1}  # so that no line crosses a name
 for name, rows in real.groupby("cohort"):
     axes.plot(rows.year, 100 * rows.risk, ".-", color="grey", linewidth=0.8)
-    end = rows.year.iloc[-1] + 0.08, 100 * rows.risk.iloc[-1] - 2 * (name == "MSKCC")
+    end = rows.year.iloc[-1] + 0.08, 100 * rows.risk.iloc[-1] - lower.get(name, 0)
     axes.text(*end, name, color="0.3", fontsize=8, va="center")
 axes.plot([], ".-", color="grey", linewidth=0.8, label="Real cohorts")
 for label, (name, colour) in models.items():
@@ -272,8 +273,10 @@ say(
 # %% [markdown]
 # ## Each model's rule on the other's men
 #
-# The rule is told to keep the expected delay under 1.5 years. Biopsies are counted
-# after entry and over all men, and delay over those who progress by year 10.
+# The rule is told to keep the expected delay under 1.5 years. On the model's own men it
+# delivers less delay than it predicted at entry, because it plans again at every visit.
+# Biopsies are counted after entry and over all men, and delay over those who progress
+# by year 10.
 
 
 # %%
@@ -445,12 +448,12 @@ show(
 
 # %%
 local = {
-    "recalibrated on 100 men": travel(studies.fewer(60), local_men=100),
-    "recalibrated on 300 men": travel(studies.fewer(24), local_men=300),
+    "recalibrated on 100 men": travel(studies.fewer(100), local_men=100),
+    "recalibrated on 300 men": travel(studies.fewer(40), local_men=300),
     "recalibrated on 1,000 men": travel(
-        studies.fewer(10), local_men=100 if work.smoke else 1000
+        studies.fewer(20), local_men=100 if work.smoke else 1000
     ),
-    "refitted to 300 men": travel(studies.fewer(24), local_men=300, refit=True),
+    "refitted to 300 men": travel(studies.fewer(40), local_men=300, refit=True),
 }
 work.finish(studies)
 remedies = pd.concat(
@@ -529,10 +532,11 @@ work.finding(
     rank=3,
 )
 say(
-    f"""The biopsy at year 1 costs {year_one.mean_biopsies - rule.mean_biopsies:+.1f}
-    biopsies a man, and recalibration on 300 men
-    {on_300.mean_biopsies - rule.mean_biopsies:+.1f}. Of the {len(remedies) - 2}
-    versions of the rule,
+    f"""Of the {convergence.fits.sum()} local fits, {convergence.still_short.sum()} did
+    not converge. The biopsy at year 1 costs
+    {year_one.mean_biopsies - rule.mean_biopsies:+.1f} biopsies a man, and recalibration
+    on 300 men {on_300.mean_biopsies - rule.mean_biopsies:+.1f}. Of the
+    {len(remedies) - 2} versions of the rule,
     {(remedies.percent_saved[:-2] > 2 * remedies.percent_saved_mcse[:-2]).sum()} need
     clearly fewer biopsies than the best fixed schedule of equal delay. With the biopsy
     at year 1 it takes {year_one.mean_biopsies:.1f} biopsies, against

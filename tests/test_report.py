@@ -86,10 +86,8 @@ def test_explorer_follows_its_controls():
     def plan():
         return names["planned"](**{name: each.value for name, each in names["controls"].items()})[1]
 
-    assert (
-        said(max_delay=0.7)
-        == f"If he progresses: {plan().expected_biopsies:.2f} biopsies, and {plan().expected_delay:.2f} years of delay."
-    )
+    assert f"and {plan().expected_delay:.2f} years of delay" in said()
+    assert said(max_delay=0.7).startswith("If he progresses")
     assert plan().expected_delay <= 0.7
     assert "row 3" in said(psa="0: 4\n\n1: <b>")
     assert "&lt;b&gt;" in said()

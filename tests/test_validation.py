@@ -21,6 +21,7 @@ from icjm_utils.inference.problem import Problem
 from icjm_utils.inference.sampling import Run, sample
 from icjm_utils.model.data import Events, arrays_of
 from icjm_utils.model.parameters import VARIABLES
+from icjm_utils.model.results import Results
 from icjm_utils.model.simulate import draw_patients, observe
 from icjm_utils.paper.centre import riskier_centre
 from icjm_utils.prediction import marginal
@@ -84,6 +85,20 @@ def test_weights_under_constant_hazards_have_closed_forms():
     histories = draw_patients(flat, len(cases), rng := np.random.default_rng(SEED)).histories.select(until=2)
     found = model_weights(flat, histories, events, [(2, 5)], Points.draw(flat, 64, rng))[0].weights()
     np.testing.assert_allclose(np.c_[found.at_risk, found.case], list(cases.values()), atol=1e-4)
+
+
+def test_weights_allow_for_disease_at_entry_and_do_not_count_the_test_at_entry():
+    """Negative at years 0 and 1, and found at 4, by tests that miss half."""
+    hazard, at_entry, rng = 0.3, 0.2, np.random.default_rng(SEED)
+    truth = draws_of(PUBLISHED.assuming(sensitivity=0.5, present_at_entry=at_entry))
+    flat = replace(truth, baseline=np.full((1, 2, 12), np.log(hazard)), log_hazard_ratio=np.zeros((1, 2, 3)))
+    tests = Results(np.array([[0.0, 1, 4]]), np.zeros((1, 3), int), np.array([[False, False, True]]))
+    events = Events(np.array([1.0]), np.array([4.0]), np.array([1]), tests)
+    histories = draw_patients(flat, 1, rng).histories.select(until=2)
+    found = model_weights(flat, histories, events, [(2, 5)], Points.draw(flat, 64, rng))[0].weights()
+    s1, s2, s4 = (1 - at_entry) * np.exp(-hazard * np.array([1, 2, 4]))
+    expected = (s2 - s4) / ((1 - s1) / 2 + s1 - s4)
+    np.testing.assert_allclose([found.at_risk, found.case], expected, atol=1e-4)
 
 
 @pytest.mark.parametrize(

@@ -38,7 +38,7 @@ class Studies:
     def fewer(self, on_paper: int) -> range:
         """The replicates of a side study, which has so many on the paper profile and few in a short run."""
         share = min(self.replicates / REPLICATES["paper"], 1) ** 1.25
-        return range(min(max(round(on_paper * share), 3), self.replicates))
+        return range(min(max(round(on_paper * share), 2), self.replicates))
 
     def run(
         self,
