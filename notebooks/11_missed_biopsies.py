@@ -182,8 +182,9 @@ say(
     f"""The posterior SDs are {left.iloc[0]:.0%}, {left.iloc[1]:.0%} and
     {left.iloc[2]:.0%} of the priors'. A man leaves at his first positive biopsy, so a
     miss is never seen as one. It looks like a later onset, which a flexible baseline
-    hazard can also explain. These values should come from a study of the test, so we
-    next ask what a wrong one costs."""
+    hazard can also explain. So the sensitivities should come from a study of the test.
+    The share present at entry competes with the early hazard, so we guess that its
+    estimate depends on the smoothing prior."""
 )
 
 # %% [markdown]
@@ -461,6 +462,7 @@ delay, first, covered = (
     for name in ("delay under PASS (years)", "first biopsy (year)", "its coverage (%)")
 )
 right = ratios[ratios.fit == "allowing for it"]
+change = ratios.query("submodel == 'primary' and term == 'psa:yearly_change'").iloc[-1]
 
 # %% tags=["prose"]
 work.keep(
@@ -488,7 +490,9 @@ work.finding(
     "missed_entry",
 )
 say(
-    f"""With the right model, the five-year risk's interval covers the truth in
+    f"""Ignoring it also changes the log hazard ratio of PSA's yearly change by
+    {change.bias:+.2f} (MCSE {change.bias_mcse:.2f}), on a true {change.truth:.2f}. With
+    the right model, the five-year risk's interval covers the truth in
     {paper.judge_coverage(covered.estimate["allowing for it"], right.replicates.max())}.
     The six log hazard ratios' intervals cover it {right.coverage.mean():.0f}% of the
     time. The lowest of the six is

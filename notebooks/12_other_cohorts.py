@@ -44,6 +44,7 @@ work = Workspace(profile)
 studies = work.studies(replicates, seed=seed, workers=workers, scheduler=scheduler)
 from_pass, from_prias = icjm.published("icjm1"), icjm.published("prias")
 batch = 10 if work.smoke else 150  # the men in each replicate
+rng = np.random.default_rng([seed, 1])  # apart from the numbers that draw the men
 
 # %% [markdown]
 # ## The models beside seven real cohorts
@@ -119,7 +120,7 @@ work.finding(
 # %%
 visits, grid = np.arange(0, 10.1, 0.5), np.linspace(0, 10, 201)
 men = icjm.SimulatedPatients(from_prias, 2 if work.smoke else 10, seed)
-log_density = np.random.default_rng(seed).normal(-2.273, 0.604, len(men.patients))
+log_density = rng.normal(-2.273, 0.604, len(men.patients))
 people = men.patients.assign(psa_density=np.exp(log_density))
 
 
@@ -421,7 +422,7 @@ say(
 
 # %%
 local_men = icjm.simulate_cohort(from_prias, 100 if work.smoke else 300, seed=seed)
-density = np.exp(np.random.default_rng(seed).normal(-2.273, 0.604, len(local_men)))
+density = np.exp(rng.normal(-2.273, 0.604, len(local_men)))
 patients = local_men.patients.assign(psa_density=density)
 records = icjm.Cohort(patients, local_men.measurements, origin="simulated")
 recalibrated = from_pass.recalibrate(records, seed)

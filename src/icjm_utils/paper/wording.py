@@ -28,4 +28,5 @@ def saving(table: pd.DataFrame, yardstick: str, policy: str, comparator: str = "
     """Such as "6.1% (MCSE 0.5) fewer", from an `equal_delay_table`."""
     row = table.set_index(["yardstick", "policy", "comparator"]).loc[yardstick, policy, comparator]
     direction = "fewer" if row.percent_saved > 0 else "more"
-    return f"{abs(row.percent_saved):.1f}% (MCSE {row.percent_saved_mcse:.1f}) {direction}"
+    error = f"{row.percent_saved_mcse:.{1 if row.percent_saved_mcse >= 0.1 else 2}f}"
+    return f"{abs(row.percent_saved):.1f}% (MCSE {error}) {direction}"
