@@ -274,14 +274,16 @@ say(
 # biopsies.
 #
 # The option `weights` takes the form of the model that fills in the outcomes. We try
-# the right form, three wrong ones, and the default for a table of forecasts. We also
-# try the usual shortcut, which takes the time of detection as exact.
+# the right form, three wrong ones, the default for a table of forecasts, and the right
+# form with a weaker smoothing prior. We also try the usual shortcut, which takes the
+# time of detection as exact.
 
 # %%
 right = icjm.load_spec("icjm1").to_dict()
 psa = right["markers"]["psa"]
 line = {"time": {"basis": "polynomial", "degree": 1}, "association": ["value"]}
 stiff = {"units": "paper", "smoothing": {"shape": 1000, "rate": 0.1}}
+weaker = {"units": "paper", "smoothing": {"shape": 5, "rate": 5}}
 forms = {
     "right form": right,
     "PSA as a line, level only": right | {"markers": {"psa": psa | line}},
@@ -289,6 +291,7 @@ forms = {
     | {"markers": {"psa": psa | line | {"association": []}}},
     "nearly log-linear baseline": right | {"priors": stiff},
     "forecast as the marker": "model",
+    "weaker smoothing": right | {"priors": weaker},
 }
 external = {
     name: studies.run(
@@ -372,7 +375,8 @@ for axes, (measure, rows) in zip(
     axes.locator_params(axis="x", nbins=3)
 axes.set_yticks(range(len(names)), names)
 axes.invert_yaxis()
-figure.supxlabel("Estimate less the value from the true event times")
+for bottom in grid[1]:
+    bottom.set_xlabel("Bias")
 figure.legend(*axes.get_legend_handles_labels(), loc="outside upper center", ncols=2)
 
 origin = "Simulated data: cohorts of 400 men with twice the published hazard"
@@ -385,7 +389,12 @@ ratio = (
     .set_index(["landmark", "weights"])
     .bias.abs()
 )
-wrong = ratio.drop(["right form", "detection time"], level="weights")
+wrong = ratio.drop(
+    ["right form", "weaker smoothing", "detection time"], level="weights"
+)
+between = estimates.query("measure == 'observed_expected' and landmark == 2.5")
+between = between.pivot(index="replicate", columns="weights", values="error")
+by_prior = between["weaker smoothing"] - between["right form"]
 everything = [
     *recalibrations,
     *(result for results in external.values() for result in results),
@@ -413,14 +422,19 @@ say(
     {paper.judge_coverage(ours.coverage.min(), ours.replicates.max())}."""
 )
 say(
-    f"""Under the other forms, the largest bias in observed over expected is
-    {wrong[1].max():.2f} in the window on the biopsies (*{wrong[1].idxmax()}*), and
-    {wrong[2.5].max():.2f} in the window between them (*{wrong[2.5].idxmax()}*). Between
-    biopsies, only the shape of the fitted hazard says on which side of the window's end
-    an onset lies. So put the ends of a window on the usual test times if you can. Of
-    the {len(everything)} fits behind this section and the next,
-    {sum(not result["converged"] for result in everything)} did not converge. None is
-    left out."""
+    f"""Between biopsies, only the shape of the fitted hazard says on which side of a
+    window's end an onset lies. With the right form, observed over expected is off there
+    by {between["right form"].mean():+.3f}. In the same cohorts, a weaker smoothing
+    prior changes that by {by_prior.mean():+.3f} (MCSE {by_prior.sem():.3f}). Put the
+    ends of a window on the usual test times if you can."""
+)
+say(
+    f"""Under the wrong forms and the table's default, the largest bias in observed over
+    expected is {wrong[1].max():.2f} in the window on the biopsies
+    (*{wrong[1].idxmax()}*), and {wrong[2.5].max():.2f} in the window between them
+    (*{wrong[2.5].idxmax()}*). Of the {len(everything)} fits behind this section and the
+    next, {sum(not result["converged"] for result in everything)} did not converge. None
+    is left out."""
 )
 
 # %% [markdown]
@@ -544,11 +558,12 @@ work.keep(
 # A shortcut can also pass the convergence check by luck. It puts many events on a few
 # dates. A hazard can follow those peaks if its smoothing parameter falls below 1, to
 # which the prior gives a chance of 0.0002. That is a second mode, which two short
-# chains may never find. On the paper profile we take the cohort with the most such
-# draws, and run twelve long chains.
+# chains may never find. On the paper profile we take the midpoint fit with the most
+# such draws, and run twelve long chains.
 
 # %%
-roughest = max(all_fits, key=lambda fit: fit["rough_share"])
+midpoints = by_method["midpoint, censored at exit"]
+roughest = max(midpoints, key=lambda fit: fit["rough_share"])
 long_runs = []
 if roughest["rough_share"] > 0.02 and studies.replicates >= 100:
     for method in (roughest["method"], "interval"):
@@ -560,6 +575,9 @@ work.finish(studies)
 # %% tags=["prose"]
 if long_runs:
     shortcut, interval = long_runs
+    verdict = "The chains agree."
+    if np.ptp(shortcut["rough_share"]) > 0.2:
+        verdict = "So the chains seldom cross between the two modes."
     figure, (top, bottom) = plt.subplots(
         2, figsize=(7.5, 4), sharex=True, height_ratios=(1, 2), layout="constrained"
     )
@@ -573,7 +591,7 @@ if long_runs:
         )
     bottom.set(
         xlabel="Years since entry",
-        ylabel="Average man's hazard (per year)",
+        ylabel="Average man's hazard\n(per year)",
         xlim=(0, 8),
     )
     bottom.legend()
@@ -586,14 +604,13 @@ if long_runs:
     say(
         f"""Under the shortcut, the chains spent from
         {span(np.array(shortcut["rough_share"]), ".0%")} of their draws on a rough
-        baseline, and R-hat is {shortcut["diagnostics"]["r_hat"]:.2f}. Very different
-        shares mean that the chains seldom cross between two modes. With the same men's
-        intervals, no chain spent over {max(interval["rough_share"]):.1%} there, and
-        R-hat is {interval["diagnostics"]["r_hat"]:.3f}."""
+        baseline, and R-hat is {shortcut["diagnostics"]["r_hat"]:.2f}. {verdict} With
+        the same men's intervals, no chain spent over {max(interval["rough_share"]):.1%}
+        there, and R-hat is {interval["diagnostics"]["r_hat"]:.3f}."""
     )
 else:
     say(
-        f"""In this run, the largest share of such draws in a fit is
+        f"""In this run, the largest share of such draws in a midpoint fit is
         {roughest["rough_share"]:.1%}. The long chains were not run."""
     )
 

@@ -403,10 +403,10 @@ work.finding(
 
 # %%
 entry_fits = {
-    "allowing for it": studies.run(
+    "15% at entry": studies.run(
         paper.missed_fit, studies.fewer(100), assumed=tests, actual=tests
     ),
-    "ignoring it": studies.run(
+    "none at entry": studies.run(
         paper.missed_fit, some, assumed=tests | {"present_at_entry": 0}, actual=tests
     ),
 }
@@ -461,7 +461,7 @@ delay, first, covered = (
     table.loc[name]
     for name in ("delay under PASS (years)", "first biopsy (year)", "its coverage (%)")
 )
-right = ratios[ratios.fit == "allowing for it"]
+right = ratios[ratios.fit == "15% at entry"]
 change = ratios.query("submodel == 'primary' and term == 'psa:yearly_change'").iloc[-1]
 
 # %% tags=["prose"]
@@ -481,11 +481,11 @@ work.keep(
 work.finding(
     "A model that ignores disease at entry moves it into the first year.",
     f"""With 15% of men affected, its hazard at month 3 is
-    {np.exp(early["ignoring it"]):.1f} times the true one. It predicts a delay of
-    {delay.estimate["ignoring it"]:.2f} years under the PASS protocol, for a true
-    {delay.truth["ignoring it"]:.2f}. It plans the first biopsy at year
-    {first.estimate["ignoring it"]:.1f} on average, where the right model plans it at
-    {first.estimate["allowing for it"]:.1f}.""",
+    {np.exp(early["none at entry"]):.1f} times the true one. It predicts a delay of
+    {delay.estimate["none at entry"]:.2f} years under the PASS protocol, for a true
+    {delay.truth["none at entry"]:.2f}. It plans the first biopsy at year
+    {first.estimate["none at entry"]:.1f} on average, where the right model plans it at
+    {first.estimate["15% at entry"]:.1f}.""",
     "missed_entry_bias",
     "missed_entry",
 )
@@ -493,7 +493,7 @@ say(
     f"""Ignoring it also changes the log hazard ratio of PSA's yearly change by
     {change.bias:+.2f} (MCSE {change.bias_mcse:.2f}), on a true {change.truth:.2f}. With
     the right model, the five-year risk's interval covers the truth in
-    {paper.judge_coverage(covered.estimate["allowing for it"], right.replicates.max())}.
+    {paper.judge_coverage(covered.estimate["15% at entry"], right.replicates.max())}.
     The six log hazard ratios' intervals cover it {right.coverage.mean():.0f}% of the
     time. The lowest of the six is
     {paper.judge_coverage(right.coverage.min(), right.replicates.max())}."""
