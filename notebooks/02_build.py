@@ -45,7 +45,7 @@ from icjm_utils.report import Workspace, say, show, show_versions
 
 work = Workspace(profile)
 rng = np.random.default_rng(seed)
-men = min(men, 40) if work.smoke else men
+men = min(men, 25) if work.smoke else men
 origin = f"Simulated data: {men} men of the stand-in for PASS"
 
 # %% tags=["model"]

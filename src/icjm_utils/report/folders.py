@@ -12,9 +12,10 @@ REPLICATES = {"smoke": 1, "standard": 10, "paper": 200}
 _AUTO: dict[str, Any] = {"draws": "auto"}
 SAMPLING = {"smoke": {"chains": 2, "draws": 40, "tune": 60}, "standard": _AUTO, "paper": _AUTO}
 # A smoke test skips the compiler, which would take most of its time.
-_UNCOMPILED = {"nuts_sampler": "pymc", "compile_kwargs": {"mode": "FAST_COMPILE"}, "max_treedepth": 2}
+_UNCOMPILED = {"nuts_sampler": "pymc", "compile_kwargs": {"mode": "FAST_COMPILE"}, "cores": 1}
+_FEW_GRADIENTS = {"chains": 2, "draws": 12, "tune": 6, "max_treedepth": 1, "early_max_treedepth": 1}
 PYMC_SAMPLING: dict[str, dict[str, Any]] = {
-    "smoke": {"chains": 2, "cores": 1, "draws": 20, "tune": 10, **_UNCOMPILED},
+    "smoke": _UNCOMPILED | _FEW_GRADIENTS,
     "standard": {},
     "paper": {},
 }
