@@ -24,7 +24,6 @@ from scripts.report.index import about
 LAYERS = [
     "errors",
     "files",
-    "lazy",
     "compiling",
     "cohort",
     "model",

@@ -3,11 +3,11 @@
 Unlike the names of `icjm_utils`, these may change between releases.
 """
 
-from icjm_utils.lazy import lazily
+import lazy_loader
 
-__getattr__ = lazily(
+__getattr__, __dir__, __all__ = lazy_loader.attach(
     __name__,
-    {
+    submod_attrs={
         "centre": ["centre_measures", "centre_recalibrated", "riskier_centre"],
         "claims": ["expected_shares", "paper_claims", "published_estimates", "study_truth"],
         "contrasts": ["CONTRASTS"],

@@ -1,7 +1,7 @@
 """How does a notebook run its replicates, and show and keep its results?"""
 
-from icjm_utils.lazy import lazily
+import lazy_loader
 
-__getattr__ = lazily(
-    __name__, {"display": ["plain", "say", "show", "show_versions"], "workspace": ["Workspace"]}
+__getattr__, __dir__, __all__ = lazy_loader.attach(
+    __name__, submod_attrs={"display": ["plain", "say", "show", "show_versions"], "workspace": ["Workspace"]}
 )
