@@ -176,19 +176,27 @@ def table(n: int) -> Figures:
     return {"validate_s": seconds, "peak_mb": peak_mb()}
 
 
-def core_ratio(cohorts: int) -> Figures:
-    """ICJM 2's log hazard ratio for the core ratio, in cohorts of 3,000 men."""
+def _core_ratio_error(number: int) -> dict[str, float]:
     from icjm_utils.inference.problem import Problem
     from icjm_utils.paper.fitting import stream, study_fit
 
-    truth, term, rows = icjm.published("icjm2"), ("primary", "positive_cores:value"), []
-    for number in range(cohorts):
-        rng = stream(1, number, "two markers")
+    truth, rng = icjm.published("icjm2"), stream(1, number, "two markers")
+    with threadpool_limits(1):
         fit = study_fit(Problem.of(icjm.simulate_cohort(truth, 3000, seed=rng), truth.spec), rng, False)
-        rows.append(fit.summary.set_index(["submodel", "term"]).loc[term])
-    found, true = pd.DataFrame(rows), truth.summary().set_index(["submodel", "term"])["mean"][term]
-    covered = (found.lower <= true) & (true <= found.upper)
-    return {"bias": found["mean"].mean() - true, "posterior_sd": found.sd.mean(), "covered": covered.mean()}
+    term = "submodel == 'primary' and term == 'positive_cores:value'"
+    found, true = fit.summary.query(term).iloc[0], truth.summary().query(term)["mean"].item()
+    return {
+        "bias_percent": 100 * (found["mean"] / true - 1),
+        "covered_percent": 100.0 * (found.lower <= true <= found.upper),
+        "converged_percent": 100.0 * fit.diagnostics["converged"],
+    }
+
+
+def core_ratio(cohorts: int) -> Figures:
+    """ICJM 2's log hazard ratio for the core ratio, in cohorts of 3,000 men."""
+    with ProcessPoolExecutor(mp_context=get_context("spawn")) as pool:
+        table = pd.DataFrame(pool.map(_core_ratio_error, range(cohorts)))
+    return table.mean().to_dict() | {"bias_mcse": table.bias_percent.sem()}
 
 
 def validating(n: int) -> Figures:

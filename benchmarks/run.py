@@ -30,7 +30,7 @@ PARTS = {
     "reading": [1, 10],
     "pymc": [833],
     "stopping": [100],
-    "core_ratio": [10],
+    "core_ratio": [30],
 }
 
 
