@@ -35,9 +35,8 @@ from icjm_utils import paper
 from icjm_utils.report import Workspace, say, show, show_versions
 
 work = Workspace(profile, cohort)
-data = work.read_cohort(
-    "pass_synthetic", icjm.load_spec("icjm2")
-)  # as icjm.read_cohort(folder) does
+# In your own code, this is icjm.read_cohort(folder).
+data = work.read_cohort("pass_synthetic", icjm.load_spec("icjm2"))
 
 # %% [markdown]
 # ## What is known of each man

@@ -55,9 +55,8 @@ visits = everyone.measurements.dropna(subset="psa").query(
     "patient_id in @patients.patient_id"
 )
 
-man = pd.Index(patients.patient_id).get_indexer(
-    visits.patient_id
-)  # whose each visit is
+# The man to whom each visit belongs, as a row of `patients`.
+man = pd.Index(patients.patient_id).get_indexer(visits.patient_id)
 y = np.log2(visits.psa.to_numpy() + 1)
 age, density = patients.age.to_numpy() - 62, np.log(patients.psa_density.to_numpy())
 L, R, status = (
@@ -139,9 +138,8 @@ K = D.T @ D + 1e-6 * np.eye(12)
 # %% tags=["prose"]
 figure, (left, right) = plt.subplots(1, 2, figsize=(7.5, 2.8), layout="constrained")
 for smoothing in rng.gamma(5, 1 / 0.5, size=15):
-    weights = np.linalg.pinv(D) @ rng.normal(
-        0, smoothing**-0.5, size=10
-    )  # with no level and no trend
+    second_differences = rng.normal(0, smoothing**-0.5, size=10)
+    weights = np.linalg.pinv(D) @ second_differences  # with no level and no trend
     left.semilogy(
         years, np.exp(baseline_basis(years) @ weights), color="C3", linewidth=0.8
     )
@@ -361,15 +359,8 @@ rows = []
 for name, idata in traces.items():
     ess = summary(idata, ["beta", "sd"]).ess_bulk
     thousands = idata["sample_stats"]["n_steps"].sum().item() / 1000
-    rows.append(
-        (
-            name,
-            *(
-                np.array([ess["beta[intercept]"], ess["sd[time 3]"], ess.min()])
-                / thousands
-            ),
-        )
-    )
+    rate = ess / thousands
+    rows.append((name, rate["beta[intercept]"], rate["sd[time 3]"], rate.min()))
 table = pd.DataFrame(rows, columns=["form", "fixed_intercept", "last_sd", "slowest"])
 gain = table.slowest.iloc[-1] / table.slowest.iloc[:2].max()
 
@@ -491,9 +482,8 @@ draws = az.extract(alone, var_names="progression_spline").to_numpy()
 risk = 1 - np.exp(-np.cumsum(np.exp(baseline_basis(years) @ draws), axis=0) * years[1])
 found = np.sort(R[status == 1])
 followed = np.array([np.sum(time <= R) for time in found])
-detected = 1 - np.cumprod(
-    1 - 1 / followed
-)  # one minus Kaplan-Meier, with detection taken for progression
+# One minus Kaplan-Meier, with detection taken for progression.
+detected = 1 - np.cumprod(1 - 1 / followed)
 
 # %% tags=["prose"]
 figure, axes = plt.subplots(layout="constrained")
@@ -609,6 +599,14 @@ say(
     {apart.max():.2f} posterior SDs. Against Monte Carlo error, the largest of the six
     differences is {paper.judge_difference(apart[worst], error[worst])}."""
 )
+if table.r_hat.max() > 1.01:
+    say(
+        f"""**The short chains of the model built by hand have not converged.** Their
+        largest R-hat is {table.r_hat.max():.2f}, and their smallest ESS is
+        {table.ess_bulk.min():.0f}, so this comparison is rough. We whitened only the
+        men. The package also decorrelates the population's parameters, and the next
+        notebook samples its model to convergence."""
+    )
 
 # %% [markdown]
 # A test makes the exact comparison.

@@ -39,9 +39,8 @@ import icjm_utils as icjm
 from icjm_utils.report import Workspace, say, show, show_versions
 
 work = Workspace(profile, cohort)
-data = work.read_cohort(
-    "pass_synthetic", icjm.load_spec(model)
-)  # as icjm.read_cohort(folder) does
+# In your own code, this is icjm.read_cohort(folder).
+data = work.read_cohort("pass_synthetic", icjm.load_spec(model))
 if engine not in ("pymc", "kernel"):
     raise icjm.InputError(f"engine is {engine!r}. Use one of: pymc, kernel.")
 
@@ -89,9 +88,8 @@ if engine == "pymc":
     pymc_model = icjm.pymc_model(data, spec)
     idata = pm.sample(model=pymc_model, **sampling)
     fit = icjm.Fit.from_pymc(pymc_model, idata)
-    if not (
-        fit.converged or work.smoke
-    ):  # the usual remedy: smaller steps, and more draws
+    if not (fit.converged or work.smoke):
+        # The usual remedy: smaller steps, and more draws.
         idata = pm.sample(
             model=pymc_model, **sampling | {"target_accept": 0.9, "draws": 2000}
         )

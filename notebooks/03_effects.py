@@ -34,9 +34,8 @@ from icjm_utils import paper
 from icjm_utils.report import Workspace, say, show_versions
 
 work = Workspace(profile, cohort)
-fits = {
-    name: work.load_fit(name) for name in ("icjm1", "icjm2")
-}  # as icjm.load_fit(path) does
+# In your own code, this is icjm.load_fit(path).
+fits = {name: work.load_fit(name) for name in ("icjm1", "icjm2")}
 labels = " and ".join(dict.fromkeys(fit.label for fit in fits.values()))
 origin = f"Published estimates: Yang et al., Canary PASS. This fit: {labels}"
 titles = [

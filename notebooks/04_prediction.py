@@ -32,10 +32,8 @@ import icjm_utils as icjm
 from icjm_utils.report import Workspace, say, show, show_versions
 
 work = Workspace(profile, cohort)
-icjm1, icjm2 = (
-    work.load_fit("icjm1"),
-    work.load_fit("icjm2"),
-)  # as icjm.load_fit(path) does
+# In your own code, this is icjm.load_fit(path).
+icjm1, icjm2 = work.load_fit("icjm1"), work.load_fit("icjm2")
 
 # %%
 man = {"age": 64, "psa_density": 0.11}
