@@ -318,7 +318,10 @@ def test_derived_outcomes():
     with pytest.warns(icjm.DataWarning, match="merged 1 row"):
         assert with_tests(0, [1, 2, 2], [6, 6, 7]).patients.iloc[0, 1:].tolist() == [1, 2, 1]
     with pytest.warns(icjm.DataWarning, match="1 test outside follow-up"):
+        assert with_tests(2, [1, 3.2], [6, 6]).patients.iloc[0, 1:].tolist() == [1, 3, 2]
+    with pytest.warns(icjm.DataWarning) as caught:
         assert with_tests(2, [1, 3.2], [6, 7]).patients.iloc[0, 1:].tolist() == [1, 3, 2]
+    assert any("a positive test after exit_time" in str(warning.message) for warning in caught)
     with pytest.raises(icjm.InputError, match="no test up to exit_time is positive"):
         with_tests(1, [1], [6])
     with pytest.raises(icjm.InputError, match="not a grade group"):

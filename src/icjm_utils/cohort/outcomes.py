@@ -126,8 +126,8 @@ def _note_tests_left_out(tests: Tests, detection: np.ndarray, problems: Problems
         )
     if ids := sorted(set(tests.places.ids[tests.positive & np.isinf(found_at) & (tests.time >= 0)])):
         problems.note(
-            f"In {source}, a positive test after exit_time is left out for {counted(len(ids), 'patient')}, "
-            "who therefore do not count as cases. If they are cases, move exit_time to that test.",
+            f"In {source}, a positive test after exit_time is left out for {counted(len(ids), 'patient')}. "
+            "Such a patient does not count as a case. To count him, move his exit_time to that test.",
             f"The ids are {', '.join(map(quoted, ids[:50]))}{', ...' if len(ids) > 50 else ''}.",
         )
 
