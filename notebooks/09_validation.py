@@ -559,10 +559,10 @@ work.keep(
 # dates. A hazard can follow those peaks if its smoothing parameter falls below 1, to
 # which the prior gives a chance of 0.0002. That is a second mode, which two short
 # chains may never find. On the paper profile we take the midpoint fit with the most
-# such draws, and run twelve long chains.
+# such draws. If they are over 2% of its draws, we run twelve long chains.
 
 # %%
-midpoints = by_method["midpoint, censored at exit"]
+midpoints = [fit for fit in all_fits if fit["method"].startswith("midpoint")]
 roughest = max(midpoints, key=lambda fit: fit["rough_share"])
 long_runs = []
 if roughest["rough_share"] > 0.02 and studies.replicates >= 100:
