@@ -30,6 +30,7 @@ engine = "pymc"  # or "kernel", to take the faster route alone
 import time
 
 import arviz as az
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -145,6 +146,7 @@ chains = az.plot_trace(
     figure_kwargs={"figsize": (8, 4.5)},
     visuals={"trace": {"linewidth": 0.3}},
 )
+plt.close()  # the next cell saves and shows it
 
 # %% tags=["prose"]
 work.keep(
@@ -161,6 +163,7 @@ work.keep(
 
 # %%
 energy = az.plot_energy(idata, figure_kwargs={"figsize": (7.5, 3)})
+plt.close()
 
 # %% tags=["prose"]
 work.keep(
@@ -186,6 +189,7 @@ forest = az.plot_forest(
     labels=["cause", "hazard_term"],
     figure_kwargs={"figsize": (7.5, 3.2)},
 )
+plt.close()
 ratios = fit.summary().query("submodel == 'primary'")
 clear = (
     ", ".join(
