@@ -232,7 +232,7 @@ work.keep(
     "The mean change in PSA since entry, among the men still followed.",
     data.label,
 )
-say(f"""From year 2 to year 4 the mean change is
+say(f"""Averaged over years 2 to 4, the change since entry is
 {later.get("Progression found", np.nan):+.2f} in men who go on to progress,
 {later.get("Treatment", np.nan):+.2f} in those who go on to treatment, and
 {later.get("Censored", np.nan):+.2f} in the rest. A gap between those lines has two

@@ -137,6 +137,7 @@ def effect(name):
         axes.plot(contrast.reference, 1, "ko")
         axes.set(xlabel=contrast.label, title=title)
     row[0].set_ylabel("Hazard ratio of progression")
+    plt.close(figure)  # a later cell saves and shows it
     return figure, words
 
 

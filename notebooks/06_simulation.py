@@ -822,6 +822,7 @@ say(
 # %%
 table = paper.hazard_ratio_table({"ICJM 2": two_markers}, icjm.published("icjm2"))
 cores = table.set_index(["submodel", "term"]).loc["primary", "positive_cores:value"]
+lowest = table.loc[table.coverage.idxmin()]
 
 # %% tags=["prose"]
 work.keep(
@@ -834,9 +835,13 @@ say(
     f"""The core ratio's log hazard ratio for progression is off by
     {100 * cores.bias / cores.truth:+.1f}% of its value. That is
     {paper.judge_difference(cores.bias, cores.bias_mcse)}. Its intervals cover the truth
-    in {paper.judge_coverage(cores.coverage, cores.replicates)}. Over all eight terms
-    the coverage is {table.coverage.mean():.0f}%. `docs/study.md` reports tests of the
-    possible causes."""
+    in {paper.judge_coverage(cores.coverage, cores.replicates)}. `docs/study.md`
+    reports tests of the possible causes."""
+)
+say(
+    f"""Over all eight terms the coverage is {table.coverage.mean():.0f}%. It is lowest
+    for `{lowest.submodel} {lowest.term}`:
+    {paper.judge_coverage(lowest.coverage, lowest.replicates)}."""
 )
 
 # %% tags=["set-up"]

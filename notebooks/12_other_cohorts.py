@@ -349,9 +349,9 @@ say(
 # %% [markdown]
 # ## Men whose risk follows each real cohort's
 #
-# PRIAS has the lowest early risk of the seven. To imitate another cohort, we multiply
-# the PRIAS model's hazard by a factor in each year, so that the mean risk passes
-# through that cohort's curve. After its last reliable year the factor is 1.
+# PRIAS and Hopkins have the lowest early risks of the seven. To imitate another cohort,
+# we multiply the PRIAS model's hazard by a factor in each year, so that the mean risk
+# passes through that cohort's curve. After its last reliable year the factor is 1.
 #
 # **These men are still simulated.** Their markers and hazard ratios are those of PRIAS.
 # The thesis finds other hazard ratios in each cohort, so a real centre would differ in
