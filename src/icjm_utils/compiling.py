@@ -18,6 +18,7 @@ _OPTIONS: dict[str, Any] = {
     "error_model": "numpy",
     "fastmath": {"reassoc", "contract", "arcp", "nsz"},
 }
+_INLINE: dict[str, Any] = {"forceinline": True, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 
 # Compiled code calls an intrinsic without its first argument, which type checkers cannot follow.
 intrinsic: Any = numba.extending.intrinsic
@@ -67,8 +68,12 @@ def compiled(function: Callable[..., Any]) -> Any:
 
 def inlined(function: Callable[..., Any]) -> Any:
     """For a function that only compiled code calls."""
-    options: dict[str, Any] = {"forceinline": True, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-    return _cached(numba.njit(**options, **_OPTIONS)(function), function)
+    return _cached(numba.njit(**_INLINE, **_OPTIONS)(function), function)
+
+
+def in_place(function: Callable[..., Any]) -> Any:
+    """As `inlined`, for one that neither makes nor returns an array, and so need not count references."""
+    return _cached(numba.njit(_nrt=False, **_INLINE, **_OPTIONS)(function), function)
 
 
 def callback(signature: Any, function: Callable[..., Any]) -> Any:

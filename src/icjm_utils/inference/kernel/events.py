@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from icjm_utils.compiling import inlined
+from icjm_utils.compiling import in_place, inlined
 from icjm_utils.inference.kernel.lanes import ALL, LANES, chance, double, exp, if_positive, log, single
 from icjm_utils.inference.kernel.layout import EXACT, SURVIVED, TESTED, Hazards
 
@@ -34,7 +34,7 @@ def new_event_work(hazards: Hazards, baseline: np.ndarray, log_ratio: np.ndarray
     return EventWork(by_term[parts], by_term, integral, slope, onset, d_baseline, d_log_ratio, d_chances)
 
 
-@inlined
+@in_place
 def _integrate(
     hazards: Hazards,
     block: int,
@@ -68,7 +68,7 @@ def _integrate(
     work.integral[part, ALL] = integral
 
 
-@inlined
+@in_place
 def _weight(hazards: Hazards, block: int, stretch: int, chances: np.ndarray) -> Any:
     """`chances` has a row for each estimated one: log r, log(1 - r), 1 / r and 1 / (1 - r)."""
     log_weight = single(0)
@@ -78,7 +78,7 @@ def _weight(hazards: Hazards, block: int, stretch: int, chances: np.ndarray) -> 
     return hazards.known[block, stretch, ALL] * exp(log_weight)
 
 
-@inlined
+@in_place
 def _results(hazards: Hazards, block: int, chances: np.ndarray, work: EventWork) -> Any:
     """The log chance of all of a patient's results. The spans between his tests are the first parts."""
     not_yet, free, total = hazards.known.shape[1] - 1, single(1), single(1e-36)
@@ -104,7 +104,7 @@ def _results(hazards: Hazards, block: int, chances: np.ndarray, work: EventWork)
     return log(total)
 
 
-@inlined
+@in_place
 def event_terms(
     hazards: Hazards,
     block: int,

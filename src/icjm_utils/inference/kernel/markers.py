@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from icjm_utils.compiling import inlined
+from icjm_utils.compiling import in_place
 from icjm_utils.inference.kernel.lanes import ALL, LANES, double, exp, if_positive, log, single
 from icjm_utils.inference.kernel.layout import (
     BINOMIAL,
@@ -19,7 +19,7 @@ from icjm_utils.inference.kernel.layout import (
 )
 
 
-@inlined
+@in_place
 def _below(table: np.ndarray, residual: float, log_precision: float) -> tuple[float, float, float]:
     """A value under a detection limit, by cubic Hermite interpolation of the log distribution function."""
     root = math.exp(log_precision / 2)
@@ -34,7 +34,7 @@ def _below(table: np.ndarray, residual: float, log_precision: float) -> tuple[fl
     return table[k, 0] + t * (first + t * (square + t * cube)), -slope * root, slope * z / 2
 
 
-@inlined
+@in_place
 def _digamma(x: float) -> float:
     total = 0.0
     while x < 8:
@@ -43,7 +43,7 @@ def _digamma(x: float) -> float:
     return total + math.log(x) - 0.5 / x - inverse * (1 / 12 - inverse * (1 / 120 - inverse / 252))
 
 
-@inlined
+@in_place
 def _count(family: int, count: float, level: float, log_size: float) -> tuple[float, float, float]:
     mean = math.exp(level)
     if family == POISSON:
@@ -56,7 +56,7 @@ def _count(family: int, count: float, level: float, log_size: float) -> tuple[fl
     return value, slope, size * (_digamma(count + size) - _digamma(size) - spread) - slope
 
 
-@inlined
+@in_place
 def _one_by_one(markers: Markers, m: int, row: int, log_precision: float, lanes: np.ndarray) -> None:
     """Counts and censored values, in double precision. From the level in `lanes`, fill its other rows."""
     family = markers.about[m, 0]
@@ -69,7 +69,7 @@ def _one_by_one(markers: Markers, m: int, row: int, log_precision: float, lanes:
         lanes[1, i], lanes[2, i], lanes[3, i] = found
 
 
-@inlined
+@in_place
 def marker_terms(
     markers: Markers,
     block: int,

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from icjm_utils.compiling import inlined
+from icjm_utils.compiling import in_place, inlined
 from icjm_utils.inference.kernel.lanes import ALL, LANES, double, log, single, sqrt
 from icjm_utils.inference.kernel.layout import Patients
 
@@ -39,7 +39,7 @@ def new_work(q: int, size: int) -> Work:
     return Work(a[0], b[0], b[1], b[2], b[3], a[1], a[2], a[3], a[4], a[5], a[6], c[0], c[1], c[2])
 
 
-@inlined
+@in_place
 def _row_times(matrix: np.ndarray, j: int, vector: np.ndarray) -> Any:
     total = double(0)
     for k in range(j + 1):
@@ -47,7 +47,7 @@ def _row_times(matrix: np.ndarray, j: int, vector: np.ndarray) -> Any:
     return total
 
 
-@inlined
+@in_place
 def _column_times(matrix: np.ndarray, k: int, vector: np.ndarray) -> Any:
     total = double(0)
     for j in range(k, len(vector)):
@@ -55,7 +55,7 @@ def _column_times(matrix: np.ndarray, k: int, vector: np.ndarray) -> Any:
     return total
 
 
-@inlined
+@in_place
 def whiten(patients: Patients, block: int, w: np.ndarray, trust: np.ndarray, work: Work) -> Any:
     """Fill `c`, and return each patient's -u'Wu/2 plus the log Jacobian, -log|G|."""
     random, a, g, r = patients.random, patients.precision, work.g, work.r
@@ -91,7 +91,7 @@ def whiten(patients: Patients, block: int, w: np.ndarray, trust: np.ndarray, wor
     return total
 
 
-@inlined
+@in_place
 def pull_back(patients: Patients, block: int, w: np.ndarray, trust: np.ndarray, work: Work) -> None:
     """After `whiten`: the gradients of its result, plus a function whose gradient is `d_c`.
 
@@ -129,14 +129,14 @@ def pull_back(patients: Patients, block: int, w: np.ndarray, trust: np.ndarray, 
         work.d_mean[k, ALL] = d_mean
 
 
-@inlined
+@in_place
 def write(lanes: np.ndarray, block: int, rows: np.ndarray) -> None:
     for i in range(min(LANES, len(rows) - block * LANES)):
         for j in range(len(lanes)):
             rows[block * LANES + i, j] = lanes[j, i]
 
 
-@inlined
+@in_place
 def summed(lanes: np.ndarray, j: int) -> float:
     total = 0.0
     for i in range(LANES):
