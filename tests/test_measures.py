@@ -31,6 +31,7 @@ def simulate(n, censoring=8):
     ]
     men = pd.DataFrame({"patient_id": [f"{i:05d}" for i in range(n)], "x": x, "risk": incidence(hazard)})
     men["exit_time"], men["status"] = np.min(times, axis=0).clip(max=50), np.argmin(times, axis=0)
+    men["leaves"], men["competes"] = np.minimum(times[0], times[2]), times[2] < times[0]
     men["case"] = (times[1] < times[2]) & (times[1] <= WINDOW)
     men["site"] = np.where(np.arange(n) < 12, "tiny", rng.choice(["north", "south"], n))
     return men
@@ -103,12 +104,15 @@ def test_an_interval_without_censoring_has_the_textbook_width():
 def test_a_table_is_validated_under_interval_censoring_with_no_markers():
     men = simulate(1500)
     exact = measures(validated(men))
-    found_at = np.where(men.status == 1, np.ceil(men.exit_time / 0.8) * 0.8, men.exit_time)
-    patients = men.assign(exit_time=found_at, last_negative=np.floor(men.exit_time / 0.8) * 0.8)
-    cohort, forecasts = (
-        icjm.Cohort(patients.drop(columns="case"), None),
-        men.assign(landmark=0, mean=men.risk),
+    # Tests are 0.8 years apart. An onset is found only if the next one comes before he leaves.
+    last_negative = np.floor(men.exit_time / 0.8) * 0.8
+    seen = (men.status == 1) & (last_negative + 0.8 <= men.leaves)
+    patients = men[["patient_id"]].assign(
+        last_negative=last_negative,
+        exit_time=np.where(seen, last_negative + 0.8, men.leaves),
+        status=np.where(seen, 1, 2 * men.competes),
     )
+    cohort, forecasts = icjm.Cohort(patients, None), men.assign(landmark=0, mean=men.risk)
     found = measures(icjm.validate(forecasts, cohort, [0], WINDOW, SEED, **QUICK))
     assert (abs(found.estimate - exact.estimate) < 0.6 * (found.upper - found.lower)).all()
     with pytest.raises(icjm.InputError, match=r"interval-censored\. Use weights='model'"):
