@@ -73,7 +73,8 @@ def inlined(function: Callable[..., Any]) -> Any:
 
 def in_place(function: Callable[..., Any]) -> Any:
     """As `inlined`, for one that neither makes nor returns an array, and so need not count references."""
-    return _cached(numba.njit(_nrt=False, **_INLINE, **_OPTIONS)(function), function)
+    options = _INLINE | _OPTIONS | {"_nrt": False}
+    return _cached(numba.njit(**options)(function), function)
 
 
 def callback(signature: Any, function: Callable[..., Any]) -> Any:
