@@ -73,7 +73,7 @@ def inlined(function: Callable[..., Any]) -> Any:
 
 def in_place(function: Callable[..., Any]) -> Any:
     """As `inlined`, for one that neither makes nor returns an array, and so need not count references."""
-    options = _INLINE | _OPTIONS | {"_nrt": False}
+    options: dict[str, Any] = _INLINE | _OPTIONS | {"_nrt": False}
     return _cached(numba.njit(**options)(function), function)
 
 
