@@ -1,11 +1,15 @@
 import contextlib
+import gc
 import os
 import signal
 import warnings
+from functools import partial
 from pathlib import Path
+from unittest import mock
 
 import jupytext
 import matplotlib
+import nutpie
 import pandas as pd
 import pytest
 from hypothesis import settings
@@ -28,13 +32,25 @@ SEED = int(os.environ.get("ICJM_TEST_SEED", 1))
 MAN = {"age": 64, "psa_density": 0.11}
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """The tests that share the reference fit go to one process, so that it is made once."""
+    gc.freeze()  # the libraries are loaded by now, and need not be searched for garbage again and again
+    for item in items:
+        if "reference_fit" in item.fixturenames and not item.get_closest_marker("xdist_group"):
+            item.add_marker(pytest.mark.xdist_group("reference"))
+
+
 def reference(name):
     return pd.read_csv(REFERENCE / name)
 
 
 def quick_fit(cohort, spec, **options):
     """Too short to converge: for tests of everything but the posterior."""
-    with warnings.catch_warnings(action="ignore", category=icjm.ConvergenceWarning):
+    with (
+        warnings.catch_warnings(action="ignore", category=icjm.ConvergenceWarning),
+        mock.patch("nutpie.sample", partial(nutpie.sample, maxdepth=6)),  # or an awkward cohort takes long
+    ):
         return icjm.fit_model(
             cohort, spec, **{"seed": SEED, "chains": 2, "draws": 30, "tune": 60, "progress": False} | options
         )
@@ -74,6 +90,21 @@ def reference_cohort():
 @pytest.fixture(scope="session")
 def reference_fit(reference_cohort):
     return icjm.fit_model(reference_cohort, "icjm1", seed=SEED, progress=False, draws="auto", tune=300)
+
+
+@pytest.fixture
+def short_recalibration(monkeypatch):
+    monkeypatch.setattr("icjm_utils.fit.recalibration.DRAWS", 50)
+
+
+@pytest.fixture(scope="module")
+def scheduler():
+    """The address of a Dask scheduler on loopback. Its worker is a thread, and so has nothing to import."""
+    from distributed import LocalCluster
+
+    where = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": "127.0.0.1:0"}
+    with LocalCluster(n_workers=1, threads_per_worker=1, processes=False, memory_limit=0, **where) as cluster:
+        yield cluster.scheduler_address
 
 
 @pytest.fixture(scope="session")

@@ -14,7 +14,7 @@ from scipy.stats import kstest, mannwhitneyu
 
 import icjm_utils as icjm
 from icjm_utils.cohort.cohort import records_of, subset
-from icjm_utils.cohort.incidence import aalen_johansen
+from icjm_utils.cohort.incidence import aalen_johansen, incidence_at
 from icjm_utils.fit.fit import draws_of
 from icjm_utils.inference.kernel.chain import KernelChain, prepared
 from icjm_utils.inference.problem import Problem
@@ -165,7 +165,7 @@ def test_a_held_out_patients_future_never_reaches_his_forecast():
 
 
 @short_chains
-def test_a_riskier_centre_is_found_out_and_recalibration_mends_it(tmp_path):
+def test_a_riskier_centre_is_found_out_and_recalibration_mends_it(tmp_path, short_recalibration):
     centre, rng = draws_of(riskier_centre()), np.random.default_rng(SEED)
     men = draw_patients(centre, 700, rng)
     cohort = observe(men, "clinic")
@@ -267,8 +267,8 @@ def test_loo_prefers_the_generating_model_and_refuses_what_is_not_comparable():
         for name, markers in others.items()
     }
     events, joint = (
-        {name: fit.loo(cohort, part, SEED, progress=False) for name, fit in fits.items()}
-        for part in ("events", "joint")
+        {name: fits[name].loo(cohort, part, SEED, progress=False) for name in names}
+        for part, names in (("events", ["right", "noise"]), ("joint", fits))
     )
     with warnings.catch_warnings(action="ignore"):
         assert az.compare({name: events[name] for name in ("noise", "right")}).index[0] == "right"
@@ -319,6 +319,12 @@ def test_aalen_johansen_without_censoring_is_a_proportion():
     curves = aalen_johansen(time, status, np.array([0, 1.5, 2.5]))
     np.testing.assert_allclose(curves["mean"], np.array([1, 3, 3, 1, 2, 3]) / 8)
     assert ((curves.lower < curves["mean"]) & (curves["mean"] < curves.upper)).all()
+
+
+def test_the_quick_incidence_is_that_of_lifelines_with_ties_and_censoring():
+    time, status = np.random.default_rng(SEED).integers([[12], [3]], size=(2, 100))
+    records = time, status, np.arange(0, 13, 0.5)
+    np.testing.assert_allclose(incidence_at(*records), aalen_johansen(*records)["mean"], atol=1e-12)
 
 
 def test_predictive_checks_pass_the_right_model_and_fail_a_wrong_one(reference_fit, reference_cohort):

@@ -16,9 +16,16 @@ def untied(exit_time: np.ndarray, status: np.ndarray) -> np.ndarray:
     return np.argsort(np.lexsort([status == CENSORED, exit_time])) + 1.0
 
 
-def aalen_johansen(
-    exit_time: np.ndarray, status: np.ndarray, times: np.ndarray, *, bands: bool = True
-) -> pd.DataFrame:
+def incidence_at(exit_time: np.ndarray, status: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """The `mean` of `aalen_johansen` alone, for checks that need hundreds: lifelines takes 50 ms for each."""
+    in_order = status[np.argsort(untied(exit_time, status))]
+    hazards = (in_order == np.c_[[PRIMARY, COMPETING]]) / np.arange(len(status), 0, -1)
+    free_before = np.cumulative_prod(1 - hazards.sum(axis=0), include_initial=True)[:-1]
+    curves = np.cumulative_sum(free_before * hazards, axis=1, include_initial=True)
+    return curves[:, np.searchsorted(np.sort(exit_time), times, side="right")].ravel()
+
+
+def aalen_johansen(exit_time: np.ndarray, status: np.ndarray, times: np.ndarray) -> pd.DataFrame:
     """Each cause's cumulative incidence of *recorded* events at `times`, with a 95% confidence band."""
     from lifelines import AalenJohansenFitter
 
@@ -28,12 +35,10 @@ def aalen_johansen(
         curve = pd.DataFrame({"cause": cause, "time": times, "mean": 0.0, "lower": 0.0, "upper": 0.0})
         if (status == cause).any():
             with ignoring_library("lifelines"), np.errstate(all="ignore"):  # log(0), before the first event
-                fitter = AalenJohansenFitter(calculate_variance=bands).fit(ranks, status, cause)
+                fitter = AalenJohansenFitter().fit(ranks, status, cause)
             steps = np.searchsorted(fitter.cumulative_density_.index, passed, side="right") - 1
             curve["mean"] = fitter.cumulative_density_.ffill().fillna(0).to_numpy()[steps, 0]
-            if bands:  # sorted, because lifelines has the two limits' columns swapped
-                curve[["lower", "upper"]] = np.sort(
-                    fitter.confidence_interval_.ffill().fillna(0).to_numpy()[steps]
-                )
+            limits = fitter.confidence_interval_.ffill().fillna(0).to_numpy()[steps]
+            curve[["lower", "upper"]] = np.sort(limits)  # lifelines has the two columns swapped
         curves.append(curve)
     return pd.concat(curves, ignore_index=True)

@@ -10,6 +10,7 @@ from scipy.special import expit, gammaln, log_ndtr, stdtr
 from icjm_utils.model.spec import Marker
 
 MAX_LOG_COUNT = 30.0  # keeps sums finite far from any data
+FACTORS_IN_A_LOG = 8  # a logarithm costs far more than a product, and so few factors cannot overflow
 
 
 def transform(name: str, values: np.ndarray) -> np.ndarray:
@@ -82,7 +83,7 @@ def log_density(data: MarkerData, sigma: np.ndarray, coefficients: np.ndarray) -
             return total - summed(natural_level(data.marker, level), data.present)
         if family == "binomial":
             choices = gammaln(trials + 1) - gammaln(trials - count + 1)
-            softplus = np.maximum(level, 0) + np.log1p(np.exp(-np.abs(level)))
+            softplus = np.maximum(level, 0) + np.log(1 + np.exp(-np.abs(level)))
             return total + choices.sum(axis=1)[:, None, None] - summed(softplus, trials)
         size, count = sigma[:, None, None] ** -2, count[:, None, :, None]
         terms = gammaln(count + size) - gammaln(size) + size * np.log(size)
@@ -97,8 +98,11 @@ def log_density(data: MarkerData, sigma: np.ndarray, coefficients: np.ndarray) -
     if df is None:
         return total - count * np.log(np.sqrt(2 * np.pi) * scale) - summed(squares, seen) / (2 * scale**2)
     constant = gammaln((df + 1) / 2) - gammaln(df / 2) - np.log(np.sqrt(df * np.pi) * scale)
-    squares *= 1 / (df * scale[..., None] ** 2)
-    return total + count * constant - (df + 1) / 2 * summed(np.log1p(squares, out=squares), seen)
+    squares *= seen[:, None, :, None] / (df * scale[..., None] ** 2)
+    squares += 1
+    for start in range(0, squares.shape[2], FACTORS_IN_A_LOG):
+        total -= (df + 1) / 2 * np.log(squares[:, :, start : start + FACTORS_IN_A_LOG].prod(axis=2))
+    return total + count * constant
 
 
 def log_jacobian(data: MarkerData) -> np.ndarray:

@@ -103,7 +103,7 @@ class Hazard:
 
     def __call__(self, covariates: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
         values = self.log(covariates, coefficients)
-        return np.exp(np.minimum(values, MAX_LOG_HAZARD, out=values), out=values)
+        return np.exp(values.clip(-np.inf, MAX_LOG_HAZARD, out=values), out=values)
 
 
 class CumulativeHazard:
@@ -123,6 +123,14 @@ class CumulativeHazard:
         for step in range(1, len(total)):  # several times faster than cumsum along a leading axis
             total[step] += total[step - 1]
         return total
+
+
+def chance_of_event(cumulative: np.ndarray) -> np.ndarray:
+    """1 - exp(-H), which keeps its digits when H is small."""
+    if cumulative.dtype != np.float32:
+        return -np.expm1(-cumulative)
+    half = np.tanh(cumulative / 2)  # in single precision, NumPy's tanh is four times as fast as its expm1
+    return 2 * half / (1 + half)
 
 
 def fine_grid(times: np.ndarray, step: float) -> np.ndarray:

@@ -31,7 +31,11 @@ class Stretches:
         return weights
 
     def by_draw(self, chances: np.ndarray) -> np.ndarray:
-        """For `chances` of shape (D, V). The shape, (J + 2, n, D, 1), suits curves with M particles."""
+        """For `chances` of shape (D, V). The shape, (J + 2, n, D, 1), suits curves with M particles.
+
+        If all draws have the same chances, one stands for them all.
+        """
+        chances = chances[:1] if (chances == chances[0]).all() else chances
         return self.weights(chances.T[..., None, None]).T[..., None]
 
 

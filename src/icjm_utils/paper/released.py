@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from icjm_utils.model.parameters import chance_of_event
 from icjm_utils.schedule.risk_at_visits import RiskAtVisits
 from icjm_utils.schedule.search import THRESHOLDS
 from icjm_utils.validation.policies import PAPER_RULE
@@ -29,11 +30,11 @@ class ReleasedPlanner:
     ) -> tuple[np.ndarray, ...]:
         """Each patient's mean of F / F(horizon) on the grid, and the risk at each visit since each other."""
         (points, n), patient = cumulative.shape[:2], np.arange(len(last))
-        cumulative = np.minimum(cumulative, MOST_HAZARD)
+        cumulative = cumulative.clip(0, MOST_HAZARD)
         so_far = cumulative[2 * last, patient]
         free = np.exp(-so_far.astype(float))
         weights = weights * free / np.vecdot(weights, free)[..., None] / weights.shape[1]
-        risk = -np.expm1((so_far - cumulative).clip(max=0))
+        risk = chance_of_event((cumulative - so_far).clip(0, MOST_HAZARD))
         shape = np.vecdot(risk, (weights / risk[-1].clip(1e-30)).astype(np.float32)).sum(axis=-1).T
 
         survival = np.exp(-cumulative[::2].astype(float)).reshape(points // 2 + 1, n, -1).swapaxes(0, 1)

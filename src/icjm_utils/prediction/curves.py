@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from icjm_utils.model.data import Events, Histories
-from icjm_utils.model.parameters import CumulativeHazard, Parameters, fine_grid
+from icjm_utils.model.parameters import CumulativeHazard, Parameters, chance_of_event, fine_grid
 from icjm_utils.prediction.effects import Points, in_batches
 
 STEP = 0.125
@@ -18,7 +18,7 @@ def incidence_steps(primary: np.ndarray, competing: np.ndarray | None = None) ->
     Each cumulative hazard is counted from when its event became possible. A step adds the exact fall in
     exp(-primary) times the chance of no competing event by mid-step, so the sum never passes one.
     """
-    steps = np.diff(-np.expm1(-primary), axis=0)
+    steps = np.diff(chance_of_event(primary), axis=0)
     return steps if competing is None else steps * np.exp((competing[1:] + competing[:-1]) / -2)
 
 
@@ -27,7 +27,7 @@ def true_risk(
 ) -> np.ndarray:
     """Equation 6 from entry, at given coefficients and before any test. Shape (n D M, grid)."""
     present_at_entry = parameters.chances[:, -1:]
-    later = -np.expm1(-CumulativeHazard(parameters, 0, grid)(covariates, coefficients))
+    later = chance_of_event(CumulativeHazard(parameters, 0, grid)(covariates, coefficients))
     return (present_at_entry + (1 - present_at_entry) * later).reshape(len(grid), -1).T
 
 

@@ -102,9 +102,8 @@ class _Proposal:
         """Without the constant that all proposals share."""
         distance = _squared_length(self.factor.mT @ (effects - self.centre))
         determinant = np.diagonal(self.factor, axis1=-2, axis2=-1).prod(axis=-1, keepdims=True)
-        return determinant * np.exp(
-            -(PROPOSAL_DF + self.centre.shape[-2]) / 2 * np.log1p(distance / PROPOSAL_DF)
-        )
+        power = -(PROPOSAL_DF + self.centre.shape[-2]) / 2
+        return determinant * np.exp(power * np.log(1 + distance / PROPOSAL_DF))
 
 
 def _squared_length(vectors: np.ndarray) -> np.ndarray:

@@ -42,19 +42,24 @@ class _Groups:
 def _least_squares(columns: np.ndarray, offset: np.ndarray, bins: Weights) -> np.ndarray:
     """Of case on inverse-cloglog(offset + columns @ b), by damped Gauss-Newton steps. Shape (R, columns)."""
 
-    def squares(b: np.ndarray) -> np.ndarray:
-        fitted = _inverse_cloglog(offset + b @ columns.T)
-        return np.sum(fitted * (bins.at_risk * fitted - 2 * bins.case), axis=-1)
+    def at(b: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The fitted risks, their slopes, and the sum of squares but for a constant."""
+        hazard = np.exp((offset + b @ columns.T).clip(max=30))
+        fitted = -np.expm1(-hazard)
+        squares = np.sum(fitted * (bins.at_risk * fitted - 2 * bins.case), axis=-1, keepdims=True)
+        return fitted, hazard * (1 - fitted), squares
 
     b, reach = np.zeros((len(bins.case), columns.shape[1])), np.ones((len(bins.case), 1))
+    fitted, slope, squares = now = at(b)
     for _ in range(60):
-        linear = (offset + b @ columns.T).clip(max=30)
-        slope = np.exp(linear - np.exp(linear))
         curvature = (columns.T * (bins.at_risk * slope**2)[:, None]) @ columns + 1e-10 * np.eye(b.shape[1])
-        score = (slope * (bins.case - bins.at_risk * _inverse_cloglog(linear))) @ columns
+        score = (slope * (bins.case - bins.at_risk * fitted)) @ columns
         step = np.linalg.solve(curvature, score[..., None])[..., 0]
         step *= reach / np.abs(step).max(axis=1, keepdims=True).clip(1)
-        better = (squares(b + step) <= squares(b))[:, None]
+        tried = at(b + step)
+        better = tried[-1] <= squares
+        for kept, new in zip(now, tried, strict=True):
+            np.copyto(kept, new, where=better)
         b, reach = np.where(better, b + step, b), np.where(better, 1, reach / 4)
         if np.abs(step).max() < 1e-4:
             break

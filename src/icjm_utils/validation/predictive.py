@@ -8,8 +8,8 @@ import pandas as pd
 from scipy.special import ndtri
 
 from icjm_utils.cohort.cohort import Cohort
-from icjm_utils.cohort.incidence import aalen_johansen
-from icjm_utils.cohort.settings import CENSORED, PRIMARY
+from icjm_utils.cohort.incidence import incidence_at
+from icjm_utils.cohort.settings import CENSORED, COMPETING, PRIMARY
 from icjm_utils.fit.curves import band
 from icjm_utils.fit.fit import Fit, draws_of
 from icjm_utils.fit.on_cohort import checked_records
@@ -153,9 +153,8 @@ def check_events(fit: Fit, cohort: Cohort, rng: np.random.Generator) -> pd.DataF
         else:
             misses = draw_misses(one.chances[0], np.hstack([kinds, kinds[donors]]), rng)
             again = record_events(primary, competing, events.exit_time[donors], tests, would_miss=misses)
-        curves.append(aalen_johansen(again.exit_time, again.status, times, bands=False)["mean"])
-    observed = aalen_johansen(events.exit_time, events.status, times, bands=False)
-    table = band(observed.time.to_numpy(), np.array(curves)).assign(
-        cause=observed.cause, observed=observed["mean"]
-    )
+        curves.append(incidence_at(again.exit_time, again.status, times))
+    table = band(np.tile(times, 2), np.array(curves))
+    table["cause"] = np.repeat([PRIMARY, COMPETING], len(times))
+    table["observed"] = incidence_at(events.exit_time, events.status, times)
     return table[table.cause <= parameters.design.n_causes]

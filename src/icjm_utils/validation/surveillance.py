@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
@@ -9,7 +10,7 @@ import numpy as np
 from icjm_utils.model.checks import kind_of_test
 from icjm_utils.model.data import Events, Histories
 from icjm_utils.model.parameters import CumulativeHazard, Parameters, fine_grid
-from icjm_utils.model.results import Results, risk_given_results
+from icjm_utils.model.results import TINY, Results
 from icjm_utils.prediction.effects import Points, in_batches
 from icjm_utils.schedule.risk_at_visits import RiskAtVisits
 from icjm_utils.schedule.search import Rule
@@ -27,7 +28,7 @@ class Clinic:
         spec = parameters.design.spec
         return kind_of_test(spec, self.kind) if spec.kinds else 0
 
-    @property
+    @cached_property
     def grid(self) -> np.ndarray:
         return fine_grid(self.visits, np.inf)
 
@@ -54,16 +55,18 @@ def _from_biopsies(histories: Histories, clinic: Clinic, done: np.ndarray) -> Hi
 
 
 def _risk_at_visits(
-    parameters: Parameters, survival: np.ndarray, clinic: Clinic, done: np.ndarray, visit: int
+    parameters: Parameters, stretches: np.ndarray, clinic: Clinic, done: np.ndarray, visit: int
 ) -> RiskAtVisits:
-    """From each draw's survival given the markers alone, shape (grid, n, D, 1), and the biopsies `done`.
+    """From the biopsies `done`, and each stretch's probability given the markers alone, (J + 2, n, D).
 
     Within a draw, negative tests only reweigh the times at which the onset could be.
     """
     grid, kind = clinic.grid, clinic.kind_in(parameters)
     negatives = Results.negative(np.where(done, clinic.visits, np.inf), kind)
     weights = negatives.stretches(grid[1:], parameters.design.spec.n_kinds).by_draw(parameters.chances)
-    risk = risk_given_results(weights, -np.diff(survival, axis=0), survival[-1]).mean(axis=(2, 3)).T
+    joint = weights[..., 0] * stretches
+    given_results = np.vecdot(joint[:-1], 1 / joint.sum(axis=0).clip(TINY)) / len(parameters)
+    risk = given_results.cumsum(axis=0).T
     last_negative = (done * clinic.visits).max(axis=-1)
     return RiskAtVisits.of(grid, risk, last_negative, clinic.visits[visit:], parameters.sensitivity(kind))
 
@@ -71,8 +74,8 @@ def _risk_at_visits(
 def _survival(cumulative: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """The mean over the particles. The array is overwritten, as a copy would cost as much as the sum."""
     np.negative(cumulative, out=cumulative)
-    np.exp(cumulative.clip(-60, out=cumulative), out=cumulative)
-    return np.vecdot(cumulative, weights.astype(np.float32))[..., None].astype(float)
+    np.exp(cumulative.clip(-60, 0, out=cumulative), out=cumulative)
+    return np.vecdot(cumulative, weights.astype(np.float32)).astype(float)
 
 
 def _particles(
@@ -87,10 +90,10 @@ def _particles(
 
 def risk_at_entry(parameters: Parameters, histories: Histories, clinic: Clinic, points: Points) -> np.ndarray:
     """Each patient's forecast from what is known at entry, on the clinic's grid. Shape (n, grid)."""
-    hazard, present_at_entry = CumulativeHazard(parameters, 0, clinic.grid), parameters.chances[:, -1:]
+    hazard, present_at_entry = CumulativeHazard(parameters, 0, clinic.grid), parameters.chances[:, -1]
     batches = _particles(parameters, histories.select(until=0), hazard, points)
     survival = np.hstack([_survival(cumulative, weights) for _, cumulative, weights in batches])
-    return (1 - (1 - present_at_entry) * survival).mean(axis=(2, 3)).T
+    return (1 - (1 - present_at_entry) * survival).mean(axis=2).T
 
 
 def simulate_surveillance(
@@ -119,16 +122,18 @@ def simulate_surveillance(
             continue
         known = _from_biopsies(histories, clinic, done.all(axis=0)).select(who, until=now)
         last = (done[:, who] * np.arange(len(visits))).max(axis=-1)
-        survival = np.empty((len(clinic.grid), len(who), len(parameters), 1))
+        survival = np.empty((len(clinic.grid), len(who), len(parameters)))
         summaries: list[list[tuple[np.ndarray, ...]]] = [[] for _ in rules]
         for some, cumulative, weights in _particles(parameters, known, hazard, points):
             for rule, summary, since in zip(rules, summaries, last, strict=True):
                 if not isinstance(rule, Rule):
                     summary.append(rule.summarise(cumulative, weights, since[some]))
             survival[:, some] = _survival(cumulative, weights)
+        # The weights hold the share present at entry, so that stretch counts as one.
+        stretches = np.concatenate([np.ones_like(survival[:1]), -np.diff(survival, axis=0), survival[-1:]])
         for number, rule in enumerate(rules):
             if isinstance(rule, Rule):
-                at_visits = _risk_at_visits(parameters, survival, clinic, done[number, who], visit)
+                at_visits = _risk_at_visits(parameters, stretches, clinic, done[number, who], visit)
                 due = rule.choose(at_visits)[:, 1]
             else:
                 joined = [np.concatenate(part) for part in zip(*summaries[number], strict=True)]
