@@ -81,9 +81,15 @@ work.keep(figure, f"graph_{model}", f"ICJM {model[-1]} as a directed graph.")
 # To spare a minute of compiling, the model takes the sum of those terms from the
 # package's compiled *kernel*. Tests hold the kernel equal to the terms, in density and
 # gradient.
+#
+# The whitened posterior is nearly normal. nutpie, the sampler that PyMC calls, has an
+# option to follow the normal part exactly, which about halves the steps of a draw. We
+# limit its step size, as longer steps sometimes diverge.
 
 # %%
-sampling = {"chains": 4, "tune": 200, "draws": 600, "random_seed": seed} | work.pymc
+nuts = {"exact_normal_trajectory": True, "max_step_size": 0.3}
+sampling = {"chains": 4, "tune": 200, "random_seed": seed, "nuts": nuts} | work.pymc
+smaller_steps = {"nuts": sampling["nuts"] | {"target_accept": 0.9}}
 started = time.perf_counter()
 if engine == "pymc":
     pymc_model = icjm.pymc_model(data, spec)
@@ -91,9 +97,7 @@ if engine == "pymc":
     fit = icjm.Fit.from_pymc(pymc_model, idata)
     if not (fit.converged or work.smoke):
         # The usual remedy: smaller steps, and more draws.
-        idata = pm.sample(
-            model=pymc_model, **sampling | {"target_accept": 0.9, "draws": 2000}
-        )
+        idata = pm.sample(2000, model=pymc_model, **sampling | smaller_steps)
         fit = icjm.Fit.from_pymc(pymc_model, idata)
 else:
     fit = icjm.fit_model(data, spec, seed, **work.sampling)
@@ -366,7 +370,7 @@ with changed:
 # %%
 if model == "icjm1" and engine == "pymc":
     sceptical = icjm.Fit.from_pymc(
-        changed, pm.sample(model=changed, **sampling | {"target_accept": 0.9})
+        changed, pm.sample(model=changed, **sampling | smaller_steps)
     )
     usual = icjm.fit_model(few, spec, seed, **work.sampling)
 

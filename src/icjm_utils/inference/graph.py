@@ -101,11 +101,12 @@ class _Priors:
                 coordinates = rescaled.forward(value)
                 correction += model.logp([variable])
                 correction -= pt.sum(pm.logp(usual, value) + rescaled.log_jac_det(coordinates))
-            parts.append(coordinates)
+            parts.append(coordinates.ravel())
         recorded = [model[name] for name in (*DIMENSIONS, "coefficients") if name in model.named_vars]
         recorded = [variable for variable in recorded if variable.name not in self._given]
-        density = KernelDensity(problem).make_node(*parts).outputs[0] + correction
-        model.take_from_kernel(density, KernelValues(problem, recorded).make_node(*parts).outputs)
+        x = pt.concatenate(parts)
+        density = KernelDensity(problem).make_node(x).outputs[0] + correction
+        model.take_from_kernel(density, KernelValues(problem, recorded).make_node(x).outputs)
 
 
 def _sized(name: str, prior: Tensor, shape: tuple[int, ...]) -> Tensor:

@@ -5,7 +5,7 @@ coordinates, and is held equal to the model by tests. Each term stays in the mod
 by name: a posterior predictive check, a log-likelihood, or a copy of the model.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -15,7 +15,11 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.compile import Mode
 from pytensor.graph import Apply, Op
-from pytensor.link.numba.dispatch.basic import generate_fallback_impl, register_funcify_and_cache_key
+from pytensor.link.numba.dispatch.basic import (
+    generate_fallback_impl,
+    numba_njit,
+    register_funcify_and_cache_key,
+)
 from pytensor.tensor import TensorVariable as Tensor
 
 from icjm_utils.errors import ignoring_library
@@ -27,7 +31,7 @@ QUICK_TO_COMPILE = Mode("py", "minimum_compile")  # for a graph that is evaluate
 
 
 class _KernelOp(Op):
-    """Its inputs are the sampler's coordinates, in the order of `Problem.coordinates` and then z."""
+    """Its input is the sampler's coordinates as one vector, in the order of `Problem.coordinates`, then z."""
 
     def __init__(self, problem: Problem, recorded: Sequence[Tensor] = ()) -> None:
         self.problem, self.types = problem, {variable.name: variable.type for variable in recorded}
@@ -37,8 +41,8 @@ class _KernelOp(Op):
         return {"problem": self.problem, "types": self.types}
 
     @cached_property
-    def _target(self) -> tuple[Target, np.ndarray, np.ndarray]:
-        """With the place among the inputs of each of the kernel's coordinates, and its scale."""
+    def target(self) -> tuple[Target, np.ndarray, np.ndarray]:
+        """With the place in the input of each of the kernel's coordinates, and its scale."""
         target, design = Target(self.problem), self.problem.design
         of_z = np.arange(target.n_population, target.size).reshape(-1, design.n_effects)
         places = np.r_[: target.n_population, of_z[patient_order(self.problem)].T.ravel()]
@@ -46,29 +50,31 @@ class _KernelOp(Op):
         target.variables(scale[: target.n_population])["log_smoothing"][:] = 1 / 2
         return target, places, scale
 
-    def _point(self, inputs: Sequence[np.ndarray]) -> np.ndarray:
-        _, places, scale = self._target
-        return np.concatenate(inputs, axis=None)[places] * scale
-
 
 class KernelDensity(_KernelOp):
-    """The log density but for a constant, and its gradient in each input."""
+    """The log density but for a constant, and its gradient."""
 
     def make_node(self, *inputs: Any) -> Apply:
-        return Apply(self, inputs, [pt.dscalar(), *(each.type() for each in inputs)])
+        return Apply(self, inputs, [pt.dscalar(), inputs[0].type()])
+
+    @cached_property
+    def evaluate(self) -> Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]:
+        """Python can call it, and Numba can compile it, so that chains need not share Python's lock."""
+        target, places, scale = self.target
+        call, inputs, back = target.entry.call, target.entry.header.ctypes.data, np.argsort(places)
+
+        def evaluate(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            point, slope, value = x[places] * scale, np.empty(len(x)), np.empty(())
+            call(len(x), point.ctypes.data, slope.ctypes.data, value.ctypes.data, inputs)
+            return value, (slope * scale)[back]
+
+        return evaluate
 
     def perform(self, node: Apply, inputs: Sequence[Any], output_storage: Any) -> None:
-        target, places, scale = self._target
-        value, slope = target(self._point(inputs))
-        gradient, start = np.empty(len(slope)), 0
-        gradient[places] = slope * scale
-        output_storage[0][0] = np.asarray(value)
-        for each, output in zip(inputs, output_storage[1:], strict=True):
-            output[0] = gradient[start : start + each.size].reshape(each.shape)
-            start += each.size
+        output_storage[0][0], output_storage[1][0] = self.evaluate(inputs[0])
 
     def pullback(self, inputs: Sequence[Any], outputs: Sequence[Any], cotangents: Sequence[Any]) -> list[Any]:
-        return [cotangents[0] * gradient for gradient in outputs[1:]]
+        return [cotangents[0] * outputs[1]]
 
 
 class KernelValues(_KernelOp):
@@ -78,15 +84,21 @@ class KernelValues(_KernelOp):
         return Apply(self, inputs, [own_type(name) for name, own_type in self.types.items()])
 
     def perform(self, node: Apply, inputs: Sequence[Any], output_storage: Any) -> None:
-        target, point, units = self._target[0], self._point(inputs), self.problem.units
+        (target, places, scale), units = self.target, self.problem.units
+        point = inputs[0][places] * scale
         values = units.restore(target.parameters(point[: target.n_population]))
         values["coefficients"] = units.restore_coefficients(target.coefficients(point[None])[0])
         for name, output in zip(self.types, output_storage, strict=True):
             output[0] = np.ascontiguousarray(values[str(name)])
 
 
-@register_funcify_and_cache_key(_KernelOp)
-def _in_numba(op: _KernelOp, node: Apply, **_: Any) -> tuple[Any, None]:
+@register_funcify_and_cache_key(KernelDensity)
+def _density_in_numba(op: KernelDensity, node: Apply, **_: Any) -> tuple[Any, None]:
+    return numba_njit(op.evaluate), None  # with no key, as a cache must not keep an address
+
+
+@register_funcify_and_cache_key(KernelValues)
+def _values_in_numba(op: KernelValues, node: Apply, **_: Any) -> tuple[Any, None]:
     with ignoring_library("pytensor"):  # which warns of each call back to Python
         return generate_fallback_impl(op, node), None
 

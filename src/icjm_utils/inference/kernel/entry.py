@@ -3,7 +3,8 @@
 import ctypes
 import math
 from collections.abc import Iterator
-from typing import Any
+from copy import copy
+from typing import Any, Self
 
 import numba
 import numpy as np
@@ -57,12 +58,19 @@ class Entry:
         assert kind == _compiled["inputs"], "Every problem's arrays must have the same types."
         self.inputs, self.function = inputs, _compiled["function"]
         self.header = np.array(list(_words(inputs)), dtype=np.int64)
-        self._call = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_uint64, *[ctypes.c_void_p] * 4)(
+        self.call = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_uint64, *[ctypes.c_void_p] * 4)(
             self.function.address
         )
+
+    def replacing(self, **parts: Any) -> Self:
+        """With other arrays of the same types."""
+        other = copy(self)
+        other.inputs = self.inputs._replace(**parts)
+        other.header = np.array(list(_words(other.inputs)), dtype=np.int64)
+        return other
 
     def __call__(self, x: np.ndarray) -> tuple[float, np.ndarray]:
         x, out = np.ascontiguousarray(x, dtype=float), np.empty(len(x) + 1)
         address = out.ctypes.data
-        self._call(len(x), x.ctypes.data, address + out.itemsize, address, self.header.ctypes.data)
+        self.call(len(x), x.ctypes.data, address + out.itemsize, address, self.header.ctypes.data)
         return out[0], out[1:]

@@ -63,12 +63,12 @@ class Target:
 
     def centred_at(self, centre: np.ndarray) -> Entry:
         """The same density about another centre, which its caller may change in place."""
-        return Entry(self.entry.inputs._replace(population=self.population._replace(centre=centre)))
+        return self.entry.replacing(population=self.population._replace(centre=centre))
 
     def coefficients(self, points: np.ndarray) -> np.ndarray:
         """The patients' standardised coefficients at each point, in cohort order. Shape (points, n, Q)."""
         found = np.empty((len(self._order), self.problem.design.n_coefficients))
-        entry = Entry(self.entry.inputs._replace(coefficients=found))
+        entry = self.entry.replacing(coefficients=found)
         coefficients = np.empty((len(points), *found.shape))
         for x, out in zip(points, coefficients, strict=True):
             entry(x)
