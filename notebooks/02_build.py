@@ -175,16 +175,9 @@ work.keep(
 #
 # $$y_i(t) = m_i(t) + \sigma\,\epsilon, \qquad m_i(t) = B(t)^\top c_i, \qquad c_i \sim N(\mu_i, \Omega).$$
 #
-# His mean $\mu_i$ holds the fixed effects $\beta$, with age moving the intercept. The
-# prior of the covariance $\Omega$ is
-#
-# $$\Omega^{-1} \sim \mathrm{Wishart}\big(5,\ \{4\,\mathrm{diag}(a)\}^{-1}\big), \qquad a_j \sim \mathrm{Gamma}(0.5,\ 0.01).$$
-#
-# A Wishart is the multivariate form of the Gamma prior for a precision. With 5 degrees
-# of freedom, one more than the number of effects, each correlation is uniform from -1
-# to 1. A fixed scale would pull all the variances towards one value. So each effect has
-# its own scale $a_j$, with a wide prior, which makes the prior of its SD a wide half-t
-# (Huang and Wand 2013).
+# His mean $\mu_i$ holds the fixed effects $\beta$, with age moving the intercept. For
+# now we let the four coefficients vary independently between men, so $\Omega$ is just
+# four SDs. Step 3 adds their correlations.
 #
 # There are two textbook ways to sample $c_i$. The *centred* form samples it directly.
 # The *non-centred* form samples standard normals $z_i$ and sets
@@ -204,30 +197,20 @@ coords = {
 B = time_basis(visits.time.to_numpy())
 
 
-def centred(mu, precision):
-    return pm.MvNormal("c", mu, tau=precision, dims=("man", "term"))
+def centred(mu):
+    sd = pm.HalfNormal("sd", 2, dims="term")
+    return pm.Normal("c", mu, sd, dims=("man", "term"))
 
 
-def non_centred(mu, precision):
+def non_centred(mu):
+    sd = pm.HalfNormal("sd", 2, dims="term")
     z = pm.Normal("z", dims=("man", "term"))
-    root = cholesky(pt.linalg.inv(precision))
-    return pm.Deterministic("c", mu + z @ root.T, dims=("man", "term"))
+    return pm.Deterministic("c", mu + sd * z, dims=("man", "term"))
 
 
 def mixed_model(form):
     beta = pm.Normal("beta", 0, 10, dims="fixed_term")
-    mu = beta[:4] + beta[4] * np.outer(age, [1, 0, 0, 0])
-
-    a = pm.Gamma("a", 0.5, 0.01, dims="term")
-    precision = pm.Wishart(
-        "precision",
-        nu=5,
-        V=pt.diag(1 / (4 * a)),
-        default_transform=CholeskyCovTransform(4),  # PyMC cannot infer the size here
-        dims=("term", "other_term"),
-    )
-    pm.Deterministic("sd", pt.sqrt(pt.diag(pt.linalg.inv(precision))), dims="term")
-    c = form(mu, precision)
+    c = form(mu=beta[:4] + beta[4] * np.outer(age, [1, 0, 0, 0]))
 
     tau = pm.Gamma("tau", 0.01, 0.01)  # one over sigma squared
     level = (B * c[man]).sum(axis=1)
@@ -237,11 +220,11 @@ def mixed_model(form):
 
 # %%
 sampling = {"chains": 2, "tune": 300, "draws": 300, "random_seed": seed} | work.pymc
-start, traces = {"a": np.ones(4), "precision": np.eye(4)}, {}
+traces = {}
 for name, form in {"non_centred": non_centred, "centred": centred}.items():
     with pm.Model(coords=coords):
         mixed_model(form)
-        traces[name] = pm.sample(initvals=start, **sampling)
+        traces[name] = pm.sample(**sampling)
 
 
 def summary(idata, names):
@@ -329,26 +312,38 @@ say(
 # squares. They need only be close. The formula is a change of variables, so with its
 # Jacobian, $1/|G_i|$, the posterior is exactly the same.
 
-# %%
-information = 2 / 3 * by_c["tau"].mean().item()  # of one value with t(3) errors
+# %% tags=["model"]
+information = 2 / 3 / 0.15**2  # of one value with t(3) errors, if sigma is about 0.15
 A, b = np.zeros((men, 4, 4)), np.zeros((men, 4))
 np.add.at(A, man, information * B[:, :, None] * B[:, None, :])
 np.add.at(b, man, information * B * y[:, None])
 
 
-def whitened(mu, precision):
+def times(rows, matrix):
+    """`rows @ matrix`, in a form that compiles faster."""
+    return (rows[..., None] * matrix).sum(axis=-2)
+
+
+def whiten(mu, precision):
+    """Each man's c from his z. The caller adds the prior of c."""
     z = pm.Flat("z", dims=("man", "term"))
     G = cholesky(precision + A)
-    half = solve_triangular(G, mu @ precision + b, lower=True, b_ndim=1)
-    c = solve_triangular(G.mT, half + z, lower=False, b_ndim=1)
-    pm.Potential("prior_of_c", pm.logp(pm.MvNormal.dist(mu, tau=precision), c))
+    half = solve_triangular(G, times(mu, precision) + b, lower=True, b_ndim=1)
     pm.Potential("jacobian", -pt.log(pt.diagonal(G, axis1=1, axis2=2)))
-    return pm.Deterministic("c", c, dims=("man", "term"))
+    return solve_triangular(G.mT, half + z, lower=False, b_ndim=1)
 
 
+def whitened(mu):
+    sd = pm.HalfNormal("sd", 2, dims="term")
+    c = whiten(mu, precision=np.eye(4) / sd**2)
+    pm.Potential("prior_of_c", pm.logp(pm.Normal.dist(mu, sd), c))
+    return c
+
+
+# %%
 with pm.Model(coords=coords):
     mixed_model(whitened)
-    traces["whitened"] = pm.sample(initvals=start, **sampling)
+    traces["whitened"] = pm.sample(**sampling)
 
 # %% [markdown]
 # All three forms had the same data, sampler and settings. A gradient is the sampler's
@@ -395,8 +390,7 @@ say(
 # %%
 i = np.argmax(np.where(status == 1, R, 0))
 t = np.linspace(0, R[i] + 1, 400)
-means = traces["whitened"]["posterior"].mean(["chain", "draw"])
-own = means["c"].to_numpy()[i]
+own = by_c["c"].mean("sample").to_numpy()[i]
 level, a_year_ago = time_basis(t) @ own, time_basis(t - 1) @ own
 h = 0.06 * np.exp(0.2 * level + 2 * (level - a_year_ago))
 S = np.exp(-np.cumsum(h) * t[1])
@@ -441,39 +435,44 @@ work.keep(
 #
 # The areas have no closed form, so we take each as a 15-point Gauss-Legendre sum. The
 # nodes depend only on the data, so they cost nothing to find. A `pm.Potential` adds a
-# term to the log density when there is no ready-made distribution. We try it first with
-# PSA density as the only predictor.
+# term to the log density. We use one for this likelihood, and one for the prior of the
+# spline's weights. We try it first with PSA density as the only predictor.
+#
+# The weights give the log hazard of a man whose predictors are all zero, and no real
+# man is like that. They would be strongly correlated with the hazard ratios. So the
+# sampler moves the weights of a *typical* man, and we subtract what his predictors add.
 
 # %% tags=["model"]
 nodes, node_weights = np.polynomial.legendre.leggauss(15)
 
 
-def area(log_hazard, who, start, stop):
-    """The hazard's integral from `start` to `stop`, for the men in the mask `who`."""
-    half = (stop - start)[who, None] / 2
-    times = start[who, None] + half * (nodes + 1)
-    return (half * node_weights * pt.exp(log_hazard(who, times))).sum(axis=1)
+def area(log_hazard, start, stop):
+    """Each man's integral of the hazard, from `start` to `stop`."""
+    half = (stop - start)[:, None] / 2
+    t = start[:, None] + half * (nodes + 1)
+    return (half * node_weights * pt.exp(log_hazard(t))).sum(axis=1)
 
 
-def spline_weights(cause):
+def spline_weights(cause, typical):
     smoothing = pm.Gamma(f"{cause}_smoothing", 5, 0.5)
-    return pm.MvNormal(
-        f"{cause}_spline", np.zeros(12), tau=smoothing * K, dims="spline"
-    )
+    g = pm.Flat(f"{cause}_spline", dims="spline") - typical
+    roughness = (times(g, K) * g).sum()
+    pm.Potential(f"{cause}_prior", (12 * pt.log(smoothing) - smoothing * roughness) / 2)
+    return g
 
 
 def progression_likelihood(log_hazard):
-    grey, red = area(log_hazard, L > 0, 0 * L, L), area(log_hazard, status == 1, L, R)
+    grey, red = area(log_hazard, 0 * L, L), area(log_hazard, L, R)[status == 1]
     pm.Potential("progression", -grey.sum() + pt.log1mexp(-red).sum())
 
 
 # %%
 with pm.Model(coords=coords):
-    g, gamma = spline_weights("progression"), pm.Normal("gamma", 0, 10)
+    gamma = pm.Normal("gamma", 0, 10)
+    g = spline_weights("progression", typical=gamma * density.mean())
 
-    def log_hazard(who, t):
-        centred_density = (density - density.mean())[who, None]
-        return (baseline_basis(t) * g).sum(axis=2) + gamma * centred_density
+    def log_hazard(t):
+        return (baseline_basis(t) * g).sum(axis=2) + gamma * density[:, None]
 
     progression_likelihood(log_hazard)
     alone = pm.sample(initvals={"progression_spline": np.full(12, -3.0)}, **sampling)
@@ -523,9 +522,41 @@ work.keep(
 #
 # ## Step 3: the joint model, with treatment competing
 #
-# Treatment gets a hazard of the same form, with parameters of its own. It is seen when
-# it happens, so it has the usual survival likelihood. Writing $S_1$ for progression and
-# $S_2$, $h_2$ for treatment:
+# First, the paper lets a man's coefficients be correlated. Its prior of the covariance
+# $\Omega$ is
+#
+# $$\Omega^{-1} \sim \mathrm{Wishart}\big(5,\ \{4\,\mathrm{diag}(a)\}^{-1}\big), \qquad a_j \sim \mathrm{Gamma}(0.5,\ 0.01).$$
+#
+# A Wishart is the multivariate form of the Gamma prior for a precision. With 5 degrees
+# of freedom, one more than the number of effects, each correlation is uniform from -1
+# to 1. A fixed scale would pull all the variances towards one value. So each effect has
+# its own scale $a_j$, with a wide prior, which makes the prior of its SD a wide half-t
+# (Huang and Wand 2013).
+
+
+# %% tags=["model"]
+def correlated(mu):
+    a = pm.Gamma("a", 0.5, 0.01, dims="term")
+    precision = pm.Wishart(
+        "precision",
+        nu=5,
+        V=np.eye(4) / (4 * a),
+        default_transform=CholeskyCovTransform(4),  # PyMC cannot infer the size here
+        dims=("term", "other_term"),
+    )
+    c = whiten(mu, precision)
+
+    # The multivariate normal's log density, but for a constant.
+    half_log_determinant = pt.log(pt.diag(cholesky(precision))).sum()
+    squares = (times(c - mu, precision) * (c - mu)).sum()
+    pm.Potential("prior_of_c", men * half_log_determinant - squares / 2)
+    return c
+
+
+# %% [markdown]
+# Second, treatment gets a hazard of the same form, with parameters of its own. It is
+# seen when it happens, so it has the usual survival likelihood. Writing $S_1$ for
+# progression and $S_2$, $h_2$ for treatment:
 #
 # | status | likelihood |
 # |---|---|
@@ -540,39 +571,33 @@ work.keep(
 
 # %% tags=["model"]
 def log_hazard_of(cause, c):
-    g = spline_weights(cause)
     ratios = pm.Normal(f"{cause}_ratios", 0, 10, dims="predictor")
     gamma, on_level, on_change = ratios[0], ratios[1], ratios[2]
+    g = spline_weights(cause, typical=gamma * density.mean() + on_level * y.mean())
 
-    def log_hazard(who, t):
-        level = (time_basis(t) * c[who, None]).sum(axis=2)
-        change = ((time_basis(t) - time_basis(t - 1)) * c[who, None]).sum(axis=2)
-        baseline = (baseline_basis(t) * g).sum(axis=2) + gamma * density[who, None]
+    def log_hazard(t):
+        level = (time_basis(t) * c[:, None]).sum(axis=2)
+        change = ((time_basis(t) - time_basis(t - 1)) * c[:, None]).sum(axis=2)
+        baseline = (baseline_basis(t) * g).sum(axis=2) + gamma * density[:, None]
         return baseline + on_level * level + on_change * change
 
     return log_hazard
 
 
-def joint_model(form):
-    with pm.Model(coords=coords) as model:
-        c = mixed_model(form)
-        progression_likelihood(log_hazard_of("progression", c))
-        treatment, treated = log_hazard_of("treatment", c), status == 2
-        untreated = -area(treatment, R > 0, 0 * R, R).sum()
-        pm.Potential(
-            "treatment", untreated + treatment(treated, R[treated, None]).sum()
-        )
-    return model
-
+with pm.Model(coords=coords) as joint_model:
+    c = mixed_model(correlated)
+    progression_likelihood(log_hazard_of("progression", c))
+    treatment = log_hazard_of("treatment", c)
+    at_exit = (status == 2) * treatment(R[:, None])[:, 0]
+    pm.Potential("treatment", at_exit - area(treatment, 0 * R, R))
 
 # %%
-start = {name: means[name].to_numpy() for name in ("beta", "a", "precision", "tau")}
-start |= {
-    f"{cause}_spline": np.full(12, -3.0) for cause in ("progression", "treatment")
-}
+start = {name: by_c[name].mean("sample").to_numpy() for name in ("beta", "tau")}
+start |= {"a": np.ones(4), "precision": np.eye(4)}
+for cause in ("progression", "treatment"):
+    start[f"{cause}_spline"] = np.full(12, -3.0)
 names = ["progression_ratios", "treatment_ratios"]
-with joint_model(whitened):
-    joint = pm.sample(initvals=start, var_names=names, **sampling)
+joint = pm.sample(model=joint_model, initvals=start, var_names=names, **sampling)
 ours = summary(joint, names)
 
 # %% [markdown]
@@ -603,9 +628,9 @@ if table.r_hat.max() > 1.01:
     say(
         f"""**The short chains of the model built by hand have not converged.** Their
         largest R-hat is {table.r_hat.max():.2f}, and their smallest ESS is
-        {table.ess_bulk.min():.0f}, so this comparison is rough. We whitened only the
-        men. The package also decorrelates the population's parameters, and the next
-        notebook samples its model to convergence."""
+        {table.ess_bulk.min():.0f}, so this comparison is rough. The next notebook
+        samples the package's model, which also rescales the population's parameters, to
+        convergence."""
     )
 
 # %% [markdown]

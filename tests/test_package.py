@@ -44,6 +44,12 @@ def test_readme_example_runs_from_the_wheel_in_an_empty_folder(tmp_path):
     [wheel] = tmp_path.glob("*.whl")
     zipfile.ZipFile(wheel).extractall(tmp_path / "site")
     (tmp_path / "empty").mkdir()
+    # It may use what Numba has compiled here, which Numba takes only for a file of the same size and time.
+    for file in (tmp_path / "site").rglob("*.py"):
+        shutil.copystat(ROOT / "src" / file.relative_to(tmp_path / "site"), file)
+    for cache in (ROOT / "src").rglob("__pycache__"):
+        copy = tmp_path / "site" / cache.relative_to(ROOT / "src")
+        shutil.copytree(cache, copy, ignore=shutil.ignore_patterns("*.pyc*", "*.tmp*"))
     [example] = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)
     checks = f"""
 assert icjm.__file__.startswith({str(tmp_path / "site")!r})
@@ -107,11 +113,14 @@ def test_the_model_built_by_hand_has_the_packages_density():
     names, rng = notebook_names("02_build", "model"), np.random.default_rng(0)
     cohort = icjm.Cohort(names["patients"], names["visits"])
     package = icjm.pymc_model(cohort, "icjm1", parameterisation="centred")
-    by_hand = remove_value_transforms(names["joint_model"](names["centred"]))
+    by_hand = remove_value_transforms(names["joint_model"])
     quick = {"mode": QUICK_TO_COMPILE, "on_unused_input": "ignore"}
     wanted = ["beta", "covariance", "residual_precision", "smoothing", "baseline", "log_hazard_ratio"]
     outputs = package.replace_rvs_by_values([package[name] for name in wanted])
     values_at = package.compile_fn(outputs, inputs=package.value_vars, **quick)
+    whitened = names["joint_model"]
+    c_at = whitened.compile_fn(names["c"], inputs=whitened.free_RVs, point_fn=False, **quick)
+    typical = [names["density"].mean(), names["y"].mean(), 0]
     package_logp, our_logp = (each.compile_logp(**quick) for each in (package, by_hand))
 
     def our_parameters(point):
@@ -119,7 +128,7 @@ def test_the_model_built_by_hand_has_the_packages_density():
         values = {"beta": beta, "precision": np.linalg.inv(omega), "tau": tau[0]}
         for k, cause in enumerate(("progression", "treatment")):
             values[f"{cause}_smoothing"] = smoothing[k]
-            values[f"{cause}_spline"] = spline[k]
+            values[f"{cause}_spline"] = spline[k] + ratios[k] @ typical
             values[f"{cause}_ratios"] = ratios[k]
         return values
 
@@ -136,10 +145,15 @@ def test_the_model_built_by_hand_has_the_packages_density():
     centre, gaps = package.initial_point(), []
     for _ in range(4):
         point = {name: value + rng.normal(0, 0.2, value.shape) for name, value in centre.items()}
-        values = our_parameters(point) | {"c": point["random_coefficients"], "a": rng.gamma(2, 1, size=4)}
+        values = our_parameters(point) | {"a": rng.gamma(2, 1, size=4)}
+        # Each man's c is linear in his z, so five points give the z that matches, and its Jacobian.
+        origin, *moved = (c_at(**values, z=np.tile(z, (len(cohort), 1))) for z in np.eye(5, 4, -1))
+        slopes = np.stack(moved, axis=-1) - origin[..., None]
+        values["z"] = np.linalg.solve(slopes, (point["random_coefficients"] - origin)[..., None])[..., 0]
         rate = 0.01 + 2 * np.diag(values["precision"])
         a_given_omega = stats.gamma.logpdf(values["a"], 0.5 + 5 / 2, scale=1 / rate).sum()
-        gaps.append(our_logp(values) - a_given_omega + log_jacobian(point) - package_logp(point))
+        in_c = our_logp(values) - np.linalg.slogdet(slopes)[1].sum()
+        gaps.append(in_c - a_given_omega + log_jacobian(point) - package_logp(point))
     assert np.ptp(gaps) < 1e-3
 
 
