@@ -3,6 +3,12 @@ PROFILE ?= standard
 SEED ?= 1
 JOBS ?= 2
 
+# The matrices are small, so further BLAS threads would only spin. And glibc would hand each large array back
+# to the system, to fetch its pages again for the next.
+export OPENBLAS_NUM_THREADS ?= 1
+export MALLOC_TRIM_THRESHOLD_ ?= 268435456
+export MALLOC_MMAP_THRESHOLD_ ?= 33554432
+
 .DEFAULT_GOAL := help
 .PHONY: help all report html fits study cohort replicate lab test lint bench data sync install clean
 .DELETE_ON_ERROR:

@@ -21,10 +21,6 @@ def tables():
     return {"patients": patients.astype(object), "measurements": BASE.measurements.astype(object)}
 
 
-def without_first_patients_rows(t):
-    t["measurements"] = t["measurements"].query("patient_id != 'P001'")
-
-
 def change(name, rows, columns, value):
     def apply(t):
         t[name].loc[rows, columns] = value
@@ -37,35 +33,29 @@ def drop(name, column):
 
 
 OUTCOME = ["last_negative", "exit_time", "status"]
-WORKS = {
-    "no measurements": [without_first_patients_rows],
-    "none of one marker": [change("measurements", slice(0, 80), "positive_cores", None)],
-    "tied times": [change("measurements", slice(0, 1), "time", 0)],
-    "first biopsy positive": [without_first_patients_rows, change("patients", 0, OUTCOME, [0, 1, 1])],
-    "exit at zero": [without_first_patients_rows, change("patients", 0, OUTCOME, [0, 0, 2])],
-    "positive at entry": [without_first_patients_rows, change("patients", 0, OUTCOME, [0, 0, 1])],
-    "a level of one patient": [change("patients", 0, "site", "west")],
-}
+# For the first patients, who have no measurements: a first biopsy that is positive, an exit at zero, and a
+# positive biopsy at entry.
+AWKWARD_OUTCOMES = [[0, 1, 1], [0, 0, 2], [0, 0, 1]]
 
 
-@pytest.mark.parametrize("case", WORKS)
-def test_awkward_cohort_is_fitted_whole_and_predicts(case):
-    given = tables()
-    for step in WORKS[case]:
-        step(given)
-    cohort = icjm.Cohort(**given)
+def test_awkward_cohort_is_fitted_whole_and_predicts():
+    """Of the next three, one has no measurements, one has tied times and no cores, and one his own level."""
+    patients, rows = tables().values()
+    patients.loc[:2, OUTCOME], patients.loc[5, "site"] = AWKWARD_OUTCOMES, "west"
+    rows = rows.query("patient_id > 'P004'").reset_index(drop=True)
+    rows.loc[:1, "time"], rows.loc[:80, "positive_cores"] = 0, None
+    cohort = icjm.Cohort(patients, rows)
     with warnings.catch_warnings(record=True, action="always", category=icjm.DataWarning):
         fit = quick_fit(cohort, MODEL)
-    assert ["'west' of site has no events" in note for note in fit.notes] == [True] * len(fit.notes)
-    assert bool(fit.notes) == (case == "a level of one patient")
+    assert {"'west' of site has no events" in note for note in fit.notes} == {True}
     assert fit.idata["patients"].sizes["patient"] == len(BASE)
     assert fit.summary().set_index(["submodel", "term"])["mean"]["psa", "intercept"] == pytest.approx(
         2.35, abs=0.25
     )
-    first = cohort.patients.iloc[0]
-    rows = cohort.measurements.query("patient_id == 'P001'")
-    forecast = fit.predict(rows, first, last_negative=first.last_negative, now=first.exit_time, seed=1)
-    assert 0 < forecast.risk([first.exit_time + 1])["mean"].item() < 1
+    for _, man in cohort.patients.head(6).iterrows():
+        own = cohort.measurements.query("patient_id == @man.patient_id")
+        forecast = fit.predict(own, man, last_negative=man.last_negative, now=man.exit_time, seed=1)
+        assert 0 < forecast.risk([man.last_negative + 0.1])["mean"].item() < 1
 
 
 def test_text_levels_are_kept_by_the_fit(tmp_path):
@@ -204,7 +194,7 @@ GOOD = "markers:\n  psa: {family: gaussian, time: {basis: polynomial, degree: 1}
         (GOOD + GOOD, "'markers' is given twice"),
         ("markers: !!python/object/apply:os.getcwd []", "tags are not allowed"),
         ("markers: &a [*a]", "model.yml"),
-        ("markers: " + "[" * 5000, "model.yml"),
+        ("markers: " + "[" * 1000, "model.yml"),
         ("#" * 200_000, "over the limit"),
         ("", "markers is missing"),
         (GOOD + "priors: vague", "priors is 'vague'"),

@@ -6,7 +6,6 @@ import subprocess
 import sys
 import time
 from contextlib import ExitStack, closing, suppress
-from pathlib import Path
 
 import psutil
 import pytest
@@ -19,8 +18,8 @@ from icjm_utils.report.cluster import Cluster
 from icjm_utils.report.studies import Studies
 
 pytestmark = pytest.mark.xdist_group("cluster")
-COUNT = 4
-SETTINGS = {"scheme": "paper", "truth": "icjm1"}
+COUNT = 6
+SETTINGS = {"scheme": "paper", "truth": "icjm1", "true_knots": True}  # the fit alone
 CLIENT = f"""
 import pathlib, sys
 from icjm_utils.paper import simulation
@@ -43,8 +42,11 @@ def job_of(replicate, **changes):
 
 @pytest.fixture(scope="module")
 def finished(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("one_worker")
-    return folder, run(folder, workers=1)
+    """The replicates run here, without Dask."""
+    folder = tmp_path_factory.mktemp("finished")
+    for job in map(job_of, range(COUNT)):
+        job.store(folder, job.run())
+    return folder, run(folder)
 
 
 def wait_for(condition):
@@ -68,40 +70,22 @@ def kill(process):
     process.wait()
 
 
-@pytest.mark.parametrize("victim", ["client", "worker"])
-def test_a_killed_run_finishes_with_the_same_results(finished, tmp_path, victim):
+def test_a_run_outlives_its_worker_and_a_killed_one_resumes_elsewhere(finished, tmp_path, scheduler):
+    def stored():
+        return {path: path.stat().st_mtime_ns for path in tmp_path.rglob("*.json")}
+
     with ExitStack() as stack:
         client = start(stack, "-c", CLIENT, tmp_path)
-        wait_for(lambda: any(tmp_path.rglob("*.json")))
-        if victim == "worker":
-            [worker] = [child for child in client.children() if "spawn_main" in " ".join(child.cmdline())]
-            worker.kill()
-            assert client.wait(240) == 0  # Dask starts another
-    kept = {path: path.stat().st_mtime_ns for path in tmp_path.rglob("*.json")}
-    assert (len(kept) < COUNT) == (victim == "client")
-    assert run(tmp_path, workers=2) == finished[1]  # two workers give the results of one
+        wait_for(stored)
+        [worker] = [child for child in client.children() if "spawn_main" in " ".join(child.cmdline())]
+        worker.kill()
+        before = len(stored())
+        wait_for(lambda: len(stored()) > before)  # Dask starts another
+    kept = stored()
+    assert len(kept) < COUNT
+    assert run(tmp_path, scheduler=scheduler) == finished[1]
     assert len(set(finished[1])) == COUNT
-    assert kept == {path: path.stat().st_mtime_ns for path in kept}
-
-
-def test_a_separately_started_scheduler(finished, tmp_path):
-    file, dask = tmp_path / "scheduler.json", Path(sys.executable).with_name("dask")
-    shared = [
-        "--host",
-        "127.0.0.1",
-        "--no-dashboard",
-        "--dashboard-address",
-        "127.0.0.1:0",
-        "--scheduler-file",
-        file,
-    ]
-    with ExitStack() as stack:
-        start(stack, dask, "scheduler", "--port", "0", *shared)
-        wait_for(lambda: file.exists() and file.read_text().endswith("}"))
-        start(stack, dask, "worker", "--nthreads", "1", "--no-nanny", *shared)
-        assert (
-            run(tmp_path / "results", 2, scheduler=json.loads(file.read_text())["address"]) == finished[1][:2]
-        )
+    assert kept.items() <= stored().items()
 
 
 def test_only_whole_results_with_the_same_settings_are_reused(finished):
@@ -132,9 +116,9 @@ def test_key_follows_the_code_but_not_its_comments(tmp_path, monkeypatch):
         job_of(0).run(expected_key="of another client")
 
 
-def test_a_failing_replicate_is_raised_and_the_others_are_kept(tmp_path):
-    good, bad = job_of(0, true_knots=True), job_of(0, truth="unknown")
-    with pytest.raises(RuntimeError, match="1 of 2 jobs failed"), closing(Cluster(workers=1)) as workers:
+def test_a_failing_replicate_is_raised_and_the_others_are_kept(tmp_path, scheduler):
+    good, bad = job_of(0), job_of(0, truth="unknown")
+    with pytest.raises(RuntimeError, match="1 of 2 jobs failed"), closing(Cluster(scheduler)) as workers:
         workers.run([bad, good], tmp_path, progress=False)
     assert good.stored(tmp_path)["diagnostics"]["attempts"] == 1
 

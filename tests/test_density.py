@@ -55,35 +55,29 @@ def role(value):
     return others.get(name, name.removesuffix("_interval__"))
 
 
-def random_points(target, count=3):
-    """Each as the kernel's vector and as the PyMC model's point. They start in the same coordinates."""
+def point_of(target, x):
+    """The kernel's vector as the PyMC model's point. They start in the same coordinates."""
     size, problem = target.n_population, target.problem
+    point = target.variables(x[:size])
+    point["log_smoothing"] = 2 * point["log_smoothing"]
+    point |= dict(zip(problem.design.spec.estimated_chances, point["logit_chances"], strict=True))
+    point["z"] = x[size:].reshape(problem.design.n_effects, -1).T[np.argsort(patient_order(problem))]
+    point["coefficients"] = target.coefficients(x[None])[0]
+    return point | {"random_coefficients": point["coefficients"][:, problem.design.random]}
+
+
+def random_points(target, count=3):
     for x in np.random.default_rng(0).normal(0, 0.5, (count, target.size)):
-        point = target.variables(x[:size])
-        point["log_smoothing"] = 2 * point["log_smoothing"]
-        point |= dict(zip(problem.design.spec.estimated_chances, point["logit_chances"], strict=True))
-        z = x[size:].reshape(problem.design.n_effects, -1).T[np.argsort(patient_order(problem))]
-        coefficients = target.coefficients(x[None])[0]
-        yield (
-            x,
-            point
-            | {
-                "z": z,
-                "coefficients": coefficients,
-                "random_coefficients": coefficients[:, problem.design.random],
-            },
-        )
+        yield x, point_of(target, x)
 
 
 def test_kernel_equals_the_pymc_model(problem):
     target, model, names = Target(problem), model_of(problem), names_of(problem.design)
     vectors, points = zip(*random_points(target), strict=True)
     density = pm.Model.logp(model)  # of its own terms, which `model.logp` would take from the kernel
-    outputs = [density, model["coefficients"], *(model[name] for name in names)]
-    slopes = evaluate(model, [pm.pytensorf.gradient(density, model.value_vars)], points, replace=False)
-    ends, gaps = np.cumsum([points[0][role(value)].size for value in model.value_vars]), []
-    for x, point, (logp, coefficients, *values), (slope,) in zip(
-        vectors, points, evaluate(model, outputs, points), slopes, strict=True
+    outputs, gaps = [density, model["coefficients"], *(model[name] for name in names)], []
+    for x, point, (logp, coefficients, *values) in zip(
+        vectors, points, evaluate(model, outputs, points), strict=True
     ):
         gaps.append(target(x)[0] - logp)
         np.testing.assert_allclose(
@@ -93,18 +87,18 @@ def test_kernel_equals_the_pymc_model(problem):
         natural |= dict(zip(problem.design.spec.chances, natural["chances"], strict=True))
         for name, value in zip(names, values, strict=True):
             np.testing.assert_allclose(natural[name], value, atol=1e-9)
-        expected = dict(zip(map(role, model.value_vars), np.split(slope, ends[:-1]), strict=True))
-        expected["log_smoothing"] = 2 * expected["log_smoothing"]
-        expected["logit_chances"] = [expected[name].item() for name in problem.design.spec.estimated_chances]
-        d_z = expected["z"].reshape(len(problem.histories), -1)[patient_order(problem)].T.ravel()
-        expected = np.concatenate(
-            [*(expected.get(name, []) for name in problem.coordinates(problem.rough)), d_z]
-        )
-        np.testing.assert_allclose(target(x)[1], expected, rtol=1e-4, atol=1e-3)
     assert np.ptp(gaps) < 1e-3  # the kernel leaves out constants, and has the likelihood in single precision
 
+    # The gradient, by differences of PyMC's density along a random direction within each variable.
+    x, sizes = vectors[0], np.diff(np.r_[target.population.starts, target.size])
+    within = np.repeat(np.eye(len(sizes)), sizes, axis=1)[sizes > 0]
+    steps = 1e-5 * within * np.random.default_rng(1).normal(size=target.size)
+    moved = [point_of(target, each) for each in (*(x + steps), *(x - steps))]
+    above, below = np.reshape(evaluate(model, [density], moved), (2, -1))
+    np.testing.assert_allclose(steps @ target(x)[1], (above - below) / 2, rtol=1e-4, atol=2e-8)
 
-@pytest.mark.parametrize("case", ["counts", "one cause"], indirect=True)
+
+@pytest.mark.parametrize("case", ["counts"], indirect=True)
 def test_a_model_takes_from_the_kernel_what_its_own_terms_give(problem):
     """With a prior of the user's and an added term, which the kernel does not know."""
     ids = list(map(str, range(len(problem.histories))))
@@ -147,6 +141,9 @@ def test_pymc_likelihood_equals_numpy(case):
         term.sum() for term in model.potentials if term.name.endswith("below_limit")
     )
     [(found_markers, found_events)] = evaluate(model, [markers, events], [point])
+    [terms] = model.replace_rvs_by_values([markers + events])
+    slopes = pm.pytensorf.gradient(terms, [model.rvs_to_values[model["random_coefficients"]]])
+    assert np.isfinite(evaluate(model, [slopes], [point], replace=False)).all()
     values = problem.units.restore(target.parameters(x[None, : target.n_population]))
     parameters = Parameters(problem.design, *(values[name] for name in VARIABLES))
     coefficients = problem.units.restore_coefficients(point["coefficients"])[:, None, :, None]

@@ -10,6 +10,7 @@ import signal
 import subprocess
 import sys
 import time
+from unittest import mock
 from urllib.parse import unquote, urlsplit
 
 import nbformat
@@ -19,9 +20,11 @@ from bs4 import BeautifulSoup
 from conftest import ROOT
 
 from icjm_utils.cohort.cohort import subset
+from icjm_utils.files import write_text
 from scripts.report.pairs import in_sync, write_pair
 
 pytestmark = pytest.mark.xdist_group("make")
+apart = pytest.mark.xdist_group("cohorts")  # these need no built project, so another process can take them
 FIGURES = ["1", "2", "3a", "3b", "4", "5", *(f"s{number}" for number in range(1, 10))]
 ENVIRONMENT = {
     name: value for name, value in os.environ.items() if not name.startswith(("MAKE", "ICJM", "MFLAGS"))
@@ -32,7 +35,6 @@ MAKE = [
     f"BIN={shlex.quote(os.path.dirname(sys.executable))}",
     "INSTALLED=",
     "SEED=1",
-    "WORKERS=1",
 ]
 
 
@@ -46,16 +48,27 @@ def pending(project, *arguments):
     return sorted(re.findall(r"Running (\w+)", make(project, "--dry-run", "all", *arguments)))
 
 
-@pytest.fixture(scope="module")
-def built(tmp_path_factory):
-    project = tmp_path_factory.mktemp("make") / "a clone"
-    for name in ("notebooks", "data", "scripts", "src", "tests"):
+def clone_into(folder):
+    project = folder / "a clone"
+    for name in ("notebooks", "data", "scripts", "src"):
         shutil.copytree(ROOT / name, project / name, ignore=shutil.ignore_patterns("private", "__pycache__"))
     for name in ("Makefile", "requirements.lock"):
         shutil.copy2(ROOT / name, project)
     for name in ("data/pbc", "src/icjm_utils/resources", "notebooks"):  # as JupyterLab leaves them
         (project / name / ".ipynb_checkpoints").mkdir(exist_ok=True)
-    said = make(project, "all")
+    return project
+
+
+@pytest.fixture
+def clone(tmp_path):
+    return clone_into(tmp_path)
+
+
+@pytest.fixture(scope="module")
+def built(tmp_path_factory, scheduler):
+    project = clone_into(tmp_path_factory.mktemp("make"))
+    with mock.patch("icjm_utils.inference.sampling.ATTEMPTS", 1):  # the replicates run in this process
+        said = make(project, "all", f"SCHEDULER={scheduler}")
     assert sorted(map(int, re.findall(r"\(notebook (\d+) of 15\)", said))) == list(range(1, 16))
     assert len(re.findall(r"Finished \w+ in \d+ s", said)) == 15
     return project
@@ -73,11 +86,40 @@ def test_pair_is_in_sync(source):
         assert not any(cell.get("outputs") for cell in nbformat.read(source.with_suffix(".ipynb"), 4).cells)
 
 
-def test_a_pair_out_of_sync_is_noticed_and_not_run(project):
-    source = project / "notebooks/01_data.py"
+def test_a_pair_out_of_sync_is_noticed_and_not_run(clone):
+    source = clone / "notebooks/01_data.py"
     source.write_text(source.read_text().replace("seed = 1", "seed = 2"))
     assert not in_sync(source)
-    assert "make sync" in make(project, "all", succeeds=False)
+    assert "make sync" in make(clone, "reports/smoke/notebooks/01_data.ipynb", succeeds=False)
+
+
+@pytest.mark.parametrize(
+    "ending",
+    [
+        "raise ValueError('on purpose')",
+        "open('waiting', 'w'); import time; time.sleep(300)",
+        "import os; os.kill(os.getpid(), 9)",
+    ],
+    ids=["failed", "interrupted", "killed"],
+)
+def test_an_unfinished_notebook_leaves_nothing_that_looks_finished(clone, ending):
+    source, executed = clone / "notebooks/00_overview.py", "reports/smoke/notebooks/00_overview.ipynb"
+    up_to_the_figure = source.read_text().partition("# ## What is real")[0].removesuffix("# %% [markdown]\n")
+    source.write_text(f"{up_to_the_figure}\n# %%\n{ending}\n")
+    write_pair(source)
+    write_text(clone / executed, "An earlier run")
+    running = subprocess.Popen(
+        [*MAKE, executed], cwd=clone, env=ENVIRONMENT, start_new_session=True, stderr=subprocess.PIPE
+    )
+    while running.poll() is None and not (clone / "notebooks/waiting").exists():
+        time.sleep(0.1)
+    if running.poll() is None:
+        os.killpg(running.pid, signal.SIGINT)
+    said = running.communicate(timeout=120)[1].decode()
+    assert "Traceback" not in said, said
+    assert running.returncode != 0
+    assert list(clone.glob("results/smoke/unfinished/**/overview.png"))
+    assert not list(clone.glob("reports/**/*.*"))
 
 
 def test_every_item_of_the_paper_is_made_and_labelled(built):
@@ -156,35 +198,6 @@ def test_a_lost_output_or_a_new_setting_reruns(project):
     assert pending(project) == ["03_effects"]
 
 
-@pytest.mark.parametrize(
-    "ending",
-    [
-        "raise ValueError('on purpose')",
-        "open('waiting', 'w'); import time; time.sleep(300)",
-        "import os; os.kill(os.getpid(), 9)",
-    ],
-    ids=["failed", "interrupted", "killed"],
-)
-def test_an_unfinished_notebook_leaves_nothing_that_looks_finished(project, ending):
-    source, figure = project / "notebooks/00_overview.py", project / "reports/smoke/figures/overview.png"
-    up_to_the_figure = source.read_text().partition("# ## What is real")[0].removesuffix("# %% [markdown]\n")
-    source.write_text(f"{up_to_the_figure}\n# %%\n{ending}\n")
-    figure.unlink()
-    write_pair(source)
-    running = subprocess.Popen(
-        [*MAKE, "all"], cwd=project, env=ENVIRONMENT, start_new_session=True, stderr=subprocess.PIPE
-    )
-    while running.poll() is None and not (project / "notebooks/waiting").exists():
-        time.sleep(0.1)
-    if running.poll() is None:
-        os.killpg(running.pid, signal.SIGINT)
-    assert b"Traceback" not in running.communicate(timeout=120)[1]
-    assert running.returncode != 0
-    assert not figure.exists()
-    assert not (project / "reports/smoke/notebooks/00_overview.ipynb").exists()
-    assert pending(project) == ["00_overview"]
-
-
 def test_a_missing_earlier_step_names_its_command(tmp_path, monkeypatch):
     from icjm_utils import InputError
     from icjm_utils.report.workspace import Workspace
@@ -200,7 +213,8 @@ def test_a_replicate_can_be_checked(built):
     assert "The same to six digits" in make(built, "replicate", "SCHEME=clinic", "NUMBER=0")
 
 
-def test_own_cohort_runs_privately_from_a_workbook(project, tmp_path, pbc):
+@apart
+def test_own_cohort_runs_privately_from_a_workbook(clone, tmp_path, pbc):
     folder, pbc = tmp_path / "Anna's $1 cohort", subset(pbc, pbc.patients.patient_id[:90])
     folder.mkdir()
     with pd.ExcelWriter(folder / "clinic.xlsx") as book:
@@ -218,11 +232,12 @@ def test_own_cohort_runs_privately_from_a_workbook(project, tmp_path, pbc):
             )
     (folder / "cohort.yml").write_text("columns: {patient_id: Case}\nname: <b>$x_$\nprimary_event: <b>$x_$")
     (folder / "model.yml").write_text((ROOT / "data/pbc/model.yml").read_text().replace("age", "$x_<b>$"))
-    public = {path: path.stat().st_mtime_ns for path in (project / "reports").rglob("*.*")}
-    assert "Running 07_own_cohort" in make(project, "cohort", f"COHORT={folder}")
-    assert "Running" not in make(project, "cohort", f"COHORT={folder}")
-    assert public == {path: path.stat().st_mtime_ns for path in public}
-    [reports] = (project / "reports/private").glob("*/smoke")
+    assert "Running 07_own_cohort" in make(clone, "cohort", f"COHORT={folder}")
+    assert "Running" not in make(clone, "cohort", f"COHORT={folder}")
+    assert [path.name for top in ("reports", "results") for path in (clone / top).iterdir()] == [
+        "private"
+    ] * 2
+    [reports] = (clone / "reports/private").glob("*/smoke")
     assert "$x_<b>$" in set(pd.read_csv(reports / "tables/cohort_estimates.csv").term)
     for page in ("index", "gallery", "notebooks/07_own_cohort"):
         soup = BeautifulSoup((reports / f"html/{page}.html").read_text(), "html.parser")
@@ -230,27 +245,29 @@ def test_own_cohort_runs_privately_from_a_workbook(project, tmp_path, pbc):
         assert not soup.select("article b, article .math")
 
 
-def test_a_pass_shaped_cohort_gets_the_papers_notebooks(project, tmp_path):
+@apart
+def test_a_pass_shaped_cohort_gets_the_papers_notebooks(clone, tmp_path):
     import icjm_utils as icjm
 
     icjm.simulate_cohort(icjm.published("icjm2"), 60, seed=1).save(tmp_path / "my data")
-    ran = re.findall(r"Running (\d\d)", make(project, "all", f"COHORT={tmp_path / 'my data'}"))
+    ran = re.findall(r"Running (\d\d)", make(clone, "all", f"COHORT={tmp_path / 'my data'}"))
     assert ran == ["01", "02", "02", "03", "04", "05"]
-    [table] = project.glob("reports/private/*/smoke/tables/table_s1.csv")
+    [table] = clone.glob("reports/private/*/smoke/tables/table_s1.csv")
     assert pd.read_csv(table).this_cohort[0] == "60"
 
 
-def test_a_published_model_is_validated_and_recalibrated_on_a_cohort(project, tmp_path):
+@apart
+def test_a_published_model_is_validated_and_recalibrated_on_a_cohort(clone, tmp_path):
     import icjm_utils as icjm
 
     icjm.simulate_cohort(icjm.published("icjm1"), 100, seed=1).save(tmp_path / "centre")
-    make(project, "cohort", f"COHORT={tmp_path / 'centre'}", "FIT=icjm1")
-    [reports] = project.glob("reports/private/*/smoke")
+    make(clone, "cohort", f"COHORT={tmp_path / 'centre'}", "FIT=icjm1")
+    [reports] = clone.glob("reports/private/*/smoke")
     assert "Published estimates" in pd.read_csv(reports / "tables/cohort_accuracy.csv").origin[0]
     assert "recalibrated" in pd.read_csv(reports / "tables/cohort_estimates.csv").origin[0]
     page = (reports / "notebooks/07_own_cohort.ipynb").read_text()
     assert page.index("The given model's risk curve") < page.index("planned tests.")
-    assert "Running" in make(project, "--dry-run", "cohort", f"COHORT={tmp_path / 'centre'}", "FIT=appendix")
+    assert "Running" in make(clone, "--dry-run", "cohort", f"COHORT={tmp_path / 'centre'}", "FIT=appendix")
 
 
 def test_html_is_built_from_a_report_alone(project):

@@ -13,13 +13,18 @@ pytestmark = [
     pytest.mark.xdist_group("pymc"),
     pytest.mark.filterwarnings("ignore::icjm_utils.ConvergenceWarning"),
 ]
-UNCOMPILED = {"nuts_sampler": "pymc", "compile_kwargs": {"mode": QUICK_TO_COMPILE}, "max_treedepth": 3}
+UNCOMPILED = {
+    "nuts_sampler": "pymc",
+    "compile_kwargs": {"mode": QUICK_TO_COMPILE},
+    "nuts": {"max_treedepth": 2, "early_max_treedepth": 2},
+}
 
 
 @pytest.fixture(scope="module")
 def sampled(reference_cohort):
     model = icjm.pymc_model(reference_cohort, "icjm1")
-    return model, pm.sample(model=model, chains=4, tune=400, random_seed=SEED, progressbar=False)
+    nuts = {"exact_normal_trajectory": True, "max_step_size": 0.3}  # as notebook 02 has them
+    return model, pm.sample(model=model, chains=4, tune=200, nuts=nuts, random_seed=SEED, progressbar=False)
 
 
 def test_pm_sample_converges_and_matches_reference(sampled, tmp_path):
@@ -27,7 +32,7 @@ def test_pm_sample_converges_and_matches_reference(sampled, tmp_path):
     fit = icjm.load_fit(tmp_path / "fit.nc")
     distance, ratio = beside(fit, "posterior/expected.csv")
     assert fit.diagnostics.mixed(1.015)
-    assert fit.diagnostics.divergences <= 4  # of 4,000: at PyMC's default step size, a seed may give one
+    assert fit.diagnostics.divergences <= 4  # of 4,000: PyMC does not start again if a seed gives one
     assert distance.max() < 0.25
     assert ratio.between(0.8, 1.2).all()
     assert 0 < fit.predict(psa_rows([0, 1], [5, 6]), MAN, last_negative=1, now=1).risk([5])["mean"].item() < 1

@@ -14,13 +14,10 @@ def shares(cohort):
     return 100 * cohort.patients.status.value_counts(normalize=True)[[1, 2, 0]].to_numpy()
 
 
-@pytest.mark.parametrize(
-    ("scheme", "expected"), [("paper", [27.94, 7.98, 64.08]), ("clinic", [22.8, 8.7, 68.5])]
-)
-def test_event_shares(scheme, expected):
-    np.testing.assert_allclose(
-        shares(icjm.simulate_cohort(icjm.published("icjm1"), 50_000, scheme, seed=SEED)), expected, atol=1
-    )
+def test_event_shares():
+    men = icjm.SimulatedPatients(icjm.published("icjm1"), 25_000, SEED)
+    for scheme, expected in (("paper", [27.94, 7.98, 64.08]), ("clinic", [22.8, 8.7, 68.5])):
+        np.testing.assert_allclose(shares(men.record(scheme)), expected, atol=1.2)  # four standard errors
 
 
 @pytest.mark.parametrize(

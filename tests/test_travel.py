@@ -24,7 +24,7 @@ def test_forecasts_match_reference(number):
 
 
 @pytest.mark.filterwarnings("ignore::icjm_utils.ConvergenceWarning")
-def test_it_simulates_saves_and_recalibrates_like_the_others(tmp_path):
+def test_it_simulates_saves_and_recalibrates_like_the_others(tmp_path, short_recalibration):
     def first_year(fit):
         return fit.predict(None, {"age": 66}, last_negative=0, now=0, seed=1).risk([1])["mean"].item()
 

@@ -107,7 +107,8 @@ def write_index(folders: Folders) -> None:
             index.append(f"| [{file.stem}](tables/{file.name}) | {caption} | {origin} |")
         else:
             gallery += ["", f"## {file.stem}", "", f"![{file.stem}](figures/{file.name})", ""]
-            gallery.append(f"{caption} {origin}. [PDF](figures/{file.stem}.pdf)")
+            pdf = f"figures/{file.stem}.pdf"
+            gallery.append(f"{caption} {origin}." + (f" [PDF]({pdf})" if (reports / pdf).is_file() else ""))
     write_text(reports / "gallery.md", "\n".join(gallery) + "\n")
     write_text(reports / "manifest.json", json.dumps(manifest(folders), indent=1) + "\n")
     write_text(reports / "README.md", "\n".join(index) + "\n")

@@ -7,9 +7,6 @@ from importlib.metadata import version
 
 import pandas as pd
 from IPython.display import Image, Markdown, display
-from matplotlib.figure import Figure
-
-from icjm_utils.plot.style import png
 
 LIBRARIES = (
     "icjm-utils",
@@ -72,8 +69,8 @@ def show(table: pd.DataFrame, origin: str, digits: int = 3) -> None:
     display({"text/html": table_html(table, origin, digits), "text/plain": f"A table. {origin}"}, raw=True)
 
 
-def show_figure(figure: Figure, caption: str) -> None:
-    display(Image(png(figure), alt=caption))
+def show_figure(picture: bytes, caption: str) -> None:
+    display(Image(picture, alt=caption))
     say(f"<small>{plain(caption)}</small>")
 
 

@@ -21,7 +21,7 @@ from icjm_utils.model.published import PUBLISHED
 from icjm_utils.model.reading import read_cohort
 from icjm_utils.model.spec import Spec
 from icjm_utils.model.spec_file import PACKAGED, load_spec
-from icjm_utils.plot.style import STYLE, origin_of, stamp
+from icjm_utils.plot.style import STYLE, origin_of, png, stamp
 from icjm_utils.report.display import say, show, show_figure
 from icjm_utils.report.folders import PYMC_SAMPLING, REPLICATES, SAMPLING, Folders
 from icjm_utils.report.studies import Studies
@@ -116,6 +116,19 @@ class Workspace:
                 self._out / "notes.json", json.dumps({"replicates_cpu_seconds": round(studies.cpu_seconds)})
             )
 
+    def _save(self, figure: Figure, name: str) -> bytes:
+        """Gives the picture to show. A smoke test skips the layout, and all PDFs but the paper's."""
+        folder = self._target(self.folders.reports / "figures")
+        if self.smoke:
+            figure.set_layout_engine("none")
+        with atomic(folder / f"{name}.png") as temporary:
+            temporary.write_bytes(picture := png(figure, dpi=50 if self.smoke else 200))
+        figure.set_layout_engine("none")  # laying out takes most of the time, so it is done once
+        if not self.smoke or name.startswith("figure_"):
+            with atomic(folder / f"{name}.pdf") as temporary:
+                figure.savefig(temporary, format="pdf", dpi=200, metadata={"CreationDate": None})
+        return picture if self.smoke else png(figure)
+
     def keep(
         self,
         result: Any,
@@ -143,11 +156,7 @@ class Workspace:
                 show(result, f"{caption} {origin}.", digits)
         else:
             stamp(figure, origin)
-            for form, metadata in (("png", None), ("pdf", {"CreationDate": None})):
-                with atomic(self._target(self.folders.reports / "figures" / f"{name}.{form}")) as temporary:
-                    figure.savefig(temporary, format=form, dpi=50 if self.smoke else 200, metadata=metadata)
-                figure.set_layout_engine("none")  # laying out takes most of the time, so it is done once
-            show_figure(figure, caption)
+            show_figure(self._save(figure, name), caption)
             plt.close(figure)  # or pyplot would show its own figures again
         self._describe(f"{name}.{'csv' if figure is None else 'png'}", {"caption": caption, "origin": origin})
 
