@@ -35,7 +35,6 @@ import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.transforms import CholeskyCovTransform
-from pytensor.tensor.linalg import cholesky, solve_triangular
 from scipy import stats
 from scipy.interpolate import BSpline
 
@@ -311,26 +310,38 @@ say(
 # His likelihood is Student-t and not normal, so we take $A_i$ and $b_i$ from least
 # squares. They need only be close. The formula is a change of variables, so with its
 # Jacobian, $1/|G_i|$, the posterior is exactly the same.
+#
+# The package factors each $Q_i$ at every step. PyTensor takes a minute to compile that,
+# so here we whiten along four fixed axes, the eigenvectors $u$ of $A_i$. Along each
+# axis, his posterior precision is $q = u^\top Q_i u$, and
+#
+# $$c_i = \mu_i + \sum_u u\,\Big\{\frac{u^\top(b_i - A_i\mu_i)}{q} + \frac{z}{\sqrt q}\Big\}.$$
+#
+# This is the formula above, but it ignores the correlations that $\Omega$ causes
+# between the axes. That can only slow the sampler. The Jacobian is the product of the
+# $1/\sqrt q$.
 
 # %% tags=["model"]
 information = 2 / 3 / 0.15**2  # of one value with t(3) errors, if sigma is about 0.15
 A, b = np.zeros((men, 4, 4)), np.zeros((men, 4))
 np.add.at(A, man, information * B[:, :, None] * B[:, None, :])
 np.add.at(b, man, information * B * y[:, None])
+along_axes, U = np.linalg.eigh(A)  # each u'Au, and each man's axes as columns
+pairs_of_u = np.einsum("iju,iku->ijku", U, U).reshape(men, 16, 4)
 
 
 def times(rows, matrix):
-    """`rows @ matrix`, in a form that compiles faster."""
+    """Each row times the matrix, or times its own one if there is one for each man."""
     return (rows[..., None] * matrix).sum(axis=-2)
 
 
 def whiten(mu, precision):
     """Each man's c from his z. The caller adds the prior of c."""
     z = pm.Flat("z", dims=("man", "term"))
-    G = cholesky(precision + A)
-    half = solve_triangular(G, times(mu, precision) + b, lower=True, b_ndim=1)
-    pm.Potential("jacobian", -pt.log(pt.diagonal(G, axis1=1, axis2=2)))
-    return solve_triangular(G.mT, half + z, lower=False, b_ndim=1)
+    q = along_axes + times(precision.ravel(), pairs_of_u)
+    score = np.vecmat(b, U) - times(mu, A @ U)
+    pm.Potential("jacobian", -pt.log(q) / 2)
+    return mu + times(score / q + z / pt.sqrt(q), U.mT.copy())
 
 
 def whitened(mu):
@@ -547,7 +558,7 @@ def correlated(mu):
     c = whiten(mu, precision)
 
     # The multivariate normal's log density, but for a constant.
-    half_log_determinant = pt.log(pt.diag(cholesky(precision))).sum()
+    half_log_determinant = pt.log(pt.diag(pt.linalg.cholesky(precision))).sum()
     squares = (times(c - mu, precision) * (c - mu)).sum()
     pm.Potential("prior_of_c", men * half_log_determinant - squares / 2)
     return c
@@ -597,7 +608,8 @@ start |= {"a": np.ones(4), "precision": np.eye(4)}
 for cause in ("progression", "treatment"):
     start[f"{cause}_spline"] = np.full(12, -3.0)
 names = ["progression_ratios", "treatment_ratios"]
-joint = pm.sample(model=joint_model, initvals=start, var_names=names, **sampling)
+longer = sampling | {"draws": 2 * sampling["draws"]}
+joint = pm.sample(model=joint_model, initvals=start, var_names=names, **longer)
 ours = summary(joint, names)
 
 # %% [markdown]

@@ -304,7 +304,7 @@ Section 3.2: hazard | 02_build: Step 3: the joint model
 Section 3.3: events | 02_build: Step 2: a hazard with interval censoring
     model.likelihood:event_factors
     | test_likelihood:test_event_likelihood_matches_the_double_integral
-Prior of the covariance | 02_build: Step 1: a mixed model for PSA
+Prior of the covariance | 02_build: Step 3: the joint model
     inference.graph:covariance_prior | test_density:test_priors_are_the_papers
 Prior of the baseline | 02_build: The priors, as pictures
     inference.graph:baseline_prior | test_density:test_priors_are_the_papers
