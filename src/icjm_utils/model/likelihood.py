@@ -92,12 +92,12 @@ def _chance_of_results(factor: Factor, chances: np.ndarray, integral: np.ndarray
 def event_log_likelihood(
     parameters: Parameters, factors: list[Factor], covariates: np.ndarray, coefficients: np.ndarray
 ) -> np.ndarray:
-    """log p(T_i, delta_i | u_i, theta), shape (n, D, M)."""
-    total = np.zeros_like(coefficients[:, :, 0])
+    """log p(T_i, delta_i | u_i, theta), shape (n, D, M). The hazards have the coefficients' precision."""
+    total = np.zeros(coefficients[:, :, 0].shape)
     for factor in factors:
         who = factor.patients
         hazard = parameters.hazard(factor.cause, factor.times)(covariates[who], coefficients[who])
-        integral = (factor.weights[:, None, None, :] @ hazard)[:, :, 0]
+        integral = (factor.weights[:, None, None, :].astype(hazard.dtype) @ hazard)[:, :, 0].astype(float)
         if factor.stretches:
             total += np.log(_chance_of_results(factor, parameters.chances, integral))
         elif factor.kind == "survived":

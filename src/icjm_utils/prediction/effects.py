@@ -130,7 +130,8 @@ def _weigh(
     by_markers += marker_log_likelihood(parameters, histories, coefficients)
     by_markers -= np.log(cut * wide.density(effects) + (count - cut) * main.density(effects))
     factors = event_factors(design, events)
-    by_both = by_markers + event_log_likelihood(parameters, factors, histories.covariates, coefficients)
+    single = coefficients.astype(np.float32)  # the hazards' exponentials take a quarter of the time
+    by_both = by_markers + event_log_likelihood(parameters, factors, histories.covariates, single)
     weights, log_joint = _normalised(by_both)
     efficiency = np.mean(1 / np.square(weights).sum(axis=-1), axis=-1) / count
     return Particles(coefficients, weights, efficiency, log_joint, _normalised(by_markers)[1])

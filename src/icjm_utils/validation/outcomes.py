@@ -162,7 +162,8 @@ def model_weights(
     hazards = [CumulativeHazard(parameters, cause, grid) for cause in (0, 1)]
     found = np.empty((len(windows), 2, len(histories), len(parameters)))
     for who, particles in in_batches(parameters, histories, events, points):
-        curves = [hazard(histories.covariates[who], particles.coefficients) for hazard in hazards]
+        single = particles.coefficients.astype(np.float32)
+        curves = [hazard(histories.covariates[who], single).astype(float) for hazard in hazards]
         for weights, window in zip(found, windows, strict=True):
             chances = _chances(grid, curves[0], curves[1], events.select(who), parameters, window)
             weights[:, who] = np.vecdot(chances, particles.weights).clip(0, 1)
