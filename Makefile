@@ -114,9 +114,10 @@ $(eval $(call notebook,11_missed_biopsies,11_missed_biopsies,$(STUDIES),$(CLUSTE
 $(eval $(call notebook,12_other_cohorts,12_other_cohorts,$(STUDIES) $(wildcard data/prias/*),$(CLUSTER)))
 
 ON_PASS := 01_data 02_fit_icjm1 02_fit_icjm2 03_effects 04_prediction 05_schedule
-# The slowest start early, and the short ones fill the gaps at the end.
-EVERY := 02_build 00_overview 06_simulation 02_fit_icjm2 02_fit_icjm1 09_validation 11_missed_biopsies \
-	12_other_cohorts 08_better_schedules 07_own_cohort 01_data 05_schedule 10_audit 03_effects 04_prediction
+# The slowest start early, and the short ones fill the gaps at the end. Two that compile the same code are
+# kept apart, so that the second finds it in the cache.
+EVERY := 02_build 00_overview 06_simulation 02_fit_icjm2 09_validation 02_fit_icjm1 \
+	11_missed_biopsies 12_other_cohorts 08_better_schedules 07_own_cohort 01_data 05_schedule 04_prediction 03_effects 10_audit
 INDEX := reports/$(RUN)/README.md
 SITE := reports/$(RUN)/html/index.html
 

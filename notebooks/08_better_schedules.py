@@ -391,7 +391,7 @@ say(
 # without their core ratios. A policy sees only the cores of the biopsies that it does.
 
 # %%
-batch = 20 if work.smoke else 200
+batch = studies.men(200)
 with_cores = studies.run(paper.core_ratio, studies.fewer(10), patients=batch)
 work.finish(studies)
 frontier = paper.frontier_table(with_cores)

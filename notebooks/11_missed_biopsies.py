@@ -294,7 +294,7 @@ draws = {
     }
     for number in studies.fewer(16)
 }
-batch = 16 if work.smoke else 160
+batch = studies.men(160)
 policies = studies.run(paper.missed_policies, draws, patients=batch)
 frontier = paper.frontier_table(policies)
 names = ["cost_knowing", "cost_ignoring", "threshold_knowing", "threshold_ignoring"]

@@ -43,7 +43,7 @@ from icjm_utils.report import Workspace, say, show, show_versions
 work = Workspace(profile)
 studies = work.studies(replicates, seed=seed, workers=workers, scheduler=scheduler)
 from_pass, from_prias = icjm.published("icjm1"), icjm.published("prias")
-batch = 10 if work.smoke else 150  # the men in each replicate
+batch = studies.men(150)  # the men in each replicate
 rng = np.random.default_rng([seed, 1])  # apart from the numbers that draw the men
 
 # %% [markdown]

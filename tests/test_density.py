@@ -2,6 +2,7 @@
 
 import numpy as np
 import pymc as pm
+import pytensor
 import pytest
 from models import MODELS, awkward_cohort
 from scipy import stats
@@ -105,18 +106,19 @@ def test_a_model_takes_from_the_kernel_what_its_own_terms_give(problem):
     with build_model(problem, ids, priors={"smoothing": pm.Exponential.dist(0.2)}) as model:
         pm.Normal("outside_study", model["beta"][0], 2, observed=1)
     recorded = pm.Model.unobserved_value_vars.fget(model), model.unobserved_value_vars
-    outputs = [
-        [density, pm.pytensorf.gradient(density, model.value_vars), *values]
-        for density, values in zip((pm.Model.logp(model), model.logp()), recorded, strict=True)
-    ]
-    rng = np.random.default_rng(0)
+    rng, options = np.random.default_rng(0), {"inputs": model.value_vars, "mode": QUICK_TO_COMPILE}
     point = {value.name: rng.normal(0, 0.5, value.type.shape) for value in model.value_vars}
-    plain, quick = (
-        model.compile_fn(each, inputs=model.value_vars, mode=QUICK_TO_COMPILE) for each in outputs
-    )
+    density = model.logp()
+    plain = model.compile_fn([pm.Model.logp(model), *recorded[0]], **options)
+    quick = model.compile_fn([density, *recorded[1]], **options)
     assert "KernelDensity" in str(quick.f.maker.fgraph)
     for expected, found in zip(plain(point), quick(point), strict=True):
         np.testing.assert_allclose(found, expected, rtol=1e-4, atol=2e-3)
+    slopes = model.compile_fn(pytensor.grad(density, model.value_vars), **options)(point)
+    for (name, value), slope in zip(point.items(), slopes, strict=True):
+        step = rng.normal(0, 1e-5, value.shape)
+        above, below = (plain(point | {name: value + each})[0] for each in (step, -step))
+        assert np.sum(slope * step) == pytest.approx((above - below) / 2, rel=1e-4, abs=2e-8)
 
 
 def test_decorrelated_kernel_has_the_gradient_of_its_density(problem):

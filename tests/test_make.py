@@ -10,17 +10,19 @@ import signal
 import subprocess
 import sys
 import time
-from unittest import mock
 from urllib.parse import unquote, urlsplit
 
+import matplotlib
 import nbformat
 import pandas as pd
 import pytest
 from bs4 import BeautifulSoup
-from conftest import ROOT
+from conftest import ROOT, quick_fit
 
+import icjm_utils as icjm
 from icjm_utils.cohort.cohort import subset
 from icjm_utils.files import write_text
+from icjm_utils.report import Workspace
 from scripts.report.pairs import in_sync, write_pair
 
 pytestmark = pytest.mark.xdist_group("make")
@@ -50,8 +52,9 @@ def pending(project, *arguments):
 
 def clone_into(folder):
     project = folder / "a clone"
-    for name in ("notebooks", "data", "scripts", "src"):
-        shutil.copytree(ROOT / name, project / name, ignore=shutil.ignore_patterns("private", "__pycache__"))
+    for name in ("notebooks", "data", "scripts", "src", "tests"):
+        unwanted = shutil.ignore_patterns("private", "__pycache__", "cases", "reference")
+        shutil.copytree(ROOT / name, project / name, ignore=unwanted)
     for name in ("Makefile", "requirements.lock"):
         shutil.copy2(ROOT / name, project)
     for name in ("data/pbc", "src/icjm_utils/resources", "notebooks"):  # as JupyterLab leaves them
@@ -67,8 +70,7 @@ def clone(tmp_path):
 @pytest.fixture(scope="module")
 def built(tmp_path_factory, scheduler):
     project = clone_into(tmp_path_factory.mktemp("make"))
-    with mock.patch("icjm_utils.inference.sampling.ATTEMPTS", 1):  # the replicates run in this process
-        said = make(project, "all", f"SCHEDULER={scheduler}")
+    said = make(project, "all", f"SCHEDULER={scheduler}")
     assert sorted(map(int, re.findall(r"\(notebook (\d+) of 15\)", said))) == list(range(1, 16))
     assert len(re.findall(r"Finished \w+ in \d+ s", said)) == 15
     return project
@@ -104,8 +106,9 @@ def test_a_pair_out_of_sync_is_noticed_and_not_run(clone):
 )
 def test_an_unfinished_notebook_leaves_nothing_that_looks_finished(clone, ending):
     source, executed = clone / "notebooks/00_overview.py", "reports/smoke/notebooks/00_overview.ipynb"
-    up_to_the_figure = source.read_text().partition("# ## What is real")[0].removesuffix("# %% [markdown]\n")
-    source.write_text(f"{up_to_the_figure}\n# %%\n{ending}\n")
+    failed = ending.startswith("raise")  # the other two need not wait for the imports and the figure
+    start = source.read_text().partition("# ## What is real" if failed else "import")[0]
+    source.write_text(f"{start}\n# %%\n{ending}\n")
     write_pair(source)
     write_text(clone / executed, "An earlier run")
     running = subprocess.Popen(
@@ -118,7 +121,7 @@ def test_an_unfinished_notebook_leaves_nothing_that_looks_finished(clone, ending
     said = running.communicate(timeout=120)[1].decode()
     assert "Traceback" not in said, said
     assert running.returncode != 0
-    assert list(clone.glob("results/smoke/unfinished/**/overview.png"))
+    assert len(list(clone.glob("results/smoke/unfinished/**/overview.png"))) == failed
     assert not list(clone.glob("reports/**/*.*"))
 
 
@@ -198,15 +201,14 @@ def test_a_lost_output_or_a_new_setting_reruns(project):
     assert pending(project) == ["03_effects"]
 
 
-def test_a_missing_earlier_step_names_its_command(tmp_path, monkeypatch):
-    from icjm_utils import InputError
-    from icjm_utils.report.workspace import Workspace
-
-    (tmp_path / "notebooks").mkdir()
-    (tmp_path / "Makefile").touch()
-    monkeypatch.chdir(tmp_path / "notebooks")
-    with pytest.raises(InputError, match="`make fits PROFILE=paper`"):
-        Workspace("paper").load_fit("icjm1")
+def test_a_workspace_finds_a_users_model_and_names_the_command_for_a_missing_step(clone, monkeypatch):
+    monkeypatch.chdir(clone / "notebooks")
+    with matplotlib.rc_context():
+        work = Workspace("paper", "data/template")
+    assert work.read_model("pbc") == icjm.load_spec(clone / "data/template/model.yml")
+    assert work.given_fit("icjm1").label.startswith("Published estimates")
+    with pytest.raises(icjm.InputError, match=r"`make fits PROFILE=paper .*COHORT=.*template"):
+        work.load_fit("icjm1")
 
 
 def test_a_replicate_can_be_checked(built):
@@ -214,7 +216,7 @@ def test_a_replicate_can_be_checked(built):
 
 
 @apart
-def test_own_cohort_runs_privately_from_a_workbook(clone, tmp_path, pbc):
+def test_a_given_fit_is_tried_privately_on_a_workbook(clone, tmp_path, pbc):
     folder, pbc = tmp_path / "Anna's $1 cohort", subset(pbc, pbc.patients.patient_id[:90])
     folder.mkdir()
     with pd.ExcelWriter(folder / "clinic.xlsx") as book:
@@ -232,23 +234,36 @@ def test_own_cohort_runs_privately_from_a_workbook(clone, tmp_path, pbc):
             )
     (folder / "cohort.yml").write_text("columns: {patient_id: Case}\nname: <b>$x_$\nprimary_event: <b>$x_$")
     (folder / "model.yml").write_text((ROOT / "data/pbc/model.yml").read_text().replace("age", "$x_<b>$"))
-    assert "Running 07_own_cohort" in make(clone, "cohort", f"COHORT={folder}")
-    assert "Running" not in make(clone, "cohort", f"COHORT={folder}")
+    quick_fit(icjm.read_cohort(folder), folder / "model.yml").save(tmp_path / "an old fit.nc")
+    options = f"COHORT={folder}", f"FIT={tmp_path / 'an old fit.nc'}"
+    assert "Running 07_own_cohort" in make(clone, "cohort", *options)
+    assert "Running" not in make(clone, "cohort", *options)
     assert [path.name for top in ("reports", "results") for path in (clone / top).iterdir()] == [
         "private"
     ] * 2
     [reports] = (clone / "reports/private").glob("*/smoke")
-    assert "$x_<b>$" in set(pd.read_csv(reports / "tables/cohort_estimates.csv").term)
+    estimates = pd.read_csv(reports / "tables/cohort_estimates.csv")
+    assert "$x_<b>$" in set(estimates.term)
+    assert "recalibrated" in estimates.origin[0]
+    assert "recalibrated" not in pd.read_csv(reports / "tables/cohort_accuracy.csv").origin[0]
+    executed = (reports / "notebooks/07_own_cohort.ipynb").read_text()
+    assert executed.index("The given model's risk curve") < executed.index("planned tests.")
     for page in ("index", "gallery", "notebooks/07_own_cohort"):
         soup = BeautifulSoup((reports / f"html/{page}.html").read_text(), "html.parser")
         assert "<b>$x_$" in soup.text
         assert not soup.select("article b, article .math")
+    for other in ([], ["FIT=icjm1"]):
+        assert "Running" in make(clone, "--dry-run", "cohort", options[0], *other)
+
+    # The pages can be built again from the report alone.
+    for made in (clone / "results", reports / "html"):
+        shutil.rmtree(made)
+    assert "Running" not in make(clone, "html", *options)
+    assert (reports / "html/notebooks/07_own_cohort.html").is_file()
 
 
 @apart
 def test_a_pass_shaped_cohort_gets_the_papers_notebooks(clone, tmp_path):
-    import icjm_utils as icjm
-
     icjm.simulate_cohort(icjm.published("icjm2"), 60, seed=1).save(tmp_path / "my data")
     ran = re.findall(r"Running (\d\d)", make(clone, "all", f"COHORT={tmp_path / 'my data'}"))
     assert ran == ["01", "02", "02", "03", "04", "05"]
@@ -256,32 +271,15 @@ def test_a_pass_shaped_cohort_gets_the_papers_notebooks(clone, tmp_path):
     assert pd.read_csv(table).this_cohort[0] == "60"
 
 
-@apart
-def test_a_published_model_is_validated_and_recalibrated_on_a_cohort(clone, tmp_path):
-    import icjm_utils as icjm
-
-    icjm.simulate_cohort(icjm.published("icjm1"), 100, seed=1).save(tmp_path / "centre")
-    make(clone, "cohort", f"COHORT={tmp_path / 'centre'}", "FIT=icjm1")
-    [reports] = clone.glob("reports/private/*/smoke")
-    assert "Published estimates" in pd.read_csv(reports / "tables/cohort_accuracy.csv").origin[0]
-    assert "recalibrated" in pd.read_csv(reports / "tables/cohort_estimates.csv").origin[0]
-    page = (reports / "notebooks/07_own_cohort.ipynb").read_text()
-    assert page.index("The given model's risk curve") < page.index("planned tests.")
-    assert "Running" in make(clone, "--dry-run", "cohort", f"COHORT={tmp_path / 'centre'}", "FIT=appendix")
-
-
-def test_html_is_built_from_a_report_alone(project):
-    for folder in ("results", "reports/smoke/html"):
-        shutil.rmtree(project / folder)
-    assert "Running" not in make(project, "html")
+def test_the_report_folds_its_wording_away_and_leads_with_five_findings(built):
     page = BeautifulSoup(
-        (project / "reports/smoke/html/notebooks/04_prediction.html").read_text(), "html.parser"
+        (built / "reports/smoke/html/notebooks/04_prediction.html").read_text(), "html.parser"
     )
     folded = [
         code.find_parent("details") is not None for code in page.select(".cell_input") if "work." in code.text
     ]
     assert folded == [True] * len(folded) != []
-    first_page = (project / "reports/smoke/README.md").read_text()
+    first_page = (built / "reports/smoke/README.md").read_text()
     assert first_page.partition("## Further findings")[0].count("### ") == 5
 
 

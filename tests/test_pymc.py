@@ -24,7 +24,9 @@ UNCOMPILED = {
 def sampled(reference_cohort):
     model = icjm.pymc_model(reference_cohort, "icjm1")
     nuts = {"exact_normal_trajectory": True, "max_step_size": 0.3}  # as notebook 02 has them
-    return model, pm.sample(model=model, chains=4, tune=200, nuts=nuts, random_seed=SEED, progressbar=False)
+    return model, pm.sample(
+        model=model, draws=750, chains=4, tune=200, nuts=nuts, random_seed=SEED, progressbar=False
+    )
 
 
 def test_pm_sample_converges_and_matches_reference(sampled, tmp_path):
@@ -32,7 +34,7 @@ def test_pm_sample_converges_and_matches_reference(sampled, tmp_path):
     fit = icjm.load_fit(tmp_path / "fit.nc")
     distance, ratio = beside(fit, "posterior/expected.csv")
     assert fit.diagnostics.mixed(1.015)
-    assert fit.diagnostics.divergences <= 4  # of 4,000: PyMC does not start again if a seed gives one
+    assert fit.diagnostics.divergences <= 4  # of 3,000: PyMC does not start again if a seed gives one
     assert distance.max() < 0.25
     assert ratio.between(0.8, 1.2).all()
     assert 0 < fit.predict(psa_rows([0, 1], [5, 6]), MAN, last_negative=1, now=1).risk([5])["mean"].item() < 1

@@ -23,6 +23,7 @@ STOP_R_HAT, STOP_ESS = 1.008, 600
 AUTO_TUNE = 150
 MOST_DRAWS = 5000  # a chain, in each attempt
 ATTEMPTS = 3
+FEWEST_TO_RETRY = 100  # draws in all: a shorter run cannot converge, however it is repeated
 FIXED_MAX_STEP = 0.3
 GROWTH = 1.25
 TURN = 60  # draws by which a running chain may get ahead of a waiting one
@@ -49,7 +50,8 @@ class Run:
         return FIXED_MAX_STEP / self.attempt if self.draws else np.pi
 
     def should_retry(self, tree: xr.DataTree) -> bool:
-        return self.attempt < ATTEMPTS and bool(tree["sample_stats"]["diverging"].any())
+        could_converge = self.draws is None or self.draws * self.chains >= FEWEST_TO_RETRY
+        return could_converge and self.attempt < ATTEMPTS and bool(tree["sample_stats"]["diverging"].any())
 
     def with_smaller_steps(self) -> "Run":
         accept = 1 - (1 - self.target_accept) / 3

@@ -40,6 +40,10 @@ class Studies:
         share = min(self.replicates / REPLICATES["paper"], 1) ** 1.25
         return range(min(max(round(on_paper * share), 2), self.replicates))
 
+    def men(self, on_paper: int) -> int:
+        """The new patients in each replicate of a side study: half as many in a short run."""
+        return on_paper // (10 if self.tiny else 2 if self.replicates <= REPLICATES["standard"] else 1)
+
     def run(
         self,
         function: Callable[..., Result],

@@ -1,5 +1,6 @@
 """A notebook's way to read earlier steps' files and write its own."""
 
+import io
 import json
 import os
 import shlex
@@ -11,6 +12,7 @@ import matplotlib as mpl
 import matplotlib.pyplot as plt
 import pandas as pd
 from matplotlib.figure import Figure
+from PIL import Image
 
 from icjm_utils.cohort.cohort import Cohort, home_of, subset
 from icjm_utils.errors import STAGE_VARIABLE, InputError
@@ -127,7 +129,9 @@ class Workspace:
         if not self.smoke or name.startswith("figure_"):
             with atomic(folder / f"{name}.pdf") as temporary:
                 figure.savefig(temporary, format="pdf", dpi=200, metadata={"CreationDate": None})
-        return picture if self.smoke else png(figure)
+        halved = io.BytesIO()  # which is quicker than drawing it again
+        Image.open(io.BytesIO(picture)).convert("RGB").reduce(2).save(halved, "png")
+        return halved.getvalue()
 
     def keep(
         self,
