@@ -25,6 +25,9 @@ settings.load_profile("seeded")
 # A run started in the background ignores interrupts, and so would the processes that the tests interrupt.
 signal.signal(signal.SIGINT, signal.default_int_handler)
 
+# PyTensor would spend a second of g++ on each small graph that it evaluates only a few times.
+os.environ["PYTENSOR_FLAGS"] = ",".join(filter(None, [os.environ.get("PYTENSOR_FLAGS"), "cxx="]))
+
 ROOT = Path(__file__).parents[1]
 REFERENCE = ROOT / "tests" / "reference"
 # Every test that samples takes this seed, and must hold under any: `make test SEED=2`.
@@ -100,10 +103,14 @@ def short_recalibration(monkeypatch):
 @pytest.fixture(scope="module")
 def scheduler():
     """The address of a Dask scheduler on loopback. Its worker is a thread, and so has nothing to import."""
+    import dask
     from distributed import LocalCluster
 
     where = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": "127.0.0.1:0"}
-    with LocalCluster(n_workers=1, threads_per_worker=1, processes=False, memory_limit=0, **where) as cluster:
+    with (
+        dask.config.set({"distributed.worker.profile.enabled": False}),
+        LocalCluster(n_workers=1, threads_per_worker=1, processes=False, memory_limit=0, **where) as cluster,
+    ):
         yield cluster.scheduler_address
 
 

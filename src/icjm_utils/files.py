@@ -6,12 +6,14 @@ import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import pandas as pd
 import yaml
 
 from icjm_utils.errors import InputError, quoted, warn
+
+if TYPE_CHECKING:  # what runs a notebook needs no pandas itself
+    import pandas as pd
 
 RESOURCES = Path(__file__).parent / "resources"
 MAX_SETTINGS_BYTES = 100_000
@@ -77,7 +79,7 @@ def unshield(text: str) -> str:
     return text[1:] if text.startswith("'") and re.match(r"'+[=+\-@]", text) else text
 
 
-def write_csv(path: PathLike, table: pd.DataFrame, float_format: str | None = None) -> None:
+def write_csv(path: PathLike, table: "pd.DataFrame", float_format: str | None = None) -> None:
     table = table.apply(lambda column: column.map(_shield) if column.dtype.kind == "O" else column)
     text = table.rename(columns=_shield).to_csv(index=False, float_format=float_format, lineterminator="\n")
     write_text(path, text)

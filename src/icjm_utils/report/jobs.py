@@ -22,19 +22,25 @@ PACKAGE = Path(__file__).parents[1]
 NUMERICAL_LIBRARIES = ("numpy", "scipy", "numba", "nutpie")
 
 
+@cache
+def _parsed(source: str) -> tuple[str, list[str]]:
+    """A module without its comments and docstrings, and the names that it imports from others."""
+    tree, imported = ast.parse(source), []
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Module | ast.ClassDef | ast.FunctionDef) and ast.get_docstring(node):
+            node.body[0] = ast.Pass()
+        elif isinstance(node, ast.ImportFrom) and node.module:
+            imported += [node.module, *(f"{node.module}.{alias.name}" for alias in node.names)]
+    return ast.unparse(tree), imported
+
+
 def _code(module: str, found: dict[str, str]) -> None:
     path = PACKAGE.joinpath(*module.split(".")[1:]).with_suffix(".py")
     if module in found or not module.startswith(f"{PACKAGE.name}.") or not path.is_file():
         return
-    tree = ast.parse(path.read_text(encoding="utf-8"))
-    for node in ast.walk(tree):
-        if isinstance(node, ast.Module | ast.ClassDef | ast.FunctionDef) and ast.get_docstring(node):
-            node.body[0] = ast.Pass()
-    found[module] = ast.unparse(tree)
-    for node in ast.walk(tree):
-        if isinstance(node, ast.ImportFrom) and node.module:
-            for name in (node.module, *(f"{node.module}.{alias.name}" for alias in node.names)):
-                _code(name, found)
+    found[module], imported = _parsed(path.read_text(encoding="utf-8"))
+    for name in imported:
+        _code(name, found)
 
 
 def _digest(content: Any) -> str:
