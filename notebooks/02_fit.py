@@ -83,8 +83,8 @@ work.keep(figure, f"graph_{model}", f"ICJM {model[-1]} as a directed graph.")
 # gradient.
 #
 # The whitened posterior is nearly normal. nutpie, the sampler that PyMC calls, has an
-# option to follow the normal part exactly, which about halves the steps of a draw. We
-# limit its step size, as longer steps sometimes diverge.
+# option to follow the normal part exactly, which saves a third to a half of the steps
+# of a draw. We limit the step size, to guard against divergences.
 
 # %%
 nuts = {"exact_normal_trajectory": True, "max_step_size": 0.3}

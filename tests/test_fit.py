@@ -111,9 +111,7 @@ def test_a_fit_gives_up_at_its_bound_and_names_the_worst_parameter(pbc, monkeypa
     assert fit.idata["posterior"].sizes["draw"] == 40
 
 
-@pytest.mark.parametrize(
-    "options", [{"draws": "auto"}, {"draws": 600, "tune": 150}], ids=["auto", "given"]
-)
+@pytest.mark.parametrize("options", [{"draws": "auto"}, {"draws": 600, "tune": 150}], ids=["auto", "given"])
 def test_divergences_bring_smaller_steps(pbc, monkeypatch, options):
     """The first attempt's draws are marked as divergent, since real divergences come by chance."""
     tree, steps = sampling._Chains.tree, []

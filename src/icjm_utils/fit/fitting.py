@@ -73,6 +73,7 @@ def fit_model(
     """Fit a joint model to a cohort by NUTS.
 
     After a divergence the chains start again, at most twice, with smaller steps and twice the warm-up.
+    A trial run of under 100 draws in all is not repeated.
 
     Parameters
     ----------
