@@ -83,16 +83,17 @@ class Results:
 
 def chance_of_results(weights: np.ndarray, onsets: np.ndarray, not_yet: np.ndarray) -> np.ndarray:
     """The sum of weight times probability over the first axis, given no disease at entry for the last two."""
-    return (weights[0] + np.sum(weights[1:-1] * onsets, axis=0) + weights[-1] * not_yet).clip(TINY)
+    return (weights[0] + np.einsum("j...,j...", weights[1:-1], onsets) + weights[-1] * not_yet).clip(TINY)
 
 
-def risk_given_results(
+def onset_given_results(
     weights: np.ndarray, onsets: np.ndarray, not_yet: np.ndarray, counted: np.ndarray | None = None
 ) -> np.ndarray:
-    """The chance of an onset by entry and by the end of each span. `counted` may be a part of `onsets`."""
-    in_spans = weights[1:-1] * (onsets if counted is None else counted)
-    so_far = weights[0] + np.cumulative_sum(in_spans, axis=0, include_initial=True)
-    return so_far / chance_of_results(weights, onsets, not_yet)
+    """The chance of an onset at entry and in each span. `counted` may be a part of `onsets`."""
+    chances = np.concatenate([np.ones_like(not_yet)[None], onsets if counted is None else counted])
+    chances *= weights[:-1]
+    chances /= chance_of_results(weights, onsets, not_yet)
+    return chances
 
 
 def draw_misses(chances: np.ndarray, kind: np.ndarray, rng: np.random.Generator) -> np.ndarray:

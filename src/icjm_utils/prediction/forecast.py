@@ -18,7 +18,7 @@ from icjm_utils.model.data import Events, Histories, histories_of
 from icjm_utils.model.data_warnings import warn_if_far_outside, warn_if_past_last_knot
 from icjm_utils.model.families import natural_level
 from icjm_utils.model.parameters import CumulativeHazard, Parameters, fine_grid
-from icjm_utils.model.results import Results, risk_given_results
+from icjm_utils.model.results import Results, onset_given_results
 from icjm_utils.model.spec import Spec
 from icjm_utils.prediction.curves import STEP, incidence_steps, weighted_band
 from icjm_utils.prediction.effects import Particles, Points, sample_effects
@@ -108,7 +108,7 @@ class Forecast:
         stretches = self._negatives.stretches(grid[1:], self._parameters.design.spec.n_kinds)
         onsets = steps if competing is None else incidence_steps(primary)
         weights = stretches.by_draw(self._parameters.chances)
-        return risk_given_results(weights, onsets, np.exp(-primary[-1]), counted=steps)
+        return onset_given_results(weights, onsets, np.exp(-primary[-1]), counted=steps).cumsum(axis=0)
 
     def _risks(self, times: np.ndarray) -> np.ndarray:
         grid, places = self._grid(times)

@@ -24,8 +24,11 @@ def cloglog(risk: np.ndarray) -> np.ndarray:
     return np.log(-np.log1p(-risk.clip(NEAREST, 1 - NEAREST)))
 
 
-def _inverse_cloglog(linear: np.ndarray) -> np.ndarray:
-    return -np.expm1(-np.exp(linear.clip(max=30)))
+def _inverse_cloglog(linear: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The risk, and its slope."""
+    hazard = np.exp(linear.clip(max=30))
+    risk = -np.expm1(-hazard)
+    return risk, hazard * (1 - risk)
 
 
 class _Groups:
@@ -44,10 +47,9 @@ def _least_squares(columns: np.ndarray, offset: np.ndarray, bins: Weights) -> np
 
     def at(b: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The fitted risks, their slopes, and the sum of squares but for a constant."""
-        hazard = np.exp((offset + b @ columns.T).clip(max=30))
-        fitted = -np.expm1(-hazard)
+        fitted, slope = _inverse_cloglog(offset + b @ columns.T)
         squares = np.sum(fitted * (bins.at_risk * fitted - 2 * bins.case), axis=-1, keepdims=True)
-        return fitted, hazard * (1 - fitted), squares
+        return fitted, slope, squares
 
     b, reach = np.zeros((len(bins.case), columns.shape[1])), np.ones((len(bins.case), 1))
     fitted, slope, squares = now = at(b)
@@ -128,12 +130,11 @@ class Scorer:
         line = np.column_stack([np.ones(len(linear)), linear - linear.mean()])
         points = cloglog(self.curve_points)
         slope = 1 + _least_squares(line, linear, bins)[:, 1]
+        curve, _ = _inverse_cloglog(points + _least_squares(smooth(linear), linear, bins) @ smooth(points).T)
         return {
             "calibration_intercept": _least_squares(line[:, :1], linear, bins)[:, 0],
             "calibration_slope": slope if len(linear) > 1 else slope * np.nan,
-            "curve": _inverse_cloglog(
-                points + _least_squares(smooth(linear), linear, bins) @ smooth(points).T
-            ),
+            "curve": curve,
         }
 
     def accuracy(self, weights: Weights) -> dict[str, float]:

@@ -10,7 +10,7 @@ import numpy as np
 from icjm_utils.model.checks import kind_of_test
 from icjm_utils.model.data import Events, Histories
 from icjm_utils.model.parameters import CumulativeHazard, Parameters, fine_grid
-from icjm_utils.model.results import TINY, Results
+from icjm_utils.model.results import Results, onset_given_results
 from icjm_utils.prediction.effects import Points, in_batches
 from icjm_utils.schedule.risk_at_visits import RiskAtVisits
 from icjm_utils.schedule.search import Rule
@@ -55,18 +55,17 @@ def _from_biopsies(histories: Histories, clinic: Clinic, done: np.ndarray) -> Hi
 
 
 def _risk_at_visits(
-    parameters: Parameters, stretches: np.ndarray, clinic: Clinic, done: np.ndarray, visit: int
+    parameters: Parameters, survival: np.ndarray, clinic: Clinic, done: np.ndarray, visit: int
 ) -> RiskAtVisits:
-    """From the biopsies `done`, and each stretch's probability given the markers alone, (J + 2, n, D).
+    """From the biopsies `done`, and the survival curves given the markers alone, shape (grid, n, D).
 
     Within a draw, negative tests only reweigh the times at which the onset could be.
     """
     grid, kind = clinic.grid, clinic.kind_in(parameters)
     negatives = Results.negative(np.where(done, clinic.visits, np.inf), kind)
     weights = negatives.stretches(grid[1:], parameters.design.spec.n_kinds).by_draw(parameters.chances)
-    joint = weights[..., 0] * stretches
-    given_results = np.vecdot(joint[:-1], 1 / joint.sum(axis=0).clip(TINY)) / len(parameters)
-    risk = given_results.cumsum(axis=0).T
+    onsets = onset_given_results(weights[..., 0], survival[:-1] - survival[1:], survival[-1])
+    risk = onsets.mean(axis=-1).cumsum(axis=0).T
     last_negative = (done * clinic.visits).max(axis=-1)
     return RiskAtVisits.of(grid, risk, last_negative, clinic.visits[visit:], parameters.sensitivity(kind))
 
@@ -129,11 +128,9 @@ def simulate_surveillance(
                 if not isinstance(rule, Rule):
                     summary.append(rule.summarise(cumulative, weights, since[some]))
             survival[:, some] = _survival(cumulative, weights)
-        # The weights hold the share present at entry, so that stretch counts as one.
-        stretches = np.concatenate([np.ones_like(survival[:1]), -np.diff(survival, axis=0), survival[-1:]])
         for number, rule in enumerate(rules):
             if isinstance(rule, Rule):
-                at_visits = _risk_at_visits(parameters, stretches, clinic, done[number, who], visit)
+                at_visits = _risk_at_visits(parameters, survival, clinic, done[number, who], visit)
                 due = rule.choose(at_visits)[:, 1]
             else:
                 joined = [np.concatenate(part) for part in zip(*summaries[number], strict=True)]
