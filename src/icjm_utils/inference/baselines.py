@@ -24,23 +24,29 @@ from icjm_utils.model.parameters import VARIABLES, Parameters
 WARM_UP = 150
 MOVES_A_DRAW = 3  # each one that is accepted nearly forgets where it began
 ACCEPTANCE = 0.85
+QUARTER = np.pi / 2
 MOST_STEPS = 200
 DIVERGENCE = 1000.0
 
 
 def _move(density: Entry, x: np.ndarray, step: float, rng: np.random.Generator) -> tuple[np.ndarray, float]:
-    """About a quarter of a standard normal's orbit. Gives the next point and the error in energy."""
-    step *= rng.uniform(0.8, 1.2)
-    position, momentum = x.copy(), rng.standard_normal(len(x))
+    """About a quarter of a standard normal's orbit. Gives the next point and the error in energy.
+
+    Each step follows that orbit exactly, between two kicks from what the posterior adds to the normal.
+    """
+    steps = min(int(np.ceil(QUARTER / step)), MOST_STEPS)
+    step = min(step, QUARTER / steps) * rng.uniform(0.8, 1.2)
+    position, momentum = x, rng.standard_normal(len(x))
+    cos, sin = np.cos(step), np.sin(step)
     value, slope = density(position)
     error = value - momentum @ momentum / 2
-    momentum += step / 2 * slope
+    momentum += step / 2 * (slope + position)
     with np.errstate(all="ignore"):
-        for _ in range(min(int(np.ceil(np.pi / 2 / step)), MOST_STEPS)):
-            position += step * momentum
+        for _ in range(steps):
+            position, momentum = cos * position + sin * momentum, cos * momentum - sin * position
             value, slope = density(position)
-            momentum += step * slope
-        momentum -= step / 2 * slope
+            momentum += step * (slope + position)
+        momentum -= step / 2 * (slope + position)
         error -= value - momentum @ momentum / 2
     loss = float(error) if np.isfinite(error) else np.inf
     return (position if rng.exponential() > loss else x), loss
@@ -53,7 +59,8 @@ def _chain(
     density, x, step = target.centred_at(centre), 0.7 * rng.standard_normal(target.size), target.size**-0.25
     for number in range(WARM_UP):
         x, error = _move(density, x, step, rng)
-        step *= np.exp((np.exp(-max(error, 0)) - ACCEPTANCE) / np.sqrt(1 + number / 5))
+        surplus = np.exp(-max(error, 0)) - ACCEPTANCE
+        step = min(step * np.exp(surplus / np.sqrt(1 + number / 5)), QUARTER)
     found, diverging = np.empty((len(centres), target.n_population)), np.zeros(len(centres), dtype=bool)
     for number, held in enumerate(centres):
         centre[:] = held
