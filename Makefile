@@ -116,8 +116,8 @@ $(eval $(call notebook,12_other_cohorts,12_other_cohorts,$(STUDIES) $(wildcard d
 ON_PASS := 01_data 02_fit_icjm1 02_fit_icjm2 03_effects 04_prediction 05_schedule
 # The slowest start early, and the short ones fill the gaps at the end. Two that compile the same code are
 # kept apart, so that the second finds it in the cache.
-EVERY := 02_build 00_overview 06_simulation 02_fit_icjm2 09_validation 02_fit_icjm1 \
-	11_missed_biopsies 12_other_cohorts 08_better_schedules 07_own_cohort 01_data 05_schedule 04_prediction 03_effects 10_audit
+EVERY := 02_build 06_simulation 02_fit_icjm1 09_validation 02_fit_icjm2 11_missed_biopsies 12_other_cohorts \
+	07_own_cohort 08_better_schedules 04_prediction 01_data 03_effects 05_schedule 00_overview 10_audit
 INDEX := reports/$(RUN)/README.md
 SITE := reports/$(RUN)/html/index.html
 
@@ -143,9 +143,12 @@ all fits cohort: $(INSTALLED)
 	@run=$$($(REPORT) cohort) && $(MAKE) $@ RUN=$$run
 else
 ifeq ($(ICJM_COHORT),)
-# Compiling takes one core, so notebooks run side by side.
+# Compiling takes one core, so notebooks run side by side. If they fill the cores, a short study gains
+# nothing from a second worker.
+SHORT := $(if $(WORKERS)$(REPLICATES)$(filter paper,$(PROFILE)),,yes)
+FILLED = $(shell [ $$(nproc 2>/dev/null || getconf _NPROCESSORS_ONLN) -le $(JOBS) ] && echo yes)
 all: $(INSTALLED) ## run the notebooks and build the report; with COHORT=, the paper's analysis of that cohort
-	@$(MAKE) -j$(JOBS) report
+	@$(MAKE) -j$(JOBS) report $(if $(and $(SHORT),$(FILLED)),WORKERS=1)
 else
 all: $(SITE)
 endif

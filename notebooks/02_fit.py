@@ -313,34 +313,41 @@ work.keep(
 #
 # A simulation study needs hundreds of fits. `icjm.fit_model` samples the kernel
 # directly, in coordinates that it also rotates to be uncorrelated. With `draws="auto"`
-# it stops once it has converged. It must give the same posterior.
+# it stops once it has converged. It must give the same posterior. To save time, this
+# section and the next sample for ICJM 1 only.
 
 # %%
-started = time.perf_counter()
-quick = icjm.fit_model(data, spec, seed + 1, **work.sampling)
-quick_seconds = time.perf_counter() - started
+compare = model == "icjm1" and engine == "pymc"
+if compare:
+    started = time.perf_counter()
+    quick = icjm.fit_model(data, spec, seed + 1, **work.sampling)
+    quick_seconds = time.perf_counter() - started
 
-both = fit.summary(full=True).merge(
-    quick.summary(full=True), on=["submodel", "term"], suffixes=("", "_kernel")
-)
-apart = (both["mean"] - both.mean_kernel) / both.sd
-routes = {"route": [f"{engine}, above", "kernel"], "seconds": [seconds, quick_seconds]}
-routes["least_ess"] = [each.diagnostics.ess_bulk for each in (fit, quick)]
+    both = fit.summary(full=True).merge(
+        quick.summary(full=True), on=["submodel", "term"], suffixes=("", "_kernel")
+    )
+    apart = (both["mean"] - both.mean_kernel) / both.sd
+    error = np.sqrt(1 / both.ess_bulk + 1 / both.ess_bulk_kernel)
+    sd_ratio = both.sd / both.sd_kernel
+    routes = {"route": ["PyMC", "kernel"], "seconds": [seconds, quick_seconds]}
+    routes["least_ess"] = [each.diagnostics.ess_bulk for each in (fit, quick)]
 
 # %% tags=["prose"]
-show(
-    pd.DataFrame(routes),
-    f"{fit.label}. Wall time with compiling, on a machine that may be busy.",
-    digits=0,
-)
-say(f"""Over all {len(both)} parameters, the two means differ by at most
-{apart.abs().max():.2f} posterior SDs, where Monte Carlo error alone gives one parameter
-up to {np.sqrt(1 / both.ess_bulk + 1 / both.ess_bulk_kernel).max():.2f} as its standard
-error. The ratios of the SDs run from {(both.sd / both.sd_kernel).min():.2f} to
-{(both.sd / both.sd_kernel).max():.2f}. Use `fit_model` when the model file can say what
-you want, and PyMC when you need other priors or added terms.""")
+if compare:
+    show(
+        pd.DataFrame(routes),
+        f"{fit.label}. Wall time with compiling, on a machine that may be busy.",
+        digits=0,
+    )
+    say(f"""Over all {len(both)} parameters, the two means differ by at most
+    {apart.abs().max():.2f} posterior SDs, where Monte Carlo error alone gives one
+    parameter up to {error.max():.2f} as its standard error. The ratios of the SDs run
+    from {sd_ratio.min():.2f} to {sd_ratio.max():.2f}.""")
 
 # %% [markdown]
+# Use `fit_model` when the model file can say what you want, and PyMC when you need
+# other priors or added terms.
+#
 # ## Changing the model
 #
 # Suppose that you doubt large hazard ratios, and that you want to borrow from another
@@ -364,11 +371,10 @@ with changed:
     )
 
 # %% [markdown]
-# Sample it like any PyMC model, and `Fit.from_pymc` carries it to a forecast. To save
-# time we do so for ICJM 1 only.
+# Sample it like any PyMC model, and `Fit.from_pymc` carries it to a forecast.
 
 # %%
-if model == "icjm1" and engine == "pymc":
+if compare:
     sceptical = icjm.Fit.from_pymc(
         changed, pm.sample(model=changed, **sampling | smaller_steps)
     )

@@ -216,7 +216,7 @@ work.keep(
 # %%
 fits = studies.run(paper.simulation, studies.fewer(30), scheme="clinic", truth=truth)
 draws = {fit["replicate"]: {"draws": fit["draws"]} for fit in fits}
-batch = 16 if work.smoke else 160
+batch = 16 if work.smoke else 160  # in a short run too: a check below needs them
 results = studies.run(paper.policies_replicate, draws, truth=truth, patients=batch)
 frontier = paper.frontier_table(results)
 figure = icjm.plot.policies(frontier)

@@ -302,7 +302,12 @@ external = {
     )
     for name, form in forms.items()
 }
-recalibrations = studies.run(paper.centre_recalibrated, studies.fewer(16), truth=truth)
+recalibrations = studies.run(
+    paper.centre_recalibrated,
+    studies.fewer(16),
+    truth=truth,
+    patients=25 if work.smoke else studies.men(1000),
+)
 
 
 # %%

@@ -20,6 +20,12 @@ from icjm_utils.files import write_text
 from icjm_utils.report.folders import Folders
 from scripts.report.pairs import in_sync, read_source
 
+# By default, Python's search for garbage takes a tenth of the time of importing and of compiling.
+KERNEL_OPTIONS = [
+    "--IPKernelApp.log_level=CRITICAL",
+    "--IPKernelApp.code_to_run=import gc; gc.set_threshold(50_000)",
+]
+
 
 def _tidy(notebook: Any, folders: Folders) -> str:
     """Without time stamps or this machine's paths."""
@@ -79,7 +85,8 @@ def execute(source: Path, name: str, folders: Folders, parameters: Mapping[str, 
             progress_bar=False,
             request_save_on_cell_execute=False,
             stderr_file=sys.stderr,
-            extra_arguments=["--IPKernelApp.log_level=CRITICAL"],
+            extra_arguments=KERNEL_OPTIONS,
+            shutdown_kernel="immediate",  # its files are all written, and Python takes a second to exit
         )
     except papermill.PapermillExecutionError as error:
         where = (stage / "partial.ipynb").relative_to(folders.root)

@@ -71,15 +71,15 @@ def centre_measures(replicate: int, truth: str, seed: int, tiny: bool, weights: 
     return {"accuracy": ours.to_dict("records"), "others": rows, "converged": result.converged}
 
 
-def centre_recalibrated(replicate: int, truth: str, seed: int, tiny: bool) -> Result:
+def centre_recalibrated(replicate: int, truth: str, seed: int, tiny: bool, patients: int) -> Result:
     """The published model before and after recalibration, on new patients' true times."""
     fit, rng, rows = published(truth), stream(seed, replicate, "recalibration"), []
     cohort = observe(_local_men(replicate, truth, seed, tiny), "clinic")
     with collecting_warnings():
         local = fit.recalibrate(cohort, rng, progress=False)
-    for name, model, count in (("published", fit, 4000), ("recalibrated", local, 1000)):
+    for name, model, count in (("published", fit, 4 * patients), ("recalibrated", local, patients)):
         parameters = draws_of(model).thin(16)
-        new = draw_patients(draws_of(riskier_centre(truth)), 100 if tiny else count, rng)
+        new = draw_patients(draws_of(riskier_centre(truth)), count, rng)
         points = Points.draw(parameters, 512 // len(parameters), rng)
         for start in LANDMARKS:
             risk = predict_window(parameters, new.histories, start, start + WINDOW, points)

@@ -52,8 +52,10 @@ class Cluster:
 
         if not self._scheduler:
             self._stack.enter_context(dask.config.set(_LOCAL_SETTINGS))
+            workers = self._workers or local_workers()
             cluster = LocalCluster(
-                n_workers=self._workers or local_workers(),
+                n_workers=workers,
+                processes=workers > 1,  # a single worker is a thread, and so has nothing to import
                 threads_per_worker=1,
                 memory_limit=0,  # near a limit Dask pauses a worker, whose memory would then never fall
                 host="127.0.0.1",

@@ -1,6 +1,5 @@
 """A notebook's way to read earlier steps' files and write its own."""
 
-import gc
 import io
 import json
 import os
@@ -53,8 +52,6 @@ class Workspace:
         warnings.formatwarning = _short_warning  # type: ignore[assignment]
         warnings.filterwarnings("ignore", "Dataset.to_array is deprecated")  # inside ArviZ's plots
         mpl.rcParams.update(STYLE)
-        if self.batch:
-            gc.freeze()  # the libraries are loaded, and need not be searched for garbage again and again
         if self.smoke:
             say(f"**{SMOKE}** The fits are tiny, and only show that the notebook runs.")
 
