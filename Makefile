@@ -144,10 +144,10 @@ all fits cohort: $(INSTALLED)
 else
 ifeq ($(ICJM_COHORT),)
 # Compiling takes one core, so notebooks run side by side. If they fill the cores, a short study gains
-# nothing from a second worker.
+# nothing from a second worker. The settings come first, or a notebook waiting for one would lose its turn.
 SHORT := $(if $(WORKERS)$(REPLICATES)$(filter paper,$(PROFILE)),,yes)
 FILLED = $(shell [ $$(nproc 2>/dev/null || getconf _NPROCESSORS_ONLN) -le $(JOBS) ] && echo yes)
-all: $(INSTALLED) ## run the notebooks and build the report; with COHORT=, the paper's analysis of that cohort
+all: $(INSTALLED) $(SEED_SETTING) $(REPLICATES_SETTING) ## run the notebooks and build the report; with COHORT=, the paper's analysis of that cohort
 	@$(MAKE) -j$(JOBS) report $(if $(and $(SHORT),$(FILLED)),WORKERS=1)
 else
 all: $(SITE)
