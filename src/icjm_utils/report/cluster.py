@@ -59,6 +59,7 @@ class Cluster:
                 threads_per_worker=1,
                 memory_limit=0,  # near a limit Dask pauses a worker, whose memory would then never fall
                 host="127.0.0.1",
+                protocol="tcp",
                 dashboard_address=None,
                 scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
                 silence_logs=logging.CRITICAL,
