@@ -1,7 +1,11 @@
 import contextlib
 import gc
 import os
+import shlex
 import signal
+import subprocess
+import sys
+import tempfile
 import warnings
 from functools import partial
 from pathlib import Path
@@ -22,6 +26,8 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 
+gc.set_threshold(50_000)  # as Make's notebooks have it
+
 # A run started in the background ignores interrupts, and so would the processes that the tests interrupt.
 signal.signal(signal.SIGINT, signal.default_int_handler)
 
@@ -38,7 +44,6 @@ MAN = {"age": 64, "psa_density": 0.11}
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     """The tests that share the reference fit go to one process, so that it is made once."""
-    gc.freeze()  # the libraries are loaded by now, and need not be searched for garbage again and again
     for item in items:
         if "reference_fit" in item.fixturenames and not item.get_closest_marker("xdist_group"):
             item.add_marker(pytest.mark.xdist_group("reference"))
@@ -112,6 +117,24 @@ def scheduler():
         LocalCluster(n_workers=1, threads_per_worker=1, processes=False, memory_limit=0, **where) as cluster,
     ):
         yield cluster.scheduler_address
+
+
+@pytest.fixture(scope="session")
+def warm_bin():
+    """A folder whose `python` starts at once. Off Linux a fork is not safe, and it is the ordinary one."""
+    if sys.platform != "linux":
+        yield Path(sys.executable).parent
+        return
+    with tempfile.TemporaryDirectory() as folder:  # a socket's path must be short
+        script, address, launcher = ROOT / "tests/warm_python.py", f"{folder}/socket", Path(folder, "python")
+        call = shlex.join([sys.executable, "-S", str(script), "call", address])
+        launcher.write_text(f'#!/bin/sh\nexec {call} "$@"\n')
+        launcher.chmod(0o755)
+        command = [sys.executable, script, "serve", address, launcher]
+        with subprocess.Popen(command, stdout=subprocess.PIPE) as server:
+            assert server.stdout.readline()
+            yield folder
+            server.kill()
 
 
 @pytest.fixture(scope="session")

@@ -33,16 +33,18 @@ def drop(name, column):
 
 
 OUTCOME = ["last_negative", "exit_time", "status"]
-# For the first patients, who have no measurements: a first biopsy that is positive, an exit at zero, and a
-# positive biopsy at entry.
-AWKWARD_OUTCOMES = [[0, 1, 1], [0, 0, 2], [0, 0, 1]]
 
 
-def test_awkward_cohort_is_fitted_whole_and_predicts():
-    """Of the next three, one has no measurements, one has tied times and no cores, and one his own level."""
+@pytest.mark.parametrize(
+    "outcome",
+    [[0, 1, 1], [0, 0, 2], [0, 0, 1]],
+    ids=["first biopsy positive", "exit at zero", "positive at entry"],
+)
+def test_awkward_cohort_is_fitted_whole_and_predicts(outcome):
+    """Two men have no measurements, the third has tied times and no cores, and the fourth his own level."""
     patients, rows = tables().values()
-    patients.loc[:2, OUTCOME], patients.loc[5, "site"] = AWKWARD_OUTCOMES, "west"
-    rows = rows.query("patient_id > 'P004'").reset_index(drop=True)
+    patients.loc[0, OUTCOME], patients.loc[3, "site"] = outcome, "west"
+    rows = rows.query("patient_id > 'P002'").reset_index(drop=True)
     rows.loc[:1, "time"], rows.loc[:80, "positive_cores"] = 0, None
     cohort = icjm.Cohort(patients, rows)
     with warnings.catch_warnings(record=True, action="always", category=icjm.DataWarning):
@@ -52,10 +54,10 @@ def test_awkward_cohort_is_fitted_whole_and_predicts():
     assert fit.summary().set_index(["submodel", "term"])["mean"]["psa", "intercept"] == pytest.approx(
         2.35, abs=0.25
     )
-    for _, man in cohort.patients.head(6).iterrows():
+    for _, man in cohort.patients.head(4).iterrows():
         own = cohort.measurements.query("patient_id == @man.patient_id")
         forecast = fit.predict(own, man, last_negative=man.last_negative, now=man.exit_time, seed=1)
-        assert 0 < forecast.risk([man.last_negative + 0.1])["mean"].item() < 1
+        assert 0 < forecast.risk([man.last_negative + 1])["mean"].item() < 1
 
 
 def test_text_levels_are_kept_by_the_fit(tmp_path):

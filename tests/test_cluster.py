@@ -18,13 +18,13 @@ from icjm_utils.report.cluster import Cluster
 from icjm_utils.report.studies import Studies
 
 pytestmark = pytest.mark.xdist_group("cluster")
-COUNT = 6
-SETTINGS = {"scheme": "paper", "truth": "icjm1", "true_knots": True}  # the fit alone
+COUNT = 9
+SETTINGS = {"scheme": "paper", "truth": "icjm1"}
 CLIENT = f"""
 import pathlib, sys
 from icjm_utils.paper import simulation
 from icjm_utils.report.studies import Studies
-studies = Studies(pathlib.Path(sys.argv[1]), {COUNT}, tiny=True, workers=1)
+studies = Studies(pathlib.Path(sys.argv[1]), {COUNT}, tiny=True, workers=2)
 studies.run(simulation, range({COUNT}), **{SETTINGS})
 studies.close()
 """
@@ -70,20 +70,24 @@ def kill(process):
     process.wait()
 
 
-def test_a_run_outlives_its_worker_and_a_killed_one_resumes_elsewhere(finished, tmp_path, scheduler):
+def test_a_run_outlives_its_workers_and_a_killed_one_resumes_elsewhere(finished, tmp_path):
     def stored():
         return {path: path.stat().st_mtime_ns for path in tmp_path.rglob("*.json")}
 
     with ExitStack() as stack:
         client = start(stack, "-c", CLIENT, tmp_path)
         wait_for(stored)
-        [worker] = [child for child in client.children() if "spawn_main" in " ".join(child.cmdline())]
-        worker.kill()
+        workers = [child for child in client.children() if "spawn_main" in " ".join(child.cmdline())]
+        assert len(workers) == 2
+        for worker in workers:
+            worker.kill()
         before = len(stored())
-        wait_for(lambda: len(stored()) > before)  # Dask starts another
+        wait_for(
+            lambda: len(stored()) > before + 2
+        )  # two may be on their way, and a third needs a new worker
     kept = stored()
     assert len(kept) < COUNT
-    assert run(tmp_path, scheduler=scheduler) == finished[1]
+    assert run(tmp_path, workers=1) == finished[1]
     assert len(set(finished[1])) == COUNT
     assert kept.items() <= stored().items()
 

@@ -99,7 +99,7 @@ def test_kernel_equals_the_pymc_model(problem):
     np.testing.assert_allclose(steps @ target(x)[1], (above - below) / 2, rtol=1e-4, atol=2e-8)
 
 
-@pytest.mark.parametrize("case", ["counts"], indirect=True)
+@pytest.mark.parametrize("case", ["counts", "icjm2"], indirect=True)
 def test_a_model_takes_from_the_kernel_what_its_own_terms_give(problem):
     """With a prior of the user's and an added term, which the kernel does not know."""
     ids = list(map(str, range(len(problem.histories))))

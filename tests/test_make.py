@@ -26,7 +26,6 @@ from icjm_utils.report import Workspace
 from scripts.report.pairs import in_sync, write_pair
 
 pytestmark = pytest.mark.xdist_group("make")
-apart = pytest.mark.xdist_group("cohorts")  # these need no built project, so another process can take them
 FIGURES = ["1", "2", "3a", "3b", "4", "5", *(f"s{number}" for number in range(1, 10))]
 ENVIRONMENT = {
     name: value for name, value in os.environ.items() if not name.startswith(("MAKE", "ICJM", "MFLAGS"))
@@ -68,9 +67,9 @@ def clone(tmp_path):
 
 
 @pytest.fixture(scope="module")
-def built(tmp_path_factory, scheduler):
+def built(tmp_path_factory, scheduler, warm_bin):
     project = clone_into(tmp_path_factory.mktemp("make"))
-    said = make(project, "all", f"SCHEDULER={scheduler}")
+    said = make(project, "all", f"SCHEDULER={scheduler}", f"BIN={warm_bin}")
     assert sorted(map(int, re.findall(r"\(notebook (\d+) of 15\)", said))) == list(range(1, 16))
     assert len(re.findall(r"Finished \w+ in \d+ s", said)) == 15
     return project
@@ -106,8 +105,11 @@ def test_a_pair_out_of_sync_is_noticed_and_not_run(clone):
 )
 def test_an_unfinished_notebook_leaves_nothing_that_looks_finished(clone, ending):
     source, executed = clone / "notebooks/00_overview.py", "reports/smoke/notebooks/00_overview.ipynb"
-    failed = ending.startswith("raise")  # the other two need not wait for the imports and the figure
-    start = source.read_text().partition("# ## What is real" if failed else "import")[0]
+    start = source.read_text().partition("# ## What is real")[0]
+    if not ending.startswith("raise"):  # these two stage a file without the wait for the imports
+        figure = "results/smoke/unfinished/00_overview/reports/smoke/figures/overview.png"
+        start = start.partition("import")[0]
+        start += f"from icjm_utils.files import Path, write_text\nwrite_text(Path('../{figure}'), '')\n"
     source.write_text(f"{start}\n# %%\n{ending}\n")
     write_pair(source)
     write_text(clone / executed, "An earlier run")
@@ -121,8 +123,9 @@ def test_an_unfinished_notebook_leaves_nothing_that_looks_finished(clone, ending
     said = running.communicate(timeout=120)[1].decode()
     assert "Traceback" not in said, said
     assert running.returncode != 0
-    assert len(list(clone.glob("results/smoke/unfinished/**/overview.png"))) == failed
+    assert len(list(clone.glob("results/smoke/unfinished/**/overview.png"))) == 1
     assert not list(clone.glob("reports/**/*.*"))
+    assert "Running 00_overview" in make(clone, "--dry-run", executed)
 
 
 def test_every_item_of_the_paper_is_made_and_labelled(built):
@@ -211,12 +214,12 @@ def test_a_workspace_finds_a_users_model_and_names_the_command_for_a_missing_ste
         work.load_fit("icjm1")
 
 
-def test_a_replicate_can_be_checked(built):
-    assert "The same to six digits" in make(built, "replicate", "SCHEME=clinic", "NUMBER=0")
+def test_a_replicate_can_be_checked(built, warm_bin):
+    said = make(built, "replicate", "SCHEME=clinic", "NUMBER=0", f"BIN={warm_bin}")
+    assert "The same to six digits" in said
 
 
-@apart
-def test_a_given_fit_is_tried_privately_on_a_workbook(clone, tmp_path, pbc):
+def test_a_given_fit_is_tried_privately_on_a_workbook(clone, tmp_path, pbc, warm_bin):
     folder, pbc = tmp_path / "Anna's $1 cohort", subset(pbc, pbc.patients.patient_id[:90])
     folder.mkdir()
     with pd.ExcelWriter(folder / "clinic.xlsx") as book:
@@ -235,7 +238,7 @@ def test_a_given_fit_is_tried_privately_on_a_workbook(clone, tmp_path, pbc):
     (folder / "cohort.yml").write_text("columns: {patient_id: Case}\nname: <b>$x_$\nprimary_event: <b>$x_$")
     (folder / "model.yml").write_text((ROOT / "data/pbc/model.yml").read_text().replace("age", "$x_<b>$"))
     quick_fit(icjm.read_cohort(folder), folder / "model.yml").save(tmp_path / "an old fit.nc")
-    options = f"COHORT={folder}", f"FIT={tmp_path / 'an old fit.nc'}"
+    options = f"COHORT={folder}", f"FIT={tmp_path / 'an old fit.nc'}", f"BIN={warm_bin}"
     assert "Running 07_own_cohort" in make(clone, "cohort", *options)
     assert "Running" not in make(clone, "cohort", *options)
     assert [path.name for top in ("reports", "results") for path in (clone / top).iterdir()] == [
@@ -262,11 +265,10 @@ def test_a_given_fit_is_tried_privately_on_a_workbook(clone, tmp_path, pbc):
     assert (reports / "html/notebooks/07_own_cohort.html").is_file()
 
 
-@apart
-def test_a_pass_shaped_cohort_gets_the_papers_notebooks(clone, tmp_path):
+def test_a_pass_shaped_cohort_gets_the_papers_notebooks(clone, tmp_path, warm_bin):
     icjm.simulate_cohort(icjm.published("icjm2"), 60, seed=1).save(tmp_path / "my data")
-    ran = re.findall(r"Running (\d\d)", make(clone, "all", f"COHORT={tmp_path / 'my data'}"))
-    assert ran == ["01", "02", "02", "03", "04", "05"]
+    said = make(clone, "all", f"COHORT={tmp_path / 'my data'}", f"BIN={warm_bin}")
+    assert re.findall(r"Running (\d\d)", said) == ["01", "02", "02", "03", "04", "05"]
     [table] = clone.glob("reports/private/*/smoke/tables/table_s1.csv")
     assert pd.read_csv(table).this_cohort[0] == "60"
 

@@ -15,9 +15,9 @@ def shares(cohort):
 
 
 def test_event_shares():
-    men = icjm.SimulatedPatients(icjm.published("icjm1"), 25_000, SEED)
+    men = icjm.SimulatedPatients(icjm.published("icjm1"), 50_000, SEED)
     for scheme, expected in (("paper", [27.94, 7.98, 64.08]), ("clinic", [22.8, 8.7, 68.5])):
-        np.testing.assert_allclose(shares(men.record(scheme)), expected, atol=1.2)  # four standard errors
+        np.testing.assert_allclose(shares(men.record(scheme)), expected, atol=1)  # five standard errors
 
 
 @pytest.mark.parametrize(
