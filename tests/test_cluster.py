@@ -17,7 +17,7 @@ from icjm_utils.report import cluster, jobs
 from icjm_utils.report.cluster import Cluster
 from icjm_utils.report.studies import Studies
 
-pytestmark = pytest.mark.xdist_group("cluster")
+pytestmark = pytest.mark.xdist_group("make")  # in turn with those tests, as both start many processes
 COUNT = 9
 SETTINGS = {"scheme": "paper", "truth": "icjm1"}
 CLIENT = f"""

@@ -17,7 +17,7 @@ import nbformat
 import pandas as pd
 import pytest
 from bs4 import BeautifulSoup
-from conftest import ROOT, quick_fit
+from conftest import ROOT
 
 import icjm_utils as icjm
 from icjm_utils.cohort.cohort import subset
@@ -210,6 +210,9 @@ def test_a_workspace_finds_a_users_model_and_names_the_command_for_a_missing_ste
         work = Workspace("paper", "data/template")
     assert work.read_model("pbc") == icjm.load_spec(clone / "data/template/model.yml")
     assert work.given_fit("icjm1").label.startswith("Published estimates")
+    saved = shutil.copy(ROOT / "tests/stored/fit_v3.nc", clone / "an old fit.nc")
+    with pytest.warns(icjm.ConvergenceWarning):
+        assert work.given_fit("an old fit.nc").label == icjm.load_fit(saved).label
     with pytest.raises(icjm.InputError, match=r"`make fits PROFILE=paper .*COHORT=.*template"):
         work.load_fit("icjm1")
 
@@ -219,7 +222,7 @@ def test_a_replicate_can_be_checked(built, warm_bin):
     assert "The same to six digits" in said
 
 
-def test_a_given_fit_is_tried_privately_on_a_workbook(clone, tmp_path, pbc, warm_bin):
+def test_own_cohort_runs_privately_from_a_workbook(clone, tmp_path, pbc, warm_bin):
     folder, pbc = tmp_path / "Anna's $1 cohort", subset(pbc, pbc.patients.patient_id[:90])
     folder.mkdir()
     with pd.ExcelWriter(folder / "clinic.xlsx") as book:
@@ -237,32 +240,39 @@ def test_a_given_fit_is_tried_privately_on_a_workbook(clone, tmp_path, pbc, warm
             )
     (folder / "cohort.yml").write_text("columns: {patient_id: Case}\nname: <b>$x_$\nprimary_event: <b>$x_$")
     (folder / "model.yml").write_text((ROOT / "data/pbc/model.yml").read_text().replace("age", "$x_<b>$"))
-    quick_fit(icjm.read_cohort(folder), folder / "model.yml").save(tmp_path / "an old fit.nc")
-    options = f"COHORT={folder}", f"FIT={tmp_path / 'an old fit.nc'}", f"BIN={warm_bin}"
+    options = f"COHORT={folder}", f"BIN={warm_bin}"
     assert "Running 07_own_cohort" in make(clone, "cohort", *options)
     assert "Running" not in make(clone, "cohort", *options)
     assert [path.name for top in ("reports", "results") for path in (clone / top).iterdir()] == [
         "private"
     ] * 2
     [reports] = (clone / "reports/private").glob("*/smoke")
-    estimates = pd.read_csv(reports / "tables/cohort_estimates.csv")
-    assert "$x_<b>$" in set(estimates.term)
-    assert "recalibrated" in estimates.origin[0]
-    assert "recalibrated" not in pd.read_csv(reports / "tables/cohort_accuracy.csv").origin[0]
-    executed = (reports / "notebooks/07_own_cohort.ipynb").read_text()
-    assert executed.index("The given model's risk curve") < executed.index("planned tests.")
+    assert "$x_<b>$" in set(pd.read_csv(reports / "tables/cohort_estimates.csv").term)
     for page in ("index", "gallery", "notebooks/07_own_cohort"):
         soup = BeautifulSoup((reports / f"html/{page}.html").read_text(), "html.parser")
         assert "<b>$x_$" in soup.text
         assert not soup.select("article b, article .math")
-    for other in ([], ["FIT=icjm1"]):
-        assert "Running" in make(clone, "--dry-run", "cohort", options[0], *other)
 
     # The pages can be built again from the report alone.
     for made in (clone / "results", reports / "html"):
         shutil.rmtree(made)
     assert "Running" not in make(clone, "html", *options)
     assert (reports / "html/notebooks/07_own_cohort.html").is_file()
+
+
+def test_a_published_model_is_validated_and_recalibrated_on_a_cohort(clone, tmp_path, warm_bin):
+    icjm.simulate_cohort(icjm.published("icjm1"), 80, seed=1).save(tmp_path / "centre")
+    options = f"COHORT={tmp_path / 'centre'}", f"BIN={warm_bin}"
+    make(clone, "cohort", *options, "FIT=icjm1")
+    [reports] = clone.glob("reports/private/*/smoke")
+    validated = pd.read_csv(reports / "tables/cohort_accuracy.csv").origin[0]
+    assert "Published estimates" in validated
+    assert "recalibrated" not in validated
+    assert "recalibrated" in pd.read_csv(reports / "tables/cohort_estimates.csv").origin[0]
+    executed = (reports / "notebooks/07_own_cohort.ipynb").read_text()
+    assert executed.index("The given model's risk curve") < executed.index("planned tests.")
+    for other in ([], ["FIT=appendix"]):
+        assert "Running" in make(clone, "--dry-run", "cohort", *options, *other)
 
 
 def test_a_pass_shaped_cohort_gets_the_papers_notebooks(clone, tmp_path, warm_bin):
