@@ -138,7 +138,7 @@ def test_durations_and_an_index_are_read(forecast):
     week = np.array([7], "timedelta64[D]")
     untested = icjm.published("icjm1").predict(None, MAN, last_negative=0, now=0, seed=1)
     pd.testing.assert_frame_equal(untested.risk(week), untested.risk([7 / 365.25]))
-    plan = icjm.evaluate_schedule(forecast, [dt.timedelta(days=1461), pd.Timedelta(days=2922)])
+    plan = icjm.evaluate_schedule(forecast, [dt.timedelta(days=1461), pd.Timedelta(2922, "D")])
     assert plan.times.tolist() == [4, 8]
     rows = FORTY.measurements
     rows["time"] = pd.to_timedelta(rows.time * 365.25, unit="D")
