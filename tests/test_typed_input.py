@@ -256,13 +256,33 @@ def test_loo_takes_a_patient_with_no_data_and_names_other_patients():
 
 
 @short_chains
+def test_no_temporary_filter_hides_the_packages_warnings(fit, monkeypatch):
+    """Two threads can make any `catch_warnings` block's filters permanent, so each block is probed."""
+    icjm.validate(fit, FORTY, [1], 3, 0, **QUICK)  # a library may filter warnings while it is first imported
+    leave, sent = warnings.catch_warnings.__exit__, []
+
+    def probe_and_leave(block, *error):
+        for category in (icjm.ConvergenceWarning, icjm.DataWarning):
+            sent.append(category)
+            warnings.warn("probe", category, stacklevel=1)
+        leave(block, *error)
+
+    with warnings.catch_warnings(record=True, action="always") as heard, monkeypatch.context() as patch:
+        patch.setattr(warnings.catch_warnings, "__exit__", probe_and_leave)
+        icjm.validate(fit, FORTY, [1], 3, 1, **QUICK, cores=1)
+    assert sent
+    assert [each.category for each in heard if str(each.message) == "probe"] == sent
+
+
+@short_chains
 def test_threads_leave_the_warnings_on_and_a_pipe_gets_no_progress_bar(fit, monkeypatch):
     monkeypatch.setattr(sys, "stderr", io.StringIO())
-    icjm.validate(fit, FORTY, [1], 3, 0, **QUICK)  # a library may add a filter of its own when first imported
-    before, options = list(warnings.filters), QUICK | {"progress": True, "cores": 1}
+    icjm.validate(fit, FORTY, [1], 3, 0, **QUICK)  # a library may filter warnings while it is first imported
+    options = QUICK | {"progress": True, "cores": 1}
     with ThreadPoolExecutor(2) as pool:
         list(pool.map(lambda seed: icjm.validate(fit, FORTY, [1], 3, seed, **options), (1, 2)))
-    assert warnings.filters == before
+    with pytest.raises(icjm.DataWarning):  # which the tests' settings make an error
+        warnings.warn("probe", icjm.DataWarning, stacklevel=1)
     assert sys.stderr.getvalue() == ""
 
 

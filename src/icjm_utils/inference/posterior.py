@@ -118,13 +118,13 @@ def summarise(design: Design, tree: xr.DataTree) -> pd.DataFrame:
         table["sd"] = draws.std()
         table["lower"], table["upper"] = np.quantile(draws, [0.025, 0.975], axis=0)
     if posterior.sizes["draw"] >= 4:
-        from arviz_stats.base import array_stats
+        from icjm_utils.inference.chain_statistics import ChainStatistics  # ArviZ is slow to import
 
         chains = draws.to_numpy().T.reshape(-1, posterior.sizes["chain"], posterior.sizes["draw"])
         with np.errstate(all="ignore"):  # a stuck chain gives NaN
-            table["ess_bulk"] = array_stats.ess(chains)
+            table["ess_bulk"] = ChainStatistics().ess(chains)
             if posterior.sizes["chain"] > 1:
-                table["r_hat"] = array_stats.rhat(chains)
+                table["r_hat"] = ChainStatistics().rhat(chains)
     return table.reset_index()
 
 
@@ -146,7 +146,7 @@ class Diagnostics:
         held = (summary.lower == summary.upper) & ~summary.term.str.startswith("baseline_")
         rows = summary[~held]
         shortfall = np.maximum((rows.r_hat - 1) / (MAX_R_HAT - 1), MIN_ESS / rows.ess_bulk).fillna(np.inf)
-        worst = rows.loc[shortfall.idxmax()]
+        worst = rows.iloc[shortfall.argmax()]  # not idxmax, which turns all warnings off for a moment
         return cls(
             float(rows.r_hat.max(skipna=False)),
             float(rows.ess_bulk.min(skipna=False)),
