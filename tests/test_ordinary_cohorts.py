@@ -20,6 +20,7 @@ from icjm_utils.fit.fit import draws_of
 from icjm_utils.inference.kernel.target import Target
 from icjm_utils.inference.problem import Problem
 from icjm_utils.model.data import histories_of
+from icjm_utils.model.hazard import hazard_design
 from icjm_utils.model.likelihood import marker_log_likelihood
 from icjm_utils.model.parameters import VARIABLES, Parameters
 
@@ -220,7 +221,8 @@ def test_slope_and_average_are_the_derivative_and_the_mean(time):
     design = Problem.of(icjm.read_cohort(CASES / "plain"), icjm.load_spec({"markers": {"y": marker}})).design
 
     def terms(t):
-        return np.array([1, -2, 0.5, 3]) @ design.association_basis(np.array(t))
+        columns = hazard_design(design, np.array(t))
+        return np.bincount(columns.term, columns.markers * np.array([1, -2, 0.5, 3])[columns.coefficient])
 
     assert terms(0.0)[2] == pytest.approx(terms(0.0)[0], abs=1e-6)
     for t in (0.7, 4.0, 15.0):

@@ -27,6 +27,7 @@ from icjm_utils.inference.problem import (
 )
 from icjm_utils.inference.scales import population_scales
 from icjm_utils.model.basis import BASELINE_TERMS, baseline_penalty
+from icjm_utils.model.hazard import hazard_design
 from icjm_utils.model.likelihood import Factor
 
 
@@ -217,27 +218,19 @@ def marker_likelihood(problem: Problem, coefficients: Tensor, precision: Tensor)
 def _log_hazard(
     problem: Problem, rows: dict[str, np.ndarray], coefficients: Tensor, baseline: Tensor, log_ratio: Tensor
 ) -> Tensor:
-    """Section 3.2 for each row's patient and cause, at its times. Shape (rows, K).
+    """Section 3.2 for each row's patient and cause, at its times. Shape (rows, K)."""
+    design, patient, cause = problem.design, rows["patient"], data(rows["cause"])
+    columns = hazard_design(design, rows["times"])
+    w = problem.histories.covariates[patient, None]
+    gamma = log_ratio[:, : design.n_hazard_covariates][cause]
+    alpha = log_ratio[:, columns.term][cause]
+    c = coefficients[:, columns.coefficient][data(patient)]
+    return _dot(columns.baseline, baseline[cause]) + _dot(w, gamma) + _dot(columns.markers, alpha * c)
 
-    Each column of the design is multiplied by a parameter and, for an association, by one of the patient's
-    coefficients. One product for all rows compiles several times faster than one for each factor.
-    """
-    design, nodes = problem.design, rows["times"]
-    associations = design.association_basis(nodes)
-    coefficient, term = np.nonzero(associations.any(axis=(0, 1)))
-    covariates = np.repeat(problem.histories.covariates[rows["patient"], None], nodes.shape[1], axis=1)
-    columns = np.concatenate(
-        [design.baseline_basis(nodes), covariates, associations[..., coefficient, term]], axis=-1
-    )
-    plain = BASELINE_TERMS + design.n_hazard_covariates
-    ratio_places = np.r_[: design.n_hazard_covariates, design.n_hazard_covariates + term]
-    parameters = pt.concatenate([baseline, log_ratio[:, ratio_places]], axis=1)
-    places = rows["patient"][:, None] * design.n_coefficients + coefficient
-    own = pt.concatenate([coefficients.ravel(), [1.0]])[
-        data(np.pad(places, ((0, 0), (plain, 0)), constant_values=-1).ravel())
-    ]
-    multipliers = parameters[data(rows["cause"])] * own.reshape(columns.shape[::2])
-    return pt.sum(data(columns) * multipliers[:, None, :], axis=2)
+
+def _dot(columns: np.ndarray, multipliers: Tensor) -> Tensor | float:
+    """Of shapes (rows, K, terms) and (rows, terms)."""
+    return pt.sum(data(columns) * multipliers[:, None], axis=2) if columns.size else 0.0
 
 
 def _log_chance_of_results(factor: Factor, integral: Tensor, chances: list[Any]) -> Tensor:

@@ -15,6 +15,7 @@ from icjm_utils.model.checks import check_for_fitting
 from icjm_utils.model.data import Events, Histories, arrays_of, learn_design
 from icjm_utils.model.data_warnings import notes_on_fitting
 from icjm_utils.model.design import Design
+from icjm_utils.model.hazard import hazard_design
 from icjm_utils.model.likelihood import Factor, event_factors
 from icjm_utils.model.parameters import Parameters
 from icjm_utils.model.spec import Spec
@@ -75,8 +76,11 @@ class Problem:
     @property
     def hazard_terms(self) -> np.ndarray:
         """About what each patient's are, halfway through his follow-up. Shape (n, hazard terms)."""
-        associations = self.approximation.mode @ self.design.association_basis(self.events.exit_time / 2)
-        return np.hstack([self.histories.covariates, associations[:, 0]])
+        columns = hazard_design(self.design, self.events.exit_time / 2)
+        parts = columns.markers * self.approximation.mode[:, 0, columns.coefficient]
+        terms = parts @ np.eye(len(self.design.hazard_terms))[columns.term]
+        terms[:, : self.design.n_hazard_covariates] = self.histories.covariates
+        return terms
 
     @property
     def event_counts(self) -> np.ndarray:

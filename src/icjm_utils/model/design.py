@@ -193,20 +193,6 @@ class Design:
     def baseline_basis(self, times: np.ndarray) -> np.ndarray:
         return baseline_spline(times, self.hazard_knots)
 
-    def association_basis(self, times: np.ndarray) -> np.ndarray:
-        """Turns a patient's coefficients into each association term. Shape (..., Q, A)."""
-        basis = np.zeros((*times.shape, self.n_coefficients, len(self.associations)))
-        for term, (marker, block, kind) in enumerate(self.associations):
-            if kind == "average":
-                span = times.clip(1e-8)  # at entry, the average is the value
-                rows = self.time_basis(marker, span, -1) / span[..., None]
-            elif kind == "yearly_change":
-                rows = self.time_basis(marker, times) - self.time_basis(marker, times - 1)
-            else:
-                rows = self.time_basis(marker, times, int(kind == "slope"))
-            basis[..., block, term] = rows
-        return basis
-
     def to_dict(self) -> dict[str, Any]:
         values = {entry.name: getattr(self, entry.name) for entry in fields(self)}
         return values | {"spec": self.spec.to_dict()}

@@ -8,6 +8,7 @@ import numpy as np
 
 from icjm_utils.model.basis import gauss_legendre
 from icjm_utils.model.design import Design
+from icjm_utils.model.hazard import hazard_design
 
 VARIABLES = ("beta", "sigma", "covariance", "baseline", "log_hazard_ratio", "chances")
 MAX_LOG_HAZARD = 70.0  # the event is certain long before this; the cap keeps sums finite
@@ -80,10 +81,11 @@ class Parameters:
         if cause >= self.design.n_causes:
             primary = self.hazard(0, times)
             return replace(primary, log_baseline=np.full_like(primary.log_baseline, -np.inf))
-        gamma, alpha = np.split(self.log_hazard_ratio[:, cause], [self.design.n_hazard_covariates], axis=1)
-        log_baseline = self.design.baseline_basis(times) @ self.baseline[:, cause].T
-        loading = self.design.association_basis(times) @ alpha.T
-        return Hazard(gamma, np.moveaxis(log_baseline, -1, -2), np.moveaxis(loading, -1, -3).copy())
+        columns, log_ratio = hazard_design(self.design, times), self.log_hazard_ratio[:, cause]
+        log_baseline = self.baseline[:, cause] @ columns.baseline.mT
+        alpha = log_ratio[:, columns.term, None] * np.eye(self.design.n_coefficients)[columns.coefficient]
+        loading = columns.markers[..., None, :, :] @ alpha
+        return Hazard(log_ratio[:, : self.design.n_hazard_covariates], log_baseline, loading)
 
 
 @dataclass(frozen=True)

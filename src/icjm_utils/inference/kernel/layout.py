@@ -8,6 +8,7 @@ from scipy.stats import norm, t
 from icjm_utils.inference.kernel.lanes import LANES
 from icjm_utils.inference.problem import Problem
 from icjm_utils.model.families import log_cdf
+from icjm_utils.model.hazard import hazard_design
 from icjm_utils.model.likelihood import Factor
 from icjm_utils.model.results import Stretches
 from icjm_utils.model.spec import FAMILIES
@@ -149,8 +150,6 @@ def _pack_stretches(problem: Problem, order: np.ndarray) -> list[np.ndarray]:
 
 def pack_hazards(problem: Problem, order: np.ndarray) -> Hazards:
     design, n = problem.design, len(order)
-    probes = np.array([0.03, 0.41, 1]) * design.hazard_knots[-1]
-    coefficient, association = np.nonzero(design.association_basis(probes).any(axis=0))
     about, all_times, all_weights = [], [], []
     known, hits, misses = _pack_stretches(problem, order)
     for factor in problem.factors:
@@ -163,17 +162,15 @@ def pack_hazards(problem: Problem, order: np.ndarray) -> Hazards:
     starts = np.cumsum([0] + [part.shape[1] for part in all_weights[:-1]])
     times, weights, rows, nonzero = times[used], weights[used], [], []
     for some in np.array_split(np.arange(len(times)), 1 + len(times) // 2000):
-        full = [
-            design.baseline_basis(times[some]),
-            design.association_basis(times[some])[..., coefficient, association],
-        ]
+        columns = hazard_design(design, times[some])
+        full = [columns.baseline, columns.markers]
         by_node = (np.concatenate(full, axis=-1) * (weights[some, :, None] > 0)).astype(np.float32).mT
         nonzero.append(by_node.any(axis=-1))
         rows.append(by_node[nonzero[-1]])
     return Hazards(
         about=np.array(about),
         covariates=in_blocks(problem.histories.covariates[order]),
-        pairs=np.stack([coefficient, design.n_hazard_covariates + association], axis=1),
+        pairs=np.stack([columns.coefficient, columns.term], axis=1),
         nodes=_spans(np.add.reduceat(used, starts, axis=1, dtype=int)),
         weights=aligned(weights),
         rows=np.r_[0, np.cumsum(np.concatenate(nonzero).sum(axis=1))],
