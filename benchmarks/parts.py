@@ -163,6 +163,78 @@ def kinds(n: int) -> Figures:
     return {"perfect_cpu_s": perfect, "fixed_ratio": fixed / perfect, "estimated_ratio": estimated / perfect}
 
 
+def changing(n: int) -> Figures:
+    """One covariate that changes in both hazards and the marker, with one change a man or ten on average."""
+    if not hasattr(icjm.Forecast, "draws"):
+        return {}
+    from cohorts import DRUG
+
+    cohort, rng, found = simulated(n), np.random.default_rng(1), {}
+    patients, rows = cohort.patients, cohort.measurements
+    spec = icjm.load_spec("icjm1").to_dict()
+    spec["markers"]["psa"]["covariates"].append(DRUG)
+    spec["hazard"]["covariates"].append(DRUG)
+    options = SHORT if n < 5000 else {"chains": 2, "tune": 150, "draws": 250}
+    for name, changes in (("none", 0), ("one", 1), ("ten", 10)):
+        switches = rng.random(len(rows)) < changes * n / (len(rows) - n)
+        drug = pd.Series(switches & (rows.time > 0)).groupby(rows.patient_id).cumsum() % 2
+        own = icjm.Cohort(patients, rows.assign(drug=drug))
+        runs = [
+            timed(partial(fit_model, own, spec if changes else "icjm1", seed, cores=1, **options))
+            for seed in range({300: 3, 833: 2}.get(n, 1))
+        ]
+        found[f"{name}_cpu_s"] = np.mean([cpu for _, _, cpu in runs])
+        found[f"{name}_least_ess"] = np.mean([fit.diagnostics.ess_bulk for fit, _, _ in runs])
+        found[f"{name}_peak_mb"] = peak_mb()
+    return found
+
+
+def recalibrating(n: int) -> Figures:
+    """CPU time to recalibrate published means and a default fit's 4,000 draws, beside that of a fit."""
+    if FIRST_RELEASE:
+        return {}
+    posterior, cohort = fit_model(simulated(300), "icjm1", 1), simulated(n, seed=2)
+    found = {"fit_auto_s": timed(partial(fit_model, cohort, "icjm1", 1, draws="auto"))[2]}
+    for name, fit in (("published", icjm.published("icjm1")), ("posterior", posterior)):
+        local, _, found[f"{name}_s"] = timed(partial(fit.recalibrate, cohort, 1, progress=False))
+        found[f"{name}_least_ess"] = local.diagnostics.ess_bulk
+    return found
+
+
+def _drug_fits(seed: int) -> dict[str, float]:
+    import jupytext
+    from cohorts import DRUG_MODEL, DRUG_TRUTH, drug_cohort
+    from scipy import stats
+
+    names = {"np": np, "stats": stats}
+    for cell in jupytext.read(DATA.parent / "notebooks/07_own_cohort.py").cells:
+        if "proportional" in cell.metadata.get("tags", []):
+            exec(cell.source, names)
+    cohort, spec = drug_cohort(400, seed), icjm.load_spec(DRUG_MODEL)
+    fit, wider = (
+        fit_model(cohort, model, seed, draws="auto", cores=1)
+        for model in (spec, names["with_time_slopes"](spec))
+    )
+    found = {
+        "converged_percent": 100.0 * fit.converged,
+        "wider_converged_percent": 100.0 * wider.converged,
+        "self_check_warned_percent": 100.0 * bool(fit.notes),
+        "false_alarm_percent": 100.0 * (names["wald_test"](wider, fit.summary())[1] < 0.05),
+    }
+    table = fit.summary().set_index(["submodel", "term"])
+    for term, true in DRUG_TRUTH.items():
+        row, name = table.loc[term], " ".join(term)
+        found[f"{name}: bias_in_sds"] = (row["mean"] - true) / row.sd
+        found[f"{name}: covered_percent"] = 100.0 * (row.lower <= true <= row.upper)
+    return found
+
+
+def drug(cohorts: int) -> Figures:
+    """Recovery in cohorts of 400 where a drug halves the marker, and notebook 07's check of proportionality."""
+    with ProcessPoolExecutor(mp_context=get_context("spawn")) as pool:
+        return pd.DataFrame(pool.map(_drug_fits, range(cohorts))).mean().to_dict()
+
+
 def table(n: int) -> Figures:
     """A table of forecasts, validated with censoring weights."""
     if not hasattr(icjm.Fit, "assuming"):

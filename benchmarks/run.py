@@ -16,7 +16,7 @@ from pathlib import Path
 import pandas as pd
 
 ROOT = Path(__file__).parents[1]
-# Each part of parts.py with its cases. The last three are slow, and run only if named.
+# Each part of parts.py with its cases. The slow ones run only if named.
 PARTS = {
     "efficiency": [300, 833, 8330],
     "waiting": ["pass_synthetic", "pbc"],
@@ -28,6 +28,11 @@ PARTS = {
     "table": [100_000],
     "validating": [833, 8330],
     "reading": [1, 10],
+}
+SLOW = {
+    "changing": [300, 833, 8330],
+    "recalibrating": [300, 833, 8330],
+    "drug": [100],
     "pymc": [833],
     "stopping": [100],
     "core_ratio": [30],
@@ -53,14 +58,14 @@ def checked_out(commit: str, folder: Path) -> Path:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", choices=PARTS)
+    parser.add_argument("parts", nargs="*", choices=PARTS | SLOW)
     parser.add_argument("--base", help="an earlier commit, run with today's libraries")
     given = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
         sources = {"now": ROOT / "src"} | (
             {"base": checked_out(given.base, Path(folder))} if given.base else {}
         )
-        for part in given.parts or list(PARTS)[:-3]:
+        for part in given.parts or PARTS:
             tables = {
                 case: pd.DataFrame(
                     {
@@ -68,7 +73,7 @@ def main() -> None:
                         for name, source in sources.items()
                     }
                 )
-                for case in PARTS[part]
+                for case in (PARTS | SLOW)[part]
             }
             table = pd.concat(tables).eval("ratio = now / base") if given.base else pd.concat(tables)
             print(f"\n{part}\n{table.to_string(float_format='{:.2f}'.format, na_rep='')}", flush=True)

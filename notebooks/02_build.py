@@ -84,7 +84,8 @@ def b_splines(knots):
 
 
 end = R.max()
-baseline_basis = b_splines(np.r_[0, np.quantile(np.r_[L, R], np.arange(1, 9) / 9), end])
+knots = np.r_[0, np.quantile(np.r_[L, R], np.arange(1, 9) / 9), end]
+baseline_basis = b_splines(knots)
 
 # Natural splines combine B-splines to have no curvature at either end, as R's ns().
 cubic = b_splines(np.r_[0, visits.time.quantile([1 / 3, 2 / 3]), end])
@@ -444,24 +445,29 @@ work.keep(
 #
 # ## Step 2: a hazard with interval censoring
 #
-# The areas have no closed form, so we take each as a 15-point Gauss-Legendre sum. The
-# nodes depend only on the data, so they cost nothing to find. A `pm.Potential` adds a
-# term to the log density. We use one for this likelihood, and one for the prior of the
-# spline's weights. We try it first with PSA density as the only predictor.
+# The areas have no closed form, so we take each as a Gauss-Legendre sum. Knots crowd
+# where events do, and one rule over all of follow-up could pass over a peak between
+# them. So each span between knots gets its own three nodes (the package takes four).
+#
+# A `pm.Potential` adds a term to the log density. We use one for this likelihood, and
+# one for the prior of the spline's weights. We try it first with PSA density as the
+# only predictor.
 #
 # The weights give the log hazard of a man whose predictors are all zero, and no real
 # man is like that. They would be strongly correlated with the hazard ratios. So the
 # sampler moves the weights of a *typical* man, and we subtract what his predictors add.
 
 # %% tags=["model"]
-nodes, node_weights = np.polynomial.legendre.leggauss(15)
+nodes, node_weights = np.polynomial.legendre.leggauss(3)
 
 
 def area(log_hazard, start, stop):
     """Each man's integral of the hazard, from `start` to `stop`."""
-    half = (stop - start)[:, None] / 2
-    t = start[:, None] + half * (nodes + 1)
-    return (half * node_weights * pt.exp(log_hazard(t))).sum(axis=1)
+    edges = np.clip(knots, start[:, None], stop[:, None])
+    half = np.diff(edges)[..., None] / 2
+    t = (edges[:, :-1, None] + half * (nodes + 1)).reshape(len(edges), -1)
+    weights = (half * node_weights).reshape(t.shape)
+    return (weights * pt.exp(log_hazard(t))).sum(axis=1)
 
 
 def spline_weights(cause, typical):

@@ -40,12 +40,14 @@ window = None  # by default, a quarter of the horizon
 protocol = None  # the years of your fixed tests; by default, at the cohort's usual gap
 by = ""  # a column of the patients, to validate each of its levels too
 kind = ""  # of the planned tests, if the model has kinds; by default its first
+group = ""  # a covariate of the model, whose values are compared; by default its first
 
 # %% tags=["set-up"]
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import yaml
+from scipy import stats
 
 import icjm_utils as icjm
 from icjm_utils.report import Workspace, plain, say, show, show_versions
@@ -57,6 +59,18 @@ spec = given.spec if given else work.read_model("pbc", model)
 data = work.read_cohort("pbc", None if given else spec)
 kind = kind or next(iter(spec.kind_names), None)
 patients, measurements = data.patients, data.measurements
+# Each patient's covariates. For one that changes, that is its first value.
+names = list(dict.fromkeys(work.column(entry.column) for entry in spec.covariates))
+at_entry = patients.set_index("patient_id")
+at_entry = at_entry.combine_first(measurements.groupby("patient_id").first())[names]
+
+
+def conclude(heading, words, figure="", table=""):
+    """A conclusion on the user's own cohort goes on the report's first page too."""
+    if cohort:
+        work.finding(heading, words, figure, table)
+    else:
+        say(f"**{heading}** {words}")
 
 
 def rounded(years):
@@ -152,7 +166,7 @@ for note in fitted.notes:
 # %%
 if given:
     years = np.linspace(0, min(horizon, last_exit), 41)
-    some = patients.sample(min(len(patients), 40), random_state=seed)
+    some = at_entry.sample(min(len(patients), 40), random_state=seed)
     curves = {}
     for name, each in {"The given model": given, "This cohort": fitted}.items():
         risks = [
@@ -218,10 +232,153 @@ if len(ratios):
         "cohort_hazard_ratios",
         "Hazard ratios with 95% credible intervals.",
     )
-    say(f"""Each ratio is for one unit of its term, so a term in small units, such as a
-    year of age, has a ratio near one however much it matters. That is why each has its
-    own axis. For the primary event, the terms with an interval that leaves out one are:
+    say(f"""Each ratio is for the unit written above it, so a term in small units, such
+    as a year of age, has a ratio near one however much it matters. For the primary
+    event, the terms with an interval that leaves out one are:
     {plain(", ".join(clear.term)) or "none"}.""")
+
+# %% [markdown]
+# ## Are the hazards proportional?
+#
+# The model takes each hazard ratio to be the same at all times. To check that, we fit
+# it again with each log hazard ratio linear in time. One Wald test of all the new
+# slopes gives the verdict, so that more terms do not bring more false alarms. Of a
+# marker's associations, only its `value` can be checked in this way.
+
+
+# %% tags=["proportional"]
+def changed(listed, change):
+    """A model's list is for both causes, or is given for each."""
+    if isinstance(listed, dict):
+        return {cause: change(own) for cause, own in listed.items()}
+    return change(listed)
+
+
+def with_time_slopes(spec):
+    model = spec.to_dict()
+    model["priors"] = "scaled"  # so that a covariate's origin does not matter
+    model["hazard"]["covariates"] = changed(
+        model["hazard"]["covariates"],
+        lambda entries: [entry | {"over_time": True} for entry in entries],
+    )
+    for marker in model["markers"].values():
+        marker["association"] = changed(
+            marker["association"],
+            lambda kinds: kinds + ["value_by_time"] * ("value" in kinds),
+        )
+    return model
+
+
+def wald_test(wider, summary):
+    """The terms that `summary` lacks, and the p-value that all of them are zero."""
+    rows = wider.summary().set_index(["submodel", "term"])
+    rows = rows.drop(zip(summary.submodel, summary.term, strict=True), errors="ignore")
+    rows = rows[rows.index.get_level_values("term").str.endswith("time")]
+    if rows.empty:
+        return rows, np.nan
+    ratios = wider.idata["posterior"]["log_hazard_ratio"]
+    draws = [ratios.sel(cause=k, hazard_term=t).values.ravel() for k, t in rows.index]
+    covariance = np.atleast_2d(np.cov(draws))
+    distance = rows["mean"] @ np.linalg.solve(covariance, rows["mean"])
+    return rows, stats.chi2.sf(distance, len(rows))
+
+
+# %%
+try:
+    wider = icjm.fit_model(data, with_time_slopes(spec), seed, **work.sampling)
+    slopes, p_value = wald_test(wider, summary)
+except icjm.InputError as error:  # a given model may not be one that this cohort fits
+    slopes = pd.DataFrame()
+    say(f"Proportional hazards could not be checked. {plain(error)}")
+
+# %% tags=["prose"]
+if len(slopes):
+    work.keep(
+        slopes.reset_index(),
+        "cohort_proportional_hazards",
+        "The yearly change in each log hazard ratio, with 95% credible intervals.",
+        wider.label,
+    )
+    cause, term = (slopes["mean"] / slopes.sd).abs().idxmax()
+    p_text = "p < 0.001" if p_value < 0.001 else f"p = {p_value:.2g}"
+    if not wider.converged:
+        verdict = "The check of proportional hazards gives no verdict."
+        words = "The fit with time slopes did not converge. Check fewer terms at once."
+    elif p_value < 0.05:
+        verdict = "The hazards are not proportional."
+        remedy = "`over_time: true` to that covariate"
+        if term.endswith(":value_by_time"):
+            remedy = "`value_by_time` to that marker's association"
+        words = f"""The hazard ratios change with time ({p_text}). The clearest change
+        is {plain(term)}, for the {cause} event. Add {remedy} in the model file."""
+    else:
+        verdict = "There is no clear evidence against proportional hazards."
+        words = f"""The joint test of the time slopes gives {p_text}. Their intervals
+        show how large a change the data still allow."""
+    conclude(verdict, words, table="cohort_proportional_hazards")
+
+# %% [markdown]
+# ## Incidence by group
+#
+# A hazard ratio does not say how many more patients have the event. So we give the same
+# patients each value of one covariate in turn, from entry on, and average their
+# cumulative incidence. Their other covariates stay as they are. `Forecast.draws` has
+# the same parameter draws for everyone, so the difference gets an interval. The curves
+# are causal only if the model holds every confounder.
+
+# %%
+if len(at_entry.columns):
+    group = work.column(group or (by if by in at_entry else at_entry.columns[0]))
+    if group not in at_entry:
+        raise icjm.InputError(f"group is {group!r}. Give one of {list(at_entry)}.")
+    seen = pd.concat([at_entry[group], measurements.get(group)]).dropna()
+    values = sorted(seen.value_counts().index[:4])
+    if seen.dtype != object and seen.nunique() > 4:
+        values = [float(f"{value:.3g}") for value in seen.quantile([0.25, 0.75])]
+    count = min(len(at_entry), 3 if work.smoke else 50)
+    sample = at_entry.sample(count, random_state=seed).to_dict("records")
+    years = np.linspace(0, min(horizon, last_exit), 21)
+
+    def standardised(value):
+        forecasts = (
+            fitted.predict(None, row | {group: value}, last_negative=0, now=0, seed=k)
+            for k, row in enumerate(sample, start=seed)
+        )
+        return np.mean([each.draws(years, competing=True) for each in forecasts], 0)
+
+    incidence = {value: 100 * standardised(value) for value in values}
+    first, *others = incidence
+    differences = {value: incidence[value] - incidence[first] for value in others}
+
+# %% tags=["prose"]
+if len(at_entry.columns) and others:
+    figure, panels = plt.subplots(1, 2, layout="constrained")
+    bands = []
+    for axes, curves in zip(panels, (incidence, differences), strict=True):
+        for value, draws in curves.items():
+            lower, upper = np.quantile(draws, [0.025, 0.975], axis=0)
+            name = f"{group} = {value}" + f", less {first}" * (curves is differences)
+            colour = f"C{list(incidence).index(value)}"
+            axes.fill_between(years, lower, upper, color=colour, alpha=0.18, lw=0)
+            axes.plot(years, draws.mean(axis=0), colour, label=name)
+            band = {"percent": draws.mean(axis=0), "lower": lower, "upper": upper}
+            bands.append(pd.DataFrame({"curve": name, "year": years} | band))
+        axes.set_xlabel("Years since entry")
+        for text in axes.legend().get_texts():
+            text.set_parse_math(False)
+    panels[0].set_ylabel("Cumulative incidence of the primary event (%)")
+    panels[1].set_ylabel("Difference (percentage points)")
+    panels[1].axhline(0, color="grey", linewidth=0.7)
+    caption = f"Incidence standardised to {count} random patients, with 95% bands."
+    work.keep(figure, "cohort_standardised", caption, fitted.label)
+    bands = pd.concat(bands, ignore_index=True)
+    work.keep(bands, "cohort_standardised", caption, fitted.label, shown=False)
+    last = bands.iloc[-1]
+    say(f"""By year {last.year:.3g}, the difference for {plain(last.curve)} is
+    {last.percent:+.1f} percentage points (95% interval {last.lower:+.1f} to
+    {last.upper:+.1f}).""")
+else:
+    say("The model has no covariate whose values could be compared.")
 
 # %% [markdown]
 # ## Does it reproduce the cohort?
@@ -263,6 +420,45 @@ work.keep(
 # Here new patients with the cohort's covariates get new effects and event times, and
 # are tested and lost as the real ones were. Both sides are then curves of *recorded*
 # events. The observed one should stay mostly within the band.
+#
+# Every fit also tests its own baseline hazards. It compares the observed and expected
+# events in each period, and advises other knots if they are clearly and widely apart.
+# If it did so here, we try them.
+
+# %%
+checks = fitted.idata["sample_stats"].attrs
+if checks.get("baseline_check") == "failed":
+    knots = list(checks["advised_knots"])
+    if given:
+        retried = given.recalibrate(data, seed, knots=knots)
+    else:
+        with_knots = spec.to_dict()
+        with_knots["hazard"]["knots"] = knots
+        retried = icjm.fit_model(data, with_knots, seed, **work.sampling)
+
+# %% tags=["prose"]
+if checks.get("baseline_check") == "passed":
+    conclude(
+        "The baseline hazards reproduce the cohort's events.",
+        "In no period are the observed and expected events clearly and widely apart.",
+        "cohort_event_check",
+    )
+elif checks.get("baseline_check") == "failed":
+    remedy = f"Write `knots: {knots}` under `hazard` in the model file, and run again."
+    if given:
+        remedy = f"Use `recalibrate(cohort, knots={knots})`."
+    if retried.idata["sample_stats"].attrs.get("baseline_check") == "passed":
+        words = f"With the advised knots they do. {remedy}"
+    else:
+        words = """The advised knots do not mend that. Look for events that are recorded
+        as exact but were found at a visit, and give those their intervals."""
+    conclude(
+        "The baseline hazards do not reproduce the cohort's events.",
+        f"{words} The rest of this report uses the first fit.",
+        "cohort_event_check",
+    )
+else:
+    say("The chains are too short or too poorly mixed for that test.")
 
 # %%
 figure = icjm.plot.residuals(fitted, data, seed)
@@ -353,15 +549,8 @@ if result:
     words = f"""Over the next {window:g} years its AUC is {span(auc.estimate)}, against
     {simpler}. Observed over expected cases is {span(ratio.estimate)}, and its 95%
     interval holds one at {holds_one} of {len(ratio)} landmarks."""
-    if cohort:
-        work.finding(
-            "How well the model predicts here.",
-            words,
-            "cohort_accuracy",
-            "cohort_accuracy",
-        )
-    else:
-        say(words)
+    heading = "How well the model predicts here."
+    conclude(heading, words, "cohort_accuracy", "cohort_accuracy")
     work.keep(
         result.landmarks,
         "cohort_landmarks",
@@ -425,7 +614,7 @@ if patient not in set(patients.patient_id):
     raise icjm.InputError(
         f"There is no patient {patient!r}. Give an id of the cohort, as text."
     )
-covariates = patients.set_index("patient_id").loc[patient]
+covariates = at_entry.loc[patient]
 history = measurements[measurements.patient_id == patient]
 if now is None:
     now = next(
@@ -568,15 +757,8 @@ if found_by_tests:
     {best.percent_saved:.0f}% (MCSE {best.percent_saved_mcse:.1f}). That holds if the
     model is right and the markers are measured at every visit, so take it as an upper
     limit."""
-    if cohort:
-        work.finding(
-            "What personalising could gain here.",
-            words,
-            "cohort_policies",
-            "cohort_policies",
-        )
-    else:
-        say(words)
+    heading = "What personalising could gain here."
+    conclude(heading, words, "cohort_policies", "cohort_policies")
 else:
     say("This event is seen when it happens, so there are no tests to save.")
 

@@ -278,7 +278,8 @@ show(
 # |---|---|
 # | NUTS on whitened coordinates, not Gibbs sampling in JAGS | The same posterior, mixing far faster |
 # | The Wishart's scales integrated out | Exact, with fewer parameters |
-# | The interval's double integral in closed form, and Gauss-Legendre for Gauss-Kronrod | Exact, with 30 hazard evaluations in place of 240 |
+# | The interval's double integral in closed form | Exact, and far cheaper |
+# | Four Gauss-Legendre points between each pair of knots, not 15 Gauss-Kronrod points over all of follow-up | One rule can pass over a peak of early events. |
 # | Importance sampling of a new patient's effects, not Metropolis | The same target in milliseconds, with a reported Monte Carlo error |
 # | The risk restarts as a ratio of mean curves | It is what Section 4.2 writes. |
 # | Tied quantiles give way to quantiles of the distinct times | Protocol visits would otherwise break the basis. |
@@ -299,7 +300,7 @@ steps = """
 1, 2: markers | 02_build: Step 1: a mixed model for PSA
     inference.graph:marker_likelihood | test_density:test_pymc_likelihood_equals_numpy
 Section 3.2: hazard | 02_build: Step 3: the joint model
-    model.parameters:Parameters.hazard
+    model.hazard:hazard_design
     | test_likelihood:test_log_likelihood_matches_reference
 Section 3.3: events | 02_build: Step 2: a hazard with interval censoring
     model.likelihood:event_factors

@@ -1,6 +1,7 @@
 """Model files that between them have every feature, and a cohort with a column for each."""
 
 import numpy as np
+import pandas as pd
 
 import icjm_utils as icjm
 
@@ -55,6 +56,31 @@ MODELS = {
         "tests": {"sensitivity": 0.7, "present_at_entry": 0.1},
     },
 }
+MODELS["changes"] = {
+    "markers": {
+        "psa": PSA
+        | {
+            "covariates": [
+                {"column": "stage", "changes": True, "over_time": True},
+                {"column": "weight", "changes": True},
+                "age",
+            ],
+            "association": ["value", "value_by_time", "slope"],
+        }
+    },
+    "hazard": {
+        "covariates": {
+            "primary": [{"column": "age", "over_time": True}, {"column": "stage", "changes": True}],
+            "competing": [
+                "age",
+                {"column": "weight", "transform": "log", "changes": True, "over_time": True},
+            ],
+        },
+        "knots": [0.1, 2, 3, 5],
+        "points": 3,
+    },
+    "tests": {"sensitivity": 0.8},
+}
 MODELS["one cause"] = {"markers": {"psa": PSA}, "hazard": {"covariates": ["age"]}}
 
 
@@ -83,4 +109,9 @@ def awkward_cohort(name, n=90):
         low=low.astype(object).mask(low < 3, "<3"),
         lower=low.astype(object).mask(low < 2.5, "< 2.5"),
     )
+    if name == "changes":
+        rows["stage"] = rng.choice(["i", "ii", "iii", None], len(rows), p=[0.05, 0.05, 0.05, 0.85])
+        rows["weight"] = np.where(rng.random(len(rows)) < 0.2, rng.normal(80, 9, len(rows)), np.nan)
+        at_entry = patients[["patient_id"]].assign(time=0.0, stage="i", weight=rng.normal(80, 9, n))
+        rows = pd.concat([at_entry, rows.query("time > 0")])
     return icjm.Cohort(patients, rows, tests)

@@ -65,7 +65,7 @@ def test_text_levels_are_kept_by_the_fit(tmp_path):
     fit = icjm.load_fit(tmp_path / "fit.nc")
     assert "site[south]" in set(fit.summary().term)
     contrasts = [
-        fit.predict(None, MAN | {"site": site}, last_negative=0, now=0)._history.covariates[0, 1]
+        fit.predict(None, MAN | {"site": site}, last_negative=0, now=0)._history.covariates.values[0, 0, 1]
         for site in ("north", "south")
     ]
     assert contrasts == [0, 1]
@@ -203,12 +203,14 @@ GOOD = "markers:\n  psa: {family: gaussian, time: {basis: polynomial, degree: 1}
         (GOOD + "priors: {hazard_ratio_sd: 0}", "hazard_ratio_sd is '0'"),
         (GOOD + "tests: {sensitivity: 75}", "sensitivity is '75'.*0.01 to 1"),
         (GOOD + "tests: {sensitivity: {between: [0.9, 0.6]}}", "not a range"),
-        (GOOD + "hazard: {covariates: [{column: age, over_time: true}]}", "unknown key 'over_time'"),
+        (GOOD + "hazard: {covariates: [{column: age, change: true}]}", "Did you mean 'changes'"),
+        (GOOD + "hazard: {knots: [2, 1]}", "increasing order"),
+        (GOOD + "hazard: {points: 1}", "hazard.points is '1'"),
         (GOOD + "hazard: {covariates: {primary: [age], competing: [{column: age, center: 1}]}}", "two forms"),
         (GOOD.replace("degree: 1}", "degree: 0}, association: [slope]"), "slope, but the marker is flat"),
         (GOOD.replace("degree: 1", "degree: 1, random: maybe"), "true or false"),
     ],
-    ids=range(22),
+    ids=range(24),
 )
 def test_bad_model_file_is_named(tmp_path, text, message):
     (tmp_path / "model.yml").write_text(text)

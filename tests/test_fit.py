@@ -123,7 +123,8 @@ def test_divergences_bring_smaller_steps(pbc, monkeypatch, options):
         return found
 
     monkeypatch.setattr(sampling._Chains, "tree", diverging_at_first)
-    fit = icjm.fit_model(pbc, ROOT / "data/pbc/model.yml", SEED, **options)
+    with warnings.catch_warnings(action="ignore", category=icjm.ConvergenceWarning):  # of R-hat, by chance
+        fit = icjm.fit_model(pbc, ROOT / "data/pbc/model.yml", SEED, **options)
     assert fit.diagnostics.divergences == 0
     assert steps[-1] < 0.9 * steps[0]
 
@@ -188,6 +189,15 @@ def test_version_3_fit_opens():
         found = fit.summary(full=True)
     pd.testing.assert_frame_equal(found, pd.read_csv(ROOT / "tests/stored/fit_v3.csv"), rtol=1e-4)
     assert {"sensitivity_systematic", "present_at_entry", "age^2"} <= set(found.term)
+
+
+def test_version_4_fit_opens():
+    with warnings.catch_warnings(action="ignore", category=icjm.ConvergenceWarning):
+        fit = icjm.load_fit(ROOT / "tests/stored/fit_v4.nc")
+        found = fit.summary(full=True)
+    pd.testing.assert_frame_equal(found, pd.read_csv(ROOT / "tests/stored/fit_v4.csv"), rtol=1e-4)
+    assert {"stage[ii]:time_1", "age:time", "psa:value_by_time"} <= set(found.term)
+    assert (fit.spec.knots, fit.spec.points) == ((0.1, 2, 3, 5), 3)
 
 
 def test_version_1_cohort_and_model_file_open(tmp_path):

@@ -126,7 +126,7 @@ def test_perfect_tests_give_the_risks_and_plans_of_the_first_release(sensitivity
         ]
         assert " ".join(f"{time:g}" for time in plan.times) == str(row.times)
         expected = [row.risk, row.incidence, row.expected_biopsies, row.expected_delay, 0]
-        np.testing.assert_allclose(found, expected, atol=1e-7 if sensitivity == 1 else 1e-4)
+        np.testing.assert_allclose(found, expected, atol=2e-6 if sensitivity == 1 else 1e-4)
 
 
 def test_perfect_tests_give_the_likelihood_of_the_last_negative_one():
@@ -155,7 +155,9 @@ def test_simulated_results_have_the_frequencies_that_the_likelihood_gives(fit, k
     )
     records = Events(np.r_[0, tests], np.r_[tests, 5], np.array([1, 1, 1, 0]), patterns)
     chances = np.exp(
-        event_log_likelihood(truth, event_factors(truth.design, records), covariates[:4], coefficients[:4])
+        event_log_likelihood(
+            truth, event_factors(truth.design, records, covariates[:4]), covariates[:4], coefficients[:4]
+        )
     ).ravel()
     assert chances.sum() == pytest.approx(1, abs=1e-5)
     assert (

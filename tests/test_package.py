@@ -112,7 +112,9 @@ def test_the_model_built_by_hand_has_the_packages_density():
     """The package integrates the Wishart's scales out, and has other coordinates. The rest is a constant."""
     names, rng = notebook_names("02_build", "model"), np.random.default_rng(0)
     cohort = icjm.Cohort(names["patients"], names["visits"])
-    package = icjm.pymc_model(cohort, "icjm1", parameterisation="centred")
+    spec = icjm.load_spec("icjm1").to_dict()
+    spec["hazard"]["points"] = len(names["nodes"])
+    package = icjm.pymc_model(cohort, spec, parameterisation="centred")
     by_hand = remove_value_transforms(names["joint_model"])
     quick = {"mode": QUICK_TO_COMPILE, "on_unused_input": "ignore"}
     wanted = ["beta", "covariance", "residual_precision", "smoothing", "baseline", "log_hazard_ratio"]

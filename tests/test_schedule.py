@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from scipy.integrate import quad
 
 import icjm_utils as icjm
-from icjm_utils.model.parameters import fine_grid
+from icjm_utils.model.cumulative import fine_grid
 from icjm_utils.schedule.risk_at_visits import RiskAtVisits
 from icjm_utils.schedule.safeguards import Safeguards
 from icjm_utils.schedule.search import (

@@ -14,8 +14,8 @@ import icjm_utils as icjm
 from icjm_utils.fit.fit import draws_of
 from icjm_utils.inference import sampling
 from icjm_utils.inference.problem import Problem
+from icjm_utils.model.cumulative import CumulativeHazard
 from icjm_utils.model.families import untransform
-from icjm_utils.model.parameters import CumulativeHazard
 from icjm_utils.model.published import published_parameters
 from icjm_utils.model.simulate import draw_patients
 from icjm_utils.paper import claims, shortcuts, summary

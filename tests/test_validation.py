@@ -113,7 +113,10 @@ def test_weights_estimate_the_true_indicators(tests):
     found = model_weights(truth, histories, events, [(3, 6)], Points.draw(truth, 128, rng))[0].weights()
     true = true_weights(men.primary_time[who], men.competing_time[who], 3, 6)
     for errors in (found.at_risk - true.at_risk, found.case - true.case):
-        for group in (*(events.status == status for status in range(3)), histories.covariates[:, 0] > -2):
+        for group in (
+            *(events.status == status for status in range(3)),
+            histories.covariates.values[:, 0, 0] > -2,
+        ):
             assert abs(errors[group].mean()) < 4 * errors[group].std() / np.sqrt(group.sum())
 
 

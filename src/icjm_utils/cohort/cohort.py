@@ -157,7 +157,7 @@ class Cohort:
         return f"Cohort of {len(self):,} patients and {len(self._records.owner):,} visits ({self.label})"
 
     def describe(self, spec: Any = None) -> pd.DataFrame:
-        """Counts and medians of the outcomes, the covariates and the markers.
+        """Counts and medians of the outcomes, the covariates and the markers, with any missing values.
 
         Parameters
         ----------
@@ -172,10 +172,12 @@ class Cohort:
         patients, visits = self.patients, self.measurements
         covariates = list(patients)[4:]
         markers = [name for name in list(visits)[2:] if not name.endswith(BELOW_LIMIT)]
+        changing = []
         if spec is not None:
-            covariates = [entry.column for entry in spec.covariates if key(entry.column) in patients]
+            covariates = [entry.column for entry in spec.covariates]
+            changing = [key(entry.column) for entry in spec.covariates if entry.changes]
             markers = [marker.name for marker in spec.markers if key(marker.name) in visits]
-        return describe(patients, visits, event_names(self), covariates, markers)
+        return describe(patients, visits, event_names(self), covariates, markers, set(changing) & set(visits))
 
     def save(self, folder: PathLike, *, overwrite: bool = False) -> None:
         """Write a folder of CSV files that `read_cohort` reads back as an equal cohort.

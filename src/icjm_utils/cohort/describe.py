@@ -11,15 +11,19 @@ def median_iqr(values: pd.Series) -> str:
     return f"{median:.3g} ({low:.3g} to {high:.3g})"
 
 
+def _share(among: pd.Series) -> str:
+    return f"{among.sum():,} ({among.mean():.1%})"
+
+
 def _described(name: str, values: pd.Series) -> dict[str, str]:
     """Labels and numbers with two values are counted."""
     if values.dtype != object and values.nunique() > 2:
         return {f"{name}, median (IQR)": median_iqr(values)}
-    counts = values.value_counts().sort_index()
-    return {
-        f"{name}: {as_text(level)}": f"{count:,} ({count / len(values):.1%})"
-        for level, count in counts.items()
-    }
+    return {f"{name}: {as_text(level)}": _share(values == level) for level in sorted(set(values.dropna()))}
+
+
+def _missing(item: str, lacking: pd.Series) -> dict[str, str]:
+    return {item: _share(lacking)} if lacking.any() else {}
 
 
 def describe(
@@ -28,17 +32,27 @@ def describe(
     events: tuple[str, str],
     covariates: list[str],
     markers: list[str],
+    changing: set[str],
 ) -> pd.DataFrame:
     rows = {"Patients": f"{len(patients):,}"}
     for status, name in zip((PRIMARY, COMPETING, CENSORED), (*events, "censored"), strict=True):
         share = patients.status == status
         if status != COMPETING or share.any():
-            rows[f"Status {status}: {name}"] = f"{share.sum():,} ({share.mean():.1%})"
+            rows[f"Status {status}: {name}"] = _share(share)
     rows["Years to exit, median (IQR)"] = median_iqr(patients.exit_time)
     for name in map(key, covariates):
-        rows |= _described(name, patients[name])
+        if name in changing:
+            by_patient = visits.dropna(subset=name).groupby("patient_id")[name]
+            first = by_patient.first().reindex(patients.patient_id)
+            rows |= _described(f"{name} at entry", first) | _missing(f"{name}: missing", first.isna())
+            rows[f"{name}: patients with a change"] = _share(by_patient.nunique().reindex(first.index) > 1)
+        elif name in patients:
+            rows |= _described(name, patients[name]) | _missing(f"{name}: missing", patients[name].isna())
     for name in map(key, markers):
         rows[f"{name}: measurements"] = f"{visits[name].count():,}"
+        measured = patients.patient_id.isin(visits.patient_id[visits[name].notna()])
+        rows |= _missing(f"{name}: missing at a visit", visits[name].isna())
+        rows |= _missing(f"{name}: patients with none", ~measured)
         if name + BELOW_LIMIT in visits:
             rows[f"{name}: below a detection limit"] = f"{(visits[name + BELOW_LIMIT] == 1).sum():,}"
         rows |= _described(name, visits[name].dropna())

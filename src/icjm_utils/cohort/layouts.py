@@ -52,8 +52,8 @@ def _note_if_nearly_fixed(visits: Table, name: str, patient: np.ndarray, problem
     places = [f"patient {quoted(visits.places.ids[i])}, row {visits.places.rows[i]}" for i in odd[:20]]
     problems.note(
         f"In {visits.places.source}, the column {quoted(visits.places.headers[name])} is constant within "
-        f"patients but for {counted(len(odd), 'row')}, so it is read as a marker. If it is a covariate, "
-        "give each patient one value.",
+        f"patients but for {counted(len(odd), 'row')}, so it is read as a marker, or a covariate that "
+        "changes. If it is a fixed covariate, give each patient one value.",
         f"See {'; '.join(places)}.",
     )
 

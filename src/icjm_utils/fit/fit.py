@@ -17,15 +17,18 @@ from icjm_utils.errors import ConvergenceWarning, InputError, Seed, generator, r
 from icjm_utils.files import PathLike
 from icjm_utils.fit import on_cohort, recalibration
 from icjm_utils.fit.advice import AFTER_PYMC
+from icjm_utils.fit.self_check import self_check
 from icjm_utils.fit.storage import read_fit, write_fit
 from icjm_utils.inference.posterior import Diagnostics, named_draws, parameters_of, summarise
+from icjm_utils.inference.problem import Problem
 from icjm_utils.model.design import Design
 from icjm_utils.model.parameters import Parameters
 from icjm_utils.model.spec import Spec
-from icjm_utils.model.spec_file import with_known_tests
+from icjm_utils.model.spec_file import with_knots, with_known_tests
 from icjm_utils.prediction.forecast import Forecast, NegativeTests, make_forecast
 
 SAID_LITTLE = 0.6  # a posterior SD above this share of the prior's
+ENOUGH_TO_CHECK = 100  # the smallest bulk ESS
 NOT_REFITTED = "the hazards were not refitted"
 
 
@@ -36,7 +39,8 @@ class Fit:
     ----------
     idata : xarray.DataTree
         The draws, for ArviZ. Its group `patients` has about 200 draws of each patient's fixed plus random
-        effects.
+        effects. The attributes of `sample_stats` have the fit's checks on itself: its `integration_error`;
+        and its `baseline_check` against the cohort's events, "passed" or "failed", with `advised_knots`.
     notes : list of str
         The text of every `DataWarning` of its making.
     """
@@ -71,7 +75,7 @@ class Fit:
         changes = [f"own prior for {name}" for name in origin.own_priors]
         changes += [f"added {name}" for name in added_terms(model)]
         label = origin.label + (f" ({', '.join(changes)})" if changes else "")
-        return new_fit(origin.design, tree_of(model, idata), label, origin.notes, lambda _: AFTER_PYMC)
+        return new_fit(origin.problem, tree_of(model, idata), label, origin.notes, lambda _: AFTER_PYMC)
 
     @property
     def spec(self) -> Spec:
@@ -321,7 +325,9 @@ class Fit:
         warn_if_not_converged(self)
         return on_cohort.predict_cohort(self._parameters, cohort, landmark, window, generator(seed), progress)
 
-    def recalibrate(self, cohort: Cohort, seed: Seed = None, *, progress: bool = True) -> "Fit":
+    def recalibrate(
+        self, cohort: Cohort, seed: Seed = None, *, progress: bool = True, knots: ArrayLike | None = None
+    ) -> "Fit":
         """A fit with another cohort's baseline hazards, on its own knots. Every other draw is kept.
 
         That mends the level and the timing of the risk, and not hazard ratios that are wrong for the cohort.
@@ -334,6 +340,8 @@ class Fit:
             For the sampler.
         progress : bool, default True
             Whether to draw a progress bar in a terminal or a notebook.
+        knots : array_like, optional
+            The years of the baselines' interior knots, in place of the model's `hazard.knots`.
 
         Returns
         -------
@@ -345,15 +353,19 @@ class Fit:
             If the cohort lacks what the model needs, or has no primary events.
         """
         chains = self.idata["posterior"].sizes["chain"]
-        design, tree = recalibration.recalibrate(self._parameters, chains, cohort, generator(seed), progress)
+        held = self._parameters
+        if knots is not None:
+            held = replace(held, design=replace(held.design, spec=with_knots(self.spec, knots)))
+        problem, tree = recalibration.recalibrate(held, chains, cohort, generator(seed), progress)
         notes = [*self.notes, *notes_of(cohort)]
-        if design.n_causes < self._design.n_causes:
+        if problem.design.n_causes < self._design.n_causes:
             notes.append("The cohort has no competing events, so the recalibrated fit has one cause.")
             warn(notes[-1])
         if "sample_stats" in self.idata.children and len(self._parameters) > 1:
             tree["sample_stats"]["diverging"].data[:] |= self.idata["sample_stats"]["diverging"].data
         tree["sample_stats"].attrs["advice"] = "Recalibrate a fit with more draws, or on more patients."
-        fit = Fit(design, tree, f"{self._origin}; recalibrated to {cohort.label}", notes)
+        fit = Fit(problem.design, tree, f"{self._origin}; recalibrated to {cohort.label}", notes)
+        _check_itself(fit, problem)
         warn_if_not_converged(fit)
         return fit
 
@@ -400,10 +412,28 @@ def warn_if_not_converged(fit: Fit) -> None:
         warn(f"The fit is {fit.diagnostics}. {advice}", ConvergenceWarning)
 
 
+def _check_itself(fit: Fit, problem: Problem) -> None:
+    """Where the chains are far from mixed, a finding is a possible cause of that and joins the advice."""
+    if not fit.diagnostics or "patients" not in fit.idata.children:
+        return
+    mixed = fit.diagnostics.ess_bulk >= ENOUGH_TO_CHECK
+    for note in self_check(problem, fit.idata, mixed=mixed):
+        if mixed:
+            fit.notes.append(note)
+            warn(note)
+        else:
+            fit.idata["sample_stats"].attrs["advice"] += f" {note}"
+
+
 def new_fit(
-    design: Design, tree: xr.DataTree, origin: str, notes: Sequence[str], advice: Callable[[Diagnostics], str]
+    problem: Problem,
+    tree: xr.DataTree,
+    origin: str,
+    notes: Sequence[str],
+    advice: Callable[[Diagnostics], str],
 ) -> Fit:
     """With the warnings that only the posterior can give."""
+    design = problem.design
     fit = Fit(design, tree, origin, notes)
     for name, (low, high) in design.spec.estimated_chances.items():
         share = tree["posterior"][name].std().item() / ((high - low) / np.sqrt(12))
@@ -415,6 +445,7 @@ def new_fit(
             warn(fit.notes[-1])
     if fit.diagnostics and not fit.converged:
         tree["sample_stats"].attrs["advice"] = advice(fit.diagnostics)
+    _check_itself(fit, problem)
     warn_if_not_converged(fit)
     return fit
 

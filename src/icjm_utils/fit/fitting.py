@@ -115,7 +115,8 @@ def fit_model(
     ConvergenceWarning
         If the chains fall short, with advice.
     DataWarning
-        If the data say little about a part of the model. These are kept in `Fit.notes`.
+        If the data say little about a part of the model, if a finer rule changes the hazard's integrals, or
+        if the baseline hazard misses the cohort's own events. These are kept in `Fit.notes`.
 
     Examples
     --------
@@ -137,7 +138,7 @@ def fit_model(
         make_chain = graph_chains(problem, ids, parameterisation)
     tree = sample(problem, make_chain, run, rng)
     tree["patients"] = tree["patients"].to_dataset().assign_coords(patient=np.array(ids, dtype=object))
-    return new_fit(problem.design, tree, cohort.label, notes, lambda found: advice(problem, run, found))
+    return new_fit(problem, tree, cohort.label, notes, lambda found: advice(problem, run, found))
 
 
 def pymc_model(
@@ -182,5 +183,5 @@ def pymc_model(
         raise InputError(f"priors is {quoted(priors)}. Give a dict of names and PyMC distributions.")
     problem, ids, notes = _problem(cohort, spec)
     model = build_model(problem, ids, parameterisation, priors)
-    note_origin(model, problem.design, cohort.label, notes, tuple(priors or ()))
+    note_origin(model, problem, cohort.label, notes, tuple(priors or ()))
     return model

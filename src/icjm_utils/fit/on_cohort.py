@@ -10,7 +10,11 @@ from icjm_utils.cohort.times import SAME_TIME
 from icjm_utils.errors import InputError, Problems, progress_bar, quoted
 from icjm_utils.model.checks import check_outcomes, check_values
 from icjm_utils.model.data import arrays_of, histories_of
-from icjm_utils.model.data_warnings import warn_if_far_outside, warn_if_past_last_knot
+from icjm_utils.model.data_warnings import (
+    warn_if_far_outside,
+    warn_if_first_recorded_later,
+    warn_if_past_last_knot,
+)
 from icjm_utils.model.design import Design
 from icjm_utils.model.likelihood import event_factors, event_log_likelihood, marker_log_likelihood
 from icjm_utils.model.parameters import Parameters
@@ -56,7 +60,8 @@ def log_likelihood(
         return pd.DataFrame({"events": joint - markers, "markers": markers}, index=ids)
     own = _given_effects(effects, ids, design.n_effects) @ design.effect_to_coefficient
     coefficients = (mean.expected_coefficients(histories.fixed) + own[:, None])[..., None]
-    of_events = event_log_likelihood(mean, event_factors(design, events), histories.covariates, coefficients)
+    factors = event_factors(design, events, histories.covariates)
+    of_events = event_log_likelihood(mean, factors, histories.covariates, coefficients)
     markers = marker_log_likelihood(mean, histories, coefficients)
     return pd.DataFrame({"events": of_events.ravel(), "markers": markers.ravel()}, index=ids)
 
@@ -85,6 +90,7 @@ def predict_cohort(
     who = followed_at(records, landmark)
     warn_if_past_last_knot(design, landmark + window)
     warn_if_far_outside(design, records)
+    warn_if_first_recorded_later(design, records, who, landmark)
     points = Points.sharing(COHORT_PARTICLES, draws, rng)
     histories, bands = histories_of(design, records).select(who), []
     with progress_bar("Patients", len(who), progress) as bar:

@@ -14,7 +14,6 @@ from icjm_utils.inference.problem import Problem
 from icjm_utils.model.checks import check_follow_up
 from icjm_utils.model.data import arrays_of, cohort_digest, hazard_knots
 from icjm_utils.model.data_warnings import warn_if_far_outside
-from icjm_utils.model.design import Design
 from icjm_utils.model.parameters import Parameters
 
 CHAINS, DRAWS = 4, 500  # for a fit that has one draw
@@ -22,7 +21,7 @@ CHAINS, DRAWS = 4, 500  # for a fit that has one draw
 
 def recalibrate(
     held: Parameters, chains: int, cohort: Cohort, rng: np.random.Generator, progress: bool
-) -> tuple[Design, xr.DataTree]:
+) -> tuple[Problem, xr.DataTree]:
     records, problems, spec = checked_records(held.design, cohort), Problems(), held.design.spec
     check_follow_up(records, problems)
     problems.raise_any()
@@ -36,9 +35,11 @@ def recalibrate(
         event_names=event_names(cohort),
         cohort_digest=cohort_digest(spec, records),
     )
-    by_cause = {name: getattr(held, name)[:, :causes] for name in ("baseline", "log_hazard_ratio")}
-    held = replace(held, design=design, **by_cause)
+    flat = np.zeros((len(held), causes, design.n_splines))
+    held = replace(held, design=design, baseline=flat, log_hazard_ratio=held.log_hazard_ratio[:, :causes])
     if len(held) == 1:
         chains, held = CHAINS, held.take(np.zeros(CHAINS * DRAWS, dtype=int))
     problem = Problem.around(held.mean(), histories, events)
-    return design, sample_baselines(problem, held, chains, rng, progress)
+    tree = sample_baselines(problem, held, chains, rng, progress)
+    tree["patients"] = tree["patients"].to_dataset().assign_coords(patient=records.patients.places.ids)
+    return problem, tree

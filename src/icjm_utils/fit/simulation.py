@@ -9,7 +9,7 @@ from icjm_utils.cohort.table import MAX_PATIENTS
 from icjm_utils.cohort.times import checked_times
 from icjm_utils.errors import Seed, generator, require_number
 from icjm_utils.fit.fit import Fit, draws_of, warn_if_not_converged
-from icjm_utils.model.parameters import fine_grid
+from icjm_utils.model.cumulative import fine_grid
 from icjm_utils.model.simulate import END, draw_patients, observe, patient_ids, table_of_visits
 from icjm_utils.prediction.curves import STEP, true_risk
 

@@ -14,7 +14,7 @@ from icjm_utils.inference.posterior import parameters_of
 from icjm_utils.model.design import Design
 from icjm_utils.model.parameters import VARIABLES
 
-FORMAT = 3  # version 2 has no digest of its cohort, kinds of test or powers; version 1 has no notes either
+FORMAT = 4  # docs/api.md says what the earlier versions lack
 MAX_BYTES = 8_000_000_000
 
 

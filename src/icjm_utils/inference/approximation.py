@@ -8,7 +8,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import log_ndtr
 
-from icjm_utils.model.basis import BASELINE_TERMS
 from icjm_utils.model.data import Histories
 from icjm_utils.model.design import Design
 from icjm_utils.model.families import MarkerData, natural_level
@@ -112,7 +111,7 @@ def _first_guess(design: Design, histories: Histories) -> Parameters:
         beta[None],
         np.array([sigma]),
         np.diag(np.array(variances)[design.random])[None],
-        np.zeros((1, design.n_causes, BASELINE_TERMS)),
+        np.zeros((1, design.n_causes, design.n_splines)),
         np.zeros((1, *design.in_hazard.shape)),
         np.mean([list(design.spec.chances.values())], axis=-1),
     )

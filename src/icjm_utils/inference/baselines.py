@@ -6,6 +6,7 @@ Hamiltonian Monte Carlo. nutpie cannot change its target between draws, and so i
 """
 
 from concurrent.futures import ThreadPoolExecutor
+from itertools import takewhile
 from threading import Event
 
 import numpy as np
@@ -14,62 +15,96 @@ from tqdm import tqdm
 
 from icjm_utils.errors import progress_bar
 from icjm_utils.inference.kernel.chain import prepared
-from icjm_utils.inference.kernel.entry import Entry
 from icjm_utils.inference.kernel.target import Target
-from icjm_utils.inference.posterior import to_tree
+from icjm_utils.inference.posterior import patients_group, to_tree
 from icjm_utils.inference.problem import Problem
 from icjm_utils.inference.sampling import available_cores
 from icjm_utils.model.parameters import VARIABLES, Parameters
 
 WARM_UP = 150
-MOVES_A_DRAW = 3  # each one that is accepted nearly forgets where it began
+MOVES = 2400  # in all, at about one a draw or more; each that is accepted nearly forgets where it began
+MOST_MOVES_A_DRAW = 3
+KEPT_IN_A_CHAIN = 50  # draws of the patients' coefficients
 ACCEPTANCE = 0.85
 QUARTER = np.pi / 2
 MOST_STEPS = 200
 DIVERGENCE = 1000.0
 
 
-def _move(density: Entry, x: np.ndarray, step: float, rng: np.random.Generator) -> tuple[np.ndarray, float]:
-    """About a quarter of a standard normal's orbit. Gives the next point and the error in energy.
+class _Chain:
+    """A position, with the density's value and gradient there."""
 
-    Each step follows that orbit exactly, between two kicks from what the posterior adds to the normal.
+    def __init__(self, target: Target, centre: np.ndarray, rng: np.random.Generator) -> None:
+        self.centre, self._rng = centre.copy(), rng
+        self.density, self.step = target.centred_at(self.centre), target.size**-0.25
+        self.x = 0.7 * rng.standard_normal(target.size)
+        self.value, self.slope = self.density(self.x)
+
+    def go_to(self, centre: np.ndarray) -> None:
+        if not np.array_equal(centre, self.centre):
+            self.centre[:] = centre
+            self.value, self.slope = self.density(self.x)
+
+    def move(self) -> float:
+        """About a quarter of a standard normal's orbit. Gives the error in energy.
+
+        Each step follows that orbit exactly, between two kicks from what the posterior adds to the normal.
+        """
+        steps = min(int(np.ceil(QUARTER / self.step)), MOST_STEPS)
+        step = min(self.step, QUARTER / steps) * self._rng.uniform(0.8, 1.2)
+        position, momentum = self.x, self._rng.standard_normal(len(self.x))
+        cos, sin = np.cos(step), np.sin(step)
+        error = self.value - momentum @ momentum / 2
+        momentum += step / 2 * (self.slope + position)
+        with np.errstate(all="ignore"):
+            for _ in range(steps):
+                position, momentum = cos * position + sin * momentum, cos * momentum - sin * position
+                value, slope = self.density(position)
+                momentum += step * (slope + position)
+            momentum -= step / 2 * (slope + position)
+            error -= value - momentum @ momentum / 2
+        loss = float(error) if np.isfinite(error) else np.inf
+        if self._rng.exponential() > loss:
+            self.x, self.value, self.slope = position, value, slope
+        return loss
+
+
+def _follow_the_mode(target: Target, centres: np.ndarray, rng: np.random.Generator) -> None:
+    """Move each draw's centre by a Newton step, so that a point is about as typical under any of them.
+
+    The curvature is near one in these coordinates, so that step is the change in the gradient.
     """
-    steps = min(int(np.ceil(QUARTER / step)), MOST_STEPS)
-    step = min(step, QUARTER / steps) * rng.uniform(0.8, 1.2)
-    position, momentum = x, rng.standard_normal(len(x))
-    cos, sin = np.cos(step), np.sin(step)
-    value, slope = density(position)
-    error = value - momentum @ momentum / 2
-    momentum += step / 2 * (slope + position)
-    with np.errstate(all="ignore"):
-        for _ in range(steps):
-            position, momentum = cos * position + sin * momentum, cos * momentum - sin * position
-            value, slope = density(position)
-            momentum += step * (slope + position)
-        momentum -= step / 2 * (slope + position)
-        error -= value - momentum @ momentum / 2
-    loss = float(error) if np.isfinite(error) else np.inf
-    return (position if rng.exponential() > loss else x), loss
-
-
-def _chain(
-    target: Target, centres: np.ndarray, rng: np.random.Generator, bar: tqdm, stop: Event
-) -> tuple[np.ndarray, np.ndarray]:
-    centre = centres[0].copy()
-    density, x, step = target.centred_at(centre), 0.7 * rng.standard_normal(target.size), target.size**-0.25
-    for number in range(WARM_UP):
-        x, error = _move(density, x, step, rng)
-        surplus = np.exp(-max(error, 0)) - ACCEPTANCE
-        step = min(step * np.exp(surplus / np.sqrt(1 + number / 5)), QUARTER)
-    found, diverging = np.empty((len(centres), target.n_population)), np.zeros(len(centres), dtype=bool)
-    for number, held in enumerate(centres):
+    size, centre = target.n_population, target.population.centre.copy()
+    density, x = target.centred_at(centre), np.r_[np.zeros(size), rng.standard_normal(target.size - size)]
+    usual = density(x)[1][:size]
+    for held in centres if np.ptp(centres, axis=0).any() else ():
         centre[:] = held
-        for _ in range(0 if stop.is_set() else MOVES_A_DRAW):
-            x, error = _move(density, x, step, rng)
-            diverging[number] |= error > DIVERGENCE
-        found[number] = x[: target.n_population]
+        held += (density(x)[1][:size] - usual) @ target.population.scaling
+
+
+def _run(
+    target: Target, centres: np.ndarray, rng: np.random.Generator, moves: int, bar: tqdm, stop: Event
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each draw's population coordinates and divergence, and some draws' patients' coefficients."""
+    _follow_the_mode(target, centres, rng)
+    chain = _Chain(target, centres[0], rng)
+    for number in takewhile(lambda _: not stop.is_set(), range(WARM_UP)):
+        surplus = np.exp(-max(chain.move(), 0)) - ACCEPTANCE
+        chain.step = min(chain.step * np.exp(surplus / np.sqrt(1 + number / 5)), QUARTER)
+    found, diverging = np.empty((len(centres), target.n_population)), np.zeros(len(centres), dtype=bool)
+    coefficients, kept = [], _kept(len(centres))
+    for number in takewhile(lambda _: not stop.is_set(), range(len(centres))):
+        chain.go_to(centres[number])
+        diverging[number] = max(chain.move() for _ in range(moves)) > DIVERGENCE
+        found[number] = chain.x[: target.n_population]
+        if number in kept:
+            coefficients.append(target.coefficients(chain.x[None], chain.density)[0])
         bar.update()
-    return found, diverging
+    return found, diverging, np.array(coefficients)
+
+
+def _kept(draws: int) -> range:
+    return range(0, draws, max(1, draws // KEPT_IN_A_CHAIN))
 
 
 def sample_baselines(
@@ -81,18 +116,21 @@ def sample_baselines(
     centres = np.hstack([value.reshape(len(held), -1) for value in values])
     centres[:, -target.n_population :] = target.population.centre[-target.n_population :]
     centres, stop = centres.reshape(chains, -1, centres.shape[1]), Event()
+    moves = int(np.clip(round(MOVES / len(held)), 1, MOST_MOVES_A_DRAW))
     with (
         progress_bar("Sampling", len(held), progress) as bar,
         ThreadPoolExecutor(available_cores()) as pool,
     ):
         try:
             runs = [
-                pool.submit(_chain, target, *pair, bar, stop)
+                pool.submit(_run, target, *pair, moves, bar, stop)
                 for pair in zip(centres, rng.spawn(chains), strict=True)
             ]
-            found, diverging = map(np.array, zip(*(run.result() for run in runs), strict=True))
+            found, diverging, coefficients = map(np.array, zip(*(run.result() for run in runs), strict=True))
         finally:
             stop.set()
     new = problem.units.restore(target.parameters(found, centres))
     kept = {name: getattr(held, name).reshape(new[name].shape) for name in VARIABLES if name != "baseline"}
-    return to_tree(problem.design, new | kept, xr.Dataset({"diverging": (("chain", "draw"), diverging)}))
+    tree = to_tree(problem.design, new | kept, xr.Dataset({"diverging": (("chain", "draw"), diverging)}))
+    tree["patients"] = patients_group(problem.units.restore_coefficients(coefficients), _kept(found.shape[1]))
+    return tree

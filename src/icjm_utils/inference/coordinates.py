@@ -9,7 +9,7 @@ import pytensor.tensor as pt
 from pymc.logprob.transforms import Transform
 from pytensor.tensor import TensorVariable as Tensor
 
-from icjm_utils.inference.problem import PENALTY_VALUES, PENALTY_VECTORS, Problem
+from icjm_utils.inference.problem import Problem
 
 
 def data(array: np.ndarray) -> Tensor:
@@ -95,11 +95,10 @@ def baseline_coefficients(problem: Problem, smoothing: Tensor, log_ratio: Tensor
 
     The sampler moves a typical patient's log hazard, in the penalty's eigenbasis and at about unit scale.
     """
-    raw = pm.Flat(
-        "baseline_raw", dims=("cause", "spline"), shape=(problem.design.n_causes, len(PENALTY_VALUES))
-    )
+    values, vectors = problem.penalty
+    raw = pm.Flat("baseline_raw", dims=("cause", "spline"), shape=(problem.design.n_causes, len(values)))
     information, typical = problem.baseline_information[:, None], problem.hazard_terms.mean(axis=0)
-    precision = smoothing[:, None] * PENALTY_VALUES + information
+    precision = smoothing[:, None] * values + information
     level = problem.log_rates - pt.sum(log_ratio * typical, axis=1)
-    shape = times(raw / pt.sqrt(precision), PENALTY_VECTORS.T)
+    shape = times(raw / pt.sqrt(precision), vectors.T)
     return shape + level[:, None], -pt.log(precision).sum() / 2

@@ -1,7 +1,7 @@
 """The ICJM as a PyMC model. This defines the model; `kernel` is a faster copy that is tested against it."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
@@ -26,7 +26,7 @@ from icjm_utils.inference.problem import (
     Problem,
 )
 from icjm_utils.inference.scales import population_scales
-from icjm_utils.model.basis import BASELINE_TERMS, baseline_penalty
+from icjm_utils.model.basis import baseline_penalty
 from icjm_utils.model.hazard import hazard_design
 from icjm_utils.model.likelihood import Factor
 
@@ -183,8 +183,9 @@ def covariance_prior(q: int, rescaled: Rescaled) -> tuple[Tensor, Tensor, Tensor
 def baseline_prior(problem: Problem, smoothing: Tensor, log_ratio: Tensor) -> Tensor:
     """Each cause's P-spline coefficients, whose second differences are penalised."""
     baseline, log_jacobian = baseline_coefficients(problem, smoothing, log_ratio)
-    roughness = pt.sum(times(baseline, baseline_penalty()) * baseline, axis=1)
-    log_prior = BASELINE_TERMS / 2 * pt.log(smoothing) - smoothing / 2 * roughness
+    size = problem.design.n_splines
+    roughness = pt.sum(times(baseline, baseline_penalty(size)) * baseline, axis=1)
+    log_prior = size / 2 * pt.log(smoothing) - smoothing / 2 * roughness
     pm.Potential("baseline_prior", log_prior.sum() + log_jacobian)
     return baseline
 
@@ -215,22 +216,45 @@ def marker_likelihood(problem: Problem, coefficients: Tensor, precision: Tensor)
                 pm.Potential(f"{name}_below_limit", pm.logcdf(residuals, each.value[each.below]))
 
 
-def _log_hazard(
-    problem: Problem, rows: dict[str, np.ndarray], coefficients: Tensor, baseline: Tensor, log_ratio: Tensor
-) -> Tensor:
-    """Section 3.2 for each row's patient and cause, at its times. Shape (rows, K)."""
-    design, patient, cause = problem.design, rows["patient"], data(rows["cause"])
-    columns = hazard_design(design, rows["times"])
-    w = problem.histories.covariates[patient, None]
-    gamma = log_ratio[:, : design.n_hazard_covariates][cause]
-    alpha = log_ratio[:, columns.term][cause]
-    c = coefficients[:, columns.coefficient][data(patient)]
-    return _dot(columns.baseline, baseline[cause]) + _dot(w, gamma) + _dot(columns.markers, alpha * c)
+class Rows(NamedTuple):
+    """The spans of all the factors' integrals, in one table. That compiles several times faster."""
+
+    integral: np.ndarray  # the one that this span adds to, counted over all the factors
+    patient: np.ndarray
+    cause: np.ndarray
+    times: np.ndarray  # (rows, K)
+    weights: np.ndarray
+
+    @classmethod
+    def of(cls, factors: list[Factor], points: int) -> "Rows":
+        parts, before = [], 0
+        for factor in factors:
+            nodes, weights = factor.times, factor.weights
+            if factor.kind == "exact":  # its one time, as a span of equal points
+                nodes, weights = nodes.repeat(points, axis=1), weights.repeat(points, axis=1) / points
+            used = weights[:, ::points] > 0
+            row = np.nonzero(used)[0]
+            spans = (each.reshape(*used.shape, points)[used] for each in (nodes, weights))
+            parts.append((before + row, factor.patients[row], np.full(len(row), factor.cause), *spans))
+            before += len(factor.patients)
+        return cls(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-def _dot(columns: np.ndarray, multipliers: Tensor) -> Tensor | float:
-    """Of shapes (rows, K, terms) and (rows, terms)."""
+def _dot(columns: np.ndarray, multipliers: Tensor) -> Any:
+    """For each row of the quadrature, at its times. The shapes are (rows, K, terms) and (rows, terms)."""
     return pt.sum(data(columns) * multipliers[:, None], axis=2) if columns.size else 0.0
+
+
+def _log_hazard(
+    problem: Problem, rows: Rows, coefficients: Tensor, baseline: Tensor, log_ratio: Tensor
+) -> Tensor:
+    """Section 3.2: log h_0(t) + gamma' w_i(t) + the sum of alpha f(m_i(t)). Shape (rows, K)."""
+    columns, cause = hazard_design(problem.design, rows.times), data(rows.cause)
+    w = columns.covariates(problem.histories.covariates[rows.patient])
+    gamma = log_ratio[:, : problem.design.n_hazard_covariates][cause]
+    alpha = log_ratio[:, columns.term][cause]
+    c = coefficients[:, columns.coefficient][data(rows.patient)]
+    return _dot(columns.baseline, baseline[cause]) + _dot(w, gamma) + _dot(columns.markers, alpha * c)
 
 
 def _log_chance_of_results(factor: Factor, integral: Tensor, chances: list[Any]) -> Tensor:
@@ -248,22 +272,11 @@ def event_likelihood(
     problem: Problem, coefficients: Tensor, baseline: Tensor, log_ratio: Tensor, chances: list[Any]
 ) -> None:
     """Section 3.3: each factor integrates one cause's hazard over one stretch of a patient's time."""
-    width = max(factor.times.shape[1] for factor in problem.factors)
-    parts = [
-        {
-            "patient": factor.patients,
-            "cause": np.full(len(factor.patients), factor.cause),
-            "kind": np.full(len(factor.patients), factor.kind),
-            "times": np.pad(factor.times, ((0, 0), (0, width - factor.times.shape[1])), "edge"),
-            "weights": np.pad(factor.weights, ((0, 0), (0, width - factor.times.shape[1]))),
-        }
-        for factor in problem.factors
-    ]
-    rows = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
-    integral = pt.sum(
-        data(rows["weights"]) * pt.exp(_log_hazard(problem, rows, coefficients, baseline, log_ratio)), axis=1
-    )
-    survived, within, exact = (data(rows["kind"] == kind) for kind in ("survived", "within", "exact"))
+    rows = Rows.of(problem.factors, problem.design.spec.points)
+    hazard = pt.exp(_log_hazard(problem, rows, coefficients, baseline, log_ratio))
+    kinds = np.concatenate([np.full(len(factor.patients), factor.kind) for factor in problem.factors])
+    integral = pt.zeros(len(kinds))[data(rows.integral)].inc(pt.sum(data(rows.weights) * hazard, axis=1))
+    survived, within, exact = (data(kinds == kind) for kind in ("survived", "within", "exact"))
     log_factor = pt.where(
         within, pt.log1mexp(-integral), pt.where(exact, pt.log(integral), -integral * survived)
     )

@@ -15,8 +15,8 @@ from pytensor.graph import ancestors, clone_replace
 from icjm_utils.errors import InputError, quoted
 from icjm_utils.inference.graph_kernel import QUICK_TO_COMPILE, terms_of
 from icjm_utils.inference.posterior import DIMENSIONS, names_of, to_tree
+from icjm_utils.inference.problem import Problem
 from icjm_utils.inference.sampling import KEPT_PATIENT_DRAWS, STATISTICS
-from icjm_utils.model.design import Design
 
 CHECKED_DRAWS = 5
 CHECKSUM = "icjm_checksum"  # of the model and its cohort; pm.sample copies it into the trace
@@ -26,7 +26,7 @@ CHECKSUM = "icjm_checksum"  # of the model and its cohort; pm.sample copies it i
 class Origin:
     """What `pymc_model` leaves on its model, as the attribute `icjm`, for `Fit.from_pymc`."""
 
-    design: Design
+    problem: Problem
     label: str
     notes: tuple[str, ...]
     terms: Mapping[str, Any]
@@ -34,10 +34,10 @@ class Origin:
 
 
 def note_origin(
-    model: Any, design: Design, label: str, notes: tuple[str, ...], priors: tuple[str, ...]
+    model: Any, problem: Problem, label: str, notes: tuple[str, ...], priors: tuple[str, ...]
 ) -> None:
-    model.icjm = Origin(design, label, notes, terms_of(model), priors)
-    content = json.dumps([design.spec.to_dict(), design.cohort_digest, sorted(priors)])
+    model.icjm = Origin(problem, label, notes, terms_of(model), priors)
+    content = json.dumps([problem.design.spec.to_dict(), problem.design.cohort_digest, sorted(priors)])
     pm.Data(CHECKSUM, float(zlib.crc32(content.encode())), model=model)
 
 
@@ -109,7 +109,7 @@ def _checked_groups(model: pm.Model, idata: Any) -> tuple[xr.Dataset, xr.Dataset
     population = [
         rv.name for rv in model.free_RVs if "patient" not in model.named_vars_to_dims.get(rv.name, ())
     ]
-    wanted = dict.fromkeys([*names_of(origin_of(model).design), *population])
+    wanted = dict.fromkeys([*names_of(origin_of(model).problem.design), *population])
     if lacking := [name for name in wanted if name not in posterior]:
         raise InputError(
             f"idata lacks {quoted(lacking)}. Sample this model as it is now, and keep those in var_names."
@@ -138,7 +138,7 @@ def _checked_groups(model: pm.Model, idata: Any) -> tuple[xr.Dataset, xr.Dataset
 
 def tree_of(model: pm.Model, idata: Any) -> xr.DataTree:
     """A trace from `pm.sample`, laid out as a fit's."""
-    design, (posterior, stats) = origin_of(model).design, _checked_groups(model, idata)
+    design, (posterior, stats) = origin_of(model).problem.design, _checked_groups(model, idata)
     draws = {
         name: posterior[name].transpose("chain", "draw", *DIMENSIONS.get(name, ())).to_numpy()
         for name in names_of(design)

@@ -61,6 +61,12 @@ def to_tree(design: Design, draws: Mapping[str, np.ndarray], stats: xr.Dataset |
     )
 
 
+def patients_group(coefficients: np.ndarray, draws: range) -> xr.Dataset:
+    return xr.Dataset(
+        {"coefficients": (("chain", "draw", "patient", "effect"), coefficients)}, {"draw": list(draws)}
+    )
+
+
 def parameters_of(design: Design, tree: xr.DataTree) -> Parameters:
     posterior, coords = tree["posterior"], coordinates(design)
     count = posterior.sizes["chain"] * posterior.sizes["draw"]

@@ -1,6 +1,7 @@
 """Everything a sampler needs of one cohort and one model, and the constants of the paper's priors."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -10,7 +11,7 @@ from icjm_utils.cohort.cohort import Cohort, records_of
 from icjm_utils.errors import Problems
 from icjm_utils.inference.approximation import Approximation, approximate, fit_markers
 from icjm_utils.inference.units import Units
-from icjm_utils.model.basis import BASELINE_TERMS, baseline_penalty
+from icjm_utils.model.basis import baseline_penalty
 from icjm_utils.model.checks import check_for_fitting
 from icjm_utils.model.data import Events, Histories, arrays_of, learn_design
 from icjm_utils.model.data_warnings import notes_on_fitting
@@ -25,17 +26,14 @@ COEFFICIENT_SD = 10.0
 RESIDUAL_PRECISION_PRIOR = (0.01, 0.01)
 WISHART_SCALE_PRIOR = (0.5, 0.01)
 
-PENALTY_VALUES, PENALTY_VECTORS = np.linalg.eigh(baseline_penalty())
-
 
 @dataclass(frozen=True)
 class Problem:
-    """All of it is in the standardised `units`."""
+    """All of it is in the standardised `units`, but for `given`."""
 
     units: Units
-    histories: Histories
+    given: Histories
     events: Events
-    factors: list[Factor]
     rough: Parameters  # from which sampling starts
     approximation: Approximation
     notes: tuple[str, ...] = ()
@@ -49,25 +47,34 @@ class Problem:
         design = replace(design, hazard_knots=hazard_knots or design.hazard_knots)
         histories, events = arrays_of(design, records)
         notes, units = list(notes_on_fitting(design, records, histories)), Units.of(design, histories)
-        histories = units.standardise(histories)
-        rough, approximation = fit_markers(design, histories)
+        rough, approximation = fit_markers(design, units.standardise(histories))
         for term, estimate in zip(design.fixed_terms, rough.beta[0], strict=True):
             if abs(estimate) > 3 * COEFFICIENT_SD and spec.priors.units == "paper":
                 notes.append(
                     f"The {term.name} of {term.marker} is about {estimate:.3g}, which its N(0, "
                     f"{COEFFICIENT_SD:g}²) prior will pull towards zero. Use `priors: scaled`, or rescale it."
                 )
-        return cls(
-            units, histories, events, event_factors(design, events), rough, approximation, tuple(notes)
-        )
+        return cls(units, histories, events, rough, approximation, tuple(notes))
 
     @classmethod
     def around(cls, parameters: Parameters, histories: Histories, events: Events) -> Self:
         """For a cohort whose parameters, but for the baseline hazards, are known to be near one draw."""
         units = Units.of(parameters.design, histories)
-        rough, histories = units.standardise_parameters(parameters), units.standardise(histories)
-        factors = event_factors(parameters.design, events)
-        return cls(units, histories, events, factors, rough, approximate(rough, histories, 10))
+        rough = units.standardise_parameters(parameters)
+        return cls(units, histories, events, rough, approximate(rough, units.standardise(histories), 10))
+
+    @cached_property
+    def histories(self) -> Histories:
+        return self.units.standardise(self.given)
+
+    @cached_property
+    def factors(self) -> list[Factor]:
+        return event_factors(self.design, self.events, self.histories.covariates)
+
+    @cached_property
+    def penalty(self) -> tuple[np.ndarray, np.ndarray]:
+        """The eigenvalues and eigenvectors of the baseline's."""
+        return np.linalg.eigh(baseline_penalty(self.design.n_splines))
 
     @property
     def design(self) -> Design:
@@ -76,10 +83,10 @@ class Problem:
     @property
     def hazard_terms(self) -> np.ndarray:
         """About what each patient's are, halfway through his follow-up. Shape (n, hazard terms)."""
-        columns = hazard_design(self.design, self.events.exit_time / 2)
-        parts = columns.markers * self.approximation.mode[:, 0, columns.coefficient]
+        columns = hazard_design(self.design, self.events.exit_time[:, None] / 2)
+        parts = columns.markers[:, 0] * self.approximation.mode[:, 0, columns.coefficient]
         terms = parts @ np.eye(len(self.design.hazard_terms))[columns.term]
-        terms[:, : self.design.n_hazard_covariates] = self.histories.covariates
+        terms[:, : self.design.n_hazard_covariates] = columns.covariates(self.histories.covariates)[:, 0]
         return terms
 
     @property
@@ -89,7 +96,7 @@ class Problem:
     @property
     def baseline_information(self) -> np.ndarray:
         """About what each cause's events say of one of its spline coefficients."""
-        return self.event_counts / BASELINE_TERMS
+        return self.event_counts / self.design.n_splines
 
     @property
     def log_rates(self) -> np.ndarray:
@@ -110,5 +117,5 @@ class Problem:
             "log_hazard_ratio": parameters.log_hazard_ratio,
             "logit_chances": logit(share),
             "log_smoothing": np.full((count, causes), np.log(shape / rate)),
-            "baseline_raw": np.zeros((count, causes, BASELINE_TERMS)),
+            "baseline_raw": np.zeros((count, causes, self.design.n_splines)),
         }

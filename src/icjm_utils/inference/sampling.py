@@ -12,7 +12,7 @@ import xarray as xr
 from threadpoolctl import threadpool_limits
 
 from icjm_utils.errors import progress_bar
-from icjm_utils.inference.posterior import Diagnostics, summarise, to_tree
+from icjm_utils.inference.posterior import Diagnostics, patients_group, summarise, to_tree
 from icjm_utils.inference.problem import Problem
 
 KEPT_PATIENT_DRAWS = 200
@@ -177,9 +177,7 @@ class _Chains:
         values = np.array(
             [chain.coefficients(trace, kept) for chain, trace in zip(self.chains, traces, strict=True)]
         )
-        return xr.Dataset(
-            {"coefficients": (("chain", "draw", "patient", "effect"), values)}, {"draw": list(kept)}
-        )
+        return patients_group(values, kept)
 
 
 def _attempt(problem: Problem, chains: _Chains) -> tuple[xr.DataTree, list[Trace]]:

@@ -62,14 +62,19 @@ def polynomial(times: np.ndarray, degree: int, derivative: int = 0) -> np.ndarra
 
 
 def baseline_spline(times: np.ndarray, knots: tuple[float, ...]) -> np.ndarray:
-    """G(t) of the log baseline hazard, held at its boundary value past the last knot. Shape (..., 12)."""
+    """G(t) of the log baseline hazard, held at its boundary value past the last knot. Shape (..., S)."""
     return _b_splines(knots)(np.clip(times, knots[0], knots[-1]))
 
 
-def baseline_penalty() -> np.ndarray:
+def greville(knots: tuple[float, ...]) -> np.ndarray:
+    """The coefficients with which `baseline_spline` gives t itself."""
+    return np.convolve(_b_splines(knots).t[1:-1], np.ones(DEGREE) / DEGREE, "valid")
+
+
+def baseline_penalty(size: int = BASELINE_TERMS) -> np.ndarray:
     """M of the P-spline prior: second differences, plus a small ridge that makes it proper."""
-    differences = np.diff(np.eye(BASELINE_TERMS), n=2, axis=0)
-    return differences.T @ differences + 1e-6 * np.eye(BASELINE_TERMS)
+    differences = np.diff(np.eye(size), n=2, axis=0)
+    return differences.T @ differences + 1e-6 * np.eye(size)
 
 
 _legendre = cache(roots_legendre)
@@ -80,3 +85,29 @@ def gauss_legendre(start: np.ndarray, stop: np.ndarray, order: int) -> tuple[np.
     nodes, weights = _legendre(order)
     half = (stop - start)[..., None] / 2
     return start[..., None] + half * (nodes + 1), half * weights
+
+
+def split_gauss_legendre(
+    start: np.ndarray, stop: np.ndarray, cuts: np.ndarray, order: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The same in each span between `cuts`, shape (m, C). Each row is filled up with weights of zero."""
+    inside = (cuts > start[:, None]) & (cuts < stop[:, None])
+    edges = np.sort(np.column_stack([start, np.where(inside, cuts, stop[:, None]), stop]))
+    spans = 1 + inside.sum(axis=1).max(initial=0)
+    nodes, weights = gauss_legendre(edges[:, :spans], edges[:, 1 : spans + 1], order)
+    return nodes.reshape(-1, spans * order), weights.reshape(-1, spans * order)
+
+
+def subdivided(knots: np.ndarray, shares: np.ndarray) -> np.ndarray:
+    """The knots, and in each span the times at these `shares` of its length. The first share is 0."""
+    return np.r_[np.ravel(knots[:-1, None] + np.diff(knots)[:, None] * shares), knots[-1]]
+
+
+def graded(knots: np.ndarray, ratio: float) -> np.ndarray:
+    """With spans halved until none is over `ratio` times as wide as a neighbour. The ratio is at least 2."""
+    while True:
+        widths = np.diff(knots)
+        narrowest = np.minimum(np.r_[np.inf, widths[:-1]], np.r_[widths[1:], np.inf])
+        if not (wide := widths > ratio * narrowest).any():
+            return knots
+        knots = np.union1d(knots, (knots[:-1] + widths / 2)[wide])

@@ -11,12 +11,15 @@ from icjm_utils.cohort.outcomes import Tests, yes_or_no
 from icjm_utils.cohort.records import Columns, Records, below_limit
 from icjm_utils.cohort.settings import COMPETING, PRIMARY, Settings, key
 from icjm_utils.cohort.table import Table, report_missing_column
+from icjm_utils.cohort.times import SAME_TIME
 from icjm_utils.errors import InputError, Problems, one_of, quoted
+from icjm_utils.model.covariates import change_times, recorded, table_of
 from icjm_utils.model.design import Design
 from icjm_utils.model.families import outside_domain
 from icjm_utils.model.spec import Covariate, Marker, Spec
 
 MAX_LEVELS = 50
+MAX_CHANGES = 200  # of one patient's covariates
 MAX_PADDED_VISITS = 20_000_000
 MISSING_CODES = (-9, -99, -999, -9999)
 
@@ -29,7 +32,7 @@ def marker_numbers(marker: Marker, records: Records) -> np.ndarray:
 
 def number_columns(spec: Spec, records: Records) -> Iterator[tuple[str, str, np.ndarray]]:
     """Each continuous column's name, transform and recorded values."""
-    uses = [(records.patients, entry.column, entry.transform) for entry in spec.covariates]
+    uses = [(table_of(entry, records), entry.column, entry.transform) for entry in spec.covariates]
     uses += [(records.measurements, m.name, m.transform) for m in spec.markers if m.continuous]
     seen = set()
     for table, name, scale in uses:
@@ -63,23 +66,51 @@ def _numbers(table: Columns, name: str, scale: str, problems: Problems) -> np.nd
     return values
 
 
+def _check_changes(covariate: Covariate, records: Records, problems: Problems) -> None:
+    """Every patient has one value at each time."""
+    patients, visits, name = records.patients, records.measurements, key(covariate.column)
+    rows, ids, source = recorded(covariate, records), patients.places.ids, visits.places.source
+    lacking = ~np.isin(np.arange(len(ids)), rows.owner)
+    fault = f"this covariate has no value in {source} within his follow-up"
+    remedy = "Add a row there with his value at entry, or leave the patient or the covariate out."
+    patients.places.report(problems, lacking, name, ids, fault, remedy)
+    places = visits.places.take(np.flatnonzero(pd.notna(visits.values[name])))
+    tied = rows.is_change & (np.diff(rows.time, prepend=0) <= SAME_TIME)
+    fault = "{} differs from another row of the same time"
+    remedy = "Keep one value, or give the change a time of its own."
+    places.report(problems, tied, name, rows.values, fault, remedy)
+    if name in patients.values:
+        own = patients.values[name][rows.owner]
+        fault = f"his first value, {{}}, differs from that in {patients.places.source}"
+        remedy = f"Give a covariate that changes in {source} alone, with a row for each change."
+        differs = rows.is_first & pd.notna(own) & (own != rows.values)
+        places.report(problems, differs, name, rows.values, fault, remedy)
+
+
+def _refuse_undeclared_changes(name: str, records: Records, problems: Problems) -> None:
+    visits, fault = records.measurements, "{} differs from this patient's other rows"
+    remedy = (
+        f"If it changes during follow-up, write {{column: {name}, changes: true}} in the model. Otherwise "
+        "give it one value for each patient, or make it a marker."
+    )
+    odd = differs_within(visits.values[name], records.owner)
+    visits.places.report(problems, odd, name, visits.values[name], fault, remedy)
+    if not odd.any():
+        problems.add(visits.places.source, "it is recorded by visit", remedy, column=name)
+
+
 def _check_covariate(
     covariate: Covariate, records: Records, problems: Problems, design: Design | None
 ) -> None:
-    patients, name = records.patients, key(covariate.column)
-    values, source = patients.values.get(name), patients.places.source
+    table, name = table_of(covariate, records), key(covariate.column)
+    values, source = table.values.get(name), table.places.source
     if values is None and name in records.measurements.values:
-        remedy = "A covariate is fixed at entry: give it one value for each patient, or make it a marker."
-        visits, fault = records.measurements, "{} differs from this patient's other rows"
-        odd = differs_within(visits.values[name], records.owner)
-        visits.places.report(problems, odd, name, visits.values[name], fault, remedy)
-        if not odd.any():
-            problems.add(visits.places.source, "it is recorded by visit", remedy, column=name)
+        _refuse_undeclared_changes(name, records, problems)
         return
     plain = covariate.transform == "none" and covariate.center == 0 and covariate.power == 1
     is_text = name in design.levels if design else values is not None and values.dtype == object and plain
     if values is None or not is_text:
-        values = _numbers(patients, name, covariate.transform, problems)
+        values = _numbers(table, name, covariate.transform, problems)
         if values is not None and covariate.reference is not None:
             fault = f"it holds numbers, but has the reference level {quoted(covariate.reference)}"
             problems.add(source, fault, "List it in `text_columns`, or delete `reference`.", column=name)
@@ -89,14 +120,16 @@ def _check_covariate(
         remedy = f"Use one of the fit's levels: {', '.join(map(quoted, levels))}."
         if values.dtype != object:
             remedy = f"List the column in `text_columns`. {remedy}"
-        patients.places.report(problems, unseen, name, values, "the level {} is unseen in training", remedy)
+        table.places.report(problems, unseen, name, values, "the level {} is unseen in training", remedy)
     elif covariate.reference is not None and key(covariate.reference) not in map(key, values):
         fault = f"no patient has the reference level {quoted(covariate.reference)}"
         remedy = one_of(covariate.reference, sorted(set(values[pd.notna(values)]))[:MAX_LEVELS])
         problems.add(source, fault, remedy, column=name)
-    if values is not None:
+    if values is not None and table is records.measurements:
+        _check_changes(covariate, records, problems)
+    elif values is not None:
         remedy = "Fill it in, or leave the patient or the covariate out."
-        patients.places.report(problems, pd.isna(values), name, values, "the covariate is missing", remedy)
+        table.places.report(problems, pd.isna(values), name, values, "the covariate is missing", remedy)
 
 
 def marker_trials(marker: Marker, records: Records) -> np.ndarray:
@@ -151,6 +184,10 @@ def check_values(spec: Spec, records: Records, problems: Problems, design: Desig
         _check_covariate(covariate, records, problems, design)
     for marker in spec.markers if len(records.owner) else ():
         _check_marker(marker, records, problems)
+    changes = np.bincount(change_times(spec.covariates, records)[0], minlength=len(patients.places.ids))
+    fault = f"his covariates change at {{}} times, over the limit of {MAX_CHANGES}"
+    remedy = "Round the values or record them less often. One that follows the disease should be a marker."
+    patients.places.report(problems, changes > MAX_CHANGES, "patient_id", changes.tolist(), fault, remedy)
     counts = np.bincount(records.owner, minlength=len(patients.places.ids))
     if counts.max() * len(counts) > MAX_PADDED_VISITS:
         fault = f"{counts.max():,} visits of one patient times {len(counts):,} patients is over the limit"
@@ -215,12 +252,10 @@ def check_for_fitting(spec: Spec, records: Records, problems: Problems) -> None:
     check_outcomes(spec, records, problems)
     check_follow_up(records, problems)
     patients, visits = records.patients, records.measurements
-    source = patients.places.source
-    for name in dict.fromkeys(key(covariate.column) for covariate in spec.covariates):
-        if name not in patients.values:
-            continue
-        values = patients.values[name]
-        distinct = set(values[pd.notna(values)])
+    for covariate in spec.covariates:
+        name, source = key(covariate.column), table_of(covariate, records).places.source
+        values = recorded(covariate, records).values
+        distinct = set(values)
         if len(distinct) == 1:
             problems.add(source, "the covariate is constant", "Take it out of the model.", column=name)
         elif values.dtype == object and len(distinct) > MAX_LEVELS:

@@ -8,12 +8,15 @@ import numpy as np
 
 from icjm_utils.cohort.records import Records, below_limit
 from icjm_utils.cohort.settings import CENSORED, COMPETING, PRIMARY, key
+from icjm_utils.cohort.times import SAME_TIME
 from icjm_utils.model.basis import BASELINE_TERMS, DEGREE, even_knots, quantile_knots
 from icjm_utils.model.checks import marker_numbers, marker_trials, number_columns
+from icjm_utils.model.covariates import padding, recorded, steps_of
 from icjm_utils.model.design import Design
 from icjm_utils.model.families import MarkerData, transform
 from icjm_utils.model.results import Results
 from icjm_utils.model.spec import Spec
+from icjm_utils.model.steps import Steps
 
 
 @dataclass(frozen=True)
@@ -21,16 +24,16 @@ class Histories:
     """What is known of n patients apart from their events."""
 
     fixed: np.ndarray  # (n, fixed terms)
-    covariates: np.ndarray  # (n, hazard covariate terms)
+    covariates: Steps  # of the hazards
     markers: tuple[MarkerData, ...]
 
     def __len__(self) -> int:
         return len(self.fixed)
 
     def select(self, patients: Any = slice(None), until: float = np.inf) -> "Histories":
-        """Some of the patients, with only the measurements made by the time `until`."""
+        """Some of the patients, with only the measurements and changes up to the time `until`."""
         markers = tuple(marker.select(patients, until) for marker in self.markers)
-        return Histories(self.fixed[patients], self.covariates[patients], markers)
+        return Histories(self.fixed[patients], self.covariates[patients].until(until), markers)
 
 
 @dataclass(frozen=True)
@@ -60,7 +63,7 @@ class Events:
         if not names:
             tests = tests.without_kinds()
         kind = np.array([names.index(name) if names else 0 for name in tests.kind], dtype=int)
-        present = _padding(tests.owner, len(events.status))
+        present = padding(tests.owner, len(events.status))
         results = Results(
             np.full(present.shape, np.inf), np.zeros(present.shape, int), np.zeros_like(present)
         )
@@ -95,14 +98,10 @@ class Events:
         return Events(self.last_negative[patients], self.exit_time[patients], self.status[patients], tests)
 
 
-def _padding(owner: np.ndarray, n: int) -> np.ndarray:
-    """Where rows sorted by their `owner` go in an array with a row for each patient."""
-    counts = np.bincount(owner, minlength=n)
-    return np.arange(counts.max()) < counts[:, None]
-
-
 def hazard_knots(spec: Spec, events: Events) -> tuple[float, ...]:
     interior, end = BASELINE_TERMS - DEGREE - 1, float(events.exit_time.max())
+    if not isinstance(spec.knots, str):  # one past the end would have no data
+        return 0.0, *(knot for knot in spec.knots if knot < end - SAME_TIME), end
     if spec.knots == "even":
         return even_knots(interior, end)
     return quantile_knots(np.r_[events.last_negative, events.exit_time], interior, end)
@@ -113,7 +112,9 @@ def cohort_digest(spec: Spec, records: Records) -> str:
     events, visits = Events.of(records, spec), records.measurements.values
     columns = [events.last_negative, events.exit_time, events.status]
     columns += vars(events.results).values() if spec.tests_can_miss else []
-    columns += [records.patients.values[key(covariate.column)] for covariate in spec.covariates]
+    for covariate in spec.covariates:
+        rows = recorded(covariate, records)
+        columns += rows if covariate.changes else [rows.values]
     for marker in spec.markers:
         values = marker_numbers(marker, records)
         trials = marker_trials(marker, records)
@@ -137,9 +138,9 @@ def learn_design(spec: Spec, records: Records) -> Design:
             time_knots[marker.name] = quantile_knots(times, marker.time_terms - 1, end)
         if (below := below_limit(records, marker.name) & ~np.isnan(values)).any():
             limits[marker.name] = float(np.median(values[below]))
-    for name in (key(covariate.column) for covariate in spec.covariates):
-        values = records.patients.values[name]
-        distinct = sorted(set(values))
+    for covariate in sorted(spec.covariates, key=lambda covariate: covariate.changes):
+        name, rows = key(covariate.column), recorded(covariate, records)
+        values, distinct = rows.values[rows.is_first], sorted(set(rows.values))
         if values.dtype == object:
             levels[name] = {level: float(np.mean(values == level)) for level in distinct}
         elif len(distinct) == 2:
@@ -169,17 +170,18 @@ def histories_of(design: Design, records: Records) -> Histories:
     for marker in design.spec.markers:
         values = marker_numbers(marker, records)
         measured = ~np.isnan(values)
-        present = _padding(records.owner[measured], n)
+        present = padding(records.owner[measured], n)
         time, value, trials = np.zeros((3, *present.shape))
         time[present] = visits["time"][measured]
         value[present] = transform(marker.transform, values[measured])
         trials[present] = marker_trials(marker, records)[measured]
         below = np.zeros_like(present)
         below[present] = below_limit(records, marker.name)[measured]
-        markers.append(
-            MarkerData(marker, time, value, trials, present, below, design.time_basis(marker, time))
-        )
-    return Histories(*design.covariate_matrices(records.patients.values, n), tuple(markers))
+        shifts = steps_of(design.shifts(marker), records)
+        basis = design.marker_basis(marker, time, shifts)
+        markers.append(MarkerData(marker, time, value, trials, present, below, basis, shifts))
+    fixed = design.fixed_columns(records.patients.values, n)
+    return Histories(fixed, steps_of(design.hazard_covariates, records), tuple(markers))
 
 
 def arrays_of(design: Design, records: Records) -> tuple[Histories, Events]:

@@ -6,8 +6,10 @@ import numpy as np
 
 from icjm_utils.cohort.records import Records
 from icjm_utils.cohort.settings import key
+from icjm_utils.cohort.times import SAME_TIME
 from icjm_utils.errors import counted, quoted, warn
 from icjm_utils.model.checks import number_columns
+from icjm_utils.model.covariates import recorded
 from icjm_utils.model.data import Histories
 from icjm_utils.model.design import Design
 from icjm_utils.model.families import MarkerData, transform, untransform
@@ -46,12 +48,13 @@ def _tied_values(data: MarkerData) -> Iterator[str]:
 
 
 def _levels_without_events(design: Design, records: Records) -> Iterator[str]:
-    patients = records.patients.values
+    status = records.patients.values["status"]
     for k, name in enumerate(design.event_names[: design.n_causes]):
-        for column in (key(entry.column) for entry in design.spec.hazard_covariates_by_cause[k]):
+        for covariate in design.spec.hazard_covariates_by_cause[k]:
+            column, rows = key(covariate.column), recorded(covariate, records)
             levels = list(design.levels.get(column, ())) or design.two_valued.get(column, ())[:2]
             for level in levels:
-                if not (patients["status"][patients[column] == level] == k + 1).any():
+                if not (status[rows.owner[rows.values == level]] == k + 1).any():
                     yield (
                         f"The level {quoted(level)} of {column} has no events of the {design.causes[k]} "
                         f"cause ({name}), so the prior decides its hazard ratio. Merge it with another "
@@ -85,6 +88,16 @@ def warn_if_far_outside(design: Design, records: Records) -> None:
             f"Far outside the training data (over {FAR_OUTSIDE_SDS} SD from its mean): {', '.join(far)}. "
             "Check the units; the forecast is an extrapolation."
         )
+
+
+def warn_if_first_recorded_later(design: Design, records: Records, who: np.ndarray, landmark: float) -> None:
+    for name, covariate in {entry.column: entry for entry in design.spec.covariates if entry.changes}.items():
+        rows = recorded(covariate, records)
+        if later := int(np.sum(rows.time[rows.is_first][who] > landmark + SAME_TIME)):
+            warn(
+                f"The first value of {name} comes after the landmark {landmark:g} for "
+                f"{counted(later, 'patient')}, and is taken to hold from entry. Add their values at entry."
+            )
 
 
 def warn_if_past_last_knot(design: Design, time: float) -> None:

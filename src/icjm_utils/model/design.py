@@ -1,33 +1,20 @@
 """A model file made concrete by a cohort's knots and levels: the one source of every design matrix."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field, fields
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from icjm_utils.cohort.settings import key
-from icjm_utils.model.basis import DEGREE, baseline_spline, natural_spline, polynomial
-from icjm_utils.model.families import transform
+from icjm_utils.model.basis import DEGREE, baseline_spline, graded, natural_spline, polynomial
+from icjm_utils.model.covariates import Term, columns_of, constant_steps
 from icjm_utils.model.spec import CAUSES, Covariate, Marker, Spec
 from icjm_utils.model.spec_file import load_spec
+from icjm_utils.model.steps import Steps
 
-
-class Term(NamedTuple):
-    """A column made from a covariate: its value, or whether it has one level. With no covariate, ones."""
-
-    name: str
-    covariate: Covariate | None = None
-    level: str | None = None
-
-    def column(self, values: Mapping[str, np.ndarray], n: int) -> np.ndarray:
-        if self.covariate is None:
-            return np.ones(n)
-        given = values[key(self.covariate.column)]
-        if self.level is not None:
-            return given == self.level
-        return (transform(self.covariate.transform, given) - self.covariate.center) ** self.covariate.power
+WIDER_THAN_NEIGHBOUR = 8
 
 
 class FixedTerm(NamedTuple):
@@ -45,7 +32,8 @@ class Design:
 
     `time_knots` is by marker and `levels` gives each text column's levels with their shares. `spread` has
     the mean and SD of each number column on the scale that the model uses (its first use, if it has
-    several). The rest describes the cohort for the simulator and the figures.
+    several). The shares of a covariate that changes are those at entry.
+    The rest describes the cohort for the simulator and the figures.
     """
 
     spec: Spec
@@ -63,8 +51,17 @@ class Design:
 
     @property
     def n_splines(self) -> int:
-        """Of a baseline hazard: 12 in a new fit, and any number in a published one."""
+        """Of a baseline hazard: 12 unless its knots were listed."""
         return len(self.hazard_knots) + DEGREE - 1
+
+    @cached_property
+    def span_edges(self) -> np.ndarray:
+        """Where integrals are split: at the knots, and where a spline can turn sharply within a span.
+
+        It can do so at either end of follow-up, and beside a much narrower span.
+        """
+        edges = graded(np.array(self.hazard_knots, dtype=float), WIDER_THAN_NEIGHBOUR)
+        return np.union1d(edges, (2 * edges[[0, -1]] + edges[[1, -2]]) / 3)
 
     @property
     def causes(self) -> tuple[str, ...]:
@@ -72,8 +69,9 @@ class Design:
 
     @cached_property
     def blocks(self) -> tuple[slice, ...]:
-        """Each marker's share of a patient's Q coefficients: an intercept, then the time terms."""
-        ends = np.cumsum([0] + [marker.time_terms + 1 for marker in self.spec.markers]).tolist()
+        """Each marker's share of a patient's Q coefficients: an intercept, the time terms, the `shifts`."""
+        widths = [1 + marker.time_terms + len(self.shifts(marker)) for marker in self.spec.markers]
+        ends = np.cumsum([0, *widths]).tolist()
         return tuple(map(slice, ends[:-1], ends[1:]))
 
     @property
@@ -83,12 +81,9 @@ class Design:
     @cached_property
     def random(self) -> np.ndarray:
         """The q coefficients that have a random effect."""
-        return np.flatnonzero(
-            [
-                k == 0 or marker.random_time
-                for marker in self.spec.markers
-                for k in range(marker.time_terms + 1)
-            ]
+        pairs = zip(self.spec.markers, self.blocks, strict=True)
+        return np.concatenate(
+            [block.start + np.arange(1 + marker.time_terms * marker.random_time) for marker, block in pairs]
         )
 
     @cached_property
@@ -100,30 +95,46 @@ class Design:
     def n_effects(self) -> int:
         return len(self.random)
 
-    def _terms(self, covariate: Covariate) -> list[Term]:
-        levels = list(self.levels.get(key(covariate.column), ()))
-        if not levels:
-            return [Term(covariate.name, covariate)]
-        reference = key(covariate.reference or levels[0])
+    def _terms(self, covariate: Covariate, time_terms: Sequence[str]) -> list[Term]:
+        """Its value or its contrasts. With `over_time`, each is followed by its products with time."""
+        plain = replace(covariate, over_time=False)  # so that the causes can share its main effect
+        terms = [Term(covariate.name, plain)]
+        if levels := list(self.levels.get(key(covariate.column), ())):
+            reference = key(covariate.reference or levels[0])
+            others = [level for level in levels if key(level) != reference]
+            terms = [Term(f"{covariate.column}[{level}]", plain, level) for level in others]
+        endings = ["", *(f":{name}" for name in time_terms if covariate.over_time)]
         return [
-            Term(f"{covariate.column}[{level}]", covariate, level)
-            for level in levels
-            if key(level) != reference
+            term._replace(name=term.name + ending, time_term=k)
+            for term in terms
+            for k, ending in enumerate(endings)
         ]
+
+    def _of_marker(self, marker: Marker, *, changing: bool) -> list[Term]:
+        covariates = [covariate for covariate in marker.covariates if covariate.changes == changing]
+        return [term for covariate in covariates for term in self._terms(covariate, marker.time_names)]
+
+    def _of_cause(self, cause: int) -> list[Term]:
+        covariates = self.spec.hazard_covariates_by_cause[cause]
+        return [term for covariate in covariates for term in self._terms(covariate, ["time"])]
+
+    def shifts(self, marker: Marker) -> list[Term]:
+        """The terms of its changing covariates. They move its measurements, and no association sees them."""
+        return self._of_marker(marker, changing=True)
 
     @cached_property
     def fixed_terms(self) -> list[FixedTerm]:
+        """A shift has a coefficient of its own, which is the same for every patient."""
         terms = []
         for marker, block in zip(self.spec.markers, self.blocks, strict=True):
-            names = ["intercept", *(f"time_{k + 1}" for k in range(marker.time_terms))]
+            names = ["intercept", *marker.time_names, *(term.name for term in self.shifts(marker))]
             terms += [
                 FixedTerm(marker.name, name, block.start + k, Term(name)) for k, name in enumerate(names)
             ]
-            for covariate in marker.covariates:
-                for term in self._terms(covariate):
-                    terms.append(FixedTerm(marker.name, term.name, block.start, term))
-                    for k in range(1, len(names) if covariate.over_time else 0):
-                        terms.append(FixedTerm(marker.name, f"{term.name}:{names[k]}", block.start + k, term))
+            terms += [
+                FixedTerm(marker.name, term.name, block.start + term.time_term, term)
+                for term in self._of_marker(marker, changing=False)
+            ]
         return terms
 
     @cached_property
@@ -133,7 +144,7 @@ class Design:
 
     @cached_property
     def hazard_covariates(self) -> list[Term]:
-        return [term for covariate in self.spec.hazard_covariates for term in self._terms(covariate)]
+        return list(dict.fromkeys([*self._of_cause(0), *self._of_cause(1)]))
 
     @cached_property
     def associations(self) -> list[tuple[Marker, slice, str]]:
@@ -154,7 +165,7 @@ class Design:
     def in_hazard(self) -> np.ndarray:
         """Whether each cause has each term, shape (causes, hazard terms). The others' coefficients are 0."""
         rows = [
-            [term.covariate in self.spec.hazard_covariates_by_cause[k] for term in self.hazard_covariates]
+            [term in self._of_cause(k) for term in self.hazard_covariates]
             + [kind in marker.association_by_cause[k] for marker, _, kind in self.associations]
             for k in range(self.n_causes)
         ]
@@ -168,15 +179,15 @@ class Design:
     def sigma_of_coefficient(self) -> np.ndarray:
         """The place in sigma of each coefficient's marker, or -1 if the marker is not continuous."""
         places = [self.with_sigma.index(m.name) if m.continuous else -1 for m in self.spec.markers]
-        return np.repeat(places, [marker.time_terms + 1 for marker in self.spec.markers])
+        return np.repeat(places, [block.stop - block.start for block in self.blocks])
 
-    def covariate_matrices(self, values: Mapping[str, np.ndarray], n: int) -> tuple[np.ndarray, np.ndarray]:
-        """What multiplies beta, shape (n, fixed terms), and what multiplies gamma, shape (n, terms)."""
+    def fixed_columns(self, values: Mapping[str, np.ndarray], n: int) -> np.ndarray:
+        """What multiplies beta, shape (n, fixed terms)."""
+        return columns_of([term.source for term in self.fixed_terms], values, n)
 
-        def matrix(terms: list[Term]) -> np.ndarray:
-            return np.array([term.column(values, n) for term in terms], dtype=float).reshape(len(terms), n).T
-
-        return matrix([term.source for term in self.fixed_terms]), matrix(self.hazard_covariates)
+    def covariate_matrices(self, values: Mapping[str, np.ndarray], n: int) -> tuple[np.ndarray, Steps]:
+        """What multiplies beta and what multiplies gamma, for patients whose covariates never change."""
+        return self.fixed_columns(values, n), constant_steps(self.hazard_covariates, values, n)
 
     def time_basis(self, marker: Marker, times: np.ndarray, derivative: int = 0) -> np.ndarray:
         """Rows that turn a patient's coefficients for this marker into m(t). Shape (..., 1 + time terms).
@@ -189,6 +200,12 @@ class Design:
             terms = natural_spline(times, self.time_knots[marker.name], derivative)
         intercept = times if derivative == -1 else np.full(times.shape, 1.0 - derivative)
         return np.concatenate([intercept[..., None], terms], axis=-1)
+
+    def marker_basis(self, marker: Marker, times: np.ndarray, shifts: Steps) -> np.ndarray:
+        """Rows that give the level around which measurements scatter. Shape (n, K, the block's width)."""
+        basis = self.time_basis(marker, np.broadcast_to(times, (len(shifts), times.shape[-1])))
+        in_time = basis[..., [term.time_term for term in self.shifts(marker)]]
+        return np.concatenate([basis, shifts.at(times) * in_time], axis=-1)
 
     def baseline_basis(self, times: np.ndarray) -> np.ndarray:
         return baseline_spline(times, self.hazard_knots)

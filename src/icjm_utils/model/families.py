@@ -8,6 +8,7 @@ from scipy import stats
 from scipy.special import expit, gammaln, log_ndtr, stdtr
 
 from icjm_utils.model.spec import Marker
+from icjm_utils.model.steps import Steps
 
 MAX_LOG_COUNT = 30.0  # keeps sums finite far from any data
 FACTORS_IN_A_LOG = 8  # a logarithm costs far more than a product, and so few factors cannot overflow
@@ -46,7 +47,8 @@ class MarkerData:
     trials: np.ndarray
     present: np.ndarray
     below: np.ndarray  # where `value` is a detection limit, under which the measurement lies
-    basis: np.ndarray  # (n, J, 1 + time terms)
+    basis: np.ndarray  # (n, J, the marker's coefficients)
+    shifts: Steps  # its changing covariates, in the user's units
 
     def select(self, patients: Any, until: float = np.inf) -> Self:
         present = self.present[patients] & (self.time[patients] <= until)
@@ -54,9 +56,8 @@ class MarkerData:
         arrays = {
             name: getattr(self, name)[patients][:, used] for name in ("time", "value", "trials", "basis")
         }
-        return replace(
-            self, present=present[:, used], below=(self.below[patients] & present)[:, used], **arrays
-        )
+        below, shifts = self.below[patients] & present, self.shifts[patients].until(until)
+        return replace(self, present=present[:, used], below=below[:, used], shifts=shifts, **arrays)
 
 
 def log_cdf(standardised: np.ndarray, df: float | None) -> np.ndarray:
@@ -69,7 +70,7 @@ def log_cdf(standardised: np.ndarray, df: float | None) -> np.ndarray:
 def log_density(data: MarkerData, sigma: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
     """Summed over each patient's measurements, on the transformed scale, with all constants.
 
-    `sigma` has shape (D,), `coefficients` (n, D, 1 + time terms, M), and the result (n, D, M).
+    `sigma` has shape (D,), `coefficients` (n, D, the marker's, M), and the result (n, D, M).
     """
 
     def summed(terms: np.ndarray, weights: np.ndarray) -> np.ndarray:

@@ -6,14 +6,13 @@ from typing import Literal
 import numpy as np
 
 from icjm_utils.cohort.settings import COMPETING, PRIMARY
-from icjm_utils.model.basis import gauss_legendre
+from icjm_utils.model.basis import split_gauss_legendre
 from icjm_utils.model.data import Events, Histories
 from icjm_utils.model.design import Design
 from icjm_utils.model.families import log_density
 from icjm_utils.model.parameters import Parameters
 from icjm_utils.model.results import TINY, Stretches, chance_of_results
-
-QUADRATURE_POINTS = 15
+from icjm_utils.model.steps import Steps
 
 
 @dataclass(frozen=True)
@@ -34,31 +33,32 @@ class Factor:
     stretches: Stretches | None = None
     spans: np.ndarray | None = None  # (n, J): those of the spans between tests that have any length
 
-
-def _tested(design: Design, events: Events) -> Factor:
-    start, stop = events.results.between_tests()
-    stretches, spans = events.results.stretches(stop, design.spec.n_kinds), stop > start
-    # A short span needs fewer points than the whole of follow-up does for the same error.
-    longest = np.max(stop - start, initial=0) / design.hazard_knots[-1]
-    points = min(4 + int(np.ceil(QUADRATURE_POINTS * longest)), QUADRATURE_POINTS)
-    nodes = gauss_legendre(start[spans], stop[spans], points)
-    return Factor("test_results", 0, "tested", np.nonzero(spans)[0], *nodes, stretches, spans)
+    @property
+    def rows(self) -> np.ndarray | slice:
+        """The patients of `log_factor`."""
+        return slice(None) if self.kind == "tested" else self.patients
 
 
-def event_factors(design: Design, events: Events) -> list[Factor]:
+def event_factors(
+    design: Design, events: Events, covariates: Steps, edges: np.ndarray | None = None
+) -> list[Factor]:
     """The paper's three cases as products of five factors.
 
     Its double integral for an event found in (L, R] is S(L) - S(R) = S(L) (1 - exp(-(H(R) - H(L)))).
     Where onsets can be hidden, one factor for all of a patient's results takes the place of the first two.
+    Each integral is split at the baseline's knots, or at finer `edges`, and at the patient's own changes.
     """
     entry, left, right = np.zeros(len(events.status)), events.last_negative, events.exit_time
     primary = events.status == PRIMARY
+    shared = np.tile(design.span_edges if edges is None else edges, (len(entry), 1))
+    cuts = np.hstack([shared, covariates.changes])
 
     def over(
         start: np.ndarray, stop: np.ndarray, among: np.ndarray | bool = True
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        who = np.flatnonzero(among & (stop > start))
-        return who, *gauss_legendre(start[who], stop[who], QUADRATURE_POINTS)
+        has = among & (stop > start)
+        who = np.nonzero(has)[0]
+        return who, *split_gauss_legendre(start[has], stop[has], cuts[who], design.spec.points)
 
     def at_exit(among: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         who = np.flatnonzero(among)
@@ -70,7 +70,9 @@ def event_factors(design: Design, events: Events) -> list[Factor]:
             Factor("primary_in_interval", 0, "within", *over(left, right, primary)),
         ]
     else:
-        factors = [_tested(design, events)]
+        start, stop = events.results.between_tests()
+        stretches = events.results.stretches(stop, design.spec.n_kinds)
+        factors = [Factor("test_results", 0, "tested", *over(start, stop), stretches, stop > start)]
     factors += [
         Factor("primary_at_exit", 0, "exact", *at_exit(events.exact)),
         Factor("no_competing_before_exit", 1, "survived", *over(entry, right)),
@@ -89,8 +91,17 @@ def _chance_of_results(factor: Factor, chances: np.ndarray, integral: np.ndarray
     return chance_of_results(factor.stretches.by_draw(chances), free[:-1] * -np.expm1(-hazards), free[-1])
 
 
+def log_factor(factor: Factor, chances: np.ndarray, integral: np.ndarray) -> np.ndarray:
+    """From its rows' H, shape (m, D, M). A `tested` factor gives a row for every patient of the cohort."""
+    if factor.kind == "tested":
+        return np.log(_chance_of_results(factor, chances, integral))
+    if factor.kind == "survived":
+        return -integral
+    return np.log((-np.expm1(-integral) if factor.kind == "within" else integral).clip(TINY))
+
+
 def event_log_likelihood(
-    parameters: Parameters, factors: list[Factor], covariates: np.ndarray, coefficients: np.ndarray
+    parameters: Parameters, factors: list[Factor], covariates: Steps, coefficients: np.ndarray
 ) -> np.ndarray:
     """log p(T_i, delta_i | u_i, theta), shape (n, D, M). The hazards have the coefficients' precision."""
     total = np.zeros(coefficients[:, :, 0].shape)
@@ -98,13 +109,7 @@ def event_log_likelihood(
         who = factor.patients
         hazard = parameters.hazard(factor.cause, factor.times)(covariates[who], coefficients[who])
         integral = (factor.weights[:, None, None, :].astype(hazard.dtype) @ hazard)[:, :, 0].astype(float)
-        if factor.stretches:
-            total += np.log(_chance_of_results(factor, parameters.chances, integral))
-        elif factor.kind == "survived":
-            total[who] -= integral
-        else:
-            chance = -np.expm1(-integral) if factor.kind == "within" else integral
-            total[who] += np.log(chance.clip(TINY))
+        total[factor.rows] += log_factor(factor, parameters.chances, integral)
     return total
 
 

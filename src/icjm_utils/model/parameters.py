@@ -6,9 +6,9 @@ from typing import Any, Self
 
 import numpy as np
 
-from icjm_utils.model.basis import gauss_legendre
 from icjm_utils.model.design import Design
-from icjm_utils.model.hazard import hazard_design
+from icjm_utils.model.hazard import HazardDesign, hazard_design
+from icjm_utils.model.steps import Steps
 
 VARIABLES = ("beta", "sigma", "covariance", "baseline", "log_hazard_ratio", "chances")
 MAX_LOG_HAZARD = 70.0  # the event is certain long before this; the cap keeps sums finite
@@ -26,7 +26,7 @@ class Parameters:
     beta: np.ndarray  # (D, fixed terms)
     sigma: np.ndarray  # (D, markers that have one)
     covariance: np.ndarray  # (D, q, q), Omega
-    baseline: np.ndarray  # (D, causes, 12), gamma_h0
+    baseline: np.ndarray  # (D, causes, splines), gamma_h0
     log_hazard_ratio: np.ndarray  # (D, causes, hazard terms), gamma then alpha
     chances: np.ndarray  # (D, V): each kind of test's sensitivity, then the share present at entry
 
@@ -85,61 +85,29 @@ class Parameters:
         log_baseline = self.baseline[:, cause] @ columns.baseline.mT
         alpha = log_ratio[:, columns.term, None] * np.eye(self.design.n_coefficients)[columns.coefficient]
         loading = columns.markers[..., None, :, :] @ alpha
-        return Hazard(log_ratio[:, : self.design.n_hazard_covariates], log_baseline, loading)
+        return Hazard(columns, log_ratio[:, : self.design.n_hazard_covariates], log_baseline, loading)
 
 
 @dataclass(frozen=True)
 class Hazard:
     """One cause's hazard of Section 3.2, whose logarithm is linear in the patient's coefficients."""
 
+    columns: HazardDesign
     gamma: np.ndarray  # (D, covariate terms)
     log_baseline: np.ndarray  # (..., D, K)
     loading: np.ndarray  # (..., D, K, Q)
 
-    def log(self, covariates: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
+    def of_covariates(self, covariates: Steps) -> np.ndarray:
+        """gamma' w_i(t), shape (n, D, K or 1)."""
+        return self.gamma @ self.columns.covariates(covariates).mT
+
+    def log(self, covariates: Steps, coefficients: np.ndarray) -> np.ndarray:
         """log h_i(t), shape (n, D, K, M), in the precision of the coefficients."""
         log_hazard = self.loading.astype(coefficients.dtype, copy=False) @ coefficients
-        offset = self.log_baseline + (covariates @ self.gamma.T)[..., None]
+        offset = self.log_baseline + self.of_covariates(covariates)
         log_hazard += offset.astype(coefficients.dtype)[..., None]
         return log_hazard
 
-    def __call__(self, covariates: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
+    def __call__(self, covariates: Steps, coefficients: np.ndarray) -> np.ndarray:
         values = self.log(covariates, coefficients)
         return np.exp(values.clip(-np.inf, MAX_LOG_HAZARD, out=values), out=values)
-
-
-class CumulativeHazard:
-    """H_i(t) - H_i(grid[0]) on a fine grid that patients share, by two Gauss points in each step."""
-
-    def __init__(self, parameters: Parameters, cause: int, grid: np.ndarray) -> None:
-        nodes, weights = gauss_legendre(grid[:-1], grid[1:], 2)
-        hazard = parameters.hazard(cause, nodes.T.ravel())
-        log_weights = np.log(weights.T.ravel().clip(np.finfo(float).tiny))
-        self._weighted = replace(hazard, log_baseline=hazard.log_baseline + log_weights)
-
-    def __call__(self, covariates: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
-        """Shape (grid, n, D, M)."""
-        first, second = np.split(np.moveaxis(self._weighted(covariates, coefficients), 2, 0), 2)
-        total = np.zeros((len(first) + 1, *first.shape[1:]), dtype=first.dtype)
-        np.add(first, second, out=total[1:])
-        for step in range(1, len(total)):  # several times faster than cumsum along a leading axis
-            total[step] += total[step - 1]
-        return total
-
-
-def chance_of_event(cumulative: np.ndarray) -> np.ndarray:
-    """1 - exp(-H), which keeps its digits when H is small."""
-    if cumulative.dtype != np.float32:
-        return -np.expm1(-cumulative)
-    half = np.tanh(cumulative / 2)  # in single precision, NumPy's tanh is four times as fast as its expm1
-    return 2 * half / (1 + half)
-
-
-def fine_grid(times: np.ndarray, step: float) -> np.ndarray:
-    """The distinct `times`, with each gap cut into an even number of equal steps no longer than `step`."""
-    times = np.unique(times)
-    counts = 2 * np.ceil(np.diff(times) / (2 * step) - 1e-9).clip(1).astype(int)
-    pieces = [
-        a + (b - a) * np.arange(count) / count for a, b, count in zip(times, times[1:], counts, strict=False)
-    ]
-    return np.concatenate([*pieces, times[-1:]])

@@ -11,11 +11,14 @@ from scipy.special import ndtr, ndtri
 from icjm_utils.cohort.cohort import Cohort
 from icjm_utils.cohort.settings import BELOW_LIMIT, CENSORED, COMPETING, PRIMARY, key
 from icjm_utils.errors import require_choice
+from icjm_utils.model.covariates import constant_steps
+from icjm_utils.model.cumulative import CumulativeHazard, hazard_grid
 from icjm_utils.model.data import Events, Histories
 from icjm_utils.model.design import Design
 from icjm_utils.model.families import MarkerData, draw_marker, transform, untransform
-from icjm_utils.model.parameters import CumulativeHazard, Parameters, fine_grid
+from icjm_utils.model.parameters import Parameters
 from icjm_utils.model.results import Results, draw_misses
+from icjm_utils.model.steps import Steps
 
 SCHEMES = ("paper", "clinic")
 
@@ -73,10 +76,10 @@ def draw_covariates(design: Design, n: int, rng: np.random.Generator) -> dict[st
 
 
 def draw_event_times(
-    truth: Parameters, covariates: np.ndarray, coefficients: np.ndarray, end: float, rng: np.random.Generator
+    truth: Parameters, covariates: Steps, coefficients: np.ndarray, end: float, rng: np.random.Generator
 ) -> np.ndarray:
     """Each cause's time, at which its cumulative hazard reaches an exponential draw. Shape (2, n)."""
-    grid, n = fine_grid(np.array([0, end]), 0.05), len(covariates)
+    grid, n = hazard_grid(truth, np.array([0, end]), 0.05), len(covariates)
     times = np.empty((2, n))
     for cause, targets in enumerate(rng.exponential(size=(2, n))):
         cumulative = CumulativeHazard(truth, cause, grid)
@@ -110,7 +113,9 @@ def draw_patients(
     for marker, block in zip(design.spec.markers, design.blocks, strict=True):
         trials = np.full(time.shape, float(TRIALS if marker.trials else 1))
         present, below = np.ones(time.shape, dtype=bool), np.zeros(time.shape, dtype=bool)
-        data = MarkerData(marker, time, time, trials, present, below, design.time_basis(marker, time))
+        shifts = constant_steps(design.shifts(marker), covariates, n)
+        basis = design.marker_basis(marker, time, shifts)
+        data = MarkerData(marker, time, time, trials, present, below, basis, shifts)
         level = np.matvec(data.basis, coefficients[:, 0, block, 0])
         value = draw_marker(data, truth.scale(marker.name)[0], level, rng)
         if marker.name in design.limits:
@@ -187,6 +192,8 @@ def table_of_visits(patients: Patients, at_biopsies: Any, attended: Any, until: 
         if marker.name in patients.design.limits:
             columns[marker.name + BELOW_LIMIT] = np.where(measured, data.below, np.nan)
     rows = (time <= until[:, None]) & ~np.isnan(list(columns.values())).all(axis=0)
+    for name in (key(entry.column) for entry in patients.design.spec.covariates if entry.changes):
+        columns[name] = np.broadcast_to(patients.covariates[name][:, None], time.shape)
     visits = {"patient_id": patient_ids(len(patients))[np.nonzero(rows)[0]], "time": time[rows]}
     return pd.DataFrame(visits | {name: values[rows] for name, values in columns.items()})
 

@@ -6,9 +6,10 @@ from typing import Any
 CONTINUOUS = ("gaussian", "student_t")
 FAMILIES = (*CONTINUOUS, "binomial", "poisson", "negative_binomial")
 TRANSFORMS = ("none", "log", "log2p1", "sqrt")
-ASSOCIATIONS = ("value", "yearly_change", "slope", "average")
+ASSOCIATIONS = ("value", "yearly_change", "slope", "average", "value_by_time")
 CAUSES = ("primary", "competing")
 SIZE_KEY = {"natural_spline": "df", "polynomial": "degree"}
+POINTS_IN_A_SPAN = 4
 
 type Limits = tuple[float, float]  # of a uniform prior; equal if the value is known
 type ByCause[Entry] = tuple[tuple[Entry, ...], tuple[Entry, ...]]
@@ -28,7 +29,10 @@ def _written(limits: Limits) -> Any:
 
 @dataclass(frozen=True)
 class Covariate:
-    """Enters as (transform(column) - center) ** power; a text column, as contrasts with its reference."""
+    """Enters as (transform(column) - center) ** power; a text column, as contrasts with its reference.
+
+    One that `changes` is a column of the measurements. With `over_time`, its effect changes with time.
+    """
 
     column: str
     transform: str = "none"
@@ -36,13 +40,14 @@ class Covariate:
     reference: str | None = None
     over_time: bool = False
     power: int = 1
+    changes: bool = False
 
     @property
     def name(self) -> str:
         return self.column if self.power == 1 else f"{self.column}^{self.power}"
 
     def to_dict(self) -> dict[str, Any]:
-        unwritten = {"reference": None, "over_time": False, "power": 1}
+        unwritten = {"reference": None, "over_time": False, "power": 1, "changes": False}
         return {name: value for name, value in vars(self).items() if (name, value) not in unwritten.items()}
 
 
@@ -62,6 +67,10 @@ class Marker:
     @property
     def association(self) -> tuple[str, ...]:
         return _either(self.association_by_cause)
+
+    @property
+    def time_names(self) -> list[str]:
+        return [f"time_{k + 1}" for k in range(self.time_terms)]
 
     @property
     def continuous(self) -> bool:
@@ -101,11 +110,12 @@ class Priors:
 class Spec:
     markers: tuple[Marker, ...]
     hazard_covariates_by_cause: ByCause[Covariate]
-    knots: str = "quantile"
+    knots: str | tuple[float, ...] = "quantile"  # a rule, or the interior ones
     priors: Priors = Priors()
     sensitivity: Limits = (1.0, 1.0)  # of every test, unless there are `kinds`
     kinds: tuple[tuple[str, Limits], ...] = ()  # each kind of test, with its own sensitivity
     present_at_entry: Limits = (0.0, 0.0)
+    points: int = POINTS_IN_A_SPAN  # of the Gauss rule for cumulative hazards
 
     @property
     def hazard_covariates(self) -> tuple[Covariate, ...]:
@@ -149,10 +159,12 @@ class Spec:
     def to_dict(self) -> dict[str, Any]:
         """The model file's content, which `load_spec` accepts too."""
         covariates = ([entry.to_dict() for entry in listed] for listed in self.hazard_covariates_by_cause)
+        knots = self.knots if isinstance(self.knots, str) else list(self.knots)
+        points = {} if self.points == POINTS_IN_A_SPAN else {"points": self.points}
         content = {
             "priors": self.priors.to_dict(),
             "markers": {marker.name: marker.to_dict() for marker in self.markers},
-            "hazard": {"covariates": _listed(*covariates), "knots": self.knots},
+            "hazard": {"covariates": _listed(*covariates), "knots": knots} | points,
         }
         tests = {}
         if self.kinds:

@@ -3,12 +3,14 @@
 import math
 import re
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from icjm_utils.cohort.column_types import as_text
 from icjm_utils.cohort.records import OUTCOME_COLUMNS
 from icjm_utils.cohort.settings import key
+from icjm_utils.cohort.times import MAX_YEARS, checked_times
 from icjm_utils.errors import InputError, Problems, one_of, quoted
 from icjm_utils.files import RESOURCES, PathLike, read_yaml
 from icjm_utils.model.spec import (
@@ -16,6 +18,7 @@ from icjm_utils.model.spec import (
     CAUSES,
     CONTINUOUS,
     FAMILIES,
+    POINTS_IN_A_SPAN,
     SIZE_KEY,
     TRANSFORMS,
     ByCause,
@@ -98,8 +101,7 @@ class _Reader:
         return primary, competing
 
     def covariates(self, value: Any, where: str) -> tuple[Covariate, ...]:
-        keys = ["column", "transform", "center", "reference", "power"]
-        keys += ["over_time"] if where.startswith("markers") else []
+        keys = ["column", "transform", "center", "reference", "over_time", "power", "changes"]
         found: list[Covariate] = []
         for item in self.items(value, where):
             entry = self.mapping({"column": item} if isinstance(item, str) else item, where, keys)
@@ -110,6 +112,7 @@ class _Reader:
                 as_text(entry["reference"]) if "reference" in entry else None,
                 self.flag(entry.get("over_time", False), f"{where}.over_time"),
                 int(self.number(entry.get("power", 1), f"{where}.power", 1, 4, whole=True)),
+                self.flag(entry.get("changes", False), f"{where}.changes"),
             )
             if covariate.column and key(covariate.name) in [key(other.name) for other in found]:
                 self.fault(where, f"has {quoted(covariate.column)} twice", "List it once.")
@@ -159,6 +162,15 @@ class _Reader:
             self.fault(where, f"has {moving[0]}, but the marker is flat", "Raise the degree.")
         return marker
 
+    def knots(self, value: Any) -> str | tuple[float, ...]:
+        where = "hazard.knots"
+        if not isinstance(value, list | tuple):
+            return self.choice(value, where, ("quantile", "even"))
+        knots = tuple(self.number(knot, where, 1e-5, MAX_YEARS) for knot in self.items(value, where))
+        if list(knots) != sorted(set(knots)):
+            self.fault(where, f"is {quoted(value)}", "List the years in increasing order, each once.")
+        return knots
+
     def priors(self, value: Any) -> Priors:
         keys, default = ("units", "hazard_ratio_sd", "smoothing"), Priors()
         entry = self.mapping({"units": value} if isinstance(value, str) else value, "priors", keys)
@@ -185,7 +197,7 @@ class _Reader:
         return limits[0], limits[1]
 
     def tests(self, value: Any) -> dict[str, Any]:
-        """The last three fields of a `Spec`."""
+        """The fields of a `Spec` that describe the tests."""
         tests = self.mapping(value, "tests", ("sensitivity", "present_at_entry"))
         share = self.chance(tests.get("present_at_entry", 0), "tests.present_at_entry", 0, 0.999)
         given, where = tests.get("sensitivity", 1), "tests.sensitivity"
@@ -207,15 +219,17 @@ class _Reader:
         markers = tuple(self.marker(name, entry) for name, entry in named.items())
         if (effects := sum(1 + marker.time_terms * marker.random_time for marker in markers)) > MAX_EFFECTS:
             self.fault("markers", f"has {effects} random effects", f"The limit is {MAX_EFFECTS}.")
-        hazard = self.mapping(content.get("hazard"), "hazard", ("covariates", "knots"))
+        hazard = self.mapping(content.get("hazard"), "hazard", ("covariates", "knots", "points"))
         spec = Spec(
             markers,
             self.by_cause(hazard.get("covariates", []), "hazard.covariates", self.covariates),
-            self.choice(hazard.get("knots", "quantile"), "hazard.knots", ("quantile", "even")),
+            self.knots(hazard.get("knots", "quantile")),
             self.priors(content.get("priors")),
+            points=int(self.number(hazard.get("points", POINTS_IN_A_SPAN), "hazard.points", 2, 32, True)),
             **self.tests(content.get("tests")),
         )
-        names = [key(covariate.name) for covariate in spec.hazard_covariates]
+        forms = {replace(covariate, over_time=False) for covariate in spec.hazard_covariates}
+        names = [key(covariate.name) for covariate in forms]
         for name in {name for name in names if name and names.count(name) > 1}:
             self.fault(
                 "hazard.covariates", f"has {quoted(name)} in two forms", "Write it alike for both causes."
@@ -234,6 +248,12 @@ def with_known_tests(spec: Spec, sensitivity: Any, present_at_entry: Any) -> tup
     if not assumed or any(low < high for low, high in assumed.values()):
         raise InputError("Give assuming a known sensitivity or present_at_entry. A prior needs a new fit.")
     return changed, ", ".join(f"{name.replace('_', ' ')} {low:g}" for name, (low, _) in assumed.items())
+
+
+def with_knots(spec: Spec, knots: Any) -> Spec:
+    content = spec.to_dict()
+    listed = checked_times("knots", knots, fewest=0).tolist()
+    return _Reader("recalibrate").spec(content | {"hazard": content["hazard"] | {"knots": listed}})
 
 
 def load_spec(source: SpecLike) -> Spec:

@@ -7,7 +7,7 @@ from icjm_utils.errors import require_choice
 from icjm_utils.files import RESOURCES
 from icjm_utils.fit.fit import Fit
 from icjm_utils.fit.published import published
-from icjm_utils.model.parameters import CumulativeHazard, fine_grid
+from icjm_utils.model.cumulative import CumulativeHazard, fine_grid
 from icjm_utils.model.published import published_parameters
 from icjm_utils.model.simulate import MEAN_CENSORING, draw_covariates
 from icjm_utils.prediction.curves import incidence_steps

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from icjm_utils.model.parameters import chance_of_event
+from icjm_utils.model.cumulative import chance_of_event
 from icjm_utils.schedule.risk_at_visits import RiskAtVisits
 from icjm_utils.schedule.search import THRESHOLDS
 from icjm_utils.validation.policies import PAPER_RULE

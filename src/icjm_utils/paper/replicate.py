@@ -5,9 +5,11 @@ from dataclasses import replace
 import numpy as np
 
 from icjm_utils.inference.problem import Problem
-from icjm_utils.model.parameters import Parameters, fine_grid
+from icjm_utils.model.cumulative import fine_grid
+from icjm_utils.model.parameters import Parameters
 from icjm_utils.model.published import published_parameters
 from icjm_utils.model.simulate import Patients, draw_patients, observe
+from icjm_utils.model.steps import Steps
 from icjm_utils.paper.fitting import KEPT_DRAWS, Result, stream, study_fit
 from icjm_utils.paper.protocol import HORIZON, draw_test_patients, schedule_outcomes
 from icjm_utils.paper.released import ReleasedPlanner
@@ -24,7 +26,7 @@ HAZARD_TIMES = np.arange(0, HORIZON + 0.125, 0.25)
 WEAKER_SMOOTHING = (5.0, 5.0)  # a prior mean of 1, for the paper's 10
 
 
-def _average_man(parameters: Parameters, truth: Parameters) -> tuple[np.ndarray, np.ndarray]:
+def _average_man(parameters: Parameters, truth: Parameters) -> tuple[np.ndarray, Steps]:
     spread = truth.design.spread
     average = {"age": np.array([spread["age"][0]]), "psa_density": np.exp([spread["psa_density"][0]])}
     return parameters.design.covariate_matrices(average, 1)

@@ -9,7 +9,6 @@ from icjm_utils.cohort.settings import PRIMARY
 from icjm_utils.inference.problem import Problem
 from icjm_utils.inference.sampling import Run
 from icjm_utils.model.data import Events
-from icjm_utils.model.likelihood import event_factors
 from icjm_utils.model.parameters import Parameters
 from icjm_utils.model.published import published_parameters
 from icjm_utils.model.simulate import Patients, draw_patients, observe
@@ -48,10 +47,7 @@ def _coded_cohort(
             np.where(status == PRIMARY, midpoint, left), midpoint, status
         ),
     }
-    return patients, {
-        name: replace(problem, events=events, factors=event_factors(problem.design, events))
-        for name, events in codings.items()
-    }
+    return patients, {name: replace(problem, events=events) for name, events in codings.items()}
 
 
 def long_chains(replicate: int, method: str, truth: str, seed: int, tiny: bool) -> Result:

@@ -102,9 +102,8 @@ def _local_fit(
     if refit:
         return study_fit(Problem.of(cohort, planner.design.spec), rng, tiny)
     with collecting_warnings():
-        return StudyFit.of(
-            *recalibrate(planner.take([0] * (40 if tiny else 500)), 2, cohort, rng, progress=False)
-        )
+        problem, tree = recalibrate(planner.take([0] * (40 if tiny else 500)), 2, cohort, rng, progress=False)
+    return StudyFit.of(problem.design, tree)
 
 
 def travel_replicate(

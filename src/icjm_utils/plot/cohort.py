@@ -182,8 +182,8 @@ def trajectories(
         for i, axes in enumerate(grid[: len(some)]):
             draw_measurements(axes, markers[number], i, joined=fitted is None, size=2.2)
             if fitted:
-                times = np.linspace(0, people.exit_time[i], 40)
-                draw_level(axes, marker, marker_band(design, number, fitted.coefficients[i], times))
+                times, shifts = np.linspace(0, people.exit_time[i], 80), markers[number].shifts[[i]]
+                draw_level(axes, marker, marker_band(design, number, fitted.coefficients[i], shifts, times))
             axes.set_title(people.patient_id[i], fontsize=7, pad=2)
             axes.tick_params(labelsize=7, length=2)
             axes.locator_params(nbins=3)

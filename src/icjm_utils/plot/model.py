@@ -6,14 +6,17 @@ from typing import Any
 import numpy as np
 from matplotlib.ticker import LogLocator, MaxNLocator
 
+from icjm_utils.cohort.settings import key
 from icjm_utils.cohort.times import checked_time
 from icjm_utils.errors import InputError
 from icjm_utils.fit.curves import typical_hazard, typical_trajectory
 from icjm_utils.fit.fit import Fit, draws_of
+from icjm_utils.model.design import Design
 from icjm_utils.plot.style import (
     BLUE,
     GREY,
     INK,
+    SCALES,
     STATUS_COLOURS,
     YEARS,
     Figure,
@@ -24,9 +27,18 @@ from icjm_utils.plot.style import (
     marker_label,
     panels,
     percent_axis,
+    scale_label,
     stamp,
     styled,
 )
+
+ASSOCIATION_SCALES = {
+    "value": "per unit of {}",
+    "yearly_change": "per unit rise in {} over the past year",
+    "slope": "per unit of {} a year",
+    "average": "per unit of mean {} since entry",
+    "value_by_time": "yearly factor on the ratio per unit of {}",
+}
 
 
 def _ratios(*logs: float) -> str:
@@ -45,9 +57,30 @@ def _round_ratios(*log_limits: float) -> list[float]:
     return [tick for tick in ticks if low <= tick <= high]
 
 
+def _scales(design: Design) -> list[str]:
+    """What each term's hazard ratio is for."""
+    scales = []
+    for term in design.hazard_covariates:
+        covariate = term.covariate
+        assert covariate
+        value = SCALES[covariate.transform].format(covariate.column)
+        if covariate.power > 1:
+            centre = f" - {covariate.center:g}" if covariate.center else ""
+            value = f"({value}{centre})^{covariate.power}"
+        scale = f"per unit of {value}"
+        if term.level is not None:
+            reference = covariate.reference or next(iter(design.levels[key(covariate.column)]))
+            scale = f"{term.level} against {reference}"
+        scales.append(f"yearly factor on the ratio {scale}" if term.time_term else scale)
+    for marker, _, kind in design.associations:
+        link = "" if marker.continuous else "logit " if marker.family == "binomial" else "log "
+        scales.append(ASSOCIATION_SCALES[kind].format(link + scale_label(marker)))
+    return scales
+
+
 @styled
 def hazard_ratios(fit: Fit) -> Figure:
-    """Each term's hazard ratios per unit, with 95% intervals. Each has its own scale, since units differ.
+    """Each term's hazard ratios, with 95% intervals and what they are per unit of. Each has its own axis.
 
     Parameters
     ----------
@@ -69,7 +102,8 @@ def hazard_ratios(fit: Fit) -> Figure:
     ]
     if not terms:
         raise InputError("The model has no hazard ratios. Give it a hazard covariate or an association.")
-    figure, grid = panels(len(terms), size=(7.5, 0.9 + 0.85 * len(terms)), squeeze=False)
+    scales = dict(zip(design.hazard_terms, _scales(design), strict=True))
+    figure, grid = panels(len(terms), size=(7.5, 0.9 + 1.0 * len(terms)), squeeze=False)
     for axes, term in zip(grid[:, 0], terms, strict=True):
         for k, cause in enumerate(design.causes):
             colour = STATUS_COLOURS[k + 1]
@@ -84,8 +118,9 @@ def hazard_ratios(fit: Fit) -> Figure:
         axes.set_xticks(np.log(ticks), [f"{tick:.8g}" for tick in ticks])
         axes.set(yticks=[], ylim=(0.3 - design.n_causes, 0.7))
         axes.set_ylabel(term, rotation=0, ha="right", va="center")
+        axes.set_title(scales[term], fontsize=8.5, pad=2)
         axes.spines.left.set_visible(False)
-    grid[-1, 0].set_xlabel("Hazard ratio per unit of the term, on a log scale")
+    grid[-1, 0].set_xlabel("Hazard ratio, on a log scale")
     legend_above(figure, grid[0, 0])
     return stamp(figure, fit.label)
 

@@ -22,6 +22,7 @@ INK, GREY = "#222222", "#777777"
 BLUE, SKY, GREEN, ORANGE, RED, PURPLE = "#0072B2", "#56B4E9", "#009E73", "#E69F00", "#D55E00", "#CC79A7"
 STATUS_COLOURS = {0: GREY, 1: RED, 2: BLUE}
 YEARS = "Years since entry"
+SCALES = {"none": "{}", "log": "log {}", "log2p1": "log2({} + 1)", "sqrt": "√{}"}
 _NAMES = {"psa": ("PSA", "ng/ml"), "positive_cores": ("Core ratio", "%"), "bilirubin": ("Bilirubin", "mg/dl")}
 
 STYLE: Any = {
@@ -78,8 +79,7 @@ def marker_label(marker: Marker) -> str:
 
 def scale_label(marker: Marker) -> str:
     """Of the marker's transformed scale."""
-    forms = {"none": "{}", "log": "log {}", "log2p1": "log2({} + 1)", "sqrt": "√{}"}
-    return forms[marker.transform].format(marker_name(marker))
+    return SCALES[marker.transform].format(marker_name(marker))
 
 
 def panels(

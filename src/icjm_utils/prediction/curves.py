@@ -4,8 +4,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from icjm_utils.model.cumulative import CumulativeHazard, chance_of_event, hazard_grid
 from icjm_utils.model.data import Events, Histories
-from icjm_utils.model.parameters import CumulativeHazard, Parameters, chance_of_event, fine_grid
+from icjm_utils.model.parameters import Parameters
+from icjm_utils.model.steps import Steps
 from icjm_utils.prediction.effects import Points, in_batches
 
 STEP = 0.125
@@ -23,7 +25,7 @@ def incidence_steps(primary: np.ndarray, competing: np.ndarray | None = None) ->
 
 
 def true_risk(
-    parameters: Parameters, covariates: np.ndarray, coefficients: np.ndarray, grid: np.ndarray
+    parameters: Parameters, covariates: Steps, coefficients: np.ndarray, grid: np.ndarray
 ) -> np.ndarray:
     """Equation 6 from entry, at given coefficients and before any test. Shape (n D M, grid)."""
     present_at_entry = parameters.chances[:, -1:]
@@ -39,10 +41,10 @@ def weighted_band(values: np.ndarray, weights: np.ndarray) -> dict[str, np.ndarr
 
 
 def window_incidence(
-    parameters: Parameters, covariates: np.ndarray, coefficients: np.ndarray, start: float, stop: float
+    parameters: Parameters, covariates: Steps, coefficients: np.ndarray, start: float, stop: float
 ) -> np.ndarray:
     """Equation 8 at given coefficients, shape (n, D, M)."""
-    grid = fine_grid(np.array([start, stop]), max(STEP, (stop - start) / WINDOW_STEPS))
+    grid = hazard_grid(parameters, np.array([start, stop]), max(STEP, (stop - start) / WINDOW_STEPS))
     cumulative = (CumulativeHazard(parameters, cause, grid)(covariates, coefficients) for cause in (0, 1))
     return incidence_steps(*cumulative).sum(axis=0)
 

@@ -129,7 +129,7 @@ def _weigh(
     by_markers = constant - _squared_length(np.linalg.inv(root) @ effects) / 2
     by_markers += marker_log_likelihood(parameters, histories, coefficients)
     by_markers -= np.log(cut * wide.density(effects) + (count - cut) * main.density(effects))
-    factors = event_factors(design, events)
+    factors = event_factors(design, events, histories.covariates)
     single = coefficients.astype(np.float32)  # the hazards' exponentials take a quarter of the time
     by_both = by_markers + event_log_likelihood(parameters, factors, histories.covariates, single)
     weights, log_joint = _normalised(by_both)

@@ -14,10 +14,11 @@ from icjm_utils.cohort.settings import BELOW_LIMIT, key
 from icjm_utils.cohort.times import SAME_TIME, checked_time, checked_times
 from icjm_utils.errors import ConvergenceWarning, InputError, Problems, quoted, require_choice, warn
 from icjm_utils.model.checks import check_values, kind_of_test
+from icjm_utils.model.cumulative import CumulativeHazard, hazard_grid
 from icjm_utils.model.data import Events, Histories, histories_of
 from icjm_utils.model.data_warnings import warn_if_far_outside, warn_if_past_last_knot
 from icjm_utils.model.families import natural_level
-from icjm_utils.model.parameters import CumulativeHazard, Parameters, fine_grid
+from icjm_utils.model.parameters import Parameters
 from icjm_utils.model.results import Results, onset_given_results
 from icjm_utils.model.spec import Spec
 from icjm_utils.prediction.curves import STEP, incidence_steps, weighted_band
@@ -87,7 +88,8 @@ class Forecast:
         warn_if_past_last_knot(self._parameters.design, times.max())
         known = np.r_[self.last_negative] if self._negatives is None else np.r_[0, self._negatives.time[0]]
         times = times.clip(known[0])
-        grid = fine_grid(np.r_[known, min(self.now, times.max()), times], STEP)
+        changes = self._history.covariates.changes[0].clip(known[0], times.max())
+        grid = hazard_grid(self._parameters, np.r_[known, changes, min(self.now, times.max()), times], STEP)
         return grid, np.searchsorted(grid, times)
 
     def _cumulative(self, cause: int, grid: np.ndarray, particles: Particles) -> np.ndarray:
@@ -113,6 +115,12 @@ class Forecast:
     def _risks(self, times: np.ndarray) -> np.ndarray:
         grid, places = self._grid(times)
         return self._onset_by(grid, self._given_no_primary)[places]
+
+    def _incidences(self, times: np.ndarray) -> np.ndarray:
+        grid, places = self._grid(times)
+        competing = self._cumulative(1, grid, self._given_neither)
+        since_now = (competing - competing[np.searchsorted(grid, min(self.now, grid[-1]))]).clip(0)
+        return self._onset_by(grid, self._given_neither, since_now)[places]
 
     def risk(self, times: ArrayLike) -> pd.DataFrame:
         """The chance of the primary event by each time, with the competing one set aside (equation 6).
@@ -161,14 +169,45 @@ class Forecast:
             If a time is not from 0 to 60 years.
         """
         times = checked_times("times", times)
-        grid, places = self._grid(times)
-        competing = self._cumulative(1, grid, self._given_neither)
-        since_now = (competing - competing[np.searchsorted(grid, min(self.now, grid[-1]))]).clip(0)
-        incidence = self._onset_by(grid, self._given_neither, since_now)
-        return _probabilities(_band(times, incidence[places], self._given_neither))
+        return _probabilities(_band(times, self._incidences(times), self._given_neither))
+
+    def draws(self, times: ArrayLike, competing: bool = False) -> np.ndarray:
+        """The risk under each of up to 128 parameter draws, averaged over the patient's own effects.
+
+        Every forecast of one fit has the same draws. So rows can be averaged over patients, or subtracted,
+        and the spread of the result is its posterior uncertainty.
+
+        Parameters
+        ----------
+        times : array_like
+            Years since entry, or durations.
+        competing : bool, default False
+            Whether to give `cumulative_incidence` in place of `risk`.
+
+        Returns
+        -------
+        ndarray
+            A row for each draw and a column for each time. Published estimates have one draw.
+
+        Raises
+        ------
+        InputError
+            If a time is not from 0 to 60 years.
+
+        Examples
+        --------
+        >>> forecast.draws([3, 10]).round(1).tolist()
+        [[0.2, 0.6]]
+        """
+        times = checked_times("times", times)
+        particles = self._given_neither if competing else self._given_no_primary
+        risks = self._incidences(times) if competing else self._risks(times)
+        return np.vecdot(risks[:, 0], particles.weights[0]).T.clip(0, 1)
 
     def trajectory(self, marker: str, times: ArrayLike) -> pd.DataFrame:
         """A marker's underlying level m(t), free of measurement error.
+
+        It includes the shift by any covariate that changes, as his measurements do.
 
         Parameters
         ----------
@@ -190,11 +229,12 @@ class Forecast:
         design, times = self._parameters.design, checked_times("times", times)
         names = [entry.name for entry in design.spec.markers]
         require_choice("marker", marker, names)
-        entry, block = design.spec.markers[names.index(marker)], design.blocks[names.index(marker)]
-        level = design.time_basis(entry, times) @ self._given_no_primary.coefficients[0, :, block]
+        data, block = self._history.markers[names.index(marker)], design.blocks[names.index(marker)]
+        basis = design.marker_basis(data.marker, times, data.shifts)
+        level = basis @ self._given_no_primary.coefficients[0, :, block]
         band = _band(times, np.moveaxis(level, 1, 0), self._given_no_primary)
         scaled = band[["mean", "lower", "upper"]].to_numpy()
-        band[["mean", "lower", "upper"]] = natural_level(entry, scaled)
+        band[["mean", "lower", "upper"]] = natural_level(data.marker, scaled)
         return band
 
     def monte_carlo_error(self, times: ArrayLike) -> np.ndarray:

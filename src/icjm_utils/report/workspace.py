@@ -15,6 +15,7 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 from icjm_utils.cohort.cohort import Cohort, home_of, subset
+from icjm_utils.cohort.settings import key
 from icjm_utils.errors import STAGE_VARIABLE, InputError
 from icjm_utils.files import atomic, write_csv, write_text
 from icjm_utils.fit.fit import Fit, load_fit
@@ -88,6 +89,11 @@ class Workspace:
         if self.smoke and not self.folders.cohort:
             return subset(cohort, cohort.patients.patient_id[:SMOKE_PATIENTS])
         return cohort
+
+    @staticmethod
+    def column(name: str) -> str:
+        """A cohort's name for a column, whatever its letter case and spaces in a model file."""
+        return key(name)
 
     def keep_fit(self, fit: Fit, name: str) -> None:
         """A packaged cohort's fit must converge. A user's is kept either way, and flagged where shown."""

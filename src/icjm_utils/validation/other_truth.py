@@ -6,6 +6,7 @@ import numpy as np
 
 from icjm_utils.cohort.settings import key
 from icjm_utils.errors import InputError, quoted
+from icjm_utils.model.covariates import constant_steps
 from icjm_utils.model.data import Histories
 from icjm_utils.model.design import Design
 from icjm_utils.model.families import outside_domain, transform, untransform
@@ -53,5 +54,7 @@ def seen_by(design: Design, patients: Patients, rng: np.random.Generator) -> His
             present &= ~outside_domain(marker.transform, natural)
             value = transform(marker.transform, np.where(present, natural, 1))
         seen = {"value": value * present, "present": present, "below": data.below & present}
-        markers.append(replace(data, marker=marker, basis=design.time_basis(marker, data.time), **seen))
+        shifts = constant_steps(design.shifts(marker), covariates, len(patients))
+        basis = design.marker_basis(marker, data.time, shifts)
+        markers.append(replace(data, marker=marker, basis=basis, shifts=shifts, **seen))
     return Histories(*design.covariate_matrices(covariates, len(patients)), tuple(markers))

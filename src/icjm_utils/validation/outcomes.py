@@ -11,8 +11,9 @@ import numpy as np
 
 from icjm_utils.cohort.settings import CENSORED, PRIMARY
 from icjm_utils.cohort.times import SAME_TIME
+from icjm_utils.model.cumulative import CumulativeHazard, hazard_grid
 from icjm_utils.model.data import Events, Histories
-from icjm_utils.model.parameters import CumulativeHazard, Parameters, fine_grid
+from icjm_utils.model.parameters import Parameters
 from icjm_utils.model.results import chance_of_results
 from icjm_utils.prediction.curves import incidence_steps
 from icjm_utils.prediction.effects import Points, in_batches
@@ -158,7 +159,7 @@ def model_weights(
     end = max(events.exit_time.max(), *(stop for _, stop in windows))
     steps = [np.linspace(*window, STEPS_IN_A_WINDOW // 2 + 1) for window in windows]
     knots = np.unique(np.r_[0, *steps, end])
-    grid = fine_grid(knots, end / STEPS_IN_ALL)
+    grid = hazard_grid(parameters, knots, end / STEPS_IN_ALL)
     hazards = [CumulativeHazard(parameters, cause, grid) for cause in (0, 1)]
     found = np.empty((len(windows), 2, len(histories), len(parameters)))
     for who, particles in in_batches(parameters, histories, events, points):

@@ -11,9 +11,11 @@ from typing import Any, Self
 
 import numpy as np
 
+from icjm_utils.model.cumulative import CumulativeHazard
 from icjm_utils.model.data import Histories
-from icjm_utils.model.parameters import CumulativeHazard, Parameters
+from icjm_utils.model.parameters import Parameters
 from icjm_utils.model.simulate import draw_covariates
+from icjm_utils.model.steps import Steps
 from icjm_utils.prediction.curves import true_risk
 from icjm_utils.prediction.effects import Points
 from icjm_utils.schedule.risk_at_visits import RiskAtVisits
@@ -46,7 +48,7 @@ class Truth:
     def of(
         cls,
         parameters: Parameters,
-        covariates: np.ndarray,
+        covariates: Steps,
         coefficients: np.ndarray,
         clinic: Clinic,
         retained: np.ndarray,

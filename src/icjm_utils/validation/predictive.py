@@ -94,7 +94,7 @@ class Fitted:
         That is the slope of a patient's log-likelihood in the log of the cause's hazard.
         """
         parameters, step, found = self.parameters, 1e-4, []
-        factors = event_factors(parameters.design, self.events)
+        factors = event_factors(parameters.design, self.events, self.histories.covariates)
         for unit in np.eye(parameters.design.n_causes)[..., None]:
             total = np.zeros(len(self.histories))
             for draw in range(0, len(parameters), 4):

@@ -8,8 +8,9 @@ from typing import Protocol
 import numpy as np
 
 from icjm_utils.model.checks import kind_of_test
+from icjm_utils.model.cumulative import CumulativeHazard, fine_grid
 from icjm_utils.model.data import Events, Histories
-from icjm_utils.model.parameters import CumulativeHazard, Parameters, fine_grid
+from icjm_utils.model.parameters import Parameters
 from icjm_utils.model.results import Results, onset_given_results
 from icjm_utils.prediction.effects import Points, in_batches
 from icjm_utils.schedule.risk_at_visits import RiskAtVisits

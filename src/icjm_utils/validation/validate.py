@@ -25,6 +25,7 @@ from icjm_utils.errors import (
 from icjm_utils.fit.fit import Fit, draws_of
 from icjm_utils.fit.on_cohort import checked_records, followed_at
 from icjm_utils.model.checks import check_for_fitting
+from icjm_utils.model.covariates import recorded
 from icjm_utils.model.data import Events, Histories, arrays_of, histories_of, learn_design
 from icjm_utils.model.spec import Spec
 from icjm_utils.model.spec_file import SpecLike, load_spec
@@ -99,15 +100,19 @@ def _groups(cohort: Cohort, by: str | None) -> dict[str, np.ndarray]:
 
 
 def _comparators(histories: Histories, landmark: float, weights: Weights) -> dict[str, np.ndarray]:
-    covariates = np.unique(np.hstack([histories.fixed, histories.covariates]), axis=1)
-    risks = {"covariates": regression_risk(covariates, weights)}
-    for data in histories.select(until=landmark + SAME_TIME).markers:
+    """A marker's latest value comes with the covariates that had shifted it."""
+    known, now = histories.select(until=landmark + SAME_TIME), np.array([landmark + SAME_TIME])
+    covariates = [known.covariates, *(data.shifts for data in known.markers)]
+    columns = np.hstack([known.fixed, *(each.at(now)[:, 0] for each in covariates)])
+    risks = {"covariates": regression_risk(np.unique(columns, axis=1), weights)}
+    for data in known.markers:
         values = np.where(data.present, data.value / data.trials.clip(1), np.nan)
         latest = (
             pd.DataFrame(np.column_stack([np.full(len(values), np.nan), values])).ffill(axis=1).iloc[:, -1]
         )
         latest = latest.fillna(latest.median() if latest.count() else 0).to_numpy()
-        risks[f"latest {data.marker.name}"] = regression_risk(latest[:, None], weights)
+        shifts = data.shifts.at(np.max(data.time * data.present, axis=1, initial=0, keepdims=True))[:, 0]
+        risks[f"latest {data.marker.name}"] = regression_risk(np.column_stack([latest, shifts]), weights)
     return risks
 
 
@@ -283,15 +288,17 @@ def validate(
     return _validation(request, forecasts, fit.spec, histories, label, fit.converged, rng, sampling)
 
 
-def _folds(patients: pd.DataFrame, spec: Spec, folds: int, rng: np.random.Generator) -> np.ndarray:
+def _folds(cohort: Cohort, spec: Spec, folds: int, rng: np.random.Generator) -> np.ndarray:
     """Dealt out within status and levels. A level that no other fold has is never held out, and is -1."""
-    labels = [name for entry in spec.covariates if patients[name := key(entry.column)].dtype == object]
-    shuffled = patients.sample(frac=1, random_state=rng)
-    order = shuffled.sort_values([*dict.fromkeys(labels), "status"], kind="stable").index
+    columns = {key(entry.column): recorded(entry, records_of(cohort)) for entry in spec.covariates}
+    labels = {name: rows for name, rows in columns.items() if rows.values.dtype == object}
+    last = {name: pd.Series(rows.values).groupby(rows.owner).last() for name, rows in labels.items()}
+    patients = pd.DataFrame(last | {"status": cohort.patients.status})
+    order = patients.sample(frac=1, random_state=rng).sort_values(list(patients), kind="stable").index
     fold = np.empty(len(patients), dtype=int)
     fold[order] = np.arange(len(patients)) % folds
-    for name in labels:
-        fold[pd.Series(fold).groupby(patients[name]).transform("nunique") == 1] = -1
+    for rows in labels.values():
+        fold[rows.owner[pd.Series(fold[rows.owner]).groupby(rows.values).transform("nunique") == 1]] = -1
     if kept := int(np.sum(fold < 0)):
         warn(
             f"{kept} of the patients have a level that the other folds lack. They are fitted and not scored."
@@ -353,7 +360,7 @@ def cross_validate(
     request = _Request.checked(cohort, landmarks, window, weights, by)
     parts: dict[float, list[pd.DataFrame]] = {time: [] for time in request.landmarks}
     patients, converged = cohort.patients, True
-    fold = _folds(patients, spec, folds, rng)
+    fold = _folds(cohort, spec, folds, rng)
     for number in range(folds):
         training, held = (
             subset(cohort, patients.patient_id[where]) for where in (fold != number, fold == number)

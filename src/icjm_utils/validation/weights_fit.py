@@ -8,10 +8,11 @@ import pandas as pd
 
 from icjm_utils.cohort.cohort import Cohort, records_of, subset
 from icjm_utils.cohort.records import OUTCOME_COLUMNS, Records
-from icjm_utils.cohort.settings import key
 from icjm_utils.errors import ConvergenceWarning, InputError, collecting_warnings, warn
 from icjm_utils.fit.fit import Fit
 from icjm_utils.fit.fitting import fit_model
+from icjm_utils.model.checks import MAX_LEVELS
+from icjm_utils.model.covariates import recorded
 from icjm_utils.model.spec import Covariate, Priors, Spec
 from icjm_utils.model.spec_file import load_spec
 from icjm_utils.validation.accuracy import cloglog
@@ -38,8 +39,7 @@ def _own_spec(spec: Spec, records: Records) -> Spec:
     """The same model for this cohort alone: in its units, and without what does not vary in it."""
 
     def varying(covariates: tuple[Covariate, ...]) -> tuple[Covariate, ...]:
-        columns = records.patients.values
-        kept = [entry for entry in covariates if len(set(columns.get(key(entry.column), ()))) != 1]
+        kept = [entry for entry in covariates if len(set(recorded(entry, records).values)) != 1]
         return tuple(replace(entry, reference=None) for entry in kept)
 
     primary, competing = map(varying, spec.hazard_covariates_by_cause)
@@ -52,8 +52,10 @@ def fit_for_weights(cohort: Cohort, spec: Spec, rng: np.random.Generator, sampli
     patients, spec = cohort.patients, _own_spec(spec, records_of(cohort))
     if len(cohort) > MOST_FITTED:  # a random part, with one patient at least of each level and status
         chosen = rng.permutation(len(cohort)) < MOST_FITTED
-        for name in {"status", *(key(entry.column) for entry in spec.covariates)} & set(patients):
-            chosen |= ~patients[name].duplicated().to_numpy() & (patients[name].nunique() <= 50)
+        chosen |= ~patients.status.duplicated().to_numpy()
+        for rows in (recorded(entry, records_of(cohort)) for entry in spec.covariates):
+            if len(firsts := np.unique(rows.values, return_index=True)[1]) <= MAX_LEVELS:
+                chosen[rows.owner[firsts]] = True
         cohort = subset(cohort, patients.patient_id[chosen])
     return quiet_fit(cohort, spec, rng, sampling, "The fit behind the weights")
 

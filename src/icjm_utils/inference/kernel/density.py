@@ -106,7 +106,7 @@ def _patient_terms(
         if place >= 0:
             trust[j] = np.exp(log_precision[place] - population.rough_log_precision[place])
     work, events = new_work(q, size), new_event_work(hazards, baseline, log_ratio)
-    c, d_c = np.zeros((size, LANES), np.float32), np.zeros((size, LANES), np.float32)
+    c, d_c = np.ones((size + 1, LANES), np.float32), np.zeros((size + 1, LANES), np.float32)
     total, scratch = np.zeros((1, LANES)), np.zeros((4, LANES))
     d_lanes = np.zeros((at[ROOT], LANES))  # the gradient in beta and the log precisions, by lane
     chances = _chances(population, theta)

@@ -58,13 +58,16 @@ def _integrate(
     for t in range(len(multiplier)):
         moment[part, t, ALL] = 0
     for node in range(hazards.nodes[block, part, 0], hazards.nodes[block, part, 1]):
-        log_hazard = offset
-        for row in range(rows[node], rows[node + 1]):
-            log_hazard += design[row, ALL] * multiplier[term[row], ALL]
-        hazard = exp(log_hazard) * hazards.weights[node, ALL]
-        integral += hazard
-        for row in range(rows[node], rows[node + 1]):
-            moment[part, term[row], ALL] += design[row, ALL] * hazard
+        first = second = offset
+        for row in range(rows[node, 0], rows[node, 1]):
+            factor = multiplier[term[row], ALL]
+            first += design[row, 0, ALL] * factor
+            second += design[row, 1, ALL] * factor
+        first = exp(first) * hazards.weights[node, 0, ALL]
+        second = exp(second) * hazards.weights[node, 1, ALL]
+        integral += first + second
+        for row in range(rows[node, 0], rows[node, 1]):
+            moment[part, term[row], ALL] += design[row, 0, ALL] * first + design[row, 1, ALL] * second
     work.integral[part, ALL] = integral
 
 
@@ -127,7 +130,7 @@ def event_terms(
             total -= integral
             work.slope[part, ALL] = -1
         elif kind != TESTED:
-            has = hazards.weights[nodes[block, part, 0], ALL]
+            has = hazards.weights[nodes[block, part, 0], 0, ALL]
             factor = if_positive(has, integral if kind == EXACT else chance(integral), 1)
             total += log(factor)
             work.slope[part, ALL] = (single(1) if kind == EXACT else exp(-integral)) / factor

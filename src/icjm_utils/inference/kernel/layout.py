@@ -7,6 +7,7 @@ from scipy.stats import norm, t
 
 from icjm_utils.inference.kernel.lanes import LANES
 from icjm_utils.inference.problem import Problem
+from icjm_utils.model.design import Design
 from icjm_utils.model.families import log_cdf
 from icjm_utils.model.hazard import hazard_design
 from icjm_utils.model.likelihood import Factor
@@ -42,13 +43,14 @@ class Markers(NamedTuple):
 
 class Hazards(NamedTuple):
     about: np.ndarray  # (parts, 2): cause, kind; a part is a factor, or one stretch between tests
-    covariates: np.ndarray  # (blocks, covariate terms, lanes)
+    covariates: np.ndarray  # (blocks, covariate terms, lanes): zero for those that vary in time
     pairs: np.ndarray  # (pairs, 2): a coefficient and the hazard term through which it acts
+    # Nodes are taken two at a time, which halves the reading and writing of multipliers and their moments.
     nodes: np.ndarray  # (blocks, parts, 2): where the block's quadrature nodes start and stop
-    weights: np.ndarray  # (nodes, lanes)
-    rows: np.ndarray  # (nodes + 1,): where each node's nonzero rows of the design start
+    weights: np.ndarray  # (nodes, 2, lanes)
+    rows: np.ndarray  # (nodes, 2): where their nonzero rows of the design start and stop
     term: np.ndarray  # (rows,): a spline coefficient, or their number plus a pair
-    design: np.ndarray  # (rows, lanes)
+    design: np.ndarray  # (rows, 2, lanes)
     # A stretch's weight is its `known` part times powers of the estimated chances (see `model.results`).
     known: np.ndarray  # (blocks, stretches, lanes)
     hits: np.ndarray  # (blocks, stretches, estimated chances, lanes)
@@ -128,10 +130,12 @@ def pack_markers(problem: Problem, order: np.ndarray) -> Markers:
 
 
 def _parts(factor: Factor, n: int) -> tuple[np.ndarray, np.ndarray]:
-    """A factor's nodes and weights for every patient, shape (n, parts, K), with zeros where he has none."""
+    """A factor's nodes and weights for every patient, filled up with zeros. Shape (n, parts, 2 K)."""
     has = np.isin(np.arange(n), factor.patients)[:, None] if factor.spans is None else factor.spans
-    times, weights = np.zeros((2, *has.shape, factor.times.shape[1]))
-    times[has], weights[has] = factor.times, factor.weights
+    count = factor.times.shape[1]
+    times, weights = np.zeros((2, *has.shape, count + count % 2))
+    times[has, :count] = factor.times
+    weights[has, :count] = factor.weights
     return times, weights
 
 
@@ -148,34 +152,62 @@ def _pack_stretches(problem: Problem, order: np.ndarray) -> list[np.ndarray]:
     return [known, *map(in_blocks, powers)]
 
 
+def _node_design(
+    problem: Problem, who: np.ndarray, times: np.ndarray, weights: np.ndarray, varies: np.ndarray
+) -> np.ndarray:
+    """For one block, shape (pairs of nodes, terms, 2, lanes).
+
+    A lane without weight borrows another's time, so that blocks agree wherever a span is whole.
+    """
+    borrowed = np.max(times, axis=0, where=weights > 0, initial=0)
+    columns = hazard_design(problem.design, np.where(weights > 0, times, borrowed))
+    w = columns.covariates(problem.histories.covariates[who])[..., varies] * np.ones_like(times)[..., None]
+    [by_node] = in_blocks(np.concatenate([columns.baseline, columns.markers, w], axis=-1))
+    return by_node.reshape(-1, 2, *by_node.shape[1:]).swapaxes(1, 2)
+
+
+def _pairs(design: Design, varies: np.ndarray) -> np.ndarray:
+    """A covariate that varies in time has a coefficient after the patient's own, which is always one."""
+    columns = hazard_design(design, np.zeros(1))
+    varying = [(design.n_coefficients, k) for k in np.flatnonzero(varies)]
+    return np.array([*zip(columns.coefficient, columns.term, strict=True), *varying], dtype=int).reshape(
+        -1, 2
+    )
+
+
 def pack_hazards(problem: Problem, order: np.ndarray) -> Hazards:
-    design, n = problem.design, len(order)
+    values = problem.histories.covariates.values
+    varies = (values != values[:, :1]).any(axis=(0, 1))
+    varies |= np.array([term.time_term for term in problem.design.hazard_covariates]) > 0
     about, all_times, all_weights = [], [], []
-    known, hits, misses = _pack_stretches(problem, order)
     for factor in problem.factors:
-        times, weights = _parts(factor, n)
+        times, weights = _parts(factor, len(order))
         about += [(factor.cause, KINDS.index(factor.kind))] * times.shape[1]
         all_times += list(times.swapaxes(0, 1))
         all_weights += list(weights.swapaxes(0, 1))
-    times, weights = (in_blocks(np.hstack(parts)[order], np.float64) for parts in (all_times, all_weights))
-    used = weights.any(axis=-1)
     starts = np.cumsum([0] + [part.shape[1] for part in all_weights[:-1]])
-    times, weights, rows, nonzero = times[used], weights[used], [], []
-    for some in np.array_split(np.arange(len(times)), 1 + len(times) // 2000):
-        columns = hazard_design(design, times[some])
-        full = [columns.baseline, columns.markers]
-        by_node = (np.concatenate(full, axis=-1) * (weights[some, :, None] > 0)).astype(np.float32).mT
-        nonzero.append(by_node.any(axis=-1))
-        rows.append(by_node[nonzero[-1]])
+    counts, node_weights, stored = [], [], []
+    distinct: dict[tuple[bytes, bytes], int] = {}  # each is stored once, and so stays in the cache
+    for who in np.split(order, range(LANES, len(order), LANES)):
+        times, weights = (np.hstack([part[who] for part in parts]) for parts in (all_times, all_weights))
+        used = weights.reshape(len(who), -1, 2).any(axis=(0, 2)).repeat(2)
+        counts.append(np.add.reduceat(used, starts, dtype=int) // 2)
+        node_weights.append(in_blocks(weights[:, used]).reshape(-1, 2, LANES))
+        for pair in _node_design(problem, who, times[:, used], weights[:, used], varies):
+            terms = np.flatnonzero(pair.any(axis=(1, 2)))
+            stored.append(distinct.setdefault((terms.tobytes(), pair[terms].tobytes()), len(distinct)))
+    all_terms = [np.frombuffer(terms, int) for terms, _ in distinct]
+    all_rows = np.frombuffer(b"".join(rows for _, rows in distinct), np.float32)
+    known, hits, misses = _pack_stretches(problem, order)
     return Hazards(
         about=np.array(about),
-        covariates=in_blocks(problem.histories.covariates[order]),
-        pairs=np.stack([columns.coefficient, columns.term], axis=1),
-        nodes=_spans(np.add.reduceat(used, starts, axis=1, dtype=int)),
-        weights=aligned(weights),
-        rows=np.r_[0, np.cumsum(np.concatenate(nonzero).sum(axis=1))],
-        term=np.nonzero(np.concatenate(nonzero))[1].copy(),
-        design=aligned(np.concatenate(rows)),
+        covariates=in_blocks(values[order, 0] * ~varies),
+        pairs=_pairs(problem.design, varies),
+        nodes=_spans(np.array(counts)),
+        weights=aligned(np.concatenate(node_weights)),
+        rows=_spans(np.array([len(terms) for terms in all_terms]))[stored],
+        term=np.concatenate(all_terms),
+        design=aligned(all_rows.reshape(-1, 2, LANES)),
         known=known,
         hits=hits,
         misses=misses,

@@ -44,8 +44,8 @@ class Target:
             typical=problem.hazard_terms.mean(axis=0),
             log_rates=problem.log_rates,
             baseline_information=problem.baseline_information,
-            penalty_values=priors.PENALTY_VALUES,
-            penalty_vectors=np.ascontiguousarray(priors.PENALTY_VECTORS),
+            penalty_values=problem.penalty[0],
+            penalty_vectors=np.ascontiguousarray(problem.penalty[1]),
             normal_sds=np.array([priors.COEFFICIENT_SD, spec.priors.hazard_ratio_sd], dtype=float),
             gamma_priors=np.array(
                 [priors.RESIDUAL_PRECISION_PRIOR, spec.priors.smoothing, priors.WISHART_SCALE_PRIOR]
@@ -65,10 +65,10 @@ class Target:
         """The same density about another centre, which its caller may change in place."""
         return self.entry.replacing(population=self.population._replace(centre=centre))
 
-    def coefficients(self, points: np.ndarray) -> np.ndarray:
+    def coefficients(self, points: np.ndarray, entry: Entry | None = None) -> np.ndarray:
         """The patients' standardised coefficients at each point, in cohort order. Shape (points, n, Q)."""
         found = np.empty((len(self._order), self.problem.design.n_coefficients))
-        entry = self.entry.replacing(coefficients=found)
+        entry = (entry or self.entry).replacing(coefficients=found)
         coefficients = np.empty((len(points), *found.shape))
         for x, out in zip(points, coefficients, strict=True):
             entry(x)
@@ -115,8 +115,9 @@ class Target:
         root = np.exp(free["root"][..., :q, None]) * np.eye(q)
         root[..., *np.tril_indices(q, -1)] = free["root"][..., q:]
         smoothing, log_ratio = np.exp(free["log_smoothing"]), free["log_hazard_ratio"] * population.in_hazard
-        precision = smoothing[..., None] * priors.PENALTY_VALUES + population.baseline_information[:, None]
-        shape = (free["baseline_raw"] / np.sqrt(precision)) @ priors.PENALTY_VECTORS.T
+        values, vectors = self.problem.penalty
+        precision = smoothing[..., None] * values + population.baseline_information[:, None]
+        shape = (free["baseline_raw"] / np.sqrt(precision)) @ vectors.T
         low, high = np.transpose(list(self.problem.design.spec.chances.values()))
         share = np.zeros((*smoothing.shape[:-1], len(low)))
         share[..., low < high] = expit(free["logit_chances"])

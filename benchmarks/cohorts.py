@@ -1,0 +1,70 @@
+"""Cohorts with known truth, simulated without the package's own hazards. The tests use them too."""
+
+import numpy as np
+import pandas as pd
+
+import icjm_utils as icjm
+
+STEP, END = 0.01, 10.0
+GRID = np.arange(STEP / 2, END, STEP)
+VISITS = np.arange(0, END, 0.5)
+
+DRUG = {"column": "drug", "changes": True}
+LINE = {"family": "gaussian", "transform": "log", "time": {"basis": "polynomial", "degree": 1}}
+DRUG_MODEL = {"markers": {"y": LINE | {"covariates": [DRUG]}}, "hazard": {"covariates": ["x", DRUG]}}
+DRUG_TRUTH = {
+    ("y", "intercept"): 1.5,
+    ("y", "time_1"): 0.1,
+    ("y", "drug"): -np.log(2),
+    ("primary", "x"): 0.4,
+    ("primary", "drug"): -0.5,
+    ("primary", "y:value"): 0.8,
+    ("competing", "x"): 0.0,
+    ("competing", "drug"): 0.3,
+    ("competing", "y:value"): 0.4,
+}
+
+
+def first_event(hazard: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """From each patient's hazard on the grid."""
+    passed = np.cumsum(hazard, axis=1) * STEP > rng.exponential(size=(len(hazard), 1))
+    time = GRID[passed.argmax(axis=1)] + STEP * rng.uniform(-0.5, 0.5, len(hazard))
+    return np.where(passed.any(axis=1), time, np.inf)
+
+
+def outcomes(onset: np.ndarray, competing: np.ndarray, censoring: np.ndarray) -> pd.DataFrame:
+    """With a test every year."""
+    leaving, detection = np.minimum(competing, censoring), np.ceil(onset)
+    found = detection <= leaving
+    return pd.DataFrame(
+        {
+            "patient_id": [f"p{number:05}" for number in range(len(onset))],
+            "last_negative": np.where(found, detection - 1, np.floor(leaving)),
+            "exit_time": np.where(found, detection, leaving),
+            "status": np.where(found, 1, 2 * (competing < censoring)),
+        }
+    )
+
+
+def drug_cohort(n: int, seed: int, waning: float = 0.0) -> icjm.Cohort:
+    """Six in ten start a drug that halves the marker. The log hazard ratio of x falls by `waning` a year."""
+    rng, true = np.random.default_rng(seed), DRUG_TRUTH
+    x = rng.normal(size=(n, 1))
+    intercept = rng.normal(true["y", "intercept"], 0.5, (n, 1))
+    slope = rng.normal(true["y", "time_1"], 0.1, (n, 1))
+    start = np.where(rng.random((n, 1)) < 0.6, rng.uniform(0, 5, (n, 1)), np.inf)
+
+    def relative_hazard(cause: str) -> np.ndarray:
+        of_marker = true[cause, "y:value"] * (intercept + slope * GRID - 1.5)
+        return np.exp(true[cause, "x"] * x + true[cause, "drug"] * (start < GRID) + of_marker)
+
+    onset = first_event(0.08 * relative_hazard("primary") * np.exp(-waning * x * GRID), rng)
+    competing = first_event(0.03 * relative_hazard("competing"), rng)
+    patients = outcomes(onset, competing, rng.uniform(3, END, n)).assign(x=x)
+    time = np.hstack([np.tile(VISITS, (n, 1)), start.clip(max=2 * END)])  # the start has a row of its own
+    level = intercept + slope * time + true["y", "drug"] * (time >= start)
+    y = np.where(time == start, np.nan, np.exp(rng.normal(level, 0.25)))
+    kept = time <= patients.exit_time.to_numpy()[:, None]
+    rows = {"time": time[kept], "y": y[kept], "drug": 1.0 * (time >= start)[kept]}
+    ids = patients.patient_id.to_numpy()[np.nonzero(kept)[0]]
+    return icjm.Cohort(patients, pd.DataFrame({"patient_id": ids} | rows), origin="simulated")

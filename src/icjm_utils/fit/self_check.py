@@ -1,0 +1,128 @@
+"""A finished fit's checks on itself: are its integrals exact, and does its baseline give the events?"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+from scipy.special import kl_div
+
+from icjm_utils.inference.posterior import parameters_of
+from icjm_utils.inference.problem import Problem
+from icjm_utils.model.basis import graded, subdivided
+from icjm_utils.model.data import Events
+from icjm_utils.model.likelihood import event_factors, event_log_likelihood, log_factor
+from icjm_utils.model.parameters import Parameters
+from icjm_utils.model.steps import Steps
+
+DRAWS = 8
+PATIENTS_AT_ONCE = 128
+FINER = np.array([0, 1 / 8, 1 / 2])  # where each span is cut again; knots crowd where a hazard starts high
+MOST_ERROR = 0.005  # in one patient's log-likelihood
+# The baseline misses the events of a period if the gap is both clear and large.
+CLEAR_Z = 4.0
+LARGE_SHARE = 0.02  # of the patients
+WIDER = 3.0  # the most by which a span between the advised knots is wider than its neighbour
+NUDGE = 1e-6
+
+
+def _paired_draws(problem: Problem, tree: xr.DataTree) -> tuple[Parameters, np.ndarray]:
+    """A few draws of the parameters, and the patients' coefficients at them. Shape (n, D, Q, 1)."""
+    kept = tree["patients"]["coefficients"]
+    chains, draws = kept.shape[:2]
+    chosen = np.unique(np.linspace(0, chains * draws - 1, DRAWS).astype(int))
+    chain, draw = np.divmod(chosen, draws)
+    places = chain * tree["posterior"].sizes["draw"] + kept.draw.to_numpy()[draw]
+    coefficients = kept.to_numpy()[chain, draw].swapaxes(0, 1)
+    return parameters_of(problem.design, tree).take(places), coefficients[..., None]
+
+
+def _by_finer_rule(
+    parameters: Parameters, events: Events, covariates: Steps, coefficients: np.ndarray, edges: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The log-likelihood, and the observed and expected events of each cause between the `edges`.
+
+    Observed less expected is the log-likelihood's slope in the log hazard there. That shares an event which
+    is known only to lie in an interval among the periods of that interval.
+    """
+    total = np.zeros(coefficients[:, :, 0].shape)
+    slope, expected = np.zeros((2, parameters.design.n_causes, len(edges) - 1))
+    for factor in event_factors(parameters.design, events, covariates, edges):
+        who = factor.patients
+        hazard = parameters.hazard(factor.cause, factor.times)(covariates[who], coefficients[who])[..., 0]
+        period = np.searchsorted(edges[1:-1], factor.times)
+        parts = (hazard * factor.weights[:, None]) @ np.eye(len(edges) - 1)[period]  # (m, D, periods)
+        integral = parts.sum(axis=-1, keepdims=True)
+        value = log_factor(factor, parameters.chances, integral)
+        nudged = log_factor(factor, parameters.chances, integral + NUDGE * parts)
+        total[factor.rows] += value
+        slope[factor.cause] += (nudged - value).sum(axis=0).mean(axis=0) / NUDGE
+        if factor.kind != "exact":
+            expected[factor.cause] += parts.sum(axis=0).mean(axis=0)
+    return total, np.array([slope + expected, expected])
+
+
+class Period(NamedTuple):
+    cause: int
+    start: float
+    stop: float
+    observed: float
+    expected: float
+
+
+def _missed_period(edges: np.ndarray, counts: np.ndarray, patients: int) -> Period | None:
+    """The one with the clearest gap between observed and expected events, if that is clear and large."""
+    first, last = np.triu_indices(len(edges), 1)
+    totals = np.cumulative_sum(counts, axis=-1, include_initial=True)
+    observed, expected = (totals[..., last] - totals[..., first]).clip(1e-9)
+    z = np.sqrt(2 * kl_div(observed, expected).clip(0))  # Poisson deviance residuals
+    z[np.abs(observed - expected) < LARGE_SHARE * patients] = 0
+    cause, k = np.unravel_index(z.argmax(), z.shape)
+    if z[cause, k] < CLEAR_Z:
+        return None
+    start, stop = edges[[first[k], last[k]]].tolist()
+    return Period(int(cause), start, stop, observed[cause, k], expected[cause, k])
+
+
+def _advised_knots(knots: np.ndarray, missed: Period) -> list[float]:
+    """One more in each span of the period, and then more until the spans widen gradually."""
+    middles = (knots[:-1] + knots[1:]) / 2
+    knots = np.union1d(knots, middles[(knots[1:] > missed.start) & (knots[:-1] < missed.stop)])
+    return sorted({float(f"{knot:.3g}") for knot in graded(knots, WIDER)[1:-1]})
+
+
+def self_check(problem: Problem, tree: xr.DataTree, *, mixed: bool) -> Iterator[str]:
+    """What the user should hear. The findings go into the attributes of `sample_stats` too.
+
+    Chains that have not `mixed` could miss the events for that reason alone, and so are not judged by them.
+    """
+    design, found = problem.design, tree["sample_stats"].attrs
+    parameters, coefficients = _paired_draws(problem, tree)
+    edges, errors, counts = subdivided(design.span_edges, FINER), [], []
+    order = np.argsort(problem.events.exit_time)  # so that a batch has little padding
+    for who in np.array_split(order, 1 + len(order) // PATIENTS_AT_ONCE):
+        events, covariates = problem.events.select(who), problem.given.covariates[who]
+        factors = event_factors(design, events, covariates)
+        usual = event_log_likelihood(parameters, factors, covariates, coefficients[who])
+        finer, of_batch = _by_finer_rule(parameters, events, covariates, coefficients[who], edges)
+        errors.append(np.abs(finer - usual).mean(axis=1).max())
+        counts.append(of_batch)
+    found["integration_error"] = float(max(errors))
+    if max(errors) > MOST_ERROR:
+        yield (
+            f"The hazard changes too fast for its integrals: a finer rule moves a patient's log-likelihood "
+            f"by {max(errors):.2g}, where {MOST_ERROR} is allowed. Fit again with `points: "
+            f"{2 * design.spec.points}` under `hazard` in the model."
+        )
+    if not mixed:
+        return
+    missed = _missed_period(edges, np.sum(counts, axis=0), len(order))
+    found["baseline_check"] = "failed" if missed else "passed"
+    if missed:
+        found["advised_knots"] = knots = _advised_knots(np.array(design.hazard_knots), missed)
+        yield (
+            f"The baseline hazard misses the cohort's own events. From year {missed.start:.3g} to "
+            f"{missed.stop:.3g} it expects {missed.expected:.0f} of {design.event_names[missed.cause]}, and "
+            f"the records give {missed.observed:.0f}. Risks near those years are wrong. Fit again with "
+            f"`knots: {knots}` under `hazard` in the model, or give these knots to recalibrate."
+        )

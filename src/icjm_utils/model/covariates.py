@@ -1,0 +1,114 @@
+"""Covariates as columns of numbers, and as functions of time."""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from icjm_utils.cohort.records import Columns, Records
+from icjm_utils.cohort.settings import key
+from icjm_utils.cohort.times import MAX_YEARS
+from icjm_utils.model.families import transform
+from icjm_utils.model.spec import Covariate
+from icjm_utils.model.steps import Steps
+
+
+class Term(NamedTuple):
+    """A column made from a covariate: its value, or whether it has one level. With no covariate, ones."""
+
+    name: str
+    covariate: Covariate | None = None
+    level: str | None = None
+    time_term: int = 0  # above 0, the column is multiplied by that time term, or in a hazard by t
+
+    def column(self, values: Mapping[str, np.ndarray], n: int) -> np.ndarray:
+        if self.covariate is None:
+            return np.ones(n)
+        given = values[key(self.covariate.column)]
+        if self.level is not None:
+            return given == self.level
+        return (transform(self.covariate.transform, given) - self.covariate.center) ** self.covariate.power
+
+
+def columns_of(terms: Sequence[Term], values: Mapping[str, np.ndarray], n: int) -> np.ndarray:
+    """Shape (n, terms)."""
+    return np.array([term.column(values, n) for term in terms], dtype=float).reshape(len(terms), n).T
+
+
+def constant_steps(terms: Sequence[Term], values: Mapping[str, np.ndarray], n: int) -> Steps:
+    return Steps(np.zeros((n, 0)), columns_of(terms, values, n)[:, None])
+
+
+class Recorded(NamedTuple):
+    """A covariate's values that are not missing, in order of patient and time."""
+
+    owner: np.ndarray
+    time: np.ndarray
+    values: np.ndarray
+
+    @property
+    def is_first(self) -> np.ndarray:
+        return np.diff(self.owner, prepend=-1) > 0
+
+    @property
+    def is_change(self) -> np.ndarray:
+        return ~self.is_first & (self.values != np.roll(self.values, 1))
+
+    def at(self, times: np.ndarray) -> np.ndarray:
+        """For `times` of shape (n, K), if every patient has a value. His first holds back to entry."""
+        apart = 2 * MAX_YEARS  # so that one search serves all patients
+        wanted = apart * np.arange(len(times))[:, None] + times.clip(max=MAX_YEARS)
+        row = np.searchsorted(apart * self.owner + self.time, wanted, side="right") - 1
+        return self.values[np.maximum(row, np.flatnonzero(self.is_first)[:, None])]
+
+
+def table_of(covariate: Covariate, records: Records) -> Columns:
+    """One that may change can still be given once for each patient, as a table of visits would give it."""
+    name = key(covariate.column)
+    by_visit = pd.notna(records.measurements.values.get(name, np.zeros(0))).any()
+    if covariate.changes and (by_visit or name not in records.patients.values):
+        return records.measurements
+    return records.patients
+
+
+def recorded(covariate: Covariate, records: Records) -> Recorded:
+    table = table_of(covariate, records)
+    rows = len(table.places.ids)
+    values = table.values.get(key(covariate.column), np.full(rows, np.nan))
+    if table is records.patients:
+        columns = np.arange(rows), np.zeros(rows), values
+    else:
+        columns = records.owner, table.values["time"], values
+    return Recorded(*(column[pd.notna(values)] for column in columns))
+
+
+def padding(owner: np.ndarray, n: int) -> np.ndarray:
+    """Where rows sorted by their `owner` go in an array with a row for each patient."""
+    counts = np.bincount(owner, minlength=n)
+    return np.arange(counts.max()) < counts[:, None]
+
+
+def change_times(covariates: Sequence[Covariate], records: Records) -> tuple[np.ndarray, np.ndarray]:
+    """The patient and the time of each change in any of them, in order."""
+    found = [np.zeros((0, 2))]
+    for rows in (recorded(covariate, records) for covariate in covariates if covariate.changes):
+        found.append(np.column_stack([rows.owner, rows.time])[rows.is_change])
+    owner, time = np.unique(np.vstack(found), axis=0).T
+    return owner.astype(int), time
+
+
+def steps_of(terms: Sequence[Term], records: Records) -> Steps:
+    n, covariates = len(records.patients.places.ids), [term.covariate for term in terms if term.covariate]
+    if not any(covariate.changes for covariate in covariates):
+        return constant_steps(terms, records.patients.values, n)
+    owner, time = change_times(covariates, records)
+    present = padding(owner, n)
+    changes = np.full(present.shape, np.inf)
+    changes[present] = time
+    starts = np.column_stack([np.zeros(n), changes])
+    columns = [
+        term.column({key(covariate.column): recorded(covariate, records).at(starts)}, n)
+        for term, covariate in zip(terms, covariates, strict=True)
+    ]
+    return Steps(changes, np.stack(columns, axis=-1).astype(float))
