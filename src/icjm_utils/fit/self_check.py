@@ -9,7 +9,7 @@ from scipy.special import kl_div
 
 from icjm_utils.inference.posterior import parameters_of
 from icjm_utils.inference.problem import Problem
-from icjm_utils.model.basis import graded, subdivided
+from icjm_utils.model.basis import subdivided
 from icjm_utils.model.data import Events
 from icjm_utils.model.likelihood import event_factors, event_log_likelihood, log_factor
 from icjm_utils.model.parameters import Parameters
@@ -88,7 +88,12 @@ def _advised_knots(knots: np.ndarray, missed: Period) -> list[float]:
     """One more in each span of the period, and then more until the spans widen gradually."""
     middles = (knots[:-1] + knots[1:]) / 2
     knots = np.union1d(knots, middles[(knots[1:] > missed.start) & (knots[:-1] < missed.stop)])
-    return sorted({float(f"{knot:.3g}") for knot in graded(knots, WIDER)[1:-1]})
+    while True:
+        widths = np.diff(knots)
+        narrowest = np.minimum(np.r_[np.inf, widths[:-1]], np.r_[widths[1:], np.inf])
+        if not (wide := widths > WIDER * narrowest).any():
+            return sorted({float(f"{knot:.3g}") for knot in knots[1:-1]})
+        knots = np.union1d(knots, (knots[:-1] + widths / 2)[wide])
 
 
 def self_check(problem: Problem, tree: xr.DataTree, *, mixed: bool) -> Iterator[str]:

@@ -21,9 +21,9 @@ from icjm_utils.inference.problem import Problem
 from icjm_utils.inference.sampling import available_cores
 from icjm_utils.model.parameters import VARIABLES, Parameters
 
-WARM_UP = 150
-MOVES = 2400  # in all, at about one a draw or more; each that is accepted nearly forgets where it began
-MOST_MOVES_A_DRAW = 3
+WARM_UP = 100
+# A move that is accepted nearly forgets where it began. The draws share so many, with at least one each.
+MOVES, MOST_MOVES_A_DRAW = 2400, 3
 KEPT_IN_A_CHAIN = 50  # draws of the patients' coefficients
 ACCEPTANCE = 0.85
 QUARTER = np.pi / 2

@@ -8,6 +8,7 @@ from scipy.special import roots_legendre
 
 BASELINE_TERMS = 12
 DEGREE = 3
+NEARLY_ALL = 0.8
 
 
 def even_knots(interior: int, end: float) -> tuple[float, ...]:
@@ -103,11 +104,14 @@ def subdivided(knots: np.ndarray, shares: np.ndarray) -> np.ndarray:
     return np.r_[np.ravel(knots[:-1, None] + np.diff(knots)[:, None] * shares), knots[-1]]
 
 
-def graded(knots: np.ndarray, ratio: float) -> np.ndarray:
-    """With spans halved until none is over `ratio` times as wide as a neighbour. The ratio is at least 2."""
-    while True:
-        widths = np.diff(knots)
-        narrowest = np.minimum(np.r_[np.inf, widths[:-1]], np.r_[widths[1:], np.inf])
-        if not (wide := widths > ratio * narrowest).any():
-            return knots
-        knots = np.union1d(knots, (knots[:-1] + widths / 2)[wide])
+def span_edges(knots: tuple[float, ...]) -> np.ndarray:
+    """Where the integrals of a hazard are split: at the knots, and a third of a span from a sharp turn.
+
+    A spline can turn sharply where one B-spline has nearly all the weight, and loses it within the span.
+    That is so at either end of follow-up, and beside several much narrower spans.
+    """
+    edges, span = np.array(knots, dtype=float), np.arange(len(knots) - 1)
+    weights, third = baseline_spline(edges, knots), np.diff(edges) / 3
+    after_start = (edges[:-1] + third)[weights[span, span] > NEARLY_ALL]
+    before_stop = (edges[1:] - third)[weights[span + 1, span + DEGREE] > NEARLY_ALL]
+    return np.unique(np.r_[edges, after_start, before_stop])

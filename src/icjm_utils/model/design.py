@@ -8,13 +8,11 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from icjm_utils.cohort.settings import key
-from icjm_utils.model.basis import DEGREE, baseline_spline, graded, natural_spline, polynomial
+from icjm_utils.model.basis import DEGREE, baseline_spline, natural_spline, polynomial, span_edges
 from icjm_utils.model.covariates import Term, columns_of, constant_steps
 from icjm_utils.model.spec import CAUSES, Covariate, Marker, Spec
 from icjm_utils.model.spec_file import load_spec
 from icjm_utils.model.steps import Steps
-
-WIDER_THAN_NEIGHBOUR = 8
 
 
 class FixedTerm(NamedTuple):
@@ -56,12 +54,7 @@ class Design:
 
     @cached_property
     def span_edges(self) -> np.ndarray:
-        """Where integrals are split: at the knots, and where a spline can turn sharply within a span.
-
-        It can do so at either end of follow-up, and beside a much narrower span.
-        """
-        edges = graded(np.array(self.hazard_knots, dtype=float), WIDER_THAN_NEIGHBOUR)
-        return np.union1d(edges, (2 * edges[[0, -1]] + edges[[1, -2]]) / 3)
+        return span_edges(self.hazard_knots)
 
     @property
     def causes(self) -> tuple[str, ...]:

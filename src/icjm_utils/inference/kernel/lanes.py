@@ -153,6 +153,18 @@ def if_positive(_: Any, test: Any, then: Any, otherwise: Any) -> Any:
 
 
 @intrinsic
+def clip(_: Any, vector: Any, low: Any, high: Any) -> Any:
+    """A NaN stays one."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        value, least, most = _arguments(context, builder, signature, values)
+        value = builder.select(builder.fcmp_ordered(">", least, value), least, value)
+        return builder.select(builder.fcmp_ordered("<", most, value), most, value)
+
+    return vector(vector, low, high), generate
+
+
+@intrinsic
 def sqrt(_: Any, vector: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         kind, name = values[0].type, f"llvm.sqrt.v{LANES}f{vector.dtype.bitwidth}"
@@ -189,7 +201,7 @@ _LOG_2 = float(np.log(2))
 @inlined
 def exp(x: Any) -> Any:
     """As a power of two times a short series, to single precision. It stays within exp(-80) and exp(80)."""
-    x = if_positive(x - 80, 80, if_positive(-80 - x, -80, x))
+    x = clip(x, -80, 80)
     power = (x * (1 / _LOG_2) + _ROUNDER) - _ROUNDER
     x = x - power * _LOG_2
     series = 1 + x * (1 + x * (1 / 2 + x * (1 / 6 + x * (1 / 24 + x * (1 / 120 + x * (1 / 720))))))

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.stats import norm, t
 
+from icjm_utils.cohort.settings import PRIMARY
 from icjm_utils.inference.kernel.lanes import LANES
 from icjm_utils.inference.problem import Problem
 from icjm_utils.model.design import Design
@@ -59,7 +60,7 @@ class Hazards(NamedTuple):
 
 def patient_order(problem: Problem) -> np.ndarray:
     """Like patients side by side, so that a block has little padding and few factors."""
-    return np.lexsort([problem.events.exit_time, problem.events.status])
+    return np.lexsort([problem.events.exit_time, problem.events.status == PRIMARY])
 
 
 def aligned(array: np.ndarray, dtype: Any = np.float32) -> np.ndarray:

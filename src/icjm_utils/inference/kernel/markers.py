@@ -18,6 +18,8 @@ from icjm_utils.inference.kernel.layout import (
     Markers,
 )
 
+FACTORS_IN_A_LOG = 4  # a logarithm costs far more than a product, and so few fit in single precision
+
 
 @in_place
 def _below(table: np.ndarray, residual: float, log_precision: float) -> tuple[float, float, float]:
@@ -86,6 +88,7 @@ def marker_terms(
         log_precision = log_precisions[place] if place >= 0 else 0.0
         df, precision = markers.df[m], math.exp(log_precision)
         summed, count, squares = single(0), single(0), single(0)
+        spreads = single(1)
         for row in range(markers.rows[block, m, 0], markers.rows[block, m, 1]):
             value, trials = markers.value[row, ALL], markers.trials[row, ALL]
             level, slope = single(0), single(0)
@@ -100,7 +103,10 @@ def marker_terms(
                 slope = residual * precision
                 if family == STUDENT_T:
                     spread = 1 + residual * slope * (1 / df)
-                    summed -= log(spread) * ((df + 1) / 2)
+                    spreads *= spread
+                    if row % FACTORS_IN_A_LOG == 0 or row == markers.rows[block, m, 1] - 1:
+                        summed -= log(spreads) * ((df + 1) / 2)
+                        spreads = single(1)
                     slope *= ((df + 1) / df) / spread
                 squares += slope * residual
                 count += if_positive(trials, 1, 0)
