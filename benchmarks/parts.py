@@ -230,7 +230,7 @@ def _drug_fits(seed: int) -> dict[str, float]:
 
 
 def drug(cohorts: int) -> Figures:
-    """Recovery in cohorts of 400 where a drug halves the marker, and notebook 07's check of proportionality."""
+    """Recovery in cohorts of 400 where a drug halves the marker, and notebook 07's check of the hazards."""
     with ProcessPoolExecutor(mp_context=get_context("spawn")) as pool:
         return pd.DataFrame(pool.map(_drug_fits, range(cohorts))).mean().to_dict()
 

@@ -366,10 +366,10 @@ if len(at_entry.columns) and others:
         axes.set_xlabel("Years since entry")
         for text in axes.legend().get_texts():
             text.set_parse_math(False)
-    panels[0].set_ylabel("Cumulative incidence of the primary event (%)")
+    panels[0].set_ylabel("Cumulative incidence (%)")
     panels[1].set_ylabel("Difference (percentage points)")
     panels[1].axhline(0, color="grey", linewidth=0.7)
-    caption = f"Incidence standardised to {count} random patients, with 95% bands."
+    caption = f"The primary event, standardised to {count} patients, with 95% bands."
     work.keep(figure, "cohort_standardised", caption, fitted.label)
     bands = pd.concat(bands, ignore_index=True)
     work.keep(bands, "cohort_standardised", caption, fitted.label, shown=False)

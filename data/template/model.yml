@@ -6,7 +6,8 @@ markers:
     transform: log2p1                       # none | log | log2p1 | sqrt
     time: {basis: natural_spline, df: 3}    # with few visits: {basis: polynomial, degree: 1}
     covariates: [{column: age, center: 62}]
-    association: [value, yearly_change]     # also slope, average
+    association: [value, yearly_change]     # also slope, average, value_by_time
 hazard:
   covariates: [{column: psa_density, transform: log}]
+# A covariate may be {column: finasteride, changes: true}, or have over_time: true.
 # tests: {sensitivity: 0.75}                # if a test can miss; it needs a table of tests
