@@ -68,3 +68,55 @@ def drug_cohort(n: int, seed: int, waning: float = 0.0) -> icjm.Cohort:
     rows = {"time": time[kept], "y": y[kept], "drug": 1.0 * (time >= start)[kept]}
     ids = patients.patient_id.to_numpy()[np.nonzero(kept)[0]]
     return icjm.Cohort(patients, pd.DataFrame({"patient_id": ids} | rows), origin="simulated")
+
+
+LATE_MODEL = {"markers": {"y": LINE}, "hazard": {"covariates": ["x"]}}
+LATE_TRUTH = {
+    ("y", "intercept"): 1.5,
+    ("y", "time_1"): 0.1,
+    ("primary", "x"): 0.4,
+    ("primary", "y:value"): 1.2,
+    ("competing", "x"): 0.0,
+    ("competing", "y:value"): 0.5,
+}
+
+
+def _late_population(x: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, ...]:
+    """Each patient's intercept and slope, and his two hazards on the grid."""
+    true = LATE_TRUTH
+    intercept = rng.normal(true["y", "intercept"], 0.6, x.shape)
+    slope = rng.normal(true["y", "time_1"], 0.1, x.shape)
+    primary, competing = (
+        rate * np.exp(true[cause, "x"] * x + true[cause, "y:value"] * (intercept + slope * GRID - 1.5))
+        for cause, rate in (("primary", 0.13), ("competing", 0.05))
+    )
+    return intercept, slope, primary, competing
+
+
+def late_risk(years: float) -> float:
+    """The true risk of the primary event for x = 0, with the competing one set aside."""
+    primary = _late_population(np.zeros((20_000, 1)), np.random.default_rng(0))[2]
+    return np.mean(-np.expm1(-primary[:, years > GRID].sum(axis=1) * STEP))
+
+
+def late_cohort(n: int, seed: int) -> icjm.Cohort:
+    """Of n patients, a tenth are there from entry. The others join by year 6, unless an event keeps them out.
+
+    That loses about four in ten. Earlier tests are known, and markers are measured from joining on.
+    """
+    rng = np.random.default_rng(seed)
+    x = rng.normal(size=(n, 1))
+    intercept, slope, *hazards = _late_population(x, rng)
+    joined = rng.uniform(0, 6, n) * (rng.random(n) > 0.1)
+    patients = outcomes(*(first_event(hazard, rng) for hazard in hazards), rng.uniform(6, END, n))
+    patients = patients.assign(x=x, observed_from=joined)
+    time = joined[:, None] + VISITS
+    y = np.exp(rng.normal(intercept + slope * time, 0.25))
+    ids, exit_time = patients.patient_id.to_numpy(), patients.exit_time.to_numpy()[:, None]
+    selected = exit_time > joined[:, None]
+    seen = selected & (time <= exit_time)
+    rows = pd.DataFrame({"patient_id": ids[np.nonzero(seen)[0]], "time": time[seen], "y": y[seen]})
+    who, year = np.nonzero(selected & (np.arange(END + 1) <= exit_time))
+    found = (patients.status.to_numpy()[who] == 1) & (year == exit_time[who, 0])
+    tests = pd.DataFrame({"patient_id": ids[who], "time": year, "result": found})
+    return icjm.Cohort(patients[selected], rows, tests, origin="simulated")

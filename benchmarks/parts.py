@@ -201,6 +201,58 @@ def recalibrating(n: int) -> Figures:
     return found
 
 
+def _recovery(fit: Any, truth: dict[tuple[str, str], float]) -> Figures:
+    table, found = fit.summary().set_index(["submodel", "term"]), {}
+    for term, true in truth.items():
+        row, name = table.loc[term], " ".join(term)
+        found[f"{name}: bias_in_sds"] = (row["mean"] - true) / row.sd
+        found[f"{name}: covered_percent"] = 100.0 * (row.lower <= true <= row.upper)
+    return found
+
+
+def _late_fits(seed: int) -> Figures:
+    from cohorts import LATE_MODEL, LATE_TRUTH, late_cohort, late_risk
+
+    cohort, true, found = late_cohort(600, seed), late_risk(5), {}
+    ignored = icjm.Cohort(cohort.patients.drop(columns="observed_from"), cohort.measurements)
+    for name, own in (("allowed", cohort), ("ignored", ignored)):
+        fit = fit_model(own, LATE_MODEL, seed, draws="auto", chains=2, cores=1)
+        risk = fit.predict(None, {"x": 0}, last_negative=0, now=0, seed=seed).draws([5])
+        lower, upper = np.quantile(risk, [0.025, 0.975], method="weibull")
+        figures = _recovery(fit, LATE_TRUTH) | {
+            "risk: bias_percent": 100 * (risk.mean() - true),
+            "risk: covered_percent": 100.0 * (lower <= true <= upper),
+            "converged_percent": 100.0 * fit.converged,
+            "selection_error_thousandths": 1e3 * fit.idata["sample_stats"].attrs.get("selection_error", 0),
+        }
+        found |= {f"{name}, {measure}": value for measure, value in figures.items()}
+    return found | {"lost_percent": 100 * (1 - len(cohort) / 600), "true_risk_percent": 100 * true}
+
+
+def late(cohorts: int) -> Figures:
+    """Recovery in cohorts that lose four in ten of 600 before they join: allowing for that, and ignoring it."""
+    with ProcessPoolExecutor(mp_context=get_context("spawn")) as pool:
+        return pd.DataFrame(pool.map(_late_fits, range(cohorts))).mean().to_dict()
+
+
+def joining(n: int) -> Figures:
+    """ICJM 1 for men who all join between years 1 and 4, beside the same men observed from entry."""
+    if not hasattr(icjm.Forecast, "draws"):
+        return {}
+    cohort, found = simulated(2 * n), {}
+    patients = cohort.patients.assign(observed_from=np.random.default_rng(1).uniform(1, 4, 2 * n))
+    patients = patients.query("exit_time > observed_from").head(n)
+    tables = [
+        table[table.patient_id.isin(patients.patient_id)] for table in (cohort.measurements, cohort.tests)
+    ]
+    options = SHORT if n < 5000 else {"chains": 2, "tune": 150, "draws": 250}
+    for name, own in (("nobody", patients.drop(columns="observed_from")), ("everyone", patients)):
+        fit, _, cpu = timed(partial(fit_model, icjm.Cohort(own, *tables), "icjm1", 1, cores=1, **options))
+        found |= {f"{name}_cpu_s": cpu, f"{name}_least_ess": fit.diagnostics.ess_bulk}
+    error = 1e3 * fit.idata["sample_stats"].attrs["selection_error"]
+    return found | {"patients": len(patients), "selection_error_thousandths": error, "peak_mb": peak_mb()}
+
+
 def _drug_fits(seed: int) -> dict[str, float]:
     import jupytext
     from cohorts import DRUG_MODEL, DRUG_TRUTH, drug_cohort
@@ -221,12 +273,7 @@ def _drug_fits(seed: int) -> dict[str, float]:
         "self_check_warned_percent": 100.0 * bool(fit.notes),
         "false_alarm_percent": 100.0 * (names["wald_test"](wider, fit.summary())[1] < 0.05),
     }
-    table = fit.summary().set_index(["submodel", "term"])
-    for term, true in DRUG_TRUTH.items():
-        row, name = table.loc[term], " ".join(term)
-        found[f"{name}: bias_in_sds"] = (row["mean"] - true) / row.sd
-        found[f"{name}: covered_percent"] = 100.0 * (row.lower <= true <= row.upper)
-    return found
+    return found | _recovery(fit, DRUG_TRUTH)
 
 
 def drug(cohorts: int) -> Figures:

@@ -33,6 +33,8 @@ SLOW = {
     "changing": [300, 833, 8330],
     "recalibrating": [300, 833, 8330],
     "drug": [100],
+    "joining": [300, 833, 8330],
+    "late": [100],
     "pymc": [833],
     "stopping": [100],
     "core_ratio": [30],

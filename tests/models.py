@@ -114,4 +114,7 @@ def awkward_cohort(name, n=90):
         rows["weight"] = np.where(rng.random(len(rows)) < 0.2, rng.normal(80, 9, len(rows)), np.nan)
         at_entry = patients[["patient_id"]].assign(time=0.0, stage="i", weight=rng.normal(80, 9, n))
         rows = pd.concat([at_entry, rows.query("time > 0")])
+    if name in ("changes", "counts", "least", "one cause", "three markers"):
+        latest = patients.last_negative if tests is None else 0.99 * patients.exit_time
+        patients["observed_from"] = latest * rng.choice([0, 0.4, 1], n)
     return icjm.Cohort(patients, rows, tests)

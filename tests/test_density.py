@@ -1,5 +1,7 @@
 """The PyMC graph against NumPy and SciPy, against itself in other coordinates, and against the kernel."""
 
+from dataclasses import replace
+
 import numpy as np
 import pymc as pm
 import pytensor
@@ -138,7 +140,9 @@ def test_pymc_likelihood_equals_numpy(case):
     cohort, problem = case
     target, model = Target(problem), model_of(problem, "centred")
     x, point = next(random_points(target))
-    events = sum(model[name].sum() for name in ("events", "test_results") if name in model.named_vars)
+    events = sum(
+        model[name].sum() for name in ("events", "test_results", "selection") if name in model.named_vars
+    )
     markers = model.observedlogp + sum(
         term.sum() for term in model.potentials if term.name.endswith("below_limit")
     )
@@ -157,9 +161,12 @@ def test_pymc_likelihood_equals_numpy(case):
     assert found_markers - jacobian == pytest.approx(
         marker_log_likelihood(parameters, histories, coefficients).sum()
     )
-    assert found_events == pytest.approx(
-        event_log_likelihood(parameters, problem.factors, histories.covariates, coefficients).sum()
-    )
+    expected = event_log_likelihood(parameters, problem.factors, histories.covariates, coefficients).sum()
+    if problem.selection:
+        late = histories.select(problem.selection.patients)
+        selection = replace(problem.selection, fixed=late.fixed, covariates=late.covariates)
+        expected -= selection.log_chance(parameters).sum()
+    assert found_events == pytest.approx(expected)
     back = problem.units.standardise_parameters(parameters)
     for name in VARIABLES:
         np.testing.assert_allclose(

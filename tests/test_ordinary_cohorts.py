@@ -172,7 +172,9 @@ def test_values_below_a_limit_give_nearly_the_fit_with_all_values(plain, tmp_pat
 def test_tied_exits():
     patients = icjm.read_cohort(CASES / "tied_exits").patients
     state = np.random.get_state()[1].copy()  # noqa: NPY002 (lifelines would reset it)
-    curves = aalen_johansen(patients.exit_time.to_numpy(), patients.status.to_numpy(), np.array([1.5, 2]))
+    curves = aalen_johansen(
+        patients.exit_time.to_numpy(), patients.status.to_numpy(), np.array([1.5, 2]), np.zeros(len(patients))
+    )
     np.testing.assert_allclose(curves["mean"], np.array([1, 21, 1, 1]) / 102)
     np.testing.assert_array_equal(np.random.get_state()[1], state)  # noqa: NPY002
 

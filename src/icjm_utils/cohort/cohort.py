@@ -32,7 +32,8 @@ class Cohort:
     ----------
     patients : DataFrame
         A row for each patient: `patient_id`, `last_negative`, `exit_time`, `status` (0 censored, 1 the
-        primary event, 2 the competing one), and then the covariates.
+        primary event, 2 the competing one), and then the covariates. If patients joined late, add
+        `observed_from`: the time by which each had to be free of both events to be in the cohort.
     measurements : DataFrame or None
         A row for each visit: `patient_id`, `time` and a column for each marker. With None, the cohort can
         be described, and a table of forecasts validated on it.
@@ -170,7 +171,7 @@ class Cohort:
             `item` and `value`, both as text.
         """
         patients, visits = self.patients, self.measurements
-        covariates = list(patients)[4:]
+        covariates = [name for name in list(patients)[4:] if name != "observed_from"]
         markers = [name for name in list(visits)[2:] if not name.endswith(BELOW_LIMIT)]
         changing = []
         if spec is not None:

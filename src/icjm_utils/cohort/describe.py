@@ -40,6 +40,9 @@ def describe(
         if status != COMPETING or share.any():
             rows[f"Status {status}: {name}"] = _share(share)
     rows["Years to exit, median (IQR)"] = median_iqr(patients.exit_time)
+    if (late := patients.get("observed_from", 0 * patients.exit_time) > 0).any():
+        rows["Joined late"] = _share(late)
+        rows["Years to joining late, median (IQR)"] = median_iqr(patients.observed_from[late])
     for name in map(key, covariates):
         if name in changing:
             by_patient = visits.dropna(subset=name).groupby("patient_id")[name]

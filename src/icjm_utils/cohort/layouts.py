@@ -8,11 +8,10 @@ import numpy as np
 import pandas as pd
 
 from icjm_utils.cohort import cells
-from icjm_utils.cohort.settings import Settings
+from icjm_utils.cohort.settings import OF_THE_PATIENT, Settings
 from icjm_utils.cohort.table import Table, check_size
 from icjm_utils.errors import InputError, Problems, counted, quoted
 
-_OF_THE_PATIENT = ("entry_date", "last_negative", "exit_time", "status")
 _OF_THE_TEST = ("result", "gleason")
 
 
@@ -70,7 +69,7 @@ def split_visits(visits: Table, settings: Settings, problems: Problems) -> dict[
     if not visits.require(problems, "patient_id", "time"):
         problems.raise_any()
     patient = pd.factorize(visits.places.ids)[0]
-    own = [*_OF_THE_PATIENT, settings.entry]
+    own = [*OF_THE_PATIENT, settings.entry]
     could_vary = int(np.sum(np.bincount(patient) > 1))
     few_patients = min(could_vary // 5, max(2, could_vary // 50))
     result = [name for name in _OF_THE_TEST if name in visits.columns][:1]

@@ -200,3 +200,29 @@ def read_outcomes(patients: Table, tests: Table | None, clock: Clock) -> Outcome
     remedy = "The last negative test is at or before exit: correct either."
     patients.report(problems, late, "last_negative", "last_negative {} is after exit_time", remedy)
     return outcomes._replace(last_negative=np.fmin(outcomes.last_negative, outcomes.exit_time))
+
+
+def read_observed_from(patients: Table, outcomes: Outcomes, clock: Clock) -> np.ndarray:
+    """When each patient joined. He had had no positive test and no competing event by then."""
+    joined = np.nan_to_num(clock.years(patients, "observed_from"))
+    for tied in (0, outcomes.last_negative, outcomes.exit_time):
+        joined = np.where(np.abs(joined - tied) <= clock.precision, tied, joined)
+
+    def refuse(where: np.ndarray, fault: str, remedy: str) -> None:
+        patients.report(clock.problems, where, "observed_from", fault, remedy)
+
+    remedy = "Give it on the clock of his other times, or leave it blank if he is observed from entry."
+    refuse(joined < 0, "{} is before entry", remedy)
+    was_tested = (outcomes.status == PRIMARY) & (outcomes.last_negative < outcomes.exit_time)
+    remedy = "Correct either time. If both are right he joined after his event, so leave him out."
+    refuse(
+        was_tested & (joined >= outcomes.exit_time) & (joined > 0),
+        "{} is at or after his positive test",
+        remedy,
+    )
+    refuse(joined > outcomes.exit_time, "{} is after exit_time", remedy)
+    if outcomes.tests is None:
+        fault = "{} is after last_negative, but with no table of tests it is taken for a negative test"
+        remedy = "Add a table of tests, or correct either time."
+        refuse(joined > outcomes.last_negative, fault, remedy)
+    return joined

@@ -9,14 +9,15 @@ import pandas as pd
 
 from icjm_utils.cohort import cells
 from icjm_utils.cohort.layouts import widen
-from icjm_utils.cohort.outcomes import Tests, read_outcomes, yes_or_no
-from icjm_utils.cohort.settings import BELOW_LIMIT, CENSORED, Settings, key
+from icjm_utils.cohort.outcomes import Tests, read_observed_from, read_outcomes, yes_or_no
+from icjm_utils.cohort.settings import BELOW_LIMIT, CENSORED, OF_THE_PATIENT, Settings, key
 from icjm_utils.cohort.table import MAX_PATIENTS, Places, Table
 from icjm_utils.cohort.times import Clock, day_numbers
 from icjm_utils.errors import InputError, Problems, counted
 
 OUTCOME_COLUMNS = ("patient_id", "last_negative", "exit_time", "status")
 FEWEST_TO_DOUBT = 10  # patients: a smaller cohort may be unusual by chance
+LATE_SHARE = 0.1  # of the patients, whose first records are too late to be chance
 
 
 class Columns(NamedTuple):
@@ -35,6 +36,10 @@ class Records(NamedTuple):
     owner: np.ndarray  # for each measurement, its patient's position
     tests: Tests | None  # sorted by patient and time
     settings: Settings
+
+
+def observed_from(records: Records) -> np.ndarray:
+    return records.patients.values.get("observed_from", np.zeros(len(records.patients.places.ids)))
 
 
 def below_limit(records: Records, marker: str) -> np.ndarray:
@@ -79,7 +84,7 @@ def _clock(patients: Table, settings: Settings, problems: Problems) -> Clock:
 
 
 def _data_warnings(records: Records) -> Iterator[str]:
-    outcomes, time = records.patients.values, records.measurements.values["time"]
+    outcomes = records.patients.values
     if len(outcomes["status"]) < FEWEST_TO_DOUBT:
         return
     if not (outcomes["status"] == CENSORED).any():
@@ -93,12 +98,29 @@ def _data_warnings(records: Records) -> Iterator[str]:
             f"{repeats:,} of the {len(rows):,} rows of measurements repeat another row exactly, and each "
             "counts as a new measurement. If a join or a copy made them, drop the duplicates."
         )
-    firsts = time[np.unique(records.owner, return_index=True)[1]]
-    if len(firsts) and (earliest := np.quantile(firsts, 0.05)) > np.median(outcomes["exit_time"]) / 4:
+    if "observed_from" not in outcomes and len(records.owner):
+        yield from _late_first_records(records)
+
+
+def _late_first_records(records: Records) -> Iterator[str]:
+    time, early = records.measurements.values["time"], np.median(records.patients.values["exit_time"]) / 4
+    is_first = np.diff(records.owner, prepend=-1) > 0
+    gaps = np.diff(time, prepend=0)[~is_first]
+    long_after = max(min(1, early), np.quantile(gaps, 0.975) if len(gaps) else 0)
+    offer = (
+        "If patients joined late, give the time at which each did so in a column `observed_from`. Without it "
+        "the time before counts as observed and free of events, and the risks are too low."
+    )
+    if (earliest := np.quantile(time[is_first], 0.05)) > early:
         yield (
             f"The times do not start near entry: hardly anyone is measured before year {earliest:.3g}. If "
             "they are ages or another clock, name the patients' column of entry on that clock as "
-            "`entry_column`."
+            f"`entry_column`. {offer}"
+        )
+    elif (late := np.sum(time[is_first] > long_after)) >= max(LATE_SHARE * is_first.sum(), FEWEST_TO_DOUBT):
+        yield (
+            f"The first measurement of {late:,} of {is_first.sum():,} patients is over {long_after:.2g} "
+            f"years after entry. {offer} If nobody did, give that column as zeros."
         )
 
 
@@ -145,7 +167,9 @@ def check_records(
     outcomes = read_outcomes(patients, tests, clock)
     status = np.where(np.isfinite(outcomes.status), outcomes.status, -1).astype(int)
     values = dict(zip(OUTCOME_COLUMNS, (patients.places.ids, *outcomes[:2], status), strict=True))
-    for name in [name for name in patients.columns if name not in (*OUTCOME_COLUMNS, "entry_date")]:
+    if "observed_from" in patients.columns:
+        values["observed_from"] = read_observed_from(patients, outcomes, clock)
+    for name in [name for name in patients.columns if name not in ("patient_id", *OF_THE_PATIENT)]:
         values[name] = cells.numbers_or_words(patients, name, settings, problems)
     by_id = np.argsort(patients.places.ids, kind="stable")
     people, kept_tests = Columns(values, patients.places).take(by_id), outcomes.tests

@@ -16,10 +16,11 @@ ORIGINS = {"real": "Real data", "simulated": "Simulated data", "unstated": "Own 
 TABLES = ("patients", "measurements", "tests")
 VISITS = "visits"  # one table that holds them all
 BELOW_LIMIT = "_below_limit"  # after a marker's name: the column that is 1 where its value is a limit
-TIME_COLUMNS = ("entry_date", "last_negative", "exit_time", "time")
+OF_THE_PATIENT = ("entry_date", "observed_from", "last_negative", "exit_time", "status")
+TIME_COLUMNS = ("entry_date", "observed_from", "last_negative", "exit_time", "time")
 # The columns that the reader knows, and the tables that have each.
 STANDARD_COLUMNS: dict[str, tuple[str, ...]] = {"patient_id": TABLES, "time": TABLES[1:]}
-STANDARD_COLUMNS |= dict.fromkeys(["entry_date", "last_negative", "exit_time", "status"], TABLES[:1])
+STANDARD_COLUMNS |= dict.fromkeys(OF_THE_PATIENT, TABLES[:1])
 STANDARD_COLUMNS |= dict.fromkeys(["result", "gleason"], TABLES[2:])
 _CHOICES = {
     "time_unit": list(UNITS_PER_YEAR),

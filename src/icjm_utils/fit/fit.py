@@ -195,7 +195,8 @@ class Fit:
         Returns
         -------
         DataFrame
-            `events` and `markers`, indexed by `patient_id`. Markers are on their transformed scales.
+            `events` and `markers`, indexed by `patient_id`. Markers are on their transformed scales. For a
+            patient who joined late, `events` includes minus the log of his chance of being in the cohort.
 
         Raises
         ------
@@ -295,7 +296,7 @@ class Fit:
     def predict_cohort(
         self, cohort: Cohort, landmark: float, window: float, seed: Seed = None, *, progress: bool = True
     ) -> pd.DataFrame:
-        """Forecast everyone who is still followed at a landmark, from nothing later than it (equation 8).
+        """Forecast everyone who is in the cohort at a landmark, from nothing later than it (equation 8).
 
         Parameters
         ----------

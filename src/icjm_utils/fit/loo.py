@@ -39,7 +39,7 @@ class PatientLoo(ELPDDataLOO):
 
 
 def _scored(records: Records, histories: Histories, events: Events, part: str) -> str:
-    scored = [events.last_negative, events.exit_time, events.status]
+    scored = events.outcomes
     what = "events given markers"
     if part != "events":
         markers = sorted(histories.markers, key=lambda data: key(data.marker.name))

@@ -5,7 +5,7 @@ import pandas as pd
 
 from icjm_utils.cohort.cohort import Cohort, records_of
 from icjm_utils.cohort.column_types import as_text
-from icjm_utils.cohort.records import Records
+from icjm_utils.cohort.records import Records, observed_from
 from icjm_utils.cohort.times import SAME_TIME
 from icjm_utils.errors import InputError, Problems, progress_bar, quoted
 from icjm_utils.model.checks import check_outcomes, check_values
@@ -13,11 +13,12 @@ from icjm_utils.model.data import arrays_of, histories_of
 from icjm_utils.model.data_warnings import (
     warn_if_far_outside,
     warn_if_first_recorded_later,
-    warn_if_past_last_knot,
+    warn_if_unobserved,
 )
 from icjm_utils.model.design import Design
 from icjm_utils.model.likelihood import event_factors, event_log_likelihood, marker_log_likelihood
 from icjm_utils.model.parameters import Parameters
+from icjm_utils.model.selection import log_selected
 from icjm_utils.prediction import marginal
 from icjm_utils.prediction.curves import weighted_band, window_particles
 from icjm_utils.prediction.effects import Points
@@ -62,17 +63,28 @@ def log_likelihood(
     coefficients = (mean.expected_coefficients(histories.fixed) + own[:, None])[..., None]
     factors = event_factors(design, events, histories.covariates)
     of_events = event_log_likelihood(mean, factors, histories.covariates, coefficients)
+    of_events[..., 0] -= log_selected(mean, histories, events)
     markers = marker_log_likelihood(mean, histories, coefficients)
     return pd.DataFrame({"events": of_events.ravel(), "markers": markers.ravel()}, index=ids)
 
 
+def is_followed(records: Records, landmark: float) -> np.ndarray:
+    """Whether each patient has joined by the landmark, and exits after it."""
+    then = landmark + SAME_TIME
+    return (observed_from(records) <= then) & (records.patients.values["exit_time"] > then)
+
+
 def followed_at(records: Records, landmark: float) -> np.ndarray:
-    """The patients who exit after the landmark."""
-    exit_time = records.patients.values["exit_time"]
-    if not len(who := np.flatnonzero(exit_time > landmark + SAME_TIME)):
+    if not len(who := np.flatnonzero(is_followed(records, landmark))):
+        last = records.patients.values["exit_time"].max()
+        if last > landmark + SAME_TIME:
+            raise InputError(
+                f"Nobody is in the cohort at the landmark {landmark:g}: those who exit after it have a later "
+                "observed_from. Give a later one, in years since entry."
+            )
         raise InputError(
-            f"Nobody is followed past the landmark {landmark:g}: the last exit is at year "
-            f"{exit_time.max():.4g}. Give an earlier one, in years since entry."
+            f"Nobody is followed past the landmark {landmark:g}: the last exit is at year {last:.4g}. "
+            "Give an earlier one, in years since entry."
         )
     return who
 
@@ -88,7 +100,7 @@ def predict_cohort(
     design, draws = parameters.design, parameters.thin(COHORT_DRAWS)
     records = checked_records(design, cohort, outcomes=False)
     who = followed_at(records, landmark)
-    warn_if_past_last_knot(design, landmark + window)
+    warn_if_unobserved(design, landmark, landmark + window)
     warn_if_far_outside(design, records)
     warn_if_first_recorded_later(design, records, who, landmark)
     points = Points.sharing(COHORT_PARTICLES, draws, rng)

@@ -12,7 +12,7 @@ from icjm_utils.fit.on_cohort import checked_records
 from icjm_utils.inference.baselines import sample_baselines
 from icjm_utils.inference.problem import Problem
 from icjm_utils.model.checks import check_follow_up
-from icjm_utils.model.data import arrays_of, cohort_digest, hazard_knots
+from icjm_utils.model.data import arrays_of, cohort_digest, hazard_knots, unobserved_years
 from icjm_utils.model.data_warnings import warn_if_far_outside
 from icjm_utils.model.parameters import Parameters
 
@@ -32,6 +32,7 @@ def recalibrate(
         held.design,
         hazard_knots=hazard_knots(spec, events),
         n_causes=causes,
+        unobserved=unobserved_years(events),
         event_names=event_names(cohort),
         cohort_digest=cohort_digest(spec, records),
     )

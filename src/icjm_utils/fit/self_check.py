@@ -10,10 +10,9 @@ from scipy.special import kl_div
 from icjm_utils.inference.posterior import parameters_of
 from icjm_utils.inference.problem import Problem
 from icjm_utils.model.basis import subdivided
-from icjm_utils.model.data import Events
-from icjm_utils.model.likelihood import event_factors, event_log_likelihood, log_factor
+from icjm_utils.model.likelihood import event_factors, event_log_likelihood, events_by_period
 from icjm_utils.model.parameters import Parameters
-from icjm_utils.model.steps import Steps
+from icjm_utils.model.selection import EFFECTS_FOR_A_POINT, log_selected
 
 DRAWS = 8
 PATIENTS_AT_ONCE = 128
@@ -23,7 +22,8 @@ MOST_ERROR = 0.005  # in one patient's log-likelihood
 CLEAR_Z = 4.0
 LARGE_SHARE = 0.02  # of the patients
 WIDER = 3.0  # the most by which a span between the advised knots is wider than its neighbour
-NUDGE = 1e-6
+SELECTED_PATIENTS, SELECTION_POINTS = 128, 256
+MOST_SELECTION_ERROR = 0.1  # its root mean square; the errors of different patients cancel
 
 
 def _paired_draws(problem: Problem, tree: xr.DataTree) -> tuple[Parameters, np.ndarray]:
@@ -35,31 +35,6 @@ def _paired_draws(problem: Problem, tree: xr.DataTree) -> tuple[Parameters, np.n
     places = chain * tree["posterior"].sizes["draw"] + kept.draw.to_numpy()[draw]
     coefficients = kept.to_numpy()[chain, draw].swapaxes(0, 1)
     return parameters_of(problem.design, tree).take(places), coefficients[..., None]
-
-
-def _by_finer_rule(
-    parameters: Parameters, events: Events, covariates: Steps, coefficients: np.ndarray, edges: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The log-likelihood, and the observed and expected events of each cause between the `edges`.
-
-    Observed less expected is the log-likelihood's slope in the log hazard there. That shares an event which
-    is known only to lie in an interval among the periods of that interval.
-    """
-    total = np.zeros(coefficients[:, :, 0].shape)
-    slope, expected = np.zeros((2, parameters.design.n_causes, len(edges) - 1))
-    for factor in event_factors(parameters.design, events, covariates, edges):
-        who = factor.patients
-        hazard = parameters.hazard(factor.cause, factor.times)(covariates[who], coefficients[who])[..., 0]
-        period = np.searchsorted(edges[1:-1], factor.times)
-        parts = (hazard * factor.weights[:, None]) @ np.eye(len(edges) - 1)[period]  # (m, D, periods)
-        integral = parts.sum(axis=-1, keepdims=True)
-        value = log_factor(factor, parameters.chances, integral)
-        nudged = log_factor(factor, parameters.chances, integral + NUDGE * parts)
-        total[factor.rows] += value
-        slope[factor.cause] += (nudged - value).sum(axis=0).mean(axis=0) / NUDGE
-        if factor.kind != "exact":
-            expected[factor.cause] += parts.sum(axis=0).mean(axis=0)
-    return total, np.array([slope + expected, expected])
 
 
 class Period(NamedTuple):
@@ -96,6 +71,13 @@ def _advised_knots(knots: np.ndarray, missed: Period) -> list[float]:
         knots = np.union1d(knots, (knots[:-1] + widths / 2)[wide])
 
 
+def _selection_error(problem: Problem, parameters: Parameters, late: np.ndarray) -> float:
+    who = late[:: 1 + len(late) // SELECTED_PATIENTS]
+    patients = parameters, problem.given.select(who), problem.events.select(who)
+    usual = log_selected(*patients, EFFECTS_FOR_A_POINT * problem.design.spec.points)
+    return float(np.sqrt(np.mean(np.square(usual - log_selected(*patients, SELECTION_POINTS)))))
+
+
 def self_check(problem: Problem, tree: xr.DataTree, *, mixed: bool) -> Iterator[str]:
     """What the user should hear. The findings go into the attributes of `sample_stats` too.
 
@@ -109,15 +91,22 @@ def self_check(problem: Problem, tree: xr.DataTree, *, mixed: bool) -> Iterator[
         events, covariates = problem.events.select(who), problem.given.covariates[who]
         factors = event_factors(design, events, covariates)
         usual = event_log_likelihood(parameters, factors, covariates, coefficients[who])
-        finer, of_batch = _by_finer_rule(parameters, events, covariates, coefficients[who], edges)
-        errors.append(np.abs(finer - usual).mean(axis=1).max())
-        counts.append(of_batch)
+        finer = events_by_period(parameters, events, covariates, coefficients[who], edges)
+        errors.append(np.abs(finer.log_likelihood - usual).mean(axis=1).max())
+        counts.append(np.sum([finer.residual + finer.expected, finer.expected], axis=2))
     found["integration_error"] = float(max(errors))
+    remedy = f"Fit again with `points: {2 * design.spec.points}` under `hazard` in the model."
+    if problem.selection:
+        found["selection_error"] = error = _selection_error(problem, parameters, problem.selection.patients)
+        if error > MOST_SELECTION_ERROR:
+            yield (
+                "The chance of being in the cohort is not integrated well: more points move a patient's "
+                f"log-likelihood by about {error:.2g}, where {MOST_SELECTION_ERROR} is allowed. {remedy}"
+            )
     if max(errors) > MOST_ERROR:
         yield (
-            f"The hazard changes too fast for its integrals: a finer rule moves a patient's log-likelihood "
-            f"by {max(errors):.2g}, where {MOST_ERROR} is allowed. Fit again with `points: "
-            f"{2 * design.spec.points}` under `hazard` in the model."
+            "The hazard changes too fast for its integrals: a finer rule moves a patient's log-likelihood "
+            f"by {max(errors):.2g}, where {MOST_ERROR} is allowed. {remedy}"
         )
     if not mixed:
         return

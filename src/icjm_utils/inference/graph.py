@@ -1,7 +1,7 @@
 """The ICJM as a PyMC model. This defines the model; `kernel` is a faster copy that is tested against it."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -17,6 +17,7 @@ from icjm_utils.inference.coordinates import (
     patient_coefficients,
     times,
 )
+from icjm_utils.inference.graph_events import Hazards
 from icjm_utils.inference.graph_kernel import KernelDensity, KernelModel, KernelValues
 from icjm_utils.inference.posterior import DIMENSIONS, coordinates, names_of
 from icjm_utils.inference.problem import (
@@ -27,8 +28,6 @@ from icjm_utils.inference.problem import (
 )
 from icjm_utils.inference.scales import population_scales
 from icjm_utils.model.basis import baseline_penalty
-from icjm_utils.model.hazard import hazard_design
-from icjm_utils.model.likelihood import Factor
 
 
 class _Priors:
@@ -144,7 +143,12 @@ def build_model(
         chances = [
             prior(name, name, ()) if low < high else low for name, (low, high) in design.spec.chances.items()
         ]
-        event_likelihood(problem, coefficients, baseline, log_ratio, chances)
+        hazards = Hazards(design, baseline, log_ratio, chances)
+        terms = hazards.likelihood(problem.factors, problem.histories.covariates, coefficients[..., None])
+        for name, term in terms.items():
+            pm.Potential(name, term[:, 0], dims="patient")
+        if problem.selection:
+            pm.Potential("selection", -hazards.log_selected(problem.selection, mean, root))
 
         values = {"beta": beta, "sigma": precision**-0.5, "covariance": pt.sum(root[:, None] * root, axis=2)}
         values |= {"baseline": baseline, "log_hazard_ratio": log_ratio}
@@ -214,74 +218,3 @@ def marker_likelihood(problem: Problem, coefficients: Tensor, precision: Tensor)
             if each.below.any():
                 residuals = family.dist(mu=below, sigma=tau**-0.5, **shape)
                 pm.Potential(f"{name}_below_limit", pm.logcdf(residuals, each.value[each.below]))
-
-
-class Rows(NamedTuple):
-    """The spans of all the factors' integrals, in one table. That compiles several times faster."""
-
-    integral: np.ndarray  # the one that this span adds to, counted over all the factors
-    patient: np.ndarray
-    cause: np.ndarray
-    times: np.ndarray  # (rows, K)
-    weights: np.ndarray
-
-    @classmethod
-    def of(cls, factors: list[Factor], points: int) -> "Rows":
-        parts, before = [], 0
-        for factor in factors:
-            nodes, weights = factor.times, factor.weights
-            if factor.kind == "exact":  # its one time, as a span of equal points
-                nodes, weights = nodes.repeat(points, axis=1), weights.repeat(points, axis=1) / points
-            used = weights[:, ::points] > 0
-            row = np.nonzero(used)[0]
-            spans = (each.reshape(*used.shape, points)[used] for each in (nodes, weights))
-            parts.append((before + row, factor.patients[row], np.full(len(row), factor.cause), *spans))
-            before += len(factor.patients)
-        return cls(*map(np.concatenate, zip(*parts, strict=True)))
-
-
-def _dot(columns: np.ndarray, multipliers: Tensor) -> Any:
-    """For each row of the quadrature, at its times. The shapes are (rows, K, terms) and (rows, terms)."""
-    return pt.sum(data(columns) * multipliers[:, None], axis=2) if columns.size else 0.0
-
-
-def _log_hazard(
-    problem: Problem, rows: Rows, coefficients: Tensor, baseline: Tensor, log_ratio: Tensor
-) -> Tensor:
-    """Section 3.2: log h_0(t) + gamma' w_i(t) + the sum of alpha f(m_i(t)). Shape (rows, K)."""
-    columns, cause = hazard_design(problem.design, rows.times), data(rows.cause)
-    w = columns.covariates(problem.histories.covariates[rows.patient])
-    gamma = log_ratio[:, : problem.design.n_hazard_covariates][cause]
-    alpha = log_ratio[:, columns.term][cause]
-    c = coefficients[:, columns.coefficient][data(rows.patient)]
-    return _dot(columns.baseline, baseline[cause]) + _dot(w, gamma) + _dot(columns.markers, alpha * c)
-
-
-def _log_chance_of_results(factor: Factor, integral: Tensor, chances: list[Any]) -> Tensor:
-    """The sum of weight times probability, over entry, the spans between tests, and "not yet"."""
-    assert factor.stretches and factor.spans is not None
-    hazards = pt.zeros(factor.spans.shape)[np.nonzero(factor.spans)].set(integral)
-    total, weights = pt.cumsum(hazards, axis=1), factor.stretches.weights(chances)
-    onsets = -pt.exp(hazards - total) * pt.expm1(-hazards)
-    return pt.log(
-        weights[:, 0] + pt.sum(onsets * weights[:, 1:-1], axis=1) + pt.exp(-total[:, -1]) * weights[:, -1]
-    )
-
-
-def event_likelihood(
-    problem: Problem, coefficients: Tensor, baseline: Tensor, log_ratio: Tensor, chances: list[Any]
-) -> None:
-    """Section 3.3: each factor integrates one cause's hazard over one stretch of a patient's time."""
-    rows = Rows.of(problem.factors, problem.design.spec.points)
-    hazard = pt.exp(_log_hazard(problem, rows, coefficients, baseline, log_ratio))
-    kinds = np.concatenate([np.full(len(factor.patients), factor.kind) for factor in problem.factors])
-    integral = pt.zeros(len(kinds))[data(rows.integral)].inc(pt.sum(data(rows.weights) * hazard, axis=1))
-    survived, within, exact = (data(kinds == kind) for kind in ("survived", "within", "exact"))
-    log_factor = pt.where(
-        within, pt.log1mexp(-integral), pt.where(exact, pt.log(integral), -integral * survived)
-    )
-    pm.Potential("events", log_factor)
-    if (tested := problem.factors[0]).stretches:
-        pm.Potential(
-            "test_results", _log_chance_of_results(tested, integral[: len(tested.patients)], chances)
-        )

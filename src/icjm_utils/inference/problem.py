@@ -19,6 +19,7 @@ from icjm_utils.model.design import Design
 from icjm_utils.model.hazard import hazard_design
 from icjm_utils.model.likelihood import Factor, event_factors
 from icjm_utils.model.parameters import Parameters
+from icjm_utils.model.selection import Selection
 from icjm_utils.model.spec import Spec
 
 COEFFICIENT_SD = 10.0
@@ -72,6 +73,10 @@ class Problem:
         return event_factors(self.design, self.events, self.histories.covariates)
 
     @cached_property
+    def selection(self) -> Selection | None:
+        return Selection.of(self.rough, self.histories, self.events)
+
+    @cached_property
     def penalty(self) -> tuple[np.ndarray, np.ndarray]:
         """The eigenvalues and eigenvectors of the baseline's."""
         return np.linalg.eigh(baseline_penalty(self.design.n_splines))
@@ -100,7 +105,7 @@ class Problem:
 
     @property
     def log_rates(self) -> np.ndarray:
-        return np.log(self.event_counts / self.events.exit_time.sum())
+        return np.log(self.event_counts / np.sum(self.events.exit_time - self.events.observed_from))
 
     def coordinates(self, parameters: Parameters) -> dict[str, np.ndarray]:
         """Each draw as the samplers' unconstrained variables, but with flat baseline hazards."""

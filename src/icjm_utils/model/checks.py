@@ -8,7 +8,7 @@ import pandas as pd
 from icjm_utils.cohort import cells
 from icjm_utils.cohort.layouts import differs_within
 from icjm_utils.cohort.outcomes import Tests, yes_or_no
-from icjm_utils.cohort.records import Columns, Records, below_limit
+from icjm_utils.cohort.records import Columns, Records, below_limit, observed_from
 from icjm_utils.cohort.settings import COMPETING, PRIMARY, Settings, key
 from icjm_utils.cohort.table import Table, report_missing_column
 from icjm_utils.cohort.times import SAME_TIME
@@ -242,7 +242,7 @@ def check_follow_up(records: Records, problems: Problems) -> None:
     source, outcomes = records.patients.places.source, records.patients.values
     if not (outcomes["status"] == PRIMARY).any() and (outcomes["status"] >= 0).any():
         problems.add(source, "the primary (1, progressed) cause has no events", "Check the column status.")
-    if (outcomes["exit_time"] == 0).all():
+    if (outcomes["exit_time"] == observed_from(records)).all():
         problems.add(source, "nobody is followed past entry", "Check the times.", column="exit_time")
 
 

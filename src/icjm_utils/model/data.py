@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from icjm_utils.cohort.records import Records, below_limit
+from icjm_utils.cohort.records import Records, below_limit, observed_from
 from icjm_utils.cohort.settings import CENSORED, COMPETING, PRIMARY, key
 from icjm_utils.cohort.times import SAME_TIME
 from icjm_utils.model.basis import BASELINE_TERMS, DEGREE, even_knots, quantile_knots
@@ -49,10 +49,25 @@ class Events:
     exit_time: np.ndarray
     status: np.ndarray
     tests: Results | None = None
+    on_joining: "Events | None" = None  # if anyone joined late: each patient's record at `observed_from`
 
     @classmethod
     def of(cls, records: Records, spec: Spec | None = None) -> Self:
         """With a `spec`, they include the tests, by its kinds."""
+        events, joined = cls._recorded(records, spec), observed_from(records)
+        if not joined.any():
+            return events
+        last_negative = joined.copy()
+        if tests := records.tests:
+            last_negative[:], before = 0, tests.time <= joined[tests.owner] + SAME_TIME
+            np.maximum.at(last_negative, tests.owner[before], tests.time[before])
+        then = Events(last_negative, joined, np.full(len(joined), CENSORED))
+        if events.tests:
+            then = replace(then, tests=events.tests.until(joined) if tests else then.results)
+        return replace(events, on_joining=then)
+
+    @classmethod
+    def _recorded(cls, records: Records, spec: Spec | None) -> Self:
         columns = records.patients.values
         events = cls(columns["last_negative"], columns["exit_time"], columns["status"])
         if spec is None:
@@ -80,6 +95,16 @@ class Events:
         return cls(last_negative, np.full(n, float(untreated_until)), np.full(n, CENSORED), tests)
 
     @property
+    def observed_from(self) -> np.ndarray:
+        return self.on_joining.exit_time if self.on_joining else np.zeros(len(self.status))
+
+    @property
+    def outcomes(self) -> list[np.ndarray]:
+        """What tells one cohort's events from another's."""
+        late = [self.observed_from] if self.on_joining else []
+        return [self.last_negative, self.exit_time, self.status, *late]
+
+    @property
     def exact(self) -> np.ndarray:
         """The patients whose primary event was seen as it happened."""
         return (self.status == PRIMARY) & (self.last_negative == self.exit_time)
@@ -95,7 +120,9 @@ class Events:
 
     def select(self, patients: Any) -> "Events":
         tests = self.tests and self.tests.select(patients)
-        return Events(self.last_negative[patients], self.exit_time[patients], self.status[patients], tests)
+        then = self.on_joining and self.on_joining.select(patients)
+        columns = self.last_negative[patients], self.exit_time[patients], self.status[patients]
+        return Events(*columns, tests, then)
 
 
 def hazard_knots(spec: Spec, events: Events) -> tuple[float, ...]:
@@ -107,10 +134,18 @@ def hazard_knots(spec: Spec, events: Events) -> tuple[float, ...]:
     return quantile_knots(np.r_[events.last_negative, events.exit_time], interior, end)
 
 
+def unobserved_years(events: Events) -> tuple[tuple[float, float], ...]:
+    """The periods before the last exit in which nobody is in the cohort."""
+    order = np.argsort(events.observed_from)
+    left = np.maximum.accumulate(np.r_[0, events.exit_time[order]])[:-1]
+    gaps = np.column_stack([left, events.observed_from[order]])
+    return tuple((start, stop) for start, stop in gaps.tolist() if start < stop)
+
+
 def cohort_digest(spec: Spec, records: Records) -> str:
     """A checksum of the data that this model reads. No id or value can be recovered from it."""
     events, visits = Events.of(records, spec), records.measurements.values
-    columns = [events.last_negative, events.exit_time, events.status]
+    columns = events.outcomes
     columns += vars(events.results).values() if spec.tests_can_miss else []
     for covariate in spec.covariates:
         rows = recorded(covariate, records)
@@ -158,6 +193,7 @@ def learn_design(spec: Spec, records: Records) -> Design:
         n_causes=2 if (events.status == COMPETING).any() else 1,
         two_valued=two_valued,
         limits=limits,
+        unobserved=unobserved_years(events),
         exact_events=bool(events.exact[events.status == PRIMARY].all()),
         cohort_digest=cohort_digest(spec, records),
         event_names=(records.settings.primary_event, records.settings.competing_event),

@@ -15,6 +15,7 @@ from icjm_utils.model.design import Design
 from icjm_utils.model.families import MarkerData, transform, untransform
 
 FAR_OUTSIDE_SDS = 5
+LONGEST_UNOBSERVED = 0.1  # years, which a forecast may cross without a warning
 MOST_TIED = 0.4  # the share of a continuous marker's values that may be equal
 
 
@@ -100,7 +101,14 @@ def warn_if_first_recorded_later(design: Design, records: Records, who: np.ndarr
             )
 
 
-def warn_if_past_last_knot(design: Design, time: float) -> None:
+def warn_if_unobserved(design: Design, start: float, time: float) -> None:
+    """Of a forecast from `start` to `time`, over years that the training data do not cover."""
+    for first, last in design.unobserved:
+        if min(last, time) - max(first, start) > LONGEST_UNOBSERVED:
+            warn(
+                f"Nobody in the training cohort was observed from year {first:.3g} to {last:.3g}, as its "
+                "patients joined later. The hazard there is an extrapolation, so forecast from a later test."
+            )
     if time > (last := design.hazard_knots[-1]):
         warn(
             f"Year {time:g} is past the last knot ({last:.4g}), where the training data end. "

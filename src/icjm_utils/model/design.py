@@ -46,6 +46,7 @@ class Design:
     exact_events: bool = False
     event_names: tuple[str, str] = ("progression", "treatment")
     cohort_digest: str = ""  # of the training data; published and older fits have none
+    unobserved: tuple[tuple[float, float], ...] = ()  # the periods in which nobody was in the cohort
 
     @property
     def n_splines(self) -> int:
@@ -216,4 +217,5 @@ class Design:
             values[name] = {column: tuple(numbers) for column, numbers in values[name].items()}
         for name in {"hazard_knots", "event_names"} & set(values):
             values[name] = tuple(values[name])
+        values["unobserved"] = tuple(map(tuple, values.get("unobserved", ())))
         return cls(**values)

@@ -1,7 +1,7 @@
 """The likelihood of Section 3.3 in NumPy, given each patient's coefficients."""
 
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -13,6 +13,8 @@ from icjm_utils.model.families import log_density
 from icjm_utils.model.parameters import Parameters
 from icjm_utils.model.results import TINY, Stretches, chance_of_results
 from icjm_utils.model.steps import Steps
+
+NUDGE = 1e-6  # for a slope by differences
 
 
 @dataclass(frozen=True)
@@ -46,12 +48,12 @@ def event_factors(
 
     Its double integral for an event found in (L, R] is S(L) - S(R) = S(L) (1 - exp(-(H(R) - H(L)))).
     Where onsets can be hidden, one factor for all of a patient's results takes the place of the first two.
-    Each integral is split at the baseline's knots, or at finer `edges`, and at the patient's own changes.
+    Each integral is split at the baseline's knots, or at a patient's row of `edges`, and at his changes.
     """
     entry, left, right = np.zeros(len(events.status)), events.last_negative, events.exit_time
     primary = events.status == PRIMARY
-    shared = np.tile(design.span_edges if edges is None else edges, (len(entry), 1))
-    cuts = np.hstack([shared, covariates.changes])
+    edges = np.tile(design.span_edges, (len(entry), 1)) if edges is None else edges
+    cuts = np.hstack([edges, covariates.changes])
 
     def over(
         start: np.ndarray, stop: np.ndarray, among: np.ndarray | bool = True
@@ -111,6 +113,40 @@ def event_log_likelihood(
         integral = (factor.weights[:, None, None, :].astype(hazard.dtype) @ hazard)[:, :, 0].astype(float)
         total[factor.rows] += log_factor(factor, parameters.chances, integral)
     return total
+
+
+class ByPeriod(NamedTuple):
+    """Events as the records and the model have them. The last two have shape (causes, n, periods)."""
+
+    log_likelihood: np.ndarray  # (n, D, 1), by a rule that is split at the periods' edges
+    residual: np.ndarray  # observed less expected, as a mean over the draws
+    expected: np.ndarray
+
+
+def events_by_period(
+    parameters: Parameters, events: Events, covariates: Steps, coefficients: np.ndarray, edges: np.ndarray
+) -> ByPeriod:
+    """A residual is the log-likelihood's slope in the log hazard of one period, from when a patient joined.
+
+    That shares an event which is known only to lie in an interval among the periods of that interval.
+    """
+    total, joined = np.zeros(coefficients[:, :, 0].shape), events.observed_from[:, None]
+    residual, expected = np.zeros((2, parameters.design.n_causes, len(total), len(edges) - 1))
+    own_edges = np.hstack([np.tile(edges, (len(total), 1)), joined])
+    for factor in event_factors(parameters.design, events, covariates, own_edges):
+        who = factor.patients
+        hazard = parameters.hazard(factor.cause, factor.times)(covariates[who], coefficients[who])[..., 0]
+        hazard *= factor.weights[:, None]
+        in_period = np.eye(len(edges) - 1)[np.searchsorted(edges[1:-1], factor.times)]
+        parts = (hazard * (factor.times >= joined[who])[:, None]) @ in_period  # (m, D, periods)
+        integral = hazard.sum(axis=-1, keepdims=True)
+        value = log_factor(factor, parameters.chances, integral)
+        nudged = log_factor(factor, parameters.chances, integral + NUDGE * parts)
+        total[factor.rows] += value
+        residual[factor.cause, factor.rows] += (nudged - value).mean(axis=1) / NUDGE
+        if factor.kind != "exact":
+            np.add.at(expected[factor.cause], who, parts.mean(axis=1))
+    return ByPeriod(total, residual, expected)
 
 
 def marker_log_likelihood(

@@ -12,6 +12,8 @@ from typing import Any, Self
 
 import numpy as np
 
+from icjm_utils.cohort.times import SAME_TIME
+
 TINY = np.finfo(float).tiny
 
 
@@ -53,6 +55,11 @@ class Results:
 
     def select(self, patients: Any) -> "Results":
         return Results(self.time[patients], self.kind[patients], self.positive[patients])
+
+    def until(self, times: np.ndarray) -> "Results":
+        """Those done by each patient's own time."""
+        done = self.time <= times[:, None] + SAME_TIME
+        return Results(np.where(done, self.time, np.inf), self.kind, self.positive & done)
 
     @property
     def counted(self) -> np.ndarray:

@@ -78,7 +78,7 @@ class _Reader:
         return max(low, 1)
 
     def column(self, value: Any, where: str) -> str:
-        if not isinstance(value, str) or key(value) in ("", "time", *OUTCOME_COLUMNS):
+        if not isinstance(value, str) or key(value) in ("", "time", "observed_from", *OUTCOME_COLUMNS):
             remedy = "Name a column other than the id, the times and the status."
             self.fault(where, "is missing" if value is None else f"is {quoted(value)}", remedy)
             return ""

@@ -6,6 +6,7 @@ import numpy as np
 
 from icjm_utils.cohort.cohort import Cohort, event_names, records_of, subset
 from icjm_utils.cohort.incidence import aalen_johansen
+from icjm_utils.cohort.records import observed_from
 from icjm_utils.cohort.settings import BELOW_LIMIT, COMPETING, PRIMARY
 from icjm_utils.errors import InputError, Problems, Seed, generator, quoted, require_number
 from icjm_utils.fit.curves import marker_band
@@ -17,6 +18,7 @@ from icjm_utils.model.spec_file import SpecLike, load_spec
 from icjm_utils.plot.style import (
     GREY,
     INK,
+    SKY,
     STATUS_COLOURS,
     YEARS,
     Figure,
@@ -69,14 +71,18 @@ def timelines(cohort: Cohort, patients: int | Sequence[str] = 40, seed: Seed = 1
     rows, names = _chosen(cohort, patients, seed).patients, event_names(cohort)
     rows = rows.sort_values("exit_time").assign(row=np.arange(len(rows)))
     figure, axes = panels(size=(7.5, 4.2))
-    axes.hlines(rows.row, 0, rows.last_negative, color=INK, label=f"No {names[0]} found")
-    untested = rows[(rows.status != PRIMARY) & (rows.last_negative < rows.exit_time)]
+    joined = rows.get("observed_from", 0 * rows.exit_time)
+    rows["free_until"] = np.maximum(joined, rows.last_negative)
+    if joined.any():
+        axes.hlines(rows.row, 0, joined, color=SKY, linewidth=0.8, label="Not yet in the cohort")
+    axes.hlines(rows.row, joined, rows.free_until, color=INK, label=f"No {names[0]} found")
+    untested = rows[(rows.status != PRIMARY) & (rows.free_until < rows.exit_time)]
     found, competing = rows[rows.status == PRIMARY], rows[rows.status == COMPETING]
     exact = found[found.last_negative == found.exit_time]
     within = found[found.last_negative < found.exit_time]
     if len(untested):
         label = "Followed, not tested again"
-        axes.hlines(untested.row, untested.last_negative, untested.exit_time, GREY, ":", label=label)
+        axes.hlines(untested.row, untested.free_until, untested.exit_time, GREY, ":", label=label)
     if len(within):
         label = f"Interval that holds {names[0]}"
         axes.hlines(
@@ -98,7 +104,7 @@ def incidence(cohort: Cohort) -> Figure:
     Parameters
     ----------
     cohort : Cohort
-        An event that tests find is dated by its detection.
+        An event that tests find is dated by its detection. A patient who joined late is at risk from then.
 
     Returns
     -------
@@ -106,7 +112,9 @@ def incidence(cohort: Cohort) -> Figure:
     """
     patients, names = records_of(cohort).patients.values, event_names(cohort)
     times = np.linspace(0, np.quantile(patients["exit_time"], 0.99), 400)
-    curves = aalen_johansen(patients["exit_time"], patients["status"], times)
+    curves = aalen_johansen(
+        patients["exit_time"], patients["status"], times, observed_from(records_of(cohort))
+    )
     causes = [PRIMARY, COMPETING][: 1 + (COMPETING in patients["status"])]
     figure, grid = panels(1, len(causes), size=(7.5, 3.2), sharey=True, squeeze=False)
     for axes, cause in zip(grid[0], causes, strict=True):

@@ -16,7 +16,7 @@ from icjm_utils.errors import ConvergenceWarning, InputError, Problems, quoted, 
 from icjm_utils.model.checks import check_values, kind_of_test
 from icjm_utils.model.cumulative import CumulativeHazard, hazard_grid
 from icjm_utils.model.data import Events, Histories, histories_of
-from icjm_utils.model.data_warnings import warn_if_far_outside, warn_if_past_last_knot
+from icjm_utils.model.data_warnings import warn_if_far_outside, warn_if_unobserved
 from icjm_utils.model.families import natural_level
 from icjm_utils.model.parameters import Parameters
 from icjm_utils.model.results import Results, onset_given_results
@@ -85,7 +85,7 @@ class Forecast:
 
     def _grid(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """A grid from the earliest possible onset through `times` and his tests, and where `times` are."""
-        warn_if_past_last_knot(self._parameters.design, times.max())
+        warn_if_unobserved(self._parameters.design, self.last_negative, times.max())
         known = np.r_[self.last_negative] if self._negatives is None else np.r_[0, self._negatives.time[0]]
         times = times.clip(known[0])
         changes = self._history.covariates.changes[0].clip(known[0], times.max())

@@ -5,6 +5,7 @@ import numpy as np
 from icjm_utils.errors import progress_bar
 from icjm_utils.model.data import Events, Histories
 from icjm_utils.model.parameters import VARIABLES, Parameters
+from icjm_utils.model.selection import log_selected
 from icjm_utils.prediction.effects import Points, in_batches
 
 FINE_POINTS = 8192
@@ -25,9 +26,14 @@ def _integrate(
 def at_the_means(
     parameters: Parameters, histories: Histories, events: Events, rng: np.random.Generator
 ) -> np.ndarray:
-    """log p(markers, events) and log p(markers) at the posterior means. Shape (2, n)."""
+    """log p(markers, events) and log p(markers) at the posterior means. Shape (2, n).
+
+    The first is divided by the chance of selection, for a patient who joined late.
+    """
     mean = parameters.mean()
-    return _integrate(mean, histories, events, Points.draw(mean, FINE_POINTS, rng))[..., 0]
+    found = _integrate(mean, histories, events, Points.draw(mean, FINE_POINTS, rng))
+    found[0] -= log_selected(mean, histories, events)
+    return found[..., 0]
 
 
 def by_draw(
@@ -44,4 +50,5 @@ def by_draw(
     rough = _integrate(
         both, histories, events, Points.draw(mean, POINTS_A_DRAW, rng).shared_by(len(both)), progress
     )
+    rough[0] -= log_selected(both, histories, events, POINTS_A_DRAW)
     return at_the_means(parameters, histories, events, rng)[..., None] + rough[..., 1:] - rough[..., :1]

@@ -10,7 +10,7 @@ from icjm_utils.cohort.times import checked_time, checked_times
 from icjm_utils.errors import InputError, Seed, generator, progress_bar, require_number
 from icjm_utils.fit.fit import Fit, draws_of, warn_if_not_converged
 from icjm_utils.model.checks import kind_of_test
-from icjm_utils.model.data_warnings import warn_if_past_last_knot
+from icjm_utils.model.data_warnings import warn_if_unobserved
 from icjm_utils.model.simulate import draw_patients
 from icjm_utils.prediction.effects import Points
 from icjm_utils.schedule.safeguards import Safeguards
@@ -129,7 +129,7 @@ def compare_policies(
         label = "; ".join([label, f"planned by: {fit.label}", *differences(planner.design, true.design)])
     for each in dict.fromkeys([fit, truth]):
         warn_if_not_converged(each)
-        warn_if_past_last_knot(draws_of(each).design, times[-1])
+        warn_if_unobserved(draws_of(each).design, 0, times[-1])
 
     retained = np.exp(-dropout * clinic.grid)
     population = Truth.of_population(planner, clinic, retained, rng)

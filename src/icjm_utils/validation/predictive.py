@@ -1,6 +1,6 @@
 """Predictive checks and residuals: does a fit reproduce a cohort? It need not be the one that was fitted."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
@@ -15,7 +15,7 @@ from icjm_utils.fit.fit import Fit, draws_of
 from icjm_utils.fit.on_cohort import checked_records
 from icjm_utils.model.data import Events, Histories, arrays_of
 from icjm_utils.model.families import distribution, draw_marker
-from icjm_utils.model.likelihood import event_factors, event_log_likelihood
+from icjm_utils.model.likelihood import events_by_period
 from icjm_utils.model.parameters import Parameters
 from icjm_utils.model.results import draw_misses
 from icjm_utils.model.simulate import draw_event_times, record_events, record_exactly
@@ -23,6 +23,7 @@ from icjm_utils.prediction.effects import Points, in_batches
 
 QUANTILES = (0.1, 0.5, 0.9)
 REPLICATES = 100
+MOST_REDRAWS = 20  # after which a patient who is still kept out is left out of that replicate
 
 
 def _draws(fit: Fit) -> Parameters:
@@ -89,23 +90,17 @@ class Fitted:
         return pd.DataFrame({name: values[data.present] for name, values in columns.items()})
 
     def event_residuals(self) -> np.ndarray:
-        """Martingale residuals, events less cumulative hazard, expected given the record. Shape (causes, n).
-
-        That is the slope of a patient's log-likelihood in the log of the cause's hazard.
-        """
-        parameters, step, found = self.parameters, 1e-4, []
-        factors = event_factors(parameters.design, self.events, self.histories.covariates)
-        for unit in np.eye(parameters.design.n_causes)[..., None]:
-            total = np.zeros(len(self.histories))
-            for draw in range(0, len(parameters), 4):
-                one, own = parameters.take([draw]), self.coefficients[:, [draw], :, None]
-                for sign in (1, -1):
-                    moved = replace(one, baseline=one.baseline + sign * step * unit)
-                    total += (
-                        sign * event_log_likelihood(moved, factors, self.histories.covariates, own).ravel()
-                    )
-            found.append(total / (2 * step * len(range(0, len(parameters), 4))))
-        return np.array(found)
+        """Martingale residuals: events less cumulative hazard, given the record. Shape (causes, n)."""
+        parameters, found = self.parameters, []
+        some = parameters.take(slice(None, None, 4))
+        for who in np.array_split(np.arange(len(self.histories)), 1 + len(self.histories) // 500):
+            own = (
+                self.events.select(who),
+                self.histories.covariates[who],
+                self.coefficients[who, ::4, :, None],
+            )
+            found.append(events_by_period(some, *own, parameters.design.span_edges).residual.sum(axis=-1))
+        return np.hstack(found)
 
 
 def _continuations(events: Events, rng: np.random.Generator) -> np.ndarray:
@@ -129,8 +124,38 @@ def _tests(histories: Histories, events: Events, has_table: bool) -> tuple[np.nd
         return tests.time, tests.kind
     visits = min(histories.markers, key=lambda data: data.present.sum())
     earlier = visits.present & (visits.time < events.last_negative[:, None])
-    times = np.hstack([np.where(earlier, visits.time, np.inf), tests.time])
+    on_joining = [events.on_joining.results.time] if events.on_joining else []
+    times = np.hstack([np.where(earlier, visits.time, np.inf), tests.time, *on_joining])
     return times, np.zeros(times.shape, dtype=int)
+
+
+def _replicate(
+    one: Parameters,
+    histories: Histories,
+    events: Events,
+    tests: tuple[np.ndarray, np.ndarray],
+    rng: np.random.Generator,
+) -> tuple[np.ndarray, np.ndarray]:
+    """New exits and statuses. A patient whose event would have kept him out of the cohort is drawn again."""
+    (own, kinds), donors, joined = tests, _continuations(events, rng), events.observed_from
+    times = np.hstack([own, np.where(own[donors] > events.exit_time[:, None], own[donors], np.inf)])
+    kinds, exact = np.hstack([kinds, kinds[donors]]), events.exact[events.status == PRIMARY]
+    exit_time, status, who = np.zeros(len(joined)), np.zeros(len(joined), dtype=int), np.arange(len(joined))
+    for _ in range(MOST_REDRAWS):
+        coefficients, censoring = (
+            one.draw_coefficients(histories.fixed[who], rng),
+            events.exit_time[donors[who]],
+        )
+        drawn = draw_event_times(one, histories.covariates[who], coefficients, events.exit_time.max(), rng)
+        if len(exact) and exact.all():
+            again = record_exactly(drawn[0], drawn[1], censoring)
+        else:
+            misses = draw_misses(one.chances[0], kinds[who], rng)
+            again = record_events(drawn[0], drawn[1], censoring, times[who], would_miss=misses)
+        exit_time[who], status[who] = again.exit_time, again.status
+        if not len(who := np.flatnonzero((status != CENSORED) & (exit_time <= joined) & (joined > 0))):
+            break
+    return exit_time, status
 
 
 def check_events(fit: Fit, cohort: Cohort, rng: np.random.Generator) -> pd.DataFrame:
@@ -138,23 +163,12 @@ def check_events(fit: Fit, cohort: Cohort, rng: np.random.Generator) -> pd.DataF
     parameters = _draws(fit)
     records = checked_records(parameters.design, cohort)
     histories, events = arrays_of(parameters.design, records)[0], Events.of(records, fit.spec)
-    own, kinds = _tests(histories, events, records.tests is not None)
-    exact = events.exact[events.status == PRIMARY]
+    tests = _tests(histories, events, records.tests is not None)
     times, curves = np.linspace(0, np.quantile(events.exit_time, 0.95), 60), []
     for draw in range(len(parameters)):
-        one, donors = parameters.take([draw]), _continuations(events, rng)
-        coefficients = one.draw_coefficients(histories.fixed, rng)
-        primary, competing = draw_event_times(
-            one, histories.covariates, coefficients, events.exit_time.max(), rng
-        )
-        tests = np.hstack([own, np.where(own[donors] > events.exit_time[:, None], own[donors], np.inf)])
-        if len(exact) and exact.all():
-            again = record_exactly(primary, competing, events.exit_time[donors])
-        else:
-            misses = draw_misses(one.chances[0], np.hstack([kinds, kinds[donors]]), rng)
-            again = record_events(primary, competing, events.exit_time[donors], tests, would_miss=misses)
-        curves.append(incidence_at(again.exit_time, again.status, times))
+        exit_time, status = _replicate(parameters.take([draw]), histories, events, tests, rng)
+        curves.append(incidence_at(exit_time, status, times, events.observed_from))
     table = band(np.tile(times, 2), np.array(curves))
     table["cause"] = np.repeat([PRIMARY, COMPETING], len(times))
-    table["observed"] = incidence_at(events.exit_time, events.status, times)
+    table["observed"] = incidence_at(events.exit_time, events.status, times, events.observed_from)
     return table[table.cause <= parameters.design.n_causes]

@@ -23,7 +23,7 @@ from icjm_utils.errors import (
     warn,
 )
 from icjm_utils.fit.fit import Fit, draws_of
-from icjm_utils.fit.on_cohort import checked_records, followed_at
+from icjm_utils.fit.on_cohort import checked_records, followed_at, is_followed
 from icjm_utils.model.checks import check_for_fitting
 from icjm_utils.model.covariates import recorded
 from icjm_utils.model.data import Events, Histories, arrays_of, histories_of, learn_design
@@ -60,7 +60,8 @@ class _Request:
         window = checked_time("window", window, 1e-3)
         if len(times) > MOST_LANDMARKS:
             raise InputError(f"landmarks has {len(times)} times. Give at most {MOST_LANDMARKS}.")
-        followed_at(records_of(cohort), times[-1])
+        for landmark in times:
+            followed_at(records_of(cohort), landmark)
         events = Events.of(records_of(cohort))
         if times[-1] + window > (last := events.exit_time.max()) + SAME_TIME:
             raise InputError(
@@ -226,7 +227,7 @@ def validate(
     """Score forecasts made at each landmark against what happened within the window.
 
     A forecast is the chance that the primary event comes within the window and before the competing one, for
-    a patient who has had neither.
+    a patient who has had neither. A patient who joined late counts only at landmarks from then on.
 
     Parameters
     ----------
@@ -367,7 +368,7 @@ def cross_validate(
         )
         fit = quiet_fit(training, spec, rng, sampling, f"The fit without fold {number + 1}")
         converged = converged and fit.converged
-        for landmark in [time for time in parts if held.patients.exit_time.max() > time + SAME_TIME]:
+        for landmark in [time for time in parts if is_followed(records_of(held), time).any()]:
             with collecting_warnings():  # said above, or of one fold only
                 parts[landmark].append(
                     fit.predict_cohort(held, landmark, request.window, rng, progress=False)

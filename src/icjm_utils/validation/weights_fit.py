@@ -66,7 +66,7 @@ def forecasts_as_marker(cohort: Cohort, forecasts: dict[float, np.ndarray]) -> t
     One value a patient could not tell a marker's error from its spread. A forecast has no error, so it is
     entered twice, a little above and below.
     """
-    patients = cohort.patients[list(OUTCOME_COLUMNS)]
+    patients = cohort.patients.filter([*OUTCOME_COLUMNS, "observed_from"])
     rows = pd.concat(
         pd.DataFrame(
             {
@@ -83,4 +83,4 @@ def forecasts_as_marker(cohort: Cohort, forecasts: dict[float, np.ndarray]) -> t
         {"markers": {"forecast": {"family": "gaussian", "time": time}}, "priors": {"hazard_ratio_sd": 2}}
     )
     with collecting_warnings():
-        return Cohort(patients, rows.dropna()), spec
+        return Cohort(patients, rows.dropna(), cohort.tests), spec

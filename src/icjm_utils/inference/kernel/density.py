@@ -5,10 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from icjm_utils.compiling import inlined
-from icjm_utils.inference.kernel.events import event_terms, new_event_work
-from icjm_utils.inference.kernel.lanes import ALL, LANES
-from icjm_utils.inference.kernel.layout import Hazards, Markers, Patients
+from icjm_utils.inference.kernel.events import add_event_gradients, event_terms, new_event_work
+from icjm_utils.inference.kernel.lanes import ALL, LANES, single
+from icjm_utils.inference.kernel.layout import Hazards, Late, Markers, Patients
 from icjm_utils.inference.kernel.markers import marker_terms
+from icjm_utils.inference.kernel.selection import Gradients, selection_terms
 from icjm_utils.inference.kernel.whitening import new_work, pull_back, summed, whiten, write
 
 # The variables of `Problem.coordinates`, in order.
@@ -44,6 +45,7 @@ class Inputs(NamedTuple):
     patients: Patients
     markers: Markers
     hazards: Hazards
+    late: Late
     coefficients: np.ndarray  # filled in, if it has rows
 
 
@@ -128,7 +130,8 @@ def _patient_terms(
         for k in range(size):
             c[k, ALL], d_c[k, ALL] = work.c[k, ALL], 0
         total[0, ALL] += marker_terms(inputs.markers, block, log_precision, c, d_log_precision, d_c, scratch)
-        total[0, ALL] += event_terms(hazards, block, baseline, log_ratio, chances, c, d_c, events)
+        total[0, ALL] += event_terms(hazards, block, baseline, log_ratio, chances, c, events)
+        add_event_gradients(hazards, block, log_ratio, chances, c, d_c, events, single(1))
         for k in range(size):
             work.d_c[k, ALL] = d_c[k, ALL]
 
@@ -157,6 +160,50 @@ def _patient_terms(
     for v in range(len(chances)):
         d_theta[at[CHANCES] + v] = summed(events.d_chances, v)
     return summed(total, 0)
+
+
+@inlined
+def _late_terms(
+    inputs: Inputs,
+    theta: np.ndarray,
+    d_theta: np.ndarray,
+    baseline: np.ndarray,
+    d_baseline: np.ndarray,
+    log_ratio: np.ndarray,
+) -> float:
+    population, random = inputs.population, inputs.patients.random
+    at, q = population.starts, len(random)
+    below, root = at[ROOT] + q, np.zeros((q, q))
+    for j in range(q):
+        root[j, j] = np.exp(theta[at[ROOT] + j])
+        for k in range(j):
+            root[j, k] = theta[below + j * (j - 1) // 2 + k]
+    slopes = Gradients(
+        d_theta, np.zeros((q, q)), d_baseline, np.zeros(log_ratio.shape), d_theta[at[CHANCES] :]
+    )
+    total = selection_terms(
+        inputs.late,
+        population.fixed,
+        population.fixed_coefficient,
+        random,
+        theta,
+        root,
+        baseline,
+        log_ratio,
+        _chances(population, theta),
+        inputs.patients.precision.shape[2],
+        slopes,
+    )
+    for j in range(q):
+        d_theta[at[ROOT] + j] += slopes.root[j, j] * root[j, j]
+        for k in range(j):
+            d_theta[below + j * (j - 1) // 2 + k] += slopes.root[j, k]
+    causes, terms = log_ratio.shape
+    for cause in range(causes):
+        for t in range(terms):
+            slope = slopes.log_ratio[cause, t] * population.in_hazard[cause, t]
+            d_theta[at[LOG_RATIO] + cause * terms + t] += slope
+    return total
 
 
 @inlined
@@ -242,9 +289,9 @@ def _covariance_prior(
             for s in range(k + 1):
                 slope -= 2 * descent[j, s] * inverse[k, s]
             if k < j:
-                d_root[q + j * (j - 1) // 2 + k] = slope
+                d_root[q + j * (j - 1) // 2 + k] += slope
             else:
-                d_root[j] = slope / inverse[j, j] - exponent
+                d_root[j] += slope / inverse[j, j] - exponent
     return total
 
 
@@ -266,6 +313,8 @@ def log_density(x: np.ndarray, gradient: np.ndarray, inputs: Inputs) -> float:
     w, d_w, d_baseline = _product(inverse, inverse), np.zeros((q, q)), np.zeros(baseline.shape)
     z, d_z = x[free:], gradient[free:]
     total = _patient_terms(inputs, theta, d_theta, w, d_w, baseline, d_baseline, log_ratio, z, d_z)
+    if len(inputs.late.points):
+        total += _late_terms(inputs, theta, d_theta, baseline, d_baseline, log_ratio)
     total += _baseline_prior(population, theta, d_theta, baseline, d_baseline, scale)
     total += _covariance_prior(population, root, d_root, inverse, w, d_w)
     for variable in (BETA, LOG_RATIO):

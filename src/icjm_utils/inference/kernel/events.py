@@ -16,7 +16,7 @@ class EventWork(NamedTuple):
     moment: np.ndarray  # (parts, terms): the integral's derivative in each multiplier
     integral: np.ndarray  # (parts,)
     slope: np.ndarray  # (parts,): the log-likelihood's derivative in the integral
-    onset: np.ndarray  # (stretches,): the chance of an onset there, and of the results that followed
+    onset: np.ndarray  # (stretches,): the chance of an onset there, given the results
     d_baseline: np.ndarray
     d_log_ratio: np.ndarray
     d_chances: np.ndarray
@@ -101,9 +101,7 @@ def _results(hazards: Hazards, block: int, chances: np.ndarray, work: EventWork)
         if 0 < stretch < not_yet:
             work.slope[stretch - 1, ALL] = work.slope[stretch - 1, ALL] / total - later
         later += share
-        for v in range(len(chances)):
-            hits, misses = hazards.hits[block, stretch, v, ALL], hazards.misses[block, stretch, v, ALL]
-            work.d_chances[v, ALL] += share * (hits * chances[v, 2] - misses * chances[v, 3])
+        work.onset[stretch, ALL] = share
     return log(total)
 
 
@@ -115,10 +113,9 @@ def event_terms(
     log_ratio: np.ndarray,
     chances: np.ndarray,
     c: np.ndarray,
-    d_c: np.ndarray,
     work: EventWork,
 ) -> Any:
-    total, splines, pairs, nodes = double(0), baseline.shape[1], hazards.pairs, hazards.nodes
+    total, nodes = double(0), hazards.nodes
     for part in range(len(hazards.about)):
         kind = hazards.about[part, 1]
         work.integral[part, ALL] = 0
@@ -136,11 +133,31 @@ def event_terms(
             work.slope[part, ALL] = (single(1) if kind == EXACT else exp(-integral)) / factor
     if hazards.known.shape[1]:
         total += _results(hazards, block, chances, work)
+    return total
 
+
+@in_place
+def add_event_gradients(
+    hazards: Hazards,
+    block: int,
+    log_ratio: np.ndarray,
+    chances: np.ndarray,
+    c: np.ndarray,
+    d_c: np.ndarray,
+    work: EventWork,
+    weight: Any,
+) -> None:
+    """Those of the last `event_terms`, times each patient's `weight`."""
+    splines, pairs, nodes = work.d_baseline.shape[1], hazards.pairs, hazards.nodes
+    for stretch in range(hazards.known.shape[1]):
+        share = weight * work.onset[stretch, ALL]
+        for v in range(hazards.hits.shape[2]):
+            hits, misses = hazards.hits[block, stretch, v, ALL], hazards.misses[block, stretch, v, ALL]
+            work.d_chances[v, ALL] += share * (hits * chances[v, 2] - misses * chances[v, 3])
     for part in range(len(hazards.about)):
         if nodes[block, part, 0] == nodes[block, part, 1]:
             continue
-        cause, slope = hazards.about[part, 0], work.slope[part, ALL]
+        cause, slope = hazards.about[part, 0], weight * work.slope[part, ALL]
         for g in range(hazards.covariates.shape[1]):
             work.d_log_ratio[cause, g, ALL] += (
                 slope * work.integral[part, ALL] * hazards.covariates[block, g, ALL]
@@ -151,4 +168,3 @@ def event_terms(
             pull = slope * work.moment[part, splines + p, ALL]
             work.d_log_ratio[cause, pairs[p, 1], ALL] += pull * c[pairs[p, 0], ALL]
             d_c[pairs[p, 0], ALL] += pull * log_ratio[cause, pairs[p, 1]]
-    return total

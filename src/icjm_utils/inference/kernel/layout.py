@@ -14,6 +14,7 @@ from icjm_utils.model.hazard import hazard_design
 from icjm_utils.model.likelihood import Factor
 from icjm_utils.model.results import Stretches
 from icjm_utils.model.spec import FAMILIES
+from icjm_utils.model.steps import Steps
 
 GAUSSIAN, STUDENT_T, BINOMIAL, POISSON, NEGATIVE_BINOMIAL = (
     FAMILIES.index(name) for name in ("gaussian", "student_t", "binomial", "poisson", "negative_binomial")
@@ -58,9 +59,18 @@ class Hazards(NamedTuple):
     misses: np.ndarray
 
 
+class Late(NamedTuple):
+    """The records on joining of the patients who joined late, who fill the first blocks."""
+
+    hazards: Hazards
+    points: np.ndarray  # (blocks, points, q, lanes)
+
+
 def patient_order(problem: Problem) -> np.ndarray:
-    """Like patients side by side, so that a block has little padding and few factors."""
-    return np.lexsort([problem.events.exit_time, problem.events.status == PRIMARY])
+    """Like patients side by side, so that a block has little padding. Those who joined late come first."""
+    events = problem.events
+    spans_before_joining = np.searchsorted(problem.design.span_edges, events.observed_from)
+    return np.lexsort([events.exit_time, events.status == PRIMARY, -spans_before_joining])
 
 
 def aligned(array: np.ndarray, dtype: Any = np.float32) -> np.ndarray:
@@ -140,11 +150,11 @@ def _parts(factor: Factor, n: int) -> tuple[np.ndarray, np.ndarray]:
     return times, weights
 
 
-def _pack_stretches(problem: Problem, order: np.ndarray) -> list[np.ndarray]:
+def _pack_stretches(design: Design, first: Factor, order: np.ndarray) -> list[np.ndarray]:
     """The last three arrays of `Hazards`. The patients who fill up a block have a likelihood of one."""
-    low, high = np.transpose(list(problem.design.spec.chances.values()))
+    low, high = np.transpose(list(design.spec.chances.values()))
     estimated, n = low < high, len(order)
-    if (stretches := problem.factors[0].stretches) is None:
+    if (stretches := first.stretches) is None:
         return [in_blocks(np.zeros(shape)) for shape in ((n, 0), (n, 0, 0), (n, 0, 0))]
     of_known = Stretches(stretches.hits[~estimated], stretches.misses[~estimated], stretches.possible)
     known = in_blocks(of_known.weights(low[~estimated])[order])
@@ -154,17 +164,17 @@ def _pack_stretches(problem: Problem, order: np.ndarray) -> list[np.ndarray]:
 
 
 def _node_design(
-    problem: Problem, who: np.ndarray, times: np.ndarray, weights: np.ndarray, varies: np.ndarray
+    design: Design, covariates: Steps, times: np.ndarray, weights: np.ndarray, varies: np.ndarray
 ) -> np.ndarray:
     """For one block, shape (pairs of nodes, terms, 2, lanes).
 
     A lane without weight borrows another's time, so that blocks agree wherever a span is whole.
     """
     borrowed = np.max(times, axis=0, where=weights > 0, initial=0)
-    columns = hazard_design(problem.design, np.where(weights > 0, times, borrowed))
-    w = columns.covariates(problem.histories.covariates[who])[..., varies] * np.ones_like(times)[..., None]
+    columns = hazard_design(design, np.where(weights > 0, times, borrowed))
+    w = columns.covariates(covariates)[..., varies] * np.ones_like(times)[..., None]
     [by_node] = in_blocks(np.concatenate([columns.baseline, columns.markers, w], axis=-1))
-    return by_node.reshape(-1, 2, *by_node.shape[1:]).swapaxes(1, 2)
+    return by_node.reshape(len(by_node) // 2, 2, *by_node.shape[1:]).swapaxes(1, 2)
 
 
 def _pairs(design: Design, varies: np.ndarray) -> np.ndarray:
@@ -176,12 +186,12 @@ def _pairs(design: Design, varies: np.ndarray) -> np.ndarray:
     )
 
 
-def pack_hazards(problem: Problem, order: np.ndarray) -> Hazards:
-    values = problem.histories.covariates.values
+def pack_hazards(design: Design, factors: list[Factor], covariates: Steps, order: np.ndarray) -> Hazards:
+    values = covariates.values
     varies = (values != values[:, :1]).any(axis=(0, 1))
-    varies |= np.array([term.time_term for term in problem.design.hazard_covariates]) > 0
+    varies |= np.array([term.time_term for term in design.hazard_covariates]) > 0
     about, all_times, all_weights = [], [], []
-    for factor in problem.factors:
+    for factor in factors:
         times, weights = _parts(factor, len(order))
         about += [(factor.cause, KINDS.index(factor.kind))] * times.shape[1]
         all_times += list(times.swapaxes(0, 1))
@@ -194,22 +204,31 @@ def pack_hazards(problem: Problem, order: np.ndarray) -> Hazards:
         used = weights.reshape(len(who), -1, 2).any(axis=(0, 2)).repeat(2)
         counts.append(np.add.reduceat(used, starts, dtype=int) // 2)
         node_weights.append(in_blocks(weights[:, used]).reshape(-1, 2, LANES))
-        for pair in _node_design(problem, who, times[:, used], weights[:, used], varies):
+        for pair in _node_design(design, covariates[who], times[:, used], weights[:, used], varies):
             terms = np.flatnonzero(pair.any(axis=(1, 2)))
             stored.append(distinct.setdefault((terms.tobytes(), pair[terms].tobytes()), len(distinct)))
     all_terms = [np.frombuffer(terms, int) for terms, _ in distinct]
     all_rows = np.frombuffer(b"".join(rows for _, rows in distinct), np.float32)
-    known, hits, misses = _pack_stretches(problem, order)
+    known, hits, misses = _pack_stretches(design, factors[0], order)
     return Hazards(
         about=np.array(about),
         covariates=in_blocks(values[order, 0] * ~varies),
-        pairs=_pairs(problem.design, varies),
+        pairs=_pairs(design, varies),
         nodes=_spans(np.array(counts)),
         weights=aligned(np.concatenate(node_weights)),
-        rows=_spans(np.array([len(terms) for terms in all_terms]))[stored],
-        term=np.concatenate(all_terms),
+        rows=_spans(np.array([len(terms) for terms in all_terms], dtype=int))[stored],
+        term=np.concatenate([np.zeros(0, int), *all_terms]),
         design=aligned(all_rows.reshape(-1, 2, LANES)),
         known=known,
         hits=hits,
         misses=misses,
     )
+
+
+def pack_late(problem: Problem, order: np.ndarray, own: Hazards) -> Late:
+    """If nobody joined late there are no blocks, and the patients' `own` hazards only give the types."""
+    if (selection := problem.selection) is None:
+        return Late(own, in_blocks(np.zeros((0, 0, 0))))
+    order = np.searchsorted(selection.patients, order[: len(selection.patients)])
+    hazards = pack_hazards(problem.design, selection.factors, selection.covariates, order)
+    return Late(hazards, in_blocks(selection.points[order].mT))

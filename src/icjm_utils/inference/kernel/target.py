@@ -11,6 +11,7 @@ from icjm_utils.inference.kernel.entry import Entry
 from icjm_utils.inference.kernel.layout import (
     in_blocks,
     pack_hazards,
+    pack_late,
     pack_markers,
     pack_patients,
     patient_order,
@@ -53,7 +54,9 @@ class Target:
             chance_limits=np.array(list(spec.estimated_chances.values()), dtype=float).reshape(-1, 2),
         )
         patients, markers = pack_patients(problem, self._order), pack_markers(problem, self._order)
-        inputs = Inputs(population, patients, markers, pack_hazards(problem, self._order), np.zeros((0, 0)))
+        hazards = pack_hazards(design, problem.factors, problem.histories.covariates, self._order)
+        late = pack_late(problem, self._order, hazards)
+        inputs = Inputs(population, patients, markers, hazards, late, np.zeros((0, 0)))
         self.population, self.entry = population, Entry(inputs)
         self.n_population = len(scaling)
         self.size = self.n_population + n * design.n_effects
