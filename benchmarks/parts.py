@@ -230,7 +230,7 @@ def _late_fits(seed: int) -> Figures:
 
 
 def late(cohorts: int) -> Figures:
-    """Recovery in cohorts that lose four in ten of 600 before they join: allowing for that, and ignoring it."""
+    """Recovery in cohorts of 600 that lose four in ten before they join, with and without allowing for it."""
     with ProcessPoolExecutor(mp_context=get_context("spawn")) as pool:
         return pd.DataFrame(pool.map(_late_fits, range(cohorts))).mean().to_dict()
 

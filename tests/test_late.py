@@ -140,7 +140,7 @@ def test_a_forecast_over_years_that_nobody_was_observed_in_warns(tmp_path):
     with pytest.warns(icjm.DataWarning, match=r"Nobody in the training cohort was observed from year 0 to 2"):
         five_year_risk(fit)
     assert 0 < fit.predict(None, {"x": 0}, last_negative=3, now=3).risk([5])["mean"].item() < 1
-    with pytest.raises(icjm.InputError, match="Nobody is in the cohort at the landmark 1.*later"):
+    with pytest.raises(icjm.InputError, match=r"Nobody is in the cohort at the landmark 1.*later"):
         icjm.validate(fit, everyone_late(), [1, 4], 2)
 
 

@@ -63,7 +63,7 @@ def polynomial(times: np.ndarray, degree: int, derivative: int = 0) -> np.ndarra
 
 
 def baseline_spline(times: np.ndarray, knots: tuple[float, ...]) -> np.ndarray:
-    """G(t) of the log baseline hazard, held at its boundary value past the last knot. Shape (..., S)."""
+    """G(t) of the log baseline hazard, held at its boundary values outside the knots. Shape (..., S)."""
     return _b_splines(knots)(np.clip(times, knots[0], knots[-1]))
 
 

@@ -18,6 +18,8 @@ from icjm_utils.model.results import Results
 from icjm_utils.model.spec import Spec
 from icjm_utils.model.steps import Steps
 
+JOINED_BY_FIRST_KNOT = 0.05  # of the patients
+
 
 @dataclass(frozen=True)
 class Histories:
@@ -126,12 +128,20 @@ class Events:
 
 
 def hazard_knots(spec: Spec, events: Events) -> tuple[float, ...]:
+    """The first is where the cohort begins to be observed, so that the baseline is held before that too.
+
+    Left free there, it could rise until few patients would be selected, which the data hardly contradict
+    and the integral for that chance cannot follow.
+    """
     interior, end = BASELINE_TERMS - DEGREE - 1, float(events.exit_time.max())
-    if not isinstance(spec.knots, str):  # one past the end would have no data
-        return 0.0, *(knot for knot in spec.knots if knot < end - SAME_TIME), end
-    if spec.knots == "even":
-        return even_knots(interior, end)
-    return quantile_knots(np.r_[events.last_negative, events.exit_time], interior, end)
+    start = float(np.quantile(events.observed_from, JOINED_BY_FIRST_KNOT, method="lower"))
+    if not isinstance(spec.knots, str):
+        return start, *(knot for knot in spec.knots if start + SAME_TIME < knot < end - SAME_TIME), end
+    times = np.r_[events.last_negative, events.exit_time] - start
+    knots = even_knots(interior, end - start)
+    if spec.knots == "quantile":
+        knots = quantile_knots(times[times >= 0], interior, end - start)
+    return *(start + knot for knot in knots[:-1]), end
 
 
 def unobserved_years(events: Events) -> tuple[tuple[float, float], ...]:

@@ -32,8 +32,8 @@ class HazardDesign:
 
 
 def _held(design: Design, times: np.ndarray) -> np.ndarray:
-    """An effect stops changing at the last knot, as the baseline does, so that no origin matters."""
-    return times.clip(max=design.hazard_knots[-1])
+    """An effect is held outside the knots, as the baseline does, so that no origin matters."""
+    return times.clip(design.hazard_knots[0], design.hazard_knots[-1])
 
 
 def _association(design: Design, number: int, times: np.ndarray) -> np.ndarray:
