@@ -112,7 +112,7 @@ say(
 # | **Extend** | [08 Better schedules](08_better_schedules.ipynb) | At equal delay, does a personalised schedule need fewer biopsies than a fixed one? | 20 |  |
 # |  | [09 Validation](09_validation.ipynb) | How accurate are the forecasts, and does acting on them help? | 25 |  |
 # |  | [11 Missed biopsies](11_missed_biopsies.ipynb) | What if biopsies miss, are of several kinds, or missed the disease at entry? | 25 |  |
-# |  | [12 Other cohorts](12_other_cohorts.ipynb) | What happens when one cohort's model plans for another cohort's men? | 25 |  |
+# |  | [12 Other cohorts](12_other_cohorts.ipynb) | PASS kept only men with a negative confirmatory biopsy. For whom does its model hold? | 25 |  |
 # | **Use** | [07 Own cohort](07_own_cohort.ipynb) | Does it work on my own data? | 20 |  |
 #
 # In every notebook, `icjm` is the package, whose calls you can paste into your own

@@ -9,19 +9,19 @@
 # ---
 
 # %% [markdown]
-# # 12. Does the schedule work in other cohorts?
+# # 12. For whom does the PASS model hold?
 #
-# **Extend, 25 minutes.** What happens when one cohort's model plans for another
-# cohort's men?
+# **Extend, 25 minutes.** PASS kept only men with a negative confirmatory biopsy. For
+# whom does its model hold?
 #
-# The paper tests its schedules on men drawn from the same model that plans for them. So
-# do notebooks 06, 08 and 11. A centre that borrows a published model is in another
-# position: its men are not the model's men.
+# It describes such men, from that biopsy on. That selection is enough to explain its
+# very low risk in the first year, so it should not plan from diagnosis. Even for
+# eligible men, a centre should compare its schedules with a fixed protocol.
 #
-# Here we use a second published model, which Anirudh Tomer fitted to the PRIAS cohort
-# in his [PhD thesis](https://github.com/anirudhtomer/PhDThesis) (Erasmus MC). It is the
-# work on which the paper builds. Its markers are PSA and the digital rectal examination
-# (DRE), and it has no competing event. An MCSE is a Monte Carlo standard error.
+# The PASS records are not public. So we draw men from a second published model, which
+# Anirudh Tomer fitted to the PRIAS cohort in his [PhD
+# thesis](https://github.com/anirudhtomer/PhDThesis) (Erasmus MC). It has no competing
+# event. An MCSE is a Monte Carlo standard error.
 
 # %% tags=["parameters"]
 profile = "standard"
@@ -47,62 +47,165 @@ batch = studies.men(150)  # the men in each replicate
 rng = np.random.default_rng([seed, 1])  # apart from the numbers that draw the men
 
 # %% [markdown]
-# ## The models beside seven real cohorts
+# ## One man who joins late
+#
+# A man transfers to our clinic 2.5 years after diagnosis, with negative biopsies at
+# years 1 and 2. Had either been positive, or had he been treated, he would not be in
+# our cohort. So his likelihood is divided by his chance of being there at all:
+#
+# $$P = \int S_1(2 \mid u)\, S_2(2.5 \mid u)\, p(u)\, du.$$
+#
+# $S_1$ and $S_2$ are the chances of no progression and of no treatment. The mean is
+# over the random effects $u$ of all men with his covariates, since his PSA did not
+# decide whether he could join. Here it is under the published ICJM 1.
+
+# %%
+man = {"age": 64, "psa_density": 0.2}
+theta = from_pass.idata["posterior"].to_dataset().isel(chain=0, draw=0)
+beta = theta.beta.values
+mean = beta[:4] + beta[4] * np.array([man["age"] - 62, 0, 0, 0])
+c = rng.multivariate_normal(mean, theta.covariance, size=20_000)
+
+
+def survival(cause, years):
+    gamma, on_level, on_change = theta.log_hazard_ratio.values[cause]
+    t = np.arange(0.025, years, 0.05)
+    level, before = (c @ from_pass.basis(at, "psa").T for at in (t, t - 1))
+    log_hazard = from_pass.basis(t) @ theta.baseline.values[cause]
+    log_hazard = log_hazard + on_level * level + on_change * (level - before)
+    return np.exp(-0.05 * man["psa_density"] ** gamma * np.exp(log_hazard).sum(axis=1))
+
+
+chance = np.mean(survival(0, 2) * survival(1, 2.5))
+
+# %% [markdown]
+# In the package, the column `observed_from` has the time at which he joined.
+
+# %%
+record = pd.DataFrame([man | {"patient_id": "a", "exit_time": 5, "status": 0}])
+tests = pd.DataFrame({"patient_id": "a", "time": [1, 2, 4], "result": "negative"})
+late, from_entry = (
+    from_pass.log_likelihood(icjm.Cohort(record.assign(observed_from=t), None, tests))
+    for t in (2.5, 0)
+)
+by_package = np.exp(from_entry.events - late.events).item()
+assert abs(by_package - chance) < 0.01
+
+# %% tags=["prose"]
+say(f"""His chance of being in the cohort is {chance:.2f} by hand, and {by_package:.2f}
+by the package. Without that division, a fit takes his first years for evidence that
+the early hazard is low. They are no evidence, since he could have had no event.""")
+
+# %% [markdown]
+# ## What selection does to a fit
+#
+# We fit ICJM 1 to simulated PRIAS men under the PASS protocol, and select them in two
+# ways. In the first, as in Section 2 of the paper, only men with a negative biopsy at
+# year 1 are kept. In the second, half are there from diagnosis, and the others transfer
+# between years 1 and 4 if nothing has been found. Each fit then gives the mean risk of
+# all the men, selected or not.
+
+# %%
+designs = {
+    "Everyone, from diagnosis": ("diagnosis", False),
+    "Negative at year 1, ignored": ("confirmatory", False),
+    "Negative at year 1, allowed for": ("confirmatory", True),
+    "Half are transfers, ignored": ("transfers", False),
+    "Half are transfers, allowed for": ("transfers", True),
+}
+settings = {"years": [1, 2, 5], "patients": studies.men(600)}
+selected = {
+    name: studies.run(
+        paper.selection_replicate,
+        studies.fewer(12),
+        joining=joining,
+        allowed=allowed,
+        **settings,
+    )
+    for name, (joining, allowed) in designs.items()
+}
+
+
+def mean_risks(results, which="risk"):
+    risks = pd.DataFrame([result[which] for result in results])
+    risks.columns = [f"by_year_{year}" for year in settings["years"]]
+    risks["years_1_to_5"] = (risks.by_year_5 - risks.by_year_1) / (1 - risks.by_year_1)
+    return 100 * pd.concat([risks.mean(), risks.sem().add_suffix("_mcse")]).sort_index()
+
+
+rows = {"The truth": mean_risks(selected["Everyone, from diagnosis"], "true_risk")}
+rows |= {name: mean_risks(results) for name, results in selected.items()}
+recovery = pd.DataFrame(rows).T.rename_axis("fit")
+truth, everyone, ignored, allowed, transfers_ignored, transfers_allowed = rows.values()
+
+# %% tags=["prose"]
+origin = f"Simulated data: cohorts of {settings['patients']} PRIAS men"
+caption = "The risk of progression, in percent, under each fit of ICJM 1."
+work.keep(recovery.reset_index(), "travel_selection", caption, origin, digits=1)
+say(f"""**With transfers**, the true two-year risk of {truth.by_year_2:.1f}% comes out
+at {transfers_ignored.by_year_2:.1f}% if their joining is ignored, and at
+{transfers_allowed.by_year_2:.1f}% with `observed_from`.""")
+say(f"""**With PASS's selection**, the first year's risk falls from
+{everyone.by_year_1:.1f}% to {ignored.by_year_1:.1f}%. With `observed_from` it is
+{allowed.by_year_1:.1f}%, for a true {truth.by_year_1:.1f}%. No method can estimate that
+year, as nobody was observed in it. The fit carries its hazard at year 1 back to entry,
+and a forecast from entry warns of that. From year 1 to year 5, the risk is
+{ignored.years_1_to_5:.1f}% if selection is ignored and {allowed.years_1_to_5:.1f}% if
+it is allowed for, for a true {truth.years_1_to_5:.1f}%.""")
+
+# %% [markdown]
+# ## ICJM 1 beside seven real cohorts
 #
 # Chapter 5 of the thesis shows the cumulative risk of upgrading in seven real cohorts,
 # as Turnbull estimates. The values here were **read from that figure**, so they are
-# approximate. Each curve is shown over the years for which the thesis calls it
-# reliable. They are the only real prostate outcomes in this compendium.
+# approximate, and each is used over the years for which the thesis calls it reliable.
+# They are the only real prostate outcomes in this compendium.
 #
-# A model's curve is the mean true risk of men drawn from it.
+# To put them on PASS's footing, we take year 1 for the confirmatory biopsy. The risk
+# after it is $\{F(t) - F(1)\} / \{1 - F(1)\}$.
 
 # %%
 real = pd.read_csv(work.root / "data/prias/cohort_risks.csv")
 real = real.merge(pd.read_csv(work.root / "data/prias/cohorts.csv"))
 real = real[real.year <= real.reliable_years]
-
-models = {
-    "ICJM 1, fitted to PASS": ("icjm1", "C3"),
-    "The same, with 75% sensitivity": ("mcicjm75", "C1"),
-    "Tomer's model, fitted to PRIAS": ("prias", "C0"),
-}
-years = np.linspace(0, 9, 73)
-risks = pd.DataFrame(index=years)
-for name, _ in models.values():
-    men = icjm.SimulatedPatients(icjm.published(name), 2000, seed)
-    risks[name] = men.true_risk(years).mean(axis=0)
+risks = real.pivot(index="year", columns="cohort", values="risk").reindex(range(9))
+risks.loc[0] = 0
+cohorts = list(risks)
+of_pass = icjm.SimulatedPatients(from_pass, 4000, seed).true_risk(risks.index)
+risks["ICJM 1"] = of_pass.mean(axis=0)
+after = ((risks - risks.loc[1]) / (1 - risks.loc[1])).loc[1:]
 
 # %% tags=["prose"]
-figure, axes = plt.subplots(figsize=(7.5, 4.4), layout="constrained")
-lower = {"MSKCC": 2, "PRIAS": 3.5, "Hopkins": 1}  # so that no line crosses a name
-for name, rows in real.groupby("cohort"):
-    axes.plot(rows.year, 100 * rows.risk, ".-", color="grey", linewidth=0.8)
-    end = rows.year.iloc[-1] + 0.08, 100 * rows.risk.iloc[-1] - lower.get(name, 0)
-    axes.text(*end, name, color="0.3", fontsize=8, va="center")
-axes.plot([], ".-", color="grey", linewidth=0.8, label="Real cohorts")
-for label, (name, colour) in models.items():
-    axes.plot(100 * risks[name], color=colour, linewidth=2, label=label)
-axes.set(xlabel="Years since entry", ylabel="Cumulative risk of progression (%)")
-axes.legend(loc="upper left")
+figure, panels = plt.subplots(1, 2, sharex=True, sharey=True, layout="constrained")
+titles = "From diagnosis", "Given no progression by year 1"
+for axes, title, curves in zip(panels, titles, (risks, after), strict=True):
+    lines = axes.plot(100 * curves[cohorts], ".-", color="grey", linewidth=0.8)
+    lines += axes.plot(100 * curves["ICJM 1"], color="C3", linewidth=2.2)
+    axes.set(title=title, xlabel="Years since diagnosis")
+panels[0].set_ylabel("Cumulative risk of progression (%)")
+panels[1].legend(lines[-2:], ["Seven real cohorts", "ICJM 1"], loc="upper left")
+credit = "Real data, read from a figure in Tomer's thesis; and published estimates"
+caption = "The risk of progression under ICJM 1, and in seven real cohorts."
+work.keep(figure, "travel_risks", caption, credit)
 
-first_year = real[real.year == 1].risk
 
-credit = (
-    "Real data, read from a figure in chapter 5 of Tomer's thesis; "
-    "and published estimates"
-)
-work.keep(
-    figure,
-    "travel_risks",
-    "The risk of progression under three published models, and in seven real cohorts.",
-    credit,
-)
+def beside(curves, year):
+    others = curves.loc[year, cohorts].dropna()
+    return f"""{curves.loc[year, "ICJM 1"]:.0%}, against {others.min():.0%} to
+    {others.max():.0%} in {len(others)} real cohorts"""
+
+
 work.finding(
-    "The paper's model has far less early progression than seven real cohorts.",
-    f"""It puts the first year's risk at {risks.icjm1[1]:.0%}. The real cohorts saw
-    {first_year.min():.0%} to {first_year.max():.0%}, by values read from a figure in
-    Tomer's thesis. We do not know why it is so low.""",
+    "The PASS models hold for men with a negative confirmatory biopsy.",
+    f"""ICJM 1 puts the first year's risk at {beside(risks, 1)}. But PASS kept only men
+    whose confirmatory biopsy was negative. Fitted to simulated men who are selected in
+    that way, the model gives {ignored.by_year_1:.1f}%, and without selection
+    {everyone.by_year_1:.0f}%. So selection is a sufficient explanation; without the
+    PASS records we cannot prove it. From year 1 to year 3, its risk is
+    {beside(after, 3)}. The PRIAS model describes men from diagnosis on.""",
     "travel_risks",
+    "travel_selection",
+    rank=3,
 )
 
 # %% [markdown]
@@ -190,9 +293,197 @@ say(
 )
 
 # %% [markdown]
-# ## A second reproduction: Tomer's study
+# ## Question 1: what if the PASS model plans from diagnosis?
 #
-# Before we trust our copy of the PRIAS model, we repeat his own study. Visits are
+# These men have had no confirmatory biopsy, so PASS would have left many of them out.
+# The rule is told to keep the expected delay under 1.5 years. Biopsies are counted
+# after entry and over all men, and delay over those who progress by year 10.
+#
+# We try two kinds of remedy. Safeguards need no local data. A centre with records of
+# its own can also estimate new baseline hazards with `recalibrate`, or refit the whole
+# model. Each replicate has new local men, followed from diagnosis.
+
+
+# %%
+def travel(numbers, truth="prias", rules=None, **settings):
+    settings |= {"planner": "icjm1", "truth": truth, "patients": batch}
+    rules = rules or {"the rule": {}}
+    return studies.run(paper.travel_replicate, numbers, rules=rules, **settings)
+
+
+def summarise(results, part="scores"):
+    """Each policy's means, and its saving on the best fixed schedule of equal delay."""
+    table = paper.frontier_table([{"scores": result[part]} for result in results])
+    table = table.query("yardstick == 'everyone'").set_index("policy")
+    table = table.rename({"pass": "PASS protocol", "prias_protocol": "PRIAS protocol"})
+    return table.drop(columns=["yardstick", "setting", "replicates"])
+
+
+safeguards = {
+    "the rule": {},
+    "biopsy at year 1": {"required": [1]},
+    "gaps of 3 years at most": {"max_gap": 3},
+    "gaps of 2 years at most": {"max_gap": 2},
+    "year 1, and gaps of 3 at most": {"required": [1], "max_gap": 3},
+}
+few = studies.fewer(12)
+on_prias = travel(few, rules=safeguards)
+local = {
+    "recalibrated on 100 men": travel(studies.fewer(40), local_men=100),
+    "recalibrated on 300 men": travel(studies.fewer(40), local_men=300),
+    "recalibrated on 1,000 men": travel(
+        studies.fewer(20), local_men=100 if work.smoke else 1000
+    ),
+    "refitted to 300 men": travel(studies.fewer(40), local_men=300, refit=True),
+}
+guarded = summarise(on_prias)
+remedies = guarded.loc[[*safeguards]]
+for name, results in local.items():
+    remedies.loc[name] = summarise(results).loc["the rule"]
+protocol = guarded.loc["PASS protocol"]
+
+
+def beaten(table, protocol):
+    """Whether the protocol is at least as good in biopsies, delay and late cases."""
+    measures = ["mean_biopsies", "mean_delay", "percent_late"]
+    return (table[measures] >= protocol[measures]).all(axis=1)
+
+
+remedies["protocol_beats_it"] = beaten(remedies, protocol)
+plans = pd.concat(pd.DataFrame(result["predicted"]) for result in on_prias)
+predicted = plans.query("policy == 'the rule'").eval("delay / risk").mean()
+
+
+# %% tags=["prose"]
+def costs(row):
+    return f"""{row.mean_biopsies:.2f} biopsies, a mean delay of {row.mean_delay:.2f}
+    years and {row.percent_late:.0f}% of cases over two years late"""
+
+
+figure, axes = plt.subplots(figsize=(7.5, 4), layout="constrained")
+frontier = guarded.loc["best_fixed"].sort_values("mean_delay")
+axes.plot(frontier.mean_delay, frontier.mean_biopsies, color="grey", linewidth=1)
+table = pd.concat([remedies, guarded.loc[["PASS protocol", "PRIAS protocol"]]])
+for (name, row), form in zip(table.iterrows(), "Xo^vsDdPp*h", strict=True):
+    colour = "C0" if name in local else "k" if "protocol" in name else "C3"
+    axes.plot(row.mean_delay, row.mean_biopsies, form, color=colour, label=name)
+axes.set(xlabel="Mean delay (years)", ylabel="Mean biopsies after entry")
+axes.set(xlim=(0.6, 1.9), ylim=(2, 5.5), title="Grey: the best fixed schedules")
+figure.legend(loc="outside right center")
+origin = "Simulated data: men from the PRIAS model, planned for by the PASS model"
+caption = "Each remedy from diagnosis. Lower and further left is better."
+work.keep(figure, "travel_remedies", caption, origin)
+caption = """Each remedy. Late means over two years late, and the saving is on the best
+fixed schedule of equal delay, which is tuned on the true model."""
+table = table.reset_index(names="policy")
+work.keep(table, "travel_remedies", " ".join(caption.split()), origin, digits=2)
+convergence = paper.convergence_table(selected | local)
+caption = "Convergence of this notebook's fits. None is left out."
+work.keep(convergence, "travel_convergence", caption, origin)
+
+rule, year_one = remedies.loc["the rule"], remedies.loc["biopsy at year 1"]
+over = rule.mean_delay - 1.5 > 2 * rule.mean_delay_mcse
+losers = "; ".join(remedies.index[remedies.protocol_beats_it])
+better = (remedies.percent_saved > 2 * remedies.percent_saved_mcse).sum()
+work.finding(
+    f"From diagnosis, the PASS model's rule {'exceeds' if over else 'may exceed'} its "
+    "delay limit.",
+    f"""On simulated PRIAS men it predicts a mean delay of {predicted:.2f} years, and
+    delivers {rule.mean_delay:.2f} (MCSE {rule.mean_delay_mcse:.2f}). With a required
+    biopsy at year 1, it has {costs(year_one)}. The PASS protocol has {costs(protocol)}.
+    {f"On all three, that protocol beats these remedies: {losers}." if losers else ""}
+    Of the {len(remedies)} versions of the rule, {better or "none"} need clearly fewer
+    biopsies than the best fixed schedule of equal delay.""",
+    "travel_remedies",
+    "travel_remedies",
+)
+
+# %% [markdown]
+# ## Question 2: does it carry over to men who are eligible?
+#
+# Now we keep only the men whose biopsy at year 1 is negative, and count from then on.
+# That is the use for which the model was fitted.
+#
+# To imitate each real cohort, we multiply the PRIAS model's hazard by a factor in each
+# year, so that the mean risk passes through that cohort's curve. After its last
+# reliable year the factor is 1. **These men are still simulated**, with the markers and
+# hazard ratios of PRIAS. A real centre would differ in more ways.
+
+# %%
+population = icjm.SimulatedPatients(from_prias, 2000, seed)
+yearly_hazards = np.diff(
+    -np.log1p(-population.true_risk(range(11)).clip(max=1 - 1e-12))
+)
+
+
+def factors_for(risks):
+    factors = np.ones(10)
+
+    def excess(factor, year):
+        factors[year] = factor
+        hazard = yearly_hazards[:, : year + 1] @ factors[: year + 1]
+        return np.mean(-np.expm1(-hazard)) - risks[year]
+
+    for year in range(len(risks)):
+        # Where a real curve is flat, a small hazard is left.
+        factors[year] = (
+            0.1 if excess(0.1, year) > 0 else brentq(excess, 0.1, 100, args=year)
+        )
+    return factors.round(2).tolist()
+
+
+from_year_1 = {"biopsy at year 1": safeguards["biopsy at year 1"]}
+runs = {"PASS": travel(few, "icjm1", from_year_1), "PRIAS": on_prias}
+for name, curve in real.query("cohort != 'PRIAS'").groupby("cohort"):
+    factors = factors_for(curve.risk.to_numpy())
+    imitation = paper.with_hazard_factors("prias", factors)
+    imitated = icjm.SimulatedPatients(imitation, 2000, seed).true_risk(curve.year)
+    assert (imitated.mean(axis=0) - curve.risk).abs().max() < 0.04
+    runs[f"like {name}"] = travel(few, rules=from_year_1, factors=factors)
+
+scores = {name: summarise(results, "eligible") for name, results in runs.items()}
+rules, protocols = (
+    pd.DataFrame({name: table.loc[policy] for name, table in scores.items()}).T
+    for policy in ("biopsy at year 1", "PASS protocol")
+)
+eligible = pd.concat({"the rule": rules, "PASS protocol": protocols})
+eligible = eligible.swaplevel().loc[list(runs)].rename_axis(["men", "policy"])
+
+# %% tags=["prose"]
+work.keep(
+    eligible.reset_index(),
+    "travel_cohorts",
+    "Eligible men, from their negative biopsy at year 1 on. The saving is on the best "
+    "fixed schedule of equal delay.",
+    f"Simulated data from published models: {batch * len(few):,} men before selection",
+    digits=2,
+)
+own, others, fixed = rules.loc["PASS"], rules.drop("PASS"), protocols.drop("PASS")
+
+
+def span(values, digits=2):
+    return f"{values.min():.{digits}f} to {values.max():.{digits}f}"
+
+
+within = (others.mean_delay <= 1.5).sum()
+work.finding(
+    f"For eligible men, the rule keeps its delay limit in {within} of {len(others)} "
+    "simulated cohorts.",
+    f"""From a negative biopsy at year 1 on, its mean delay is {span(others.mean_delay)}
+    years, against {own.mean_delay:.2f} on the PASS model's own men. It takes
+    {span(others.mean_biopsies, 1)} further biopsies, and finds
+    {span(others.percent_late, 0)}% of cases over two years late. The PASS protocol
+    takes {span(fixed.mean_biopsies, 1)}, for a delay of {span(fixed.mean_delay)} years,
+    and beats the rule on all three measures in {beaten(others, fixed).sum() or "none"}
+    of these cohorts. At equal delay, the rule's saving on the best fixed schedule is
+    {span(others.percent_saved, 0)}%, where a negative saving means more biopsies.""",
+    table="travel_cohorts",
+)
+
+# %% [markdown]
+# ## A check on our PRIAS men: Tomer's study
+#
+# All of this rests on our copy of the PRIAS model, so we repeat his study. Visits are
 # half-yearly to year 10, and biopsies at least a year apart. The PRIAS protocol has
 # biopsies at years 1, 4, 7 and 10, and yearly ones while PSA doubles within ten years.
 # His `best_threshold` is the paper's rule, and his `best_subset` is our `exact`. The
@@ -248,318 +539,37 @@ table["without_gap"] = [
 table["agrees_without_gap"] = (table.without_gap - table.printed).abs() <= margin
 table = table.set_index("schedule").loc[his.schedule].reset_index()
 verdicts = table.groupby("schedule", sort=False)[["agrees", "agrees_without_gap"]].all()
-
+work.finish(studies)
 
 # %% tags=["prose"]
-def listed(where):
-    return ", ".join(f"`{name}`" for name in verdicts.index[where]) or "none"
-
-
 work.keep(
     table.drop(columns=["replicates", "agrees_without_gap"]),
     "travel_tomer",
     "Tomer's printed results beside ours.",
-    f"Published estimates, and simulated data: {batch * len(results):,} men from the "
-    "PRIAS model",
+    f"Published estimates, and simulated data: {batch * len(results):,} PRIAS men",
     digits=2,
 )
-say(
-    f"""These schedules agree in all three measures: {listed(verdicts.agrees)}. These
-    agree only without the least gap:
-    {listed(~verdicts.agrees & verdicts.agrees_without_gap)}. These differ either way,
-    and are **unexplained**: {listed(~verdicts.any(axis=1))}. One difference that we did
-    not test is that he planned from models refitted to each simulated cohort."""
-)
+for words, where in {
+    "These agree in all three measures": verdicts.agrees,
+    "These agree without the least gap": ~verdicts.agrees & verdicts.agrees_without_gap,
+    "These differ, and are **unexplained**": ~verdicts.any(axis=1),
+}.items():
+    if where.any():
+        say(f"{words}: {', '.join(f'`{name}`' for name in verdicts.index[where])}.")
 
 # %% [markdown]
-# ## Each model's rule on the other's men
+# We did not test one difference: he planned from a new fit to each simulated cohort.
 #
-# The rule is told to keep the expected delay under 1.5 years. On the model's own men it
-# delivers less delay than it predicted at entry, because it plans again at every visit.
-# Biopsies are counted after entry and over all men, and delay over those who progress
-# by year 10.
-
-
-# %%
-def travel(numbers, planner="icjm1", truth="prias", rules=None, **settings):
-    settings |= {"planner": planner, "truth": truth, "patients": batch}
-    return studies.run(
-        paper.travel_replicate, numbers, rules=rules or {"rule": {}}, **settings
-    )
-
-
-def summarise(results):
-    """Each policy's delivered means, and the delay that its plans predicted."""
-    table = paper.frontier_table(results).query("yardstick == 'everyone'")
-    plans = pd.concat(pd.DataFrame(result["predicted"]) for result in results)
-    plans = paper.with_error(plans.eval("value = delay / risk"), ["policy"], "value")
-    names = {"estimate": "predicted_delay", "mcse": "predicted_delay_mcse"}
-    return table.merge(plans.rename(columns=names), how="left").set_index("policy")
-
-
-def with_mcse(table, *columns):
-    return table[[name + end for name in columns for end in ("", "_mcse")]]
-
-
-safeguards = {
-    "rule": {},
-    "biopsy at year 1": {"required": [1]},
-    "gaps of 3 years at most": {"max_gap": 3},
-    "gaps of 2 years at most": {"max_gap": 2},
-    "year 1, and gaps of 3 at most": {"required": [1], "max_gap": 3},
-}
-few = studies.fewer(12)
-pairs = {
-    ("PASS", "PRIAS"): summarise(travel(few, rules=safeguards)),
-    ("PRIAS", "PRIAS"): summarise(travel(few, planner="prias")),
-    ("PRIAS", "PASS"): summarise(travel(few, planner="prias", truth="icjm1")),
-    ("PASS", "PASS"): summarise(travel(few, truth="icjm1")),
-}
-table = pd.concat(
-    {pair: own.loc[["rule", "pass"]] for pair, own in pairs.items()},
-    names=["planner", "men"],
-)
-table = with_mcse(
-    table, "mean_biopsies", "predicted_delay", "mean_delay", "percent_late"
-)
-
-borrowed, reverse = pairs["PASS", "PRIAS"], pairs["PRIAS", "PASS"].loc["rule"]
-rule, fixed = borrowed.loc["rule"], borrowed.loc["pass"]
-
-# %% tags=["prose"]
-origin = (
-    f"Simulated data from the published models: {batch * len(few):,} men in each row"
-)
-work.keep(
-    table.reset_index(),
-    "travel_pairs",
-    "The paper's rule and the PASS protocol. Late means over two years late.",
-    origin,
-    digits=2,
-)
-say(
-    f"""On PRIAS men, the PASS model's rule predicts a delay of
-    {rule.predicted_delay:.2f} years and delivers {rule.mean_delay:.2f}. In the reverse
-    direction, the PRIAS model's rule predicts {reverse.predicted_delay:.2f} on PASS men
-    and delivers {reverse.mean_delay:.2f}, with {reverse.mean_biopsies:.1f} biopsies
-    where the PASS model's own rule takes
-    {pairs["PASS", "PASS"].mean_biopsies["rule"]:.1f}."""
-)
-
-# %% [markdown]
-# ## Men whose risk follows each real cohort's
-#
-# PRIAS and Hopkins have the lowest early risks of the seven. To imitate another cohort,
-# we multiply the PRIAS model's hazard by a factor in each year, so that the mean risk
-# passes through that cohort's curve. After its last reliable year the factor is 1.
-#
-# **These men are still simulated.** Their markers and hazard ratios are those of PRIAS.
-# The thesis finds other hazard ratios in each cohort, so a real centre would differ in
-# more ways.
-
-# %%
-population = icjm.SimulatedPatients(from_prias, 2000, seed)
-yearly_hazards = np.diff(
-    -np.log1p(-population.true_risk(range(11)).clip(max=1 - 1e-12))
-)
-
-
-def factors_for(risks):
-    factors = np.ones(10)
-
-    def excess(factor, year):
-        factors[year] = factor
-        hazard = yearly_hazards[:, : year + 1] @ factors[: year + 1]
-        return np.mean(-np.expm1(-hazard)) - risks[year]
-
-    for year in range(len(risks)):
-        # Where a real curve is flat, a small hazard is left.
-        factors[year] = (
-            0.1 if excess(0.1, year) > 0 else brentq(excess, 0.1, 100, args=year)
-        )
-    return factors.round(2).tolist()
-
-
-rows = {}
-for name, curve in real.groupby("cohort"):
-    factors = factors_for(curve.risk.to_numpy())
-    imitation = icjm.SimulatedPatients(
-        paper.with_hazard_factors("prias", factors), 2000, seed
-    )
-    misfit = imitation.true_risk(curve.year).mean(axis=0) - curve.risk
-    assert misfit.abs().max() < 0.04
-    guarded = {key: safeguards[key] for key in ("rule", "biopsy at year 1")}
-    own = summarise(travel(few, rules=guarded, factors=factors))
-    rows[name] = with_mcse(
-        own.loc[[*guarded, "pass"]], "mean_biopsies", "mean_delay", "percent_late"
-    )
-by_cohort = pd.concat(rows, names=["like"])
-
-delays = by_cohort.mean_delay.unstack()
-
-# %% tags=["prose"]
-work.keep(
-    by_cohort.reset_index(),
-    "travel_cohorts",
-    "The PASS model's rule on men whose risk follows each real cohort's. Late means "
-    "over two years late.",
-    origin,
-    digits=2,
-)
-say(
-    f"""The rule's mean delay runs from {delays["rule"].min():.2f} to
-    {delays["rule"].max():.2f} years, and is over its limit of 1.5 in
-    {(delays["rule"] > 1.5).sum()} of the {len(delays)} imitations. With a biopsy at
-    year 1 it is {delays["biopsy at year 1"].min():.2f} to
-    {delays["biopsy at year 1"].max():.2f}."""
-)
-
-# %% [markdown]
-# ## What mends it, and at what cost?
-#
-# A centre with records of its own can also change the model. `recalibrate` estimates
-# new baseline hazards and keeps everything else. Here it is once, on 300 local men.
-
-# %%
-local_men = icjm.simulate_cohort(from_prias, 100 if work.smoke else 300, seed=seed)
-density = np.exp(rng.normal(-2.273, 0.604, len(local_men)))
-patients = local_men.patients.assign(psa_density=density)
-records = icjm.Cohort(patients, local_men.measurements, origin="simulated")
-recalibrated = from_pass.recalibrate(records, seed)
-
-rows = []
-for name, planner in {"published": from_pass, "recalibrated": recalibrated}.items():
-    man = {"age": 66, "psa_density": 0.1}
-    forecast = planner.predict(None, man, last_negative=0, now=0, seed=seed)
-    times = icjm.plan_schedule(forecast, visits, 1.5).times
-    risk = forecast.risk([1])["mean"].item()
-    rows.append((name, risk, ", ".join(f"{time:g}" for time in times)))
-
-# %% tags=["prose"]
-show(
-    pd.DataFrame(rows, columns=["model", "risk_by_year_1", "plan_at_entry"]),
-    f"{recalibrated.label}; a made-up man.",
-    2,
-)
-
-# %% [markdown]
-# Now many times, each with new local men under the PASS protocol. A refit estimates all
-# of ICJM 1 from the local men alone. `best_fixed` is the same schedule for every man,
-# tuned on the true model, which no real centre knows.
-
-# %%
-local = {
-    "recalibrated on 100 men": travel(studies.fewer(100), local_men=100),
-    "recalibrated on 300 men": travel(studies.fewer(40), local_men=300),
-    "recalibrated on 1,000 men": travel(
-        studies.fewer(20), local_men=100 if work.smoke else 1000
-    ),
-    "refitted to 300 men": travel(studies.fewer(40), local_men=300, refit=True),
-}
-work.finish(studies)
-remedies = pd.concat(
-    [
-        borrowed.loc[list(safeguards)].rename({"rule": "the rule as published"}),
-        *(
-            summarise(results).loc[["rule"]].rename({"rule": name})
-            for name, results in local.items()
-        ),
-        borrowed.loc[["pass", "prias_protocol"]].rename(
-            {"pass": "PASS protocol", "prias_protocol": "PRIAS protocol"}
-        ),
-    ]
-)
-
-# %% tags=["prose"]
-figure, (left, right) = plt.subplots(
-    1, 2, figsize=(8.5, 4), sharey=True, layout="constrained"
-)
-colours = ["C3"] + ["C2"] * 4 + ["C0"] * 4 + ["C1"] * 2
-for axes, column in ((left, "mean_delay"), (right, "mean_biopsies")):
-    errors = 1.96 * remedies[f"{column}_mcse"].fillna(0)
-    axes.barh(remedies.index, remedies[column], xerr=errors, color=colours, height=0.6)
-equally_late = remedies.mean_biopsies / (1 - remedies.percent_saved / 100)
-right.plot(
-    equally_late, remedies.index, "kd", label="Best fixed schedule of equal delay"
-)
-left.axvline(1.5, color="k", linestyle=":", label="The rule's limit")
-left.invert_yaxis()
-left.set_xlabel("Mean delay (years)")
-right.set_xlabel("Mean biopsies after entry")
-figure.legend(loc="outside upper right", ncols=2)
-
-table = with_mcse(
-    remedies, "mean_biopsies", "mean_delay", "percent_late", "percent_saved"
-)
-convergence = paper.convergence_table(local)
-year_one, on_300 = (
-    remedies.loc["biopsy at year 1"],
-    remedies.loc["recalibrated on 300 men"],
-)
-over = rule.mean_delay - 1.5 > 2 * rule.mean_delay_mcse
-
-verdict = "exceeds" if over else "does not clearly exceed"
-origin = "Simulated data: men from the PRIAS model, planned for by the PASS model"
-work.keep(
-    figure,
-    "travel_remedies",
-    "Each remedy's delay and biopsies, with 95% Monte Carlo intervals.",
-    origin,
-)
-work.keep(
-    table.reset_index(),
-    "travel_remedies",
-    "Each remedy. Late means over two years late, and the saving is on the best fixed "
-    "schedule of equal delay.",
-    origin,
-    digits=2,
-)
-work.keep(
-    convergence,
-    "travel_convergence",
-    "Convergence of the local fits. None is left out.",
-    origin,
-)
-work.finding(
-    f"On another cohort's men, the paper's rule {verdict} its delay limit.",
-    f"""For men simulated from the PRIAS model, it predicts a mean delay of
-    {rule.predicted_delay:.2f} years and delivers {rule.mean_delay:.2f} (MCSE
-    {rule.mean_delay_mcse:.2f}), with {rule.percent_late:.0f}% of progressions found
-    over two years late. The PASS protocol gives {fixed.mean_delay:.2f} years. A
-    required biopsy at year 1 brings the rule to {year_one.mean_delay:.2f}, and
-    recalibration on 300 local men to {on_300.mean_delay:.2f}.""",
-    "travel_remedies",
-    "travel_remedies",
-    rank=3,
-)
-say(
-    f"""Of the {convergence.fits.sum()} local fits, {convergence.still_short.sum()} did
-    not converge. The biopsy at year 1 costs
-    {year_one.mean_biopsies - rule.mean_biopsies:+.1f} biopsies a man, and recalibration
-    on 300 men {on_300.mean_biopsies - rule.mean_biopsies:+.1f}. Of the
-    {len(remedies) - 2} versions of the rule,
-    {(remedies.percent_saved[:-2] > 2 * remedies.percent_saved_mcse[:-2]).sum()} need
-    clearly fewer biopsies than the best fixed schedule of equal delay. With the biopsy
-    at year 1 it takes {year_one.mean_biopsies:.1f} biopsies, against
-    {fixed.mean_biopsies:.1f} under the PASS protocol and
-    {remedies.mean_biopsies["PRIAS protocol"]:.1f} under the PRIAS protocol."""
-)
-
-# %% [markdown]
 # ## What a centre should do before it tries a published model
 #
-# 1. **Compare the risk curves.** `make cohort COHORT=folder FIT=icjm1` draws the
-#    model's curve over your own. Look at the first two years above all.
-# 2. **Keep the confirmatory biopsy.** Set `required=[1]`, and a `max_gap`. These need
-#    no local data.
-# 3. **Recalibrate** if you have a few hundred men with biopsy results, and validate the
-#    result on other men. Recalibration does not correct hazard ratios.
-# 4. **Check that it beats your protocol.** `compare_policies(published, protocol,
-#    truth=local_fit)` gives the delay that your men would get. A fixed schedule may do
-#    as well.
+# 1. **Use a PASS model only after a negative confirmatory biopsy**, or set
+#    `required=[1]`. Add a `max_gap`.
+# 2. **Compare the risk curves.** `make cohort COHORT=folder FIT=icjm1` draws the
+#    model's curve over your own. If your men joined late, give `observed_from`.
+# 3. **Check that it beats your protocol**, with `compare_policies(published, protocol,
+#    truth=local_fit)`. Recalibration alone does not ensure that.
 #
-# All of this rests on simulated men. It shows how a borrowed model can fail, and does
-# not show that a mended one is safe.
+# Simulated men show how a borrowed model can fail, but not that a mended one is safe.
 
 # %% tags=["set-up"]
 show_versions()

@@ -53,7 +53,7 @@ def aalen_johansen(
                 fitter = AalenJohansenFitter().fit(
                     ranks, status, cause, entry=joining if observed_from.any() else None
                 )
-            steps = np.searchsorted(fitter.cumulative_density_.index, passed, side="right") - 1
+            steps = np.searchsorted(fitter.cumulative_density_.index, passed + 0.5, side="right") - 1
             curve["mean"] = fitter.cumulative_density_.ffill().fillna(0).to_numpy()[steps, 0]
             limits = fitter.confidence_interval_.ffill().fillna(0).to_numpy()[steps]
             curve[["lower", "upper"]] = np.sort(limits)  # lifelines has the two columns swapped

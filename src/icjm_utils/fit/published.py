@@ -15,10 +15,14 @@ def fit_of(parameters: Parameters, origin: str) -> Fit:
 def published(name: str) -> Fit:
     """A published model's posterior means, as a fit with one draw. Its bands leave out their uncertainty.
 
-    A model describes the cohort that it was fitted to. "icjm1" puts the first year's risk of progression at
-    1%, where seven real cohorts saw 14 to 41%. On such men its schedules find progression much later than
-    they predict. Before you plan for your own patients, `validate` it on them and `Fit.recalibrate` it, and
-    give `plan_schedule` a `required` early biopsy and a `max_gap`. Notebook 12 measures these.
+    Each describes the patients that it was fitted to. Canary PASS kept only men whose confirmatory biopsy
+    was negative, so its models hold for such men, from that biopsy on. "icjm1" puts the first year's risk at
+    1%, where seven real cohorts saw 14 to 41%. That selection is enough to explain the gap, though without
+    the PASS records it cannot be proved to. From diagnosis, its schedules find progression much later than
+    they predict. "prias" describes the men of PRIAS from diagnosis on, and has no risk of treatment.
+
+    Before you plan for your own patients, `validate` the model on them, and set it beside your protocol with
+    `compare_policies`. Notebook 12 measures all this.
 
     Parameters
     ----------

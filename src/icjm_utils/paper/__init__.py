@@ -27,7 +27,7 @@ __getattr__, __dir__, __all__ = lazy_loader.attach(
             "replicate_table",
             "with_error",
         ],
-        "travel": ["tomer_study", "travel_replicate", "with_hazard_factors"],
+        "travel": ["selection_replicate", "tomer_study", "travel_replicate", "with_hazard_factors"],
         "wording": ["STANDARD_ERRORS", "judge_coverage", "judge_difference", "saving"],
     },
 )

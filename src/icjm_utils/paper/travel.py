@@ -1,4 +1,4 @@
-"""Replicates in which one model plans for men drawn from another, and Tomer's own study."""
+"""Replicates of PASS's selection, of one model planning for another's men, and of Tomer's study."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -6,20 +6,23 @@ from typing import Any
 
 import numpy as np
 
+from icjm_utils.cohort.cohort import Cohort, subset
 from icjm_utils.errors import collecting_warnings
 from icjm_utils.fit.fit import Fit, draws_of
 from icjm_utils.fit.published import fit_of
 from icjm_utils.fit.recalibration import recalibrate
 from icjm_utils.inference.problem import Problem
 from icjm_utils.model.basis import baseline_spline
+from icjm_utils.model.cumulative import fine_grid
 from icjm_utils.model.families import untransform
 from icjm_utils.model.parameters import Parameters
 from icjm_utils.model.published import published_parameters
-from icjm_utils.model.simulate import Patients, draw_covariates, draw_patients, observe
+from icjm_utils.model.simulate import VISITS, Patients, draw_covariates, draw_patients, observe
 from icjm_utils.paper.fitting import Result, StudyFit, stream, study_fit
 from icjm_utils.paper.missed import BIOPSY_YEARS
 from icjm_utils.paper.policies import FIXED_PATHS, RETAINED
 from icjm_utils.paper.protocol import CLINIC_VISITS, HORIZON
+from icjm_utils.prediction.curves import true_risk
 from icjm_utils.prediction.effects import Points
 from icjm_utils.schedule.safeguards import Safeguards
 from icjm_utils.schedule.search import Rule
@@ -37,6 +40,8 @@ from icjm_utils.validation.surveillance import Clinic, risk_at_entry
 
 CLINIC = Clinic(CLINIC_VISITS, np.arange(len(CLINIC_VISITS)))  # markers are measured at its visits alone
 LATE = 2.0  # years
+CONFIRMATORY = 1.0  # the year of the biopsy that PASS required to be negative
+FIXED_PRICES = (0.5, *PRICES)
 
 
 def with_hazard_factors(name: str, factors: Sequence[float]) -> Fit:
@@ -78,6 +83,31 @@ def _scores(true: Parameters, men: Patients, paths: Paths) -> list[Result]:
     ]
 
 
+def _from_confirmatory(risk: np.ndarray) -> np.ndarray:
+    """Risk curves on the clinic's grid, given no onset by that biopsy."""
+    by_then = risk[:, CLINIC.grid == CONFIRMATORY]
+    return ((risk - by_then) / (1 - by_then)).clip(0)
+
+
+def _scores_if_eligible(true: Parameters, men: Patients, paths: Paths, population: Truth) -> list[Result]:
+    """For the men whom PASS would keep, from their confirmatory biopsy on, under each path that has one."""
+    who = np.flatnonzero(np.minimum(men.primary_time, men.competing_time) > CONFIRMATORY)
+    truth = Truth.of(true, men.histories.covariates[who], men.coefficients[who], CLINIC, RETAINED)
+    shape, later = (len(men), len(CLINIC_VISITS)), CLINIC_VISITS > CONFIRMATORY
+    population = replace(population, risk=_from_confirmatory(population.risk.mean(axis=0, keepdims=True)))
+    paths = {name: path for name, path in paths.items() if path[..., CLINIC_VISITS == CONFIRMATORY].all()}
+    paths |= _best_fixed(population)
+    paths = {name: np.broadcast_to(path, shape)[who] & later for name, path in paths.items()}
+    return totals_by_path(replace(truth, risk=_from_confirmatory(truth.risk)), paths, "everyone", LATE)
+
+
+def _best_fixed(population: Truth) -> Paths:
+    return {
+        ("best_fixed", f"price {price:g}"): population.cheapest("everyone", price, UNGUARDED, together=True)
+        for price in FIXED_PRICES
+    }
+
+
 def _rule(
     min_gap: float = 0, max_gap: float | None = None, required: Sequence[float] = (), **settings: Any
 ) -> Rule:
@@ -93,12 +123,53 @@ def tomer_study(replicate: int, rules: Result, seed: int, tiny: bool, patients: 
     return {"scores": _scores(true, men, paths)}
 
 
+def _local_men(planner: Parameters, true: Parameters, n: int, rng: np.random.Generator) -> Patients:
+    """With the covariates that only the planner uses as noise."""
+    covariates = draw_covariates(planner.design, n, rng) | draw_covariates(true.design, n, rng)
+    return draw_patients(true, n, rng, covariates)
+
+
+def selection_replicate(
+    replicate: int, joining: str, allowed: bool, years: Sequence[float], seed: int, tiny: bool, patients: int
+) -> Result:
+    """ICJM 1 fitted to those PRIAS men who are free of progression on `joining`, and its risk by `years`.
+
+    They join at "diagnosis"; or at their "confirmatory" biopsy; or, as "transfers", half do by year 4.
+    """
+    planner, true = published_parameters("icjm1"), published_parameters("prias")
+    rng = stream(seed, replicate, "selection")
+    men = _local_men(planner, true, patients, rng)
+    cohort = observe(men, "clinic", BIOPSY_YEARS)
+    joined = {
+        "diagnosis": np.zeros(patients),
+        "confirmatory": men.visit_times[:, VISITS == CONFIRMATORY].ravel(),
+        "transfers": rng.uniform(1, 4, patients) * (rng.random(patients) < 0.5),
+    }[joining]
+    table = cohort.patients.assign(observed_from=joined * allowed)
+    kept = subset(cohort, table.patient_id[table.exit_time > joined])
+    cohort = Cohort(table[table.exit_time > joined], kept.measurements, kept.tests)
+    fit = study_fit(Problem.of(cohort, planner.design.spec), stream(seed, replicate, "sampler"), tiny)
+
+    def risks(parameters: Parameters, each: int) -> np.ndarray:
+        """For all the men, selected or not."""
+        fixed, covariates = parameters.design.covariate_matrices(men.covariates, patients)
+        grid = fine_grid(np.r_[0, years], 0.25)
+        curves = true_risk(parameters, covariates, parameters.draw_coefficients(fixed, rng, each), grid)
+        return curves.mean(axis=0)[np.searchsorted(grid, years)]
+
+    return {
+        "diagnostics": fit.diagnostics,
+        "kept": len(cohort) / patients,
+        "risk": risks(fit.parameters.thin(32), 1),
+        "true_risk": risks(true, 32),
+    }
+
+
 def _local_fit(
     planner: Parameters, true: Parameters, n: int, refit: bool, rng: np.random.Generator, tiny: bool
 ) -> StudyFit:
-    """From n local men under the PASS protocol, with the covariates that only the planner uses as noise."""
-    covariates = draw_covariates(planner.design, n, rng) | draw_covariates(true.design, n, rng)
-    cohort = observe(draw_patients(true, n, rng, covariates), "clinic", BIOPSY_YEARS)
+    """From n local men under the PASS protocol."""
+    cohort = observe(_local_men(planner, true, n, rng), "clinic", BIOPSY_YEARS)
     if refit:
         return study_fit(Problem.of(cohort, planner.design.spec), rng, tiny)
     with collecting_warnings():
@@ -138,11 +209,8 @@ def travel_replicate(
     first_plans = {name: rule.choose(believed.at_visits()) for name, rule in named.items()}
     # The best form of a fixed schedule is tuned on other men from the true model.
     population = Truth.of_population(true, CLINIC, RETAINED, stream(seed, replicate, "population"))
-    for price in (0.5, *PRICES):
-        paths["best_fixed", f"price {price:g}"] = population.cheapest(
-            "everyone", price, UNGUARDED, together=True
-        )
     return result | {
-        "scores": _scores(true, men, paths),
+        "scores": _scores(true, men, paths | _best_fixed(population)),
+        "eligible": _scores_if_eligible(true, men, paths | FIXED_PATHS, population),
         "predicted": totals_by_path(believed, first_plans | FIXED_PATHS, "everyone"),
     }
