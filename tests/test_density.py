@@ -140,15 +140,10 @@ def test_pymc_likelihood_equals_numpy(case):
     cohort, problem = case
     target, model = Target(problem), model_of(problem, "centred")
     x, point = next(random_points(target))
-    events = sum(
-        model[name].sum() for name in ("events", "test_results", "selection") if name in model.named_vars
-    )
-    markers = model.observedlogp + sum(
-        term.sum() for term in model.potentials if term.name.endswith("below_limit")
-    )
-    [(found_markers, found_events)] = evaluate(model, [markers, events], [point])
-    [terms] = model.replace_rvs_by_values([markers + events])
-    slopes = pm.pytensorf.gradient(terms, [model.rvs_to_values[model["random_coefficients"]]])
+    events = model.logp([model["events"]])
+    markers = model.observedlogp - events
+    [(found_markers, found_events)] = evaluate(model, [markers, events], [point], replace=False)
+    slopes = pm.pytensorf.gradient(markers + events, [model.rvs_to_values[model["random_coefficients"]]])
     assert np.isfinite(evaluate(model, [slopes], [point], replace=False)).all()
     values = problem.units.restore(target.parameters(x[None, : target.n_population]))
     parameters = Parameters(problem.design, *(values[name] for name in VARIABLES))

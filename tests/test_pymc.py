@@ -7,7 +7,7 @@ from conftest import MAN, ROOT, SEED, beside, psa_rows, quick_fit
 
 import icjm_utils as icjm
 from icjm_utils.cohort.cohort import subset
-from icjm_utils.inference.graph_kernel import QUICK_TO_COMPILE
+from icjm_utils.inference.graph_kernel import QUICK_TO_COMPILE, KernelDensity
 
 pytestmark = [
     pytest.mark.xdist_group("pymc"),
@@ -48,7 +48,8 @@ def test_one_chain_of_a_trace_makes_a_fit(sampled):
     np.testing.assert_allclose(fit.summary()["mean"][:5], expected)
 
 
-def test_the_pymc_engine_agrees_with_the_kernel_in_scaled_units():
+def test_the_pymc_engine_agrees_with_the_kernel_in_scaled_units(monkeypatch):
+    monkeypatch.delattr(KernelDensity, "make_node")  # so that the graph cannot borrow the kernel
     folder = ROOT / "tests/cases/large_units"
     ours, theirs = (
         quick_fit(icjm.read_cohort(folder), folder / "model.yml", engine=engine, draws=500, tune=200)
@@ -72,7 +73,8 @@ def test_changed_priors_and_added_terms_are_in_the_density_and_the_label(referen
     found = pm.logp(model["log_hazard_ratio"], np.ones((2, 3))).eval(mode=QUICK_TO_COMPILE)
     assert found.sum() == pytest.approx(6 * (-np.log(4) - 0.5))
     changes = "(own prior for log_hazard_ratio, own prior for beta, added offsets, added outside)"
-    assert changes in icjm.Fit.from_pymc(model, idata).label
+    with pytest.warns(icjm.DataWarning, match=r"Forecasts leave out the added variables \['offsets'\]"):
+        assert changes in icjm.Fit.from_pymc(model, idata).label
 
 
 def test_what_cannot_be_carried_is_refused(sampled, reference_cohort):
@@ -90,7 +92,7 @@ def test_what_cannot_be_carried_is_refused(sampled, reference_cohort):
             changed(lambda m: pm.Normal("scan", m["coefficients"][:, 0], 1, observed=np.zeros(300))),
             "'scan'.*own coefficients",
         ),
-        (changed(lambda m: m.potentials.pop()), "'events'.*removed or replaced"),
+        (changed(lambda m: m.observed_RVs.pop()), "'events'.*removed or replaced"),
         (changed(lambda m: pm.Normal("extra")), "idata lacks.*'extra'"),
         (changed(lambda m: pm.Potential("pull", -(m["beta"][1] ** 2))), "added after sampling"),
         (
@@ -105,6 +107,7 @@ def test_what_cannot_be_carried_is_refused(sampled, reference_cohort):
     for priors, message in (
         ({"covariance": pm.Normal.dist()}, "cannot take"),
         ({"beta": 3}, "not a distribution"),
+        ({"beta": pm.Normal.dist(0, pm.HalfNormal.dist())}, "random parameter.*pm.Potential"),
         ({"beta": pm.MvNormal.dist(np.zeros(3), np.eye(3))}, r"has the shape \(3,\)"),
     ):
         with pytest.raises(icjm.InputError, match=message):

@@ -68,14 +68,24 @@ class Fit:
         InputError
             If the trace is from another model or cohort, or an added term depends on the patients' own
             coefficients, since a forecast would not see it.
+
+        Warns
+        -----
+        DataWarning
+            If variables were added, since forecasts leave them out.
         """
-        from icjm_utils.inference.graph_trace import added_terms, origin_of, tree_of
+        from icjm_utils.inference.graph_trace import added_terms, left_out_of_forecasts, origin_of, tree_of
 
         origin = origin_of(model)
         changes = [f"own prior for {name}" for name in origin.own_priors]
         changes += [f"added {name}" for name in added_terms(model)]
         label = origin.label + (f" ({', '.join(changes)})" if changes else "")
-        return new_fit(origin.problem, tree_of(model, idata), label, origin.notes, lambda _: AFTER_PYMC)
+        tree, notes = tree_of(model, idata), left_out_of_forecasts(model)
+        for note in notes:
+            warn(note)
+        if "residual_precision" in origin.own_priors:
+            tree["sample_stats"].attrs["own_prior_for_sigma"] = 1
+        return new_fit(origin.problem, tree, label, [*origin.notes, *notes], lambda _: AFTER_PYMC)
 
     @property
     def spec(self) -> Spec:

@@ -96,8 +96,8 @@ def fit_model(
     target_accept : float, default 0.8
         A higher value gives smaller steps.
     engine : {"kernel", "pymc"}, optional
-        "pymc" compiles and samples the PyMC model. "kernel", the default, samples a compiled copy of its
-        density and is several times faster. Both have the same posterior.
+        "pymc" compiles and samples the PyMC model's own terms. "kernel", the default, samples a compiled
+        copy of their density and is many times faster. Both have the same posterior.
     parameterisation : {"whitened", "centred", "non_centred"}, default "whitened"
         The coordinates of the patients' effects. The last two mix slowly, and only PyMC has them.
 
@@ -150,8 +150,10 @@ def pymc_model(
 ) -> "pm.Model":
     """The model in PyMC, ready for `pm.sample`. `Fit.from_pymc` turns the result into a fit.
 
-    Every term is an ordinary PyMC variable or potential. In the whitened form, `model.logp()` takes their
-    sum from the package's compiled kernel, to single precision, which spares most of the compiling.
+    Every term is an ordinary PyMC variable or potential. The observed `events` has each patient's event
+    log-likelihood. In the whitened form, `model.logp()` takes the terms' sum from the package's compiled
+    kernel if the two agree near the starting point, which spares most of the compiling. docs/model.md lists
+    what PyMC cannot do with this model.
 
     Parameters
     ----------

@@ -1,4 +1,4 @@
-"""A finished fit's checks on itself: are its integrals exact, and does its baseline give the events?"""
+"""A finished fit's checks on itself: its integrals, its baseline hazards, and its markers' errors."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -8,7 +8,7 @@ import xarray as xr
 from scipy.special import kl_div
 
 from icjm_utils.inference.posterior import parameters_of
-from icjm_utils.inference.problem import Problem
+from icjm_utils.inference.problem import RESIDUAL_PRECISION_PRIOR, Problem
 from icjm_utils.model.basis import subdivided
 from icjm_utils.model.likelihood import event_factors, event_log_likelihood, events_by_period
 from icjm_utils.model.parameters import Parameters
@@ -22,6 +22,7 @@ MOST_ERROR = 0.005  # in one patient's log-likelihood
 CLEAR_Z = 4.0
 LARGE_SHARE = 0.02  # of the patients
 WIDER = 3.0  # the most by which a span between the advised knots is wider than its neighbour
+PRIORS_SHARE = 0.2  # of sigma squared, which is a tenth of sigma
 SELECTED_PATIENTS, SELECTION_POINTS = 128, 256
 MOST_SELECTION_ERROR = 0.1  # its root mean square; the errors of different patients cancel
 
@@ -78,6 +79,21 @@ def _selection_error(problem: Problem, parameters: Parameters, late: np.ndarray)
     return float(np.sqrt(np.mean(np.square(usual - log_selected(*patients, SELECTION_POINTS)))))
 
 
+def _sigmas_from_the_prior(problem: Problem, parameters: Parameters) -> Iterator[str]:
+    """The posterior rate of a residual precision is the prior's, plus half the sum of squared errors."""
+    standardised = problem.units.standardise_parameters(parameters)
+    for data in problem.given.markers:
+        marker = data.marker
+        spare = (data.present.sum(axis=1) - 1 - marker.time_terms * marker.random_time).clip(0).sum()
+        rate = spare * np.mean(standardised.scale(marker.name) ** 2) / 2
+        if marker.continuous and spare and RESIDUAL_PRECISION_PRIOR[1] > PRIORS_SHARE * rate:
+            yield (
+                f"The errors of {marker.name} are so small that their prior raises its sigma, "
+                f"{parameters.scale(marker.name).mean():.2g}. For a weaker one, sample pymc_model with "
+                'priors={"residual_precision": pm.Gamma.dist(0.01, 1e-9)}.'
+            )
+
+
 def self_check(problem: Problem, tree: xr.DataTree, *, mixed: bool) -> Iterator[str]:
     """What the user should hear. The findings go into the attributes of `sample_stats` too.
 
@@ -110,6 +126,8 @@ def self_check(problem: Problem, tree: xr.DataTree, *, mixed: bool) -> Iterator[
         )
     if not mixed:
         return
+    if "own_prior_for_sigma" not in found:
+        yield from _sigmas_from_the_prior(problem, parameters)
     missed = _missed_period(edges, np.sum(counts, axis=0), len(order))
     found["baseline_check"] = "failed" if missed else "passed"
     if missed:

@@ -9,6 +9,7 @@ import pytensor.tensor as pt
 from pymc.logprob.transforms import Transform
 from pytensor.tensor import TensorVariable as Tensor
 
+from icjm_utils.inference.graph_variables import flat, started
 from icjm_utils.inference.problem import Problem
 
 
@@ -63,13 +64,15 @@ def patient_coefficients(
     """c_i = mean_i + u_i with u_i ~ Normal(0, Omega), in any of three coordinates. Shape (n, Q)."""
     design, dims = problem.design, ("patient", "effect")
     embed, mode = design.effect_to_coefficient, problem.approximation.mode[:, 0]
+    shape = len(mode), design.n_effects
     if parameterisation == "centred":
-        own = pm.MvNormal("random_coefficients", mean @ embed.T, chol=root, dims=dims, initval=mode @ embed.T)
+        prior = pm.MvNormal.dist(mean @ embed.T, chol=root, shape=shape)
+        own = started("random_coefficients", prior, mode @ embed.T, dims=dims)
         return mean + (own - mean @ embed.T) @ embed
     if parameterisation == "non_centred":
         effects = (mode - problem.rough.expected_coefficients(problem.histories.fixed)[:, 0]) @ embed.T
         start = np.linalg.solve(np.linalg.cholesky(problem.rough.covariance[0]), effects.T).T
-        return mean + pm.Normal("z", dims=dims, initval=start) @ root.T @ embed
+        return mean + started("z", pm.Normal.dist(shape=shape), start, dims=dims) @ root.T @ embed
 
     # Whitened: z_i is close to standard normal in the posterior, whatever the population parameters are.
     # A patient's markers say about c'b - c'Ac/2 of his coefficients c, each in step with its precision.
@@ -80,7 +83,7 @@ def patient_coefficients(
     ]
     factor = pt.linalg.cholesky(w + trust[:, None] * a[..., random])
     score = trust * (b - pt.sum(a * mean[:, None], axis=2))
-    z = pm.Flat("z", dims=dims, shape=(len(mode), design.n_effects))
+    z = flat("z", np.zeros(shape), dims=dims)
     centre = pt.linalg.solve_triangular(factor, score, lower=True, b_ndim=1)
     effects = pt.linalg.solve_triangular(factor.mT, centre + z, lower=False, b_ndim=1)
     log_prior = -pt.sum(times(effects, w) * effects) / 2
@@ -96,7 +99,7 @@ def baseline_coefficients(problem: Problem, smoothing: Tensor, log_ratio: Tensor
     The sampler moves a typical patient's log hazard, in the penalty's eigenbasis and at about unit scale.
     """
     values, vectors = problem.penalty
-    raw = pm.Flat("baseline_raw", dims=("cause", "spline"), shape=(problem.design.n_causes, len(values)))
+    raw = flat("baseline_raw", np.zeros((problem.design.n_causes, len(values))), dims=("cause", "spline"))
     information, typical = problem.baseline_information[:, None], problem.hazard_terms.mean(axis=0)
     precision = smoothing[:, None] * values + information
     level = problem.log_rates - pt.sum(log_ratio * typical, axis=1)

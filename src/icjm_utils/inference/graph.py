@@ -7,6 +7,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.shape_utils import change_dist_size
+from pymc.pytensorf import rvs_in_graph
 from pytensor.tensor import TensorVariable as Tensor
 
 from icjm_utils.errors import InputError, one_of, quoted
@@ -19,6 +20,7 @@ from icjm_utils.inference.coordinates import (
 )
 from icjm_utils.inference.graph_events import Hazards
 from icjm_utils.inference.graph_kernel import KernelDensity, KernelModel, KernelValues
+from icjm_utils.inference.graph_variables import flat, observed_records, started
 from icjm_utils.inference.posterior import DIMENSIONS, coordinates, names_of
 from icjm_utils.inference.problem import (
     COEFFICIENT_SD,
@@ -63,6 +65,12 @@ class _Priors:
                 or not hasattr(prior.owner.op, "ndim_supp")
             ):
                 raise InputError(f"priors[{name!r}] is not a distribution. Write it as pm.Normal.dist(0, 1).")
+            if rvs_in_graph(pm.logp(prior, prior.type(), warn_rvs=False)):
+                raise InputError(
+                    f"priors[{name!r}] has a random parameter, which is no variable of this model. Give it a "
+                    "wide prior here. Then under `with model:`, add the hyperprior as a variable, and "
+                    "a pm.Potential of the pm.logp that it gives."
+                )
         self._given = given
         self._added: dict[str, Tensor] = {}
 
@@ -72,10 +80,13 @@ class _Priors:
         if name not in self._usual:
             return pt.zeros(shape)
         prior, transform = (self._given[name], None) if name in self._given else self._usual[name]
-        options = {} if transform is None else {"default_transform": transform, "initval": transform.start}
-        self._added[name] = model.register_rv(
-            _sized(name, prior, shape), shown_as, dims=dims or None, **options
-        )
+        prior = _sized(name, prior, shape)
+        if transform is None:
+            self._added[name] = model.register_rv(prior, shown_as, dims=dims or None)
+        else:
+            self._added[name] = started(
+                shown_as, prior, transform.start, dims=dims, default_transform=transform
+            )
         return self._added[name]
 
     def use_kernel(self, model: KernelModel, problem: Problem) -> None:
@@ -124,6 +135,8 @@ def build_model(
     ids: Sequence[str],
     parameterisation: str = "whitened",
     priors: Mapping[str, Any] | None = None,
+    *,
+    with_kernel: bool = True,
 ) -> pm.Model:
     """The variables of `DIMENSIONS`, and `coefficients`, are in the user's units whatever the priors' are."""
     design, prior = problem.design, _Priors(problem, priors or {})
@@ -144,11 +157,12 @@ def build_model(
             prior(name, name, ()) if low < high else low for name, (low, high) in design.spec.chances.items()
         ]
         hazards = Hazards(design, baseline, log_ratio, chances)
-        terms = hazards.likelihood(problem.factors, problem.histories.covariates, coefficients[..., None])
-        for name, term in terms.items():
-            pm.Potential(name, term[:, 0], dims="patient")
-        if problem.selection:
-            pm.Potential("selection", -hazards.log_selected(problem.selection, mean, root))
+        events = hazards.log_likelihood(
+            problem.factors, problem.histories.covariates, coefficients[..., None]
+        )[:, 0]
+        if selection := problem.selection:
+            events = events[data(selection.patients)].inc(-hazards.log_selected(selection, mean, root))
+        observed_records("events", events, len(ids), dims="patient")
 
         values = {"beta": beta, "sigma": precision**-0.5, "covariance": pt.sum(root[:, None] * root, axis=2)}
         values |= {"baseline": baseline, "log_hazard_ratio": log_ratio}
@@ -161,7 +175,7 @@ def build_model(
             problem.units.restore_coefficients(coefficients) if scaled else coefficients,
             dims=("patient", "coefficient"),
         )
-    if parameterisation == "whitened" and not set(priors or ()) & set(design.spec.chances):
+    if with_kernel and parameterisation == "whitened" and not set(priors or ()) & set(design.spec.chances):
         prior.use_kernel(model, problem)
     return model
 
@@ -171,7 +185,7 @@ def covariance_prior(q: int, rescaled: Rescaled) -> tuple[Tensor, Tensor, Tensor
 
     Gives Omega's Cholesky factor, the logs of that factor's diagonal, and Omega's inverse.
     """
-    entries = pm.Flat("root", shape=len(rescaled.centre), default_transform=rescaled, initval=rescaled.start)
+    entries = flat("root", rescaled.start, default_transform=rescaled)
     log_diagonal, below = entries[:q], np.zeros((q, q), dtype=int)
     below[np.tril_indices(q, -1)] = np.arange(q, len(rescaled.centre))
     root = pt.exp(log_diagonal) * np.eye(q) + entries[below] * np.tri(q, k=-1)
@@ -217,4 +231,5 @@ def marker_likelihood(problem: Problem, coefficients: Tensor, precision: Tensor)
             family(name, mu=level, sigma=tau**-0.5, observed=observed, **shape)
             if each.below.any():
                 residuals = family.dist(mu=below, sigma=tau**-0.5, **shape)
-                pm.Potential(f"{name}_below_limit", pm.logcdf(residuals, each.value[each.below]))
+                limits = each.value[each.below]
+                observed_records(f"{name}_below_limit", pm.logcdf(residuals, limits), len(limits))

@@ -72,11 +72,8 @@ class Hazards:
         not_yet = pt.exp(-pt.sum(hazards, axis=1))
         return pt.log(weights[:, 0] + pt.sum(onsets * weights[:, 1:-1], axis=1) + not_yet * weights[:, -1])
 
-    def likelihood(self, factors: list[Factor], covariates: Steps, coefficients: Tensor) -> dict[str, Tensor]:
-        """Section 3.3: each factor integrates one cause's hazard over one stretch of a patient's time.
-
-        Gives each patient's log `events`, and `test_results` if onsets can be hidden. Shapes are (n, M).
-        """
+    def log_likelihood(self, factors: list[Factor], covariates: Steps, coefficients: Tensor) -> Tensor:
+        """Section 3.3: each factor integrates one cause's hazard over one stretch of time. Shape (n, M)."""
         rows, count = Rows.of(factors, self.design.spec.points), coefficients.type.shape[2]
         weighted = data(rows.weights[..., None]) * pt.exp(self.log_hazard(rows, covariates, coefficients))
         kinds = np.concatenate([np.full((len(factor.patients), 1), factor.kind) for factor in factors])
@@ -86,17 +83,17 @@ class Hazards:
             within, pt.log1mexp(-integral), pt.where(exact, pt.log(integral), -integral * survived)
         )
         patients = np.concatenate([factor.patients for factor in factors])
-        terms = {"events": _added_up(log_factor, patients, (len(covariates), count))}
+        total = _added_up(log_factor, patients, (len(covariates), count))
         if (tested := factors[0]).stretches:
-            terms["test_results"] = self._log_chance_of_results(tested, integral[: len(tested.patients)])
-        return terms
+            total += self._log_chance_of_results(tested, integral[: len(tested.patients)])
+        return total
 
     def log_selected(self, selection: Selection, mean: Tensor, root: Tensor) -> Tensor:
         """The chance of a patient's record on joining, averaged over the population's effects."""
         loading = times(self.design.effect_to_coefficient.T, root)
         effects = pt.sum(loading[..., None] * data(selection.points[:, None]), axis=2)
         coefficients = mean[data(selection.patients)][..., None] + effects
-        each = sum(self.likelihood(selection.factors, selection.covariates, coefficients).values())
+        each = self.log_likelihood(selection.factors, selection.covariates, coefficients)
         return pt.logsumexp(each, axis=1) - np.log(selection.points.shape[-1])
 
 

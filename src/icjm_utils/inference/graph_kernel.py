@@ -1,11 +1,11 @@
 """The sum of a whitened PyMC model's own terms, and the values that it records, taken from the kernel.
 
 Compiling those takes PyMC over a minute for each model. The kernel is compiled once, has the same
-coordinates, and is held equal to the model by tests. Each term stays in the model, for whatever asks for it
-by name: a posterior predictive check, a log-likelihood, or a copy of the model.
+coordinates, and is checked against the terms when a model is built. Each term stays in the model, for
+whatever asks for it by name: a posterior predictive check, a log-likelihood, or a copy of the model.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -13,7 +13,9 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pymc.distributions.distribution import support_point
 from pytensor.compile import Mode
+from pytensor.gradient import DisconnectedType
 from pytensor.graph import Apply, Op
 from pytensor.link.numba.dispatch.basic import (
     generate_fallback_impl,
@@ -28,6 +30,8 @@ from icjm_utils.inference.kernel.target import Target
 from icjm_utils.inference.problem import Problem
 
 QUICK_TO_COMPILE = Mode("py", "minimum_compile")  # for a graph that is evaluated only a few times
+CHECKED_POINTS = 3
+SAME_DENSITY = 1e-3  # for one patient; the rounding of single precision grows with the root of their number
 
 
 class _KernelOp(Op):
@@ -74,6 +78,8 @@ class KernelDensity(_KernelOp):
         output_storage[0][0], output_storage[1][0] = self.evaluate(inputs[0])
 
     def pullback(self, inputs: Sequence[Any], outputs: Sequence[Any], cotangents: Sequence[Any]) -> list[Any]:
+        if not isinstance(cotangents[1].type, DisconnectedType):
+            raise NotImplementedError("The kernel has no second derivatives. Take them of model.copy().")
         return [cotangents[0] * outputs[1]]
 
 
@@ -112,6 +118,7 @@ def terms_of(model: pm.Model) -> dict[str, Any]:
 class _Shortcut:
     terms: dict[str, Any]
     transforms: dict[Any, Any]
+    values_of_variables: dict[Any, Any]  # which are the data, for an observed one
     density: Tensor
     values: dict[str, Tensor]
 
@@ -121,19 +128,50 @@ class KernelModel(pm.Model):
 
     shortcut: _Shortcut | None = None
 
+    def _points_near_the_start(self) -> Iterator[dict[str, np.ndarray]]:
+        """Our variables start near the data. One with a user's prior may start anywhere."""
+        start, rng = {}, np.random.default_rng(0)
+        for variable in self.free_RVs:
+            transform, point = self.rvs_to_transforms[variable], support_point(variable)
+            point = transform.forward(point, *variable.owner.inputs) if transform else point
+            start[self.rvs_to_values[variable].name] = point.eval(mode=QUICK_TO_COMPILE)
+        for _ in range(CHECKED_POINTS):
+            yield {name: value + rng.uniform(-0.5, 0.5, value.shape) for name, value in start.items()}
+
     def take_from_kernel(self, density: Tensor, values: Sequence[Any]) -> None:
-        """Both are in the value variables. `density` is right but for a constant, which is found here."""
+        """Only if `density` is the terms' sum but for a constant. All are in the value variables."""
         gap = self.compile_fn(self.logp() - density, inputs=self.value_vars, mode=QUICK_TO_COMPILE)
-        constant = gap({value.name: np.zeros(value.type.shape) for value in self.value_vars})
+        with np.errstate(all="ignore"):
+            gaps = np.array([gap(point) for point in self._points_near_the_start()])
+            if not np.ptp(gaps) <= SAME_DENSITY * np.sqrt(len(self.coords["patient"] or ())):
+                return
         named = {str(value.name): value for value in values}
-        self.shortcut = _Shortcut(terms_of(self), dict(self.rvs_to_transforms), density + constant, named)
+        self.shortcut = _Shortcut(
+            terms_of(self),
+            dict(self.rvs_to_transforms),
+            dict(self.rvs_to_values),
+            density + gaps.mean(),
+            named,
+        )
 
     def _valid_shortcut(self) -> _Shortcut | None:
-        shortcut, terms = self.shortcut, terms_of(self)
-        if shortcut is None or any(terms.get(name) is not term for name, term in shortcut.terms.items()):
+        if (shortcut := self.shortcut) is None:
             return None
-        same_coordinates = all(self.rvs_to_transforms[rv] is own for rv, own in shortcut.transforms.items())
-        return shortcut if same_coordinates else None
+        then_and_now: list[tuple[Any, Any]] = [
+            (shortcut.terms, terms_of(self)),
+            (shortcut.transforms, self.rvs_to_transforms),
+            (shortcut.values_of_variables, self.rvs_to_values),
+        ]
+        same = all(now.get(name) is own for then, now in then_and_now for name, own in then.items())
+        return shortcut if same else None
+
+    def d2logp(self, *arguments: Any, **options: Any) -> Any:
+        """From the terms, as the kernel has no second derivatives."""
+        shortcut, self.shortcut = self.shortcut, None
+        try:
+            return super().d2logp(*arguments, **options)
+        finally:
+            self.shortcut = shortcut
 
     def logp(self, vars: Any = None, jacobian: bool = True, sum: bool = True) -> Any:
         shortcut = self._valid_shortcut()

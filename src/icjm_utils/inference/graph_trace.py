@@ -46,7 +46,7 @@ def origin_of(model: Any) -> Origin:
         raise InputError(
             "model was not made by pymc_model, or is a copy such as pm.do makes, so a forecast cannot know "
             "its likelihood. Make it with pymc_model, and change it by `priors=` or by adding terms under "
-            "`with model:`."
+            "`with model:`. The trace of an unchanged copy can be given with the original model."
         )
     return origin
 
@@ -68,6 +68,17 @@ def added_terms(model: pm.Model) -> list[str]:
             "instead."
         )
     return added
+
+
+def left_out_of_forecasts(model: pm.Model) -> list[str]:
+    """A note on the variables that the user has added, if there are any."""
+    if not (added := [rv.name for rv in model.free_RVs if rv.name not in origin_of(model).terms]):
+        return []
+    return [
+        f"Forecasts leave out the added variables {quoted(added)}. That is right if they only shape a prior. "
+        "If one acts on a hazard or a marker, as a centre's effect does, the forecasts are wrong: make it a "
+        "covariate in the model file."
+    ]
 
 
 def _has_other_density(model: pm.Model, posterior: xr.Dataset, stats: xr.Dataset) -> bool:

@@ -9,12 +9,22 @@ from typing import Any, Self
 import numba
 import numpy as np
 from numba import types
+from numba.core.datamodel import default_manager
 
 from icjm_utils.compiling import callback, intrinsic
 from icjm_utils.inference.kernel.density import Inputs, log_density
 
 _DOUBLES = types.CPointer(types.double)
 _SIGNATURE = types.int64(types.uint64, _DOUBLES, _DOUBLES, _DOUBLES, types.voidptr)
+_ARRAY_LAYOUT = [
+    ("meminfo", "memory-managed *float64"),
+    ("parent", "pyobject"),
+    ("nitems", "int64"),
+    ("itemsize", "int64"),
+    ("data", "float64*"),
+    ("shape", "UniTuple(int64 x 2)"),
+    ("strides", "UniTuple(int64 x 2)"),
+]
 _compiled: dict[str, Any] = {}
 
 
@@ -26,6 +36,17 @@ def _words(value: Any) -> Iterator[int]:
     else:
         assert value.flags.c_contiguous
         yield from (0, 0, value.size, value.itemsize, value.ctypes.data, *value.shape, *value.strides)
+
+
+def _require_known_layout() -> None:
+    """`_words` would give a Numba with another layout the wrong addresses, and no error."""
+    model = default_manager.lookup(types.Array(types.float64, 2, "C"))
+    found = [(name, str(model.get_type(name))) for name in model._fields]
+    if found != _ARRAY_LAYOUT:
+        raise RuntimeError(
+            f"Numba {numba.__version__} lays arrays out in a way that the kernel does not know. Install the "
+            "Numba that icjm-utils asks for."
+        )
 
 
 @intrinsic
@@ -53,6 +74,7 @@ class Entry:
     def __init__(self, inputs: Inputs) -> None:
         kind = numba.typeof(inputs)
         if "function" not in _compiled:
+            _require_known_layout()
             _compiled["inputs"] = kind
             _compiled["function"] = callback(_SIGNATURE, _density)
         assert kind == _compiled["inputs"], "Every problem's arrays must have the same types."
