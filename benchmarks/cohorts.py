@@ -120,3 +120,27 @@ def late_cohort(n: int, seed: int) -> icjm.Cohort:
     found = (patients.status.to_numpy()[who] == 1) & (year == exit_time[who, 0])
     tests = pd.DataFrame({"patient_id": ids[who], "time": year, "result": found})
     return icjm.Cohort(patients[selected], rows, tests, origin="simulated")
+
+
+def two_sites(n: int, seed: int, *, exact: bool) -> tuple[icjm.Cohort, pd.DataFrame, dict[str, float]]:
+    """A cohort, three-year forecasts, and each site's true observed over expected.
+
+    Site a has 0.6 times the forecast's hazard and long follow-up. Site b has 1.8 times, and loses many early.
+    """
+
+    def draw(size: int, rng: np.random.Generator) -> tuple[np.ndarray, ...]:
+        at_b, hazard = np.arange(size) % 2 == 1, 0.12 * np.exp(0.7 * rng.normal(size=size))
+        onset, competing = rng.exponential(1 / (hazard * np.where(at_b, 1.8, 0.6))), rng.exponential(20, size)
+        forecast = hazard / (hazard + 0.05) * -np.expm1(-3 * (hazard + 0.05))
+        return at_b, forecast, onset, competing, rng.uniform(0.5, np.where(at_b, 5, END))
+
+    at_b, forecast, onset, competing, _ = draw(400_000, np.random.default_rng(0))
+    case = onset < np.minimum(competing, 3)
+    true = {site: case[own].sum() / forecast[own].sum() for site, own in (("a", ~at_b), ("b", at_b))}
+    at_b, forecast, onset, competing, censoring = draw(n, np.random.default_rng(seed))
+    patients = outcomes(onset, competing, censoring).assign(site=np.where(at_b, "b", "a"))
+    if exact:
+        times = np.array([censoring, onset, competing])
+        patients = patients.assign(last_negative=times.min(0), exit_time=times.min(0), status=times.argmin(0))
+    forecasts = patients[["patient_id"]].assign(landmark=0, mean=forecast)
+    return icjm.Cohort(patients, None, origin="simulated"), forecasts, true

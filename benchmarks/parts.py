@@ -282,6 +282,37 @@ def drug(cohorts: int) -> Figures:
         return pd.DataFrame(pool.map(_drug_fits, range(cohorts))).mean().to_dict()
 
 
+def _sites_covered(seed: int) -> Figures:
+    from cohorts import two_sites
+
+    found = {}
+    for weights in ("censoring", "model"):
+        cohort, forecasts, true = two_sites(600, seed, exact=weights == "censoring")
+        options = {"weights": weights, "by": "site", "chains": 2, "cores": 1, "progress": False}
+        result = icjm.validate(forecasts, cohort, [0], 3, seed, **options)
+        table = result.accuracy.query("measure == 'observed_expected'").set_index("group")
+        for site, value in true.items():
+            found[f"{weights}, {site}: bias_percent"] = 100 * (table.estimate[site] / value - 1)
+            found[f"{weights}, {site}: covered_percent"] = 100.0 * (
+                table.lower[site] <= value <= table.upper[site]
+            )
+    return found | {"converged_percent": 100.0 * result.converged}
+
+
+def subgroups(cohorts: int) -> Figures:
+    """Observed over expected at two sites of 300 patients, which differ in risk and in follow-up."""
+    with ProcessPoolExecutor(mp_context=get_context("spawn")) as pool:
+        return pd.DataFrame(pool.map(_sites_covered, range(1, cohorts + 1))).mean().to_dict()
+
+
+def by_site(n: int) -> Figures:
+    """CPU time of `validate` by a column of three sites."""
+    cohort = simulated(n, seed=2)
+    cohort = icjm.Cohort(cohort.patients.assign(site=np.resize(list("abc"), n)), cohort.measurements)
+    validate = partial(icjm.validate, icjm.published("icjm1"), cohort, [1, 3], 3, by="site", progress=False)
+    return {"cpu_s": np.mean([timed(partial(validate, seed=seed))[2] for seed in (1, 2)])}
+
+
 def table(n: int) -> Figures:
     """A table of forecasts, validated with censoring weights."""
     if not hasattr(icjm.Fit, "assuming"):

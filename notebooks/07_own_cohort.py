@@ -509,7 +509,11 @@ def span(values):
 
 if result:
     for name, table, caption in (
-        ("accuracy", result.accuracy, f"Accuracy over {window:g} years."),
+        (
+            "accuracy",
+            result.accuracy,
+            f"Accuracy over {window:g} years. {result.accuracy.attrs['note']}",
+        ),
         (
             "comparators",
             result.comparators,

@@ -157,7 +157,7 @@ work.keep(figure, "validation_pbc", "Three-year accuracy, with 95% intervals.")
 work.keep(
     result.accuracy,
     "validation_pbc",
-    "Three-year accuracy of the joint model.",
+    f"Three-year accuracy of the joint model. {result.accuracy.attrs['note']}",
     result.label,
     shown=False,
 )

@@ -4,6 +4,7 @@ import json
 import shutil
 import subprocess
 import sys
+import threading
 import time
 from contextlib import ExitStack, closing, suppress
 
@@ -125,6 +126,16 @@ def test_a_failing_replicate_is_raised_and_the_others_are_kept(tmp_path, schedul
     with pytest.raises(RuntimeError, match="1 of 2 jobs failed"), closing(Cluster(scheduler)) as workers:
         workers.run([bad, good], tmp_path, progress=False)
     assert good.stored(tmp_path)["diagnostics"]["attempts"] == 1
+
+
+def test_a_lost_scheduler_gets_a_message_on_how_to_resume(tmp_path):
+    from distributed import LocalCluster
+
+    where = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": "127.0.0.1:0"}
+    with LocalCluster(n_workers=0, processes=False, **where) as lost:
+        threading.Timer(2, lost.close).start()
+        with pytest.raises(icjm.InputError, match=r"scheduler was lost.*the same command resumes"):
+            run(tmp_path, 2, scheduler=lost.scheduler_address)
 
 
 def test_workers_are_chosen_by_memory_too(monkeypatch):

@@ -50,7 +50,7 @@ def pending(project, *arguments):
 
 
 def clone_into(folder):
-    project = folder / "a clone"
+    project = folder / "a {clone}"
     for name in ("notebooks", "data", "scripts", "src", "tests"):
         unwanted = shutil.ignore_patterns("private", "__pycache__", "cases", "reference")
         shutil.copytree(ROOT / name, project / name, ignore=unwanted)
@@ -77,7 +77,7 @@ def built(tmp_path_factory, scheduler, warm_bin):
 
 @pytest.fixture
 def project(built, tmp_path):
-    return shutil.copytree(built, tmp_path / "a clone")
+    return shutil.copytree(built, tmp_path / "a {clone}")
 
 
 @pytest.mark.parametrize("source", sorted(ROOT.glob("notebooks/*.py")), ids=lambda path: path.stem)

@@ -187,7 +187,10 @@ def test_safeguards_drop_the_past_and_do_an_overdue_test_first(forecast, options
     plan = icjm.plan_schedule(forecast, VISITS, required=[0.7, 1, 6.5], max_gap=3, **options)
     assert 6.5 in plan.times
     assert np.diff([1, *plan.times]).max() <= 3
-    assert icjm.plan_schedule(forecast, VISITS, max_gap=0.5, **options).times.tolist() == VISITS[4:].tolist()
+    with pytest.warns(icjm.DataWarning, match=r"max_gap.*is broken"):
+        assert (
+            icjm.plan_schedule(forecast, VISITS, max_gap=0.5, **options).times.tolist() == VISITS[4:].tolist()
+        )
 
 
 def test_unreachable_limit_gives_least_delay_and_says_so(forecast):

@@ -27,6 +27,11 @@ KERNEL_OPTIONS = [
 ]
 
 
+def _literal(path: Path) -> str:
+    """papermill takes braces in a path for the name of a parameter."""
+    return str(path).replace("{", "{{").replace("}", "}}")
+
+
 def _tidy(notebook: Any, folders: Folders) -> str:
     """Without time stamps or this machine's paths."""
     notebook.metadata = {name: notebook.metadata[name] for name in ("kernelspec", "language_info")}
@@ -66,7 +71,7 @@ def execute(source: Path, name: str, folders: Folders, parameters: Mapping[str, 
     record, listing = (folders.results / "records" / f"{name}.{suffix}" for suffix in ("json", "outputs"))
     shutil.rmtree(stage, ignore_errors=True)
     write_text(stage / "source.ipynb", nbformat.writes(read_source(source)))
-    known = papermill.inspect_notebook(str(stage / "source.ipynb"))
+    known = papermill.inspect_notebook(_literal(stage / "source.ipynb"))
     for parameter in parameters.keys() - known.keys():  # papermill itself would only warn
         raise InputError(f"{source.name} has no parameter {parameter!r}. {one_of(parameter, known)}")
     for stale in (executed, record, listing):
@@ -78,8 +83,8 @@ def execute(source: Path, name: str, folders: Folders, parameters: Mapping[str, 
     started = time.perf_counter()
     try:
         notebook = papermill.execute_notebook(
-            str(stage / "source.ipynb"),
-            str(stage / "partial.ipynb"),
+            _literal(stage / "source.ipynb"),
+            _literal(stage / "partial.ipynb"),
             parameters=dict(parameters),
             cwd=str(source.parent),
             progress_bar=False,

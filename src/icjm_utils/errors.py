@@ -91,6 +91,14 @@ def quoted(value: object) -> str:
     return reprlib.Repr(maxstring=80, maxlevel=2).repr(str(value) if isinstance(value, str) else value)
 
 
+def type_name(value: object) -> str:
+    """With its library, since two libraries may each have a DataFrame."""
+    library = type(value).__module__.partition(".")[0]
+    return (
+        type(value).__name__ if library in ("builtins", "icjm_utils") else f"{library} {type(value).__name__}"
+    )
+
+
 def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}" + ("" if count == 1 else "s")
 

@@ -2,9 +2,10 @@
 
 import os
 import re
+import shutil
 import uuid
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -70,6 +71,30 @@ def write_text(path: PathLike, text: str) -> None:
         temporary.write_text(text, encoding="utf-8", newline="")
 
 
+def write_together(folder: Path, texts: Mapping[str, str | None]) -> None:
+    """Replace all these files of a folder, or none. A file whose text is None is removed."""
+    stage = folder / f".{uuid.uuid4().hex}.partial"
+    # Every old file leaves before a new one comes, so that even a crash cannot leave a mix of the two.
+    moves = [(folder / name, stage / f"old {name}") for name in texts if (folder / name).is_file()]
+    with ExitStack() as undo:
+        undo.callback(_remove_if_empty, stage)
+        for name, text in texts.items():
+            if text is not None:
+                write_text(stage / name, text)
+                undo.callback((stage / name).unlink, missing_ok=True)
+                moves.append((stage / name, folder / name))
+        for source, target in moves:
+            source.replace(target)
+            undo.callback(target.rename, source)
+        undo.pop_all()
+    shutil.rmtree(stage)
+
+
+def _remove_if_empty(folder: Path) -> None:
+    with suppress(OSError):
+        folder.rmdir()
+
+
 def _shield(value: Any) -> Any:
     return f"'{value}" if isinstance(value, str) and re.match(r"'*[=+\-@]", value) else value
 
@@ -79,10 +104,13 @@ def unshield(text: str) -> str:
     return text[1:] if text.startswith("'") and re.match(r"'+[=+\-@]", text) else text
 
 
-def write_csv(path: PathLike, table: "pd.DataFrame", float_format: str | None = None) -> None:
+def csv_text(table: "pd.DataFrame", float_format: str | None = None) -> str:
     table = table.apply(lambda column: column.map(_shield) if column.dtype.kind == "O" else column)
-    text = table.rename(columns=_shield).to_csv(index=False, float_format=float_format, lineterminator="\n")
-    write_text(path, text)
+    return table.rename(columns=_shield).to_csv(index=False, float_format=float_format, lineterminator="\n")
+
+
+def write_csv(path: PathLike, table: "pd.DataFrame", float_format: str | None = None) -> None:
+    write_text(path, csv_text(table, float_format))
 
 
 def decode(content: bytes, source: str, notes: list[str], encoding: str | None = None) -> str:

@@ -1,16 +1,18 @@
 """Cells as numbers or as text, with the marks that people use for decimals and for missing values."""
 
 import re
+from collections import Counter
 
 import numpy as np
 
 from icjm_utils.cohort.column_types import as_text
 from icjm_utils.cohort.settings import Settings
 from icjm_utils.cohort.table import Table
-from icjm_utils.errors import Problems
+from icjm_utils.errors import Problems, counted, quoted
 
 MISSING = frozenset({"", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "nat", "null", ".", "-", "–", "—", "?"})
-MISSING_NUMBER = MISSING | {"none", "missing", "unknown", "nd", "--", "\\n"}
+MISSING_OR_ZERO = ("nd", "none")  # not done, or not detected
+MISSING_NUMBER = MISSING | {"missing", "unknown", "--", "\\n", *MISSING_OR_ZERO}
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.IGNORECASE)
 _WITH_MARK = {mark: re.compile(rf"[+-]?\d*[{mark}]\d+(e[+-]?\d+)?", re.IGNORECASE) for mark in ".,"}
 _GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}([{mark}]\d{{3}})+") for mark in ".,"}
@@ -39,7 +41,7 @@ def choose_decimal(table: Table, settings: Settings, problems: Problems) -> None
     if settings.decimal:
         table.decimal = settings.decimal
         return
-    skipped = {"patient_id", *text_columns(settings), *table.categories}
+    skipped = {"patient_id", *text_columns(settings), *table.places.levels}
     names = [name for name, cells in table.columns.items() if cells.dtype == object and name not in skipped]
     distinct = {cell for name in names for cell in table.columns[name] if isinstance(cell, str)}
     distinct = {_UNDER.sub("", cell, 1) for cell in distinct}
@@ -108,12 +110,19 @@ def words(table: Table, name: str) -> np.ndarray:
 
 def numbers_or_words(table: Table, name: str, settings: Settings, problems: Problems) -> np.ndarray:
     """A column in which numbers are not outnumbered by text is a number column, and its text a fault."""
-    if name in text_columns(settings) or name in table.categories:
+    if name in text_columns(settings) or name in table.places.levels:
         return words(table, name)
     values = parse(table, name, settings)
     odd = table.columns[name][np.isinf(values)]
     text = sum(isinstance(cell, str) and not re.fullmatch(r"[<>≤≥]?=? ?-?\d*[.,]?\d+", cell) for cell in odd)
     if 2 * text > np.sum(~np.isnan(values)):
         return words(table, name)
+    blanks = Counter(cell for cell in table.columns[name][np.isnan(values)] if isinstance(cell, str))
+    for word in sorted(word for word in blanks if word.casefold() in MISSING_OR_ZERO):
+        problems.notes.append(
+            f"In {table.places.source}, {quoted(word)} stands in {counted(blanks[word], 'cell')} of "
+            f"{quoted(name)}, and is read as missing. If it means that none was detected, write 0 or the "
+            "limit, as in <0.1. Otherwise leave those cells blank."
+        )
     remedy = " Leave the cell blank if it was not measured. List a column of labels in `text_columns`."
     return finite(table, name, values, problems, remedy)

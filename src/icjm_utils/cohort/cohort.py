@@ -1,6 +1,7 @@
 """The `Cohort`, read from a folder or made from DataFrames."""
 
 from collections.abc import Callable, Mapping
+from copy import copy
 from pathlib import Path
 from typing import Any, Self
 
@@ -14,8 +15,8 @@ from icjm_utils.cohort.layouts import split_visits
 from icjm_utils.cohort.records import Records, check_records
 from icjm_utils.cohort.settings import BELOW_LIMIT, ORIGINS, VISITS, Settings, key
 from icjm_utils.cohort.table import Table
-from icjm_utils.errors import InputError, Problems, collecting_warnings
-from icjm_utils.files import PathLike, listed, read_yaml, write_csv, write_text, writing
+from icjm_utils.errors import InputError, Problems, type_name
+from icjm_utils.files import PathLike, csv_text, listed, read_yaml, write_together, writing
 
 SETTINGS_FILE = "cohort.yml"
 _DESCRIPTION = ("name", "origin", "primary_event", "competing_event")
@@ -188,7 +189,7 @@ class Cohort:
         folder : path
             It is made if need be.
         overwrite : bool, default False
-            Whether to replace a cohort that is there.
+            Whether to replace a cohort that is there. If writing fails, that cohort is left whole.
 
         Raises
         ------
@@ -205,21 +206,15 @@ class Cohort:
             taken := [name for name in (*tables, SETTINGS_FILE) if (folder / name).exists()]
         ):
             raise InputError(f"{folder / taken[0]} exists. Choose another folder, or pass overwrite=True.")
+        texts = {name: None if table is None else csv_text(table) for name, table in tables.items()}
+        texts[SETTINGS_FILE] = yaml.safe_dump(standard_settings(self), sort_keys=False, allow_unicode=True)
         with writing(folder):
-            for name, table in tables.items():
-                if table is not None:
-                    write_csv(folder / name, table)
-            write_text(
-                folder / SETTINGS_FILE,
-                yaml.safe_dump(standard_settings(self), sort_keys=False, allow_unicode=True),
-            )
-            if self.tests is None:  # the tests of the cohort that is overwritten would be read as this one's
-                (folder / "tests.csv").unlink(missing_ok=True)
+            write_together(folder, texts)
 
 
 def records_of(cohort: Cohort) -> Records:
     if not isinstance(cohort, Cohort):
-        raise InputError(f"cohort is a {type(cohort).__name__}. Make one with read_cohort or Cohort.")
+        raise InputError(f"cohort is a {type_name(cohort)}. Make one with read_cohort or Cohort.")
     return cohort._records
 
 
@@ -245,13 +240,15 @@ def standard_settings(cohort: Cohort) -> dict[str, Any]:
     )
 
 
+def with_records(cohort: Cohort, records: Records) -> Cohort:
+    other = copy(cohort)
+    other._records = records
+    return other
+
+
 def subset(cohort: Cohort, ids: Any) -> Cohort:
-    tables = (cohort.patients, cohort.measurements, cohort.tests)
-    tables = tuple(table[table.patient_id.isin(ids)] for table in tables if table is not None)
-    with collecting_warnings():  # they were given for the whole cohort
-        part = Cohort(*tables, **standard_settings(cohort))
-    part._notes = cohort._notes
-    return part
+    records = records_of(cohort)
+    return with_records(cohort, records.take(np.flatnonzero(pd.Index(records.patients.places.ids).isin(ids))))
 
 
 def read_folder(folder: PathLike, given: Mapping[str, Any], check: Check | None) -> Cohort:

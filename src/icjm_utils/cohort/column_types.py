@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow
 
 from icjm_utils.cohort.settings import UNITS_PER_YEAR, key
 
@@ -52,6 +53,13 @@ def unknown_class(column: pd.Series) -> str:
         each.__name__ for each in types if issubclass(each, list | tuple | dict | set | bytes | np.ndarray)
     ]
     return min(odd, default="")
+
+
+def from_arrow(column: pd.Series) -> pd.Series:
+    """Arrow's dictionary type is what pandas calls categories."""
+    if isinstance(column.dtype, pd.ArrowDtype) and pyarrow.types.is_dictionary(column.dtype.pyarrow_dtype):
+        return pyarrow.array(column).to_pandas()
+    return column
 
 
 def has_levels(column: pd.Series) -> bool:

@@ -14,7 +14,7 @@ from icjm_utils.cohort.records import OUTCOME_COLUMNS, Records, check_records
 from icjm_utils.cohort.settings import CENSORED, Settings, key
 from icjm_utils.cohort.table import Table, report_missing_column
 from icjm_utils.cohort.times import SAME_TIME
-from icjm_utils.errors import InputError, Problems, quoted
+from icjm_utils.errors import InputError, Problems, quoted, type_name
 
 _NAMES_A_PATIENT = re.compile(
     r"(patient|pat|pt|u?subj(ect)?|participant|person|case|record|p)?[._]?(id|no)?|mrn"
@@ -69,7 +69,7 @@ def read_history(
             f"The last negative test ({last_negative:g}) is after now ({now:g}). Correct either."
         )
     if not isinstance(covariates, Mapping | pd.Series):
-        raise InputError(f"covariates is a {type(covariates).__name__}. Give a dict of names and values.")
+        raise InputError(f"covariates is a {type_name(covariates)}. Give a dict of names and values.")
     settings = Settings(text_columns=list(text_columns))
     measurements = pd.DataFrame() if measurements is None else measurements
     visits = Table.from_frame("measurements", measurements, settings, problems)

@@ -12,6 +12,7 @@ from icjm_utils.cohort.settings import OF_THE_PATIENT, Settings
 from icjm_utils.cohort.table import Table, check_size
 from icjm_utils.errors import InputError, Problems, counted, quoted
 
+_OF_REDCAP = ("redcap_event_name", "redcap_repeat_instrument", "redcap_repeat_instance")
 _OF_THE_TEST = ("result", "gleason")
 
 
@@ -57,9 +58,9 @@ def _note_if_nearly_fixed(visits: Table, name: str, patient: np.ndarray, problem
     )
 
 
-def _tests_of(visits: Table, result: str, long_form: bool) -> Table:
+def _tests_of(visits: Table, results: list[str], long_form: bool) -> Table:
     """In long form, a visit's test stands on the row of each of its markers."""
-    names = ["patient_id", "time", result, *(["kind"] if "kind" in visits.columns else [])]
+    names = ["patient_id", "time", *results, *(["kind"] if "kind" in visits.columns else [])]
     repeated = pd.DataFrame({name: cells.words(visits, name) for name in names}).duplicated().to_numpy()
     return visits.gather(dict.fromkeys(names, np.flatnonzero(~(repeated & long_form))))
 
@@ -68,16 +69,18 @@ def split_visits(visits: Table, settings: Settings, problems: Problems) -> dict[
     """A column is the patient's if all of each patient's rows agree on it."""
     if not visits.require(problems, "patient_id", "time"):
         problems.raise_any()
-    patient = pd.factorize(visits.places.ids)[0]
+    # REDCap gives a patient's own columns a row with no time, and names the form of each row.
+    visits = visits.only(name for name in visits.columns if name not in _OF_REDCAP)
+    patient, has_no_time = pd.factorize(visits.places.ids)[0], pd.isna(cells.words(visits, "time"))
     own = [*OF_THE_PATIENT, settings.entry]
     could_vary = int(np.sum(np.bincount(patient) > 1))
     few_patients = min(could_vary // 5, max(2, could_vary // 50))
-    result = [name for name in _OF_THE_TEST if name in visits.columns][:1]
+    result = [name for name in _OF_THE_TEST if name in visits.columns]
     if "last_negative" in visits.columns or settings.exact_events:
         result = [name for name in result if name == "result"]
     long_form = [name, "value"] if (name := _name_column(visits, settings)) else []
     rows, measured = {"patient_id": np.unique(patient, return_index=True)[1]}, ["patient_id", "time"]
-    for name in [name for name in visits.columns if name not in (*measured, *result)]:
+    for name in [name for name in visits.columns if name not in (*measured, *result[:1])]:
         first, differs = _first_given(visits, name, patient)
         if name in own:
             fault = "{} differs from this patient's other rows"
@@ -89,11 +92,12 @@ def split_visits(visits: Table, settings: Settings, problems: Problems) -> dict[
         elif name not in (*long_form, "kind") and len(set(patient[differs])) <= few_patients:
             _note_if_nearly_fixed(visits, name, patient, problems)
         # A column with one value for each patient could be a covariate or a marker, and is offered as both.
-        once = np.bincount(patient, pd.notna(cells.words(visits, name))).max(initial=0) <= 1
+        given = pd.notna(cells.words(visits, name))
+        once = np.bincount(patient, given).max(initial=0) <= 1 and not (given & has_no_time).any()
         if not is_fixed or (once and name not in own):
             measured.append(name)
     tables = {"patients": visits.gather(rows), "measurements": visits.only(measured)}
-    return tables | ({"tests": _tests_of(visits, result[0], bool(long_form))} if result else {})
+    return tables | ({"tests": _tests_of(visits, result, bool(long_form))} if result else {})
 
 
 def widen(table: Table, settings: Settings, problems: Problems) -> Table:

@@ -83,14 +83,24 @@ def _gleason(text: str) -> float:
 
 def _positive(tests: Table, problems: Problems) -> np.ndarray:
     """1 for a test that found the event, 0 for one that did not, NaN for one without a result."""
+    by_result = by_score = np.full(len(tests.places.ids), np.nan)
     if "result" in tests.columns:
-        name, result = "result", _coded(tests, "result", _RESULTS)
+        by_result = _coded(tests, "result", _RESULTS)
         remedy = "Write negative or 0, positive or 1, or leave it blank."
-    else:
-        name = "gleason"
-        result = np.array([np.nan if word is None else _gleason(word) for word in cells.words(tests, name)])
+        tests.report(problems, np.isinf(by_result), "result", "{} is not a known result", remedy)
+    if "gleason" in tests.columns:
+        by_score = np.array([np.nan if w is None else _gleason(w) for w in cells.words(tests, "gleason")])
         remedy = "Write a Gleason score (6 to 10, or 3+4), not a grade group, and 0 or benign for no cancer."
-    tests.report(problems, np.isinf(result), name, "{} is not a known result", remedy)
+        needed = np.isnan(by_result)
+        tests.report(problems, np.isinf(by_score) & needed, "gleason", "{} is not a known result", remedy)
+    if len(rows := tests.places.rows[by_result + by_score == 1]):
+        problems.note(
+            f"In {tests.places.source}, result and gleason disagree in {counted(len(rows), 'row')}, and "
+            f"result is used. Positive means progression, a Gleason score of {PROGRESSION_GLEASON} or more. "
+            "If your result means that any cancer was found, delete that column.",
+            f"The rows are {', '.join(map(str, rows[:50]))}{', ...' if len(rows) > 50 else ''}.",
+        )
+    result = np.where(np.isnan(by_result), by_score, by_result)
     return np.where(np.isinf(result), np.nan, result)
 
 

@@ -37,6 +37,20 @@ class Records(NamedTuple):
     tests: Tests | None  # sorted by patient and time
     settings: Settings
 
+    def take(self, patients: np.ndarray) -> "Records":
+        """Those at these positions, in that order."""
+        place = np.full(len(self.patients.places.ids), -1)
+        place[patients] = np.arange(len(patients))
+
+        def rows_of(owner: np.ndarray) -> np.ndarray:
+            order = np.argsort(place[owner], kind="stable")
+            return order[place[owner[order]] >= 0]
+
+        visits, tests = rows_of(self.owner), self.tests
+        tests = tests and tests._replace(owner=place[tests.owner]).take(rows_of(tests.owner))
+        tables = self.patients.take(patients), self.measurements.take(visits)
+        return Records(*tables, place[self.owner[visits]], tests, self.settings)
+
 
 def observed_from(records: Records) -> np.ndarray:
     return records.patients.values.get("observed_from", np.zeros(len(records.patients.places.ids)))

@@ -58,7 +58,7 @@ class Settings:
     def checked(cls, given: Mapping[str, Any], source: str) -> Self:
         problems = Problems()
         known = [entry.name for entry in fields(cls)]
-        given = {name: value for name, value in given.items() if value is not None}
+        given = {name: value for name, value in given.items() if value is not None or name not in known}
         for name, value in given.items():
             fault = f"{name} is {quoted(value)}"
             if name not in known:

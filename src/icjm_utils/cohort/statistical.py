@@ -41,8 +41,10 @@ _R_PLAIN = {"AsIs", "labelled", "numeric", "double", "integer", "character", "lo
 _DATES = {
     r"%-?t[cC].*": 1000 * DAY,
     r"%-?t?d.*": 1,
-    r"(DATETIME|DATEAMPM|MDYAMPM|DT[A-Z]+|NLDATM[A-Z]*|(E|B|IS)8601D[TNZX]|EURDFDT)[\d.]*": DAY,
-    r"(DATE|DDMMYY|MMDDYY|YYMM|MMYY|YYMON|YYQ|MONYY|WORDDAT|WEEKDA|JULIAN|NLDATE|EURDF)[A-Z]*[\d.]*": 1,
+    r"(DATETIME|DATEAMPM|MDYAMPM|NLDATM[A-Z]*|(E|B|IS)8601D[TNZX]|EURDFDT)[\d.]*": DAY,
+    r"DT(DATE|MONYY|WKDATX|YEAR|YYQC)[\d.]*": DAY,
+    r"(DDMMYY|MMDDYY|YYMMDD|YYMM|MMYY|YYQR?)[BCDNPS]?[\d.]*": 1,
+    r"(DATE|YYMON|MONYY|WORDDAT[EX]|WEEKDAT[EX]|WEEKDAY|JULIAN|NLDATE[A-Z]*|EURDF[A-Z]+)[\d.]*": 1,
     r"((E|B|IS)8601DA|YEAR|QTR|MONTH|MONNAME|DAY|DOWNAME)[\d.]*": 1,
 }
 _SECONDS = r"(TIME|TIMEAMPM|TOD|HHMM|MMSS|HOUR|(E|B|IS)8601TM)[\d.]*"
@@ -96,7 +98,9 @@ def _r_object(values: Any, attributes: Mapping[str, Any], notes: list[str]) -> A
         return plain
     numbers = plain.values
     if "factor" in classes:
-        return _Typed(numbers.map(dict(enumerate(attributes["levels"], start=1))).astype("category"))
+        levels = list(attributes["levels"])
+        in_order = pd.CategoricalDtype(pd.Series(levels).dropna().unique())
+        return _Typed(numbers.map(dict(enumerate(levels, start=1))).astype(in_order))
     if "Date" in classes:
         return _Typed(_dates(numbers.to_numpy(float), "1970-01-01"))
     if "POSIXct" in classes:

@@ -1,5 +1,7 @@
 """A table as it was written: cells not yet interpreted, each row with its place in the file."""
 
+import re
+from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -8,9 +10,16 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from icjm_utils.cohort.column_types import as_numbers, as_text, has_levels, unknown_class, with_labels
+from icjm_utils.cohort.column_types import (
+    as_numbers,
+    as_text,
+    from_arrow,
+    has_levels,
+    unknown_class,
+    with_labels,
+)
 from icjm_utils.cohort.settings import BELOW_LIMIT, STANDARD_COLUMNS, TIME_COLUMNS, Settings
-from icjm_utils.errors import InputError, Problems, quoted
+from icjm_utils.errors import InputError, Problems, quoted, type_name
 
 MAX_PATIENTS = 100_000
 MAX_ROWS = 5_000_000
@@ -32,6 +41,20 @@ def check_size(source: str, rows: int, columns: int) -> None:
             raise InputError(f"{source} is over the limit of {limit:,} {what}. Keep those the model needs.")
 
 
+def _advice_to_reshape(headers: list[str], settings: Settings) -> str:
+    """If the table has numbered columns, such as psa_1, date_1, psa_2 and date_2."""
+    numbered = [match for header in headers if (match := re.fullmatch(r"(.*?[^\W\d_])([ ._-]?)\d+", header))]
+    counts = Counter(match[1] for match in numbered)
+    if len(stems := [stem for stem, count in counts.items() if count > 1]) < 2:
+        return ""
+    separator = next(match[2] for match in numbered if match[1] in stems)
+    patient = next((header for header in headers if settings.name_of(header) == "patient_id"), "patient_id")
+    return (
+        "The table seems to have columns for each visit. Give it a row for each visit: "
+        f"pd.wide_to_long(table, {stems}, i={patient!r}, j='visit', sep={separator!r}).reset_index()."
+    )
+
+
 @dataclass(frozen=True)
 class Places:
     """Where a table's rows came from, so that a problem can name file, row and patient."""
@@ -42,6 +65,7 @@ class Places:
     headers: Mapping[str, str]
     cell_rows: Mapping[str, np.ndarray] = field(default_factory=dict)  # of columns gathered from other rows
     unread: Mapping[str, str] = field(default_factory=dict)  # the columns of an unknown class, with its name
+    levels: Mapping[str, list[str]] = field(default_factory=dict)  # of each column of categories, in order
 
     def report(
         self, problems: Problems, where: np.ndarray, column: str, values: Any, fault: str, remedy: str
@@ -70,7 +94,6 @@ class Table:
     places: Places
     delimiter: str = ""
     decimal: str = "."
-    categories: frozenset[str] = frozenset()  # the columns whose type says that they hold levels
 
     @classmethod
     def build(
@@ -83,12 +106,14 @@ class Table:
     ) -> Self:
         columns: dict[str, np.ndarray] = {}
         headers: dict[str, str] = {}
+        named = list(named)
         for header, cells in named:
             name = settings.name_of(header)
             if name in columns:
+                advice = _advice_to_reshape([header for header, _ in named], settings)
                 raise InputError(
                     f"{source}: the columns {quoted(headers[name])} and {quoted(header)} "
-                    f"are both read as {quoted(name)}. Rename or delete one."
+                    f"are both read as {quoted(name)}. {advice or 'Rename or delete one.'}"
                 )
             columns[name], headers[name] = cells, header
         ids = np.array([as_text(cell) for cell in columns.get("patient_id", [""] * len(rows))], dtype=object)
@@ -98,12 +123,13 @@ class Table:
     def from_frame(cls, source: str, frame: pd.DataFrame, settings: Settings, problems: Problems) -> Self:
         """`frame.attrs` may have a file's `value_labels`, and the class of each column that is `unread`."""
         if not isinstance(frame, pd.DataFrame):
-            raise InputError(f"{source} is a {type(frame).__name__}. Give a pandas DataFrame.")
+            how = ", from its .to_pandas()" if hasattr(frame, "to_pandas") else ""
+            raise InputError(f"{source} is a {type_name(frame)}. Give a pandas DataFrame{how}.")
         check_size(source, *frame.shape)
         labels, classes = frame.attrs.get("value_labels", {}), frame.attrs.get("unread", {})
         frame = frame.reset_index([name for name in frame.index.names if name not in (None, *frame.columns)])
         filled = frame.notna().to_numpy(dtype=bool).any(axis=1)
-        named, categories, unread = [], set(), {}
+        named, levels, unread = [], {}, {}
         for header, column in frame.items():
             name = settings.name_of(header)
             if kind := classes.get(header) or unknown_class(column):
@@ -118,15 +144,15 @@ class Table:
                         "so it is read as numbers. If those are codes, make them missing or label every "
                         "value."
                     )
-            if has_levels(column):
-                categories.add(name)
+            if has_levels(column := from_arrow(column)):
+                levels[name] = [as_text(level) for level in column.cat.categories]
             unit = settings.time_unit if name in (*TIME_COLUMNS, settings.entry) else "years"
             cells = None if name == "patient_id" else as_numbers(column, unit)
             if cells is None:
                 cells = np.array([as_text(cell) for cell in column], dtype=object)
             named.append((str(header).strip(), cells[filled]))
         table = cls.build(source, named, np.flatnonzero(filled) + 1, settings)
-        table.places, table.categories = replace(table.places, unread=unread), frozenset(categories)
+        table.places = replace(table.places, unread=unread, levels=levels)
         for name in unread:
             if name in STANDARD_COLUMNS or name.endswith(BELOW_LIMIT):
                 report_missing_column(problems, table.places, name)
@@ -161,4 +187,7 @@ def report_missing_column(problems: Problems, places: Places, name: str) -> None
         return
     present = ", ".join(quoted(header) for header in list(places.headers.values())[:30]) or "none"
     remedy = f"Add it, or name your own under `columns` (the table has {present})."
+    if name == "time":
+        id_header = {"patient_id": places.headers.get("patient_id", "patient_id")}
+        remedy = _advice_to_reshape(list(places.headers.values()), Settings(columns=id_header)) or remedy
     problems.add(places.source, "there is no such column", remedy, column=name)

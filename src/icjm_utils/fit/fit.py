@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from icjm_utils.cohort.cohort import Cohort, notes_of
 from icjm_utils.cohort.column_types import as_numbers
 from icjm_utils.cohort.times import checked_time
-from icjm_utils.errors import ConvergenceWarning, InputError, Seed, generator, require_choice, warn
+from icjm_utils.errors import ConvergenceWarning, InputError, Seed, generator, require_choice, type_name, warn
 from icjm_utils.files import PathLike
 from icjm_utils.fit import on_cohort, recalibration
 from icjm_utils.fit.advice import AFTER_PYMC
@@ -23,6 +23,7 @@ from icjm_utils.inference.posterior import Diagnostics, named_draws, parameters_
 from icjm_utils.inference.problem import Problem
 from icjm_utils.model.design import Design
 from icjm_utils.model.parameters import Parameters
+from icjm_utils.model.published import PUBLISHED
 from icjm_utils.model.spec import Spec
 from icjm_utils.model.spec_file import with_knots, with_known_tests
 from icjm_utils.prediction.forecast import Forecast, NegativeTests, make_forecast
@@ -461,9 +462,11 @@ def new_fit(
     return fit
 
 
-def draws_of(fit: Fit) -> Parameters:
+def draws_of(fit: Fit, argument: str = "fit") -> Parameters:
+    if isinstance(fit, str) and fit in PUBLISHED:
+        raise InputError(f"{argument} is the name {fit!r}. Give the fit itself: icjm.published({fit!r}).")
     if not isinstance(fit, Fit):
-        raise InputError(f"fit is a {type(fit).__name__}. Make one with fit_model, load_fit or published.")
+        raise InputError(f"{argument} is a {type_name(fit)}. Make one with fit_model, load_fit or published.")
     return fit._parameters
 
 

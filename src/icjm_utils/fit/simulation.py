@@ -10,7 +10,15 @@ from icjm_utils.cohort.times import checked_times
 from icjm_utils.errors import Seed, generator, require_number
 from icjm_utils.fit.fit import Fit, draws_of, warn_if_not_converged
 from icjm_utils.model.cumulative import fine_grid
-from icjm_utils.model.simulate import END, draw_patients, observe, patient_ids, table_of_visits
+from icjm_utils.model.data_warnings import warn_if_unobserved
+from icjm_utils.model.simulate import (
+    END,
+    MEAN_CENSORING,
+    draw_patients,
+    observe,
+    patient_ids,
+    table_of_visits,
+)
 from icjm_utils.prediction.curves import STEP, true_risk
 
 
@@ -42,6 +50,11 @@ class SimulatedPatients:
     InputError
         If `n` is not from 1 to 100,000.
 
+    Warns
+    -----
+    DataWarning
+        If the fit's cohort was not observed from entry to year 9, so that its hazards are extrapolated.
+
     Examples
     --------
     >>> men = icjm.SimulatedPatients(icjm.published("icjm1"), n=50, seed=1)
@@ -56,6 +69,8 @@ class SimulatedPatients:
         self._truth = draws_of(fit).mean()
         self._drawn = drawn = draw_patients(self._truth, n, generator(seed))
         warn_if_not_converged(fit)
+        # Few are followed past this year, so a fit that reaches it describes nearly all of their records.
+        warn_if_unobserved(self._truth.design, 0, round(0.9 * 2 * MEAN_CENSORING))
         times = {
             "onset": drawn.primary_time,
             "competing_time": drawn.competing_time,
@@ -95,6 +110,7 @@ class SimulatedPatients:
             A row for each patient and a column for each time.
         """
         times = checked_times("times", times)
+        warn_if_unobserved(self._truth.design, 0, times.max())
         grid = fine_grid(np.r_[0, times], STEP)
         risk = true_risk(self._truth, self._drawn.histories.covariates, self._drawn.coefficients, grid)
         return risk[:, np.searchsorted(grid, times)]

@@ -1,5 +1,6 @@
 """The saved fit: netCDF with the draws, and the model and knots as JSON. Nothing in it is code."""
 
+import io
 import json
 import os
 from collections.abc import Sequence
@@ -31,8 +32,10 @@ def write_fit(
         "origin": origin,
         "notes": json.dumps(list(notes)),
     }
+    content = io.BytesIO()  # HDF5 can crash Python if a disk fills up while it writes
+    stored.to_netcdf(content, engine="h5netcdf")
     with writing(path), atomic(path) as temporary:
-        stored.to_netcdf(temporary, engine="h5netcdf")
+        temporary.write_bytes(content.getvalue())
 
 
 def read_fit(path: PathLike) -> tuple[Design, xr.DataTree, str, list[str]]:

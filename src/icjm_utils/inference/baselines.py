@@ -5,6 +5,7 @@ these are all nearly the same, so one chain can pass through them, settling at e
 Hamiltonian Monte Carlo. nutpie cannot change its target between draws, and so is not used here.
 """
 
+from collections.abc import Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from itertools import takewhile
 from threading import Event
@@ -69,7 +70,11 @@ class _Chain:
         return loss
 
 
-def _follow_the_mode(target: Target, centres: np.ndarray, rng: np.random.Generator) -> None:
+def _until[Item](stop: Event, items: Iterable[Item]) -> Iterator[Item]:
+    return takewhile(lambda _: not stop.is_set(), items)
+
+
+def _follow_the_mode(target: Target, centres: np.ndarray, rng: np.random.Generator, stop: Event) -> None:
     """Move each draw's centre by a Newton step, so that a point is about as typical under any of them.
 
     The curvature is near one in these coordinates, so that step is the change in the gradient.
@@ -77,7 +82,7 @@ def _follow_the_mode(target: Target, centres: np.ndarray, rng: np.random.Generat
     size, centre = target.n_population, target.population.centre.copy()
     density, x = target.centred_at(centre), np.r_[np.zeros(size), rng.standard_normal(target.size - size)]
     usual = density(x)[1][:size]
-    for held in centres if np.ptp(centres, axis=0).any() else ():
+    for held in _until(stop, centres if np.ptp(centres, axis=0).any() else ()):
         centre[:] = held
         held += (density(x)[1][:size] - usual) @ target.population.scaling
 
@@ -86,14 +91,14 @@ def _run(
     target: Target, centres: np.ndarray, rng: np.random.Generator, moves: int, bar: tqdm, stop: Event
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each draw's population coordinates and divergence, and some draws' patients' coefficients."""
-    _follow_the_mode(target, centres, rng)
+    _follow_the_mode(target, centres, rng, stop)
     chain = _Chain(target, centres[0], rng)
-    for number in takewhile(lambda _: not stop.is_set(), range(WARM_UP)):
+    for number in _until(stop, range(WARM_UP)):
         surplus = np.exp(-max(chain.move(), 0)) - ACCEPTANCE
         chain.step = min(chain.step * np.exp(surplus / np.sqrt(1 + number / 5)), QUARTER)
     found, diverging = np.empty((len(centres), target.n_population)), np.zeros(len(centres), dtype=bool)
     coefficients, kept = [], _kept(len(centres))
-    for number in takewhile(lambda _: not stop.is_set(), range(len(centres))):
+    for number in _until(stop, range(len(centres))):
         chain.go_to(centres[number])
         diverging[number] = max(chain.move() for _ in range(moves)) > DIVERGENCE
         found[number] = chain.x[: target.n_population]

@@ -20,19 +20,19 @@ class _Started:
 
 
 class _Normal(_Started, NormalRV):
-    __props__ = (*NormalRV.__props__, "start")
+    __props__: Any = (*NormalRV.__props__, "start")
 
 
 class _Gamma(_Started, GammaRV):
-    __props__ = (*GammaRV.__props__, "start")
+    __props__: Any = (*GammaRV.__props__, "start")
 
 
 class _MvNormal(_Started, MvNormalRV):
-    __props__ = (*MvNormalRV.__props__, "start")
+    __props__: Any = (*MvNormalRV.__props__, "start")
 
 
 class _Flat(_Started, FlatRV):
-    __props__ = (*FlatRV.__props__, "start")
+    __props__: Any = (*FlatRV.__props__, "start")
 
     @classmethod
     def rng_fn(cls, rng: Any, size: Any) -> Any:

@@ -159,7 +159,7 @@ def typical(
     figure, grid = panels(
         -(-count // columns), columns, size=(8, 0.5 + 2.4 * -(-count // columns)), squeeze=False
     )
-    others = [marker.name for marker in beside.spec.markers] if beside else []
+    others = [marker.name for marker in draws_of(beside, "beside").design.spec.markers] if beside else []
     for number, (axes, marker) in enumerate(zip(grid.flat, markers, strict=False)):
         draw_level(axes, marker, typical_trajectory(fit, covariates, number, times))
         if beside and marker.name in others:

@@ -4,6 +4,7 @@ import json
 import logging
 import sys
 import time
+from asyncio import CancelledError
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 from functools import cached_property
@@ -98,6 +99,17 @@ class Cluster:
 
     def run(self, jobs: Sequence[Job], folder: Path, progress: bool = True) -> list[Result]:
         """Every job's result, in order. Only those not yet stored are run, and each is stored as it ends."""
+        try:
+            return self._run(jobs, folder, progress)
+        except (Exception, CancelledError) as error:  # Dask has many ways to fail without its scheduler
+            if "_client" not in vars(self) or self._client.status == "running":
+                raise
+            raise InputError(
+                "The connection to the Dask scheduler was lost. The finished replicates are stored. Start "
+                "the scheduler again, or leave SCHEDULER out, and the same command resumes."
+            ) from error
+
+    def _run(self, jobs: Sequence[Job], folder: Path, progress: bool) -> list[Result]:
         results, failures = [job.stored(folder) for job in jobs], []
         places = {
             self._client.submit(

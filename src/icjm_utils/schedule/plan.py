@@ -9,7 +9,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from icjm_utils.cohort.times import SAME_TIME, checked_time, checked_times
-from icjm_utils.errors import InputError, quoted, require_choice, require_number, warn
+from icjm_utils.errors import InputError, quoted, require_choice, require_number, type_name, warn
 from icjm_utils.model.checks import kind_of_test
 from icjm_utils.prediction.forecast import Forecast, mean_risk
 from icjm_utils.schedule.risk_at_visits import TOLERANCE, RiskAtVisits
@@ -75,7 +75,7 @@ class Plan:
 def _risk_at_visits(forecast: Forecast, name: str, times: ArrayLike, kind: str | None) -> RiskAtVisits:
     """Times that are past, or at the last negative biopsy itself, are dropped."""
     if not isinstance(forecast, Forecast):
-        raise InputError(f"forecast is a {type(forecast).__name__}. Make one with fit.predict.")
+        raise InputError(f"forecast is a {type_name(forecast)}. Make one with fit.predict.")
     visits = np.unique(checked_times(name, times))
     visits = visits[(visits >= forecast.now - SAME_TIME) & (visits > forecast.last_negative + SAME_TIME)]
     if not 0 < len(visits) <= MAX_VISITS:
@@ -201,6 +201,9 @@ def plan_schedule(
 ) -> Plan:
     """Choose the times of a patient's tests. Every time is in years since entry, or is a duration.
 
+    Calendar years and months differ in length. So a safeguard of whole years is met within a day, and one of
+    whole months within two and a half.
+
     Parameters
     ----------
     forecast : Forecast
@@ -223,10 +226,10 @@ def plan_schedule(
     delay_price : float, optional
         For "cost": how many tests a year of delay is worth.
     required : array_like, optional
-        Visits that have a test whatever the risk. Past ones are dropped.
+        Visits that have a test whatever the risk. One that has passed without a test since gives a warning.
     max_gap : float, optional
-        The most time between tests, counting the last negative one. If that is already overdue, the first
-        visit has a test.
+        The most time between tests, counting the last negative one. If the first visit is later than that,
+        it has a test, with a warning.
     kind : str, optional
         The kind of all the planned tests. It is needed if the model has several kinds.
 

@@ -6,7 +6,17 @@ from typing import Any, Self
 import numpy as np
 
 from icjm_utils.cohort.times import SAME_TIME, checked_time, checked_times
-from icjm_utils.errors import InputError
+from icjm_utils.errors import InputError, warn
+
+DAY = 1 / 365.25
+
+
+def _slack(years: float) -> float:
+    """How far dates can be from so many whole years or months, since the calendar's differ in length."""
+    for in_a_year, days in ((1, 1), (12, 2.5)):
+        if 0 < years < np.inf and abs(years - round(years * in_a_year) / in_a_year) <= SAME_TIME:
+            return days * DAY + SAME_TIME
+    return SAME_TIME
 
 
 @dataclass(frozen=True)
@@ -27,14 +37,21 @@ class Safeguards:
         return cls(least, most, tuple(np.unique(times).tolist()))
 
     def _is_required(self, times: np.ndarray) -> np.ndarray:
-        return (np.abs(times[..., None] - self.required) <= SAME_TIME).any(axis=-1)
+        """Of several times that could be a required one, the nearest is."""
+        distance = np.abs(times[..., None] - self.required)
+        nearest = np.arange(times.shape[1])[:, None] == distance.argmin(axis=1, keepdims=True)
+        return (nearest & (distance <= [_slack(time) for time in self.required])).any(axis=-1)
+
+    @property
+    def _longest(self) -> float:
+        return self.max_gap + _slack(self.max_gap)
 
     def allowed(self, times: np.ndarray) -> np.ndarray:
         """[i, a, b]: whether b may be the next test after a, on a schedule that can reach the horizon."""
         gaps = times[:, None, :] - times[:, :, None]
-        soon_enough = gaps <= self.max_gap + SAME_TIME
+        soon_enough = gaps <= self._longest
         soon_enough[:, 0, 1] = True  # a test that is overdue is done at the first visit
-        allowed = np.triu(soon_enough & (gaps >= self.min_gap - SAME_TIME), 1)
+        allowed = np.triu(soon_enough & (gaps >= self.min_gap - _slack(self.min_gap)), 1)
         if self.required:
             is_required = self._is_required(times)
             so_far = is_required.cumsum(axis=1)
@@ -47,18 +64,22 @@ class Safeguards:
         return bool(self.allowed(times)[:, 0].any(axis=1).all())
 
     def require_possible(self, times: np.ndarray, now: float) -> None:
-        """For one patient. The error names the safeguards that conflict."""
+        """For one patient. An error names safeguards that conflict, and a warning those already broken."""
         last_negative, visits = times[0, 0], times[0, 1:]
-        ahead = [
-            time for time in self.required if time >= now - SAME_TIME and time > last_negative + SAME_TIME
-        ]
+        ahead = [time for time in self.required if time > last_negative + _slack(time)]
         for time in ahead:
-            if (distance := np.abs(visits - time)).min() > SAME_TIME:
+            distance = np.abs(visits - time)
+            if distance.min() > _slack(time) and time < now - SAME_TIME:
+                warn(
+                    f"required is broken: year {time:g} has passed with no test since year "
+                    f"{last_negative:g}. The plan does not make up for it. To do so, require the next visit."
+                )
+            elif distance.min() > _slack(time):
                 raise InputError(
                     f"required has year {time:g}, which is no visit: the nearest is "
                     f"{visits[distance.argmin()]:g}. Require a visit's time, or add a visit."
                 )
-        if (widest := np.diff(visits).max(initial=0)) > self.max_gap + SAME_TIME:
+        if (widest := np.diff(visits).max(initial=0)) > self._longest:
             raise InputError(
                 f"max_gap ({self.max_gap:g}) is shorter than the {widest:g} years between two of the visits. "
                 "Lengthen it, or add visits."
@@ -70,4 +91,9 @@ class Safeguards:
                 f"min_gap ({self.min_gap:g}) conflicts with {' and '.join(others) or 'the horizon'}: no "
                 f"schedule from the last negative test ({last_negative:g}) to year {visits[-1]:g} keeps to "
                 "both. Shorten min_gap, or change the other."
+            )
+        if (first := visits[0] - last_negative) > self._longest:
+            warn(
+                f"max_gap ({self.max_gap:g}) is broken: the first visit, at year {visits[0]:g}, is "
+                f"{first:.3g} years after the last negative test. It has a test. Try to add an earlier one."
             )

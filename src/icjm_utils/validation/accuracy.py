@@ -6,6 +6,7 @@ import numpy as np
 from scipy import sparse
 from scipy.optimize import minimize
 from scipy.special import expit
+from scipy.stats import rankdata
 
 from icjm_utils.model.basis import natural_spline
 from icjm_utils.validation.outcomes import Weights
@@ -75,9 +76,8 @@ class Scorer:
         self.risk = risk
         self._by_rank = _Groups(np.unique(risk, return_inverse=True)[1])
         self._by_threshold = _Groups(np.searchsorted(THRESHOLDS, risk), len(THRESHOLDS) + 1)
-        self._by_fifth = _Groups(
-            np.argsort(np.argsort(risk, kind="stable")) * min(GROUPS, len(risk)) // len(risk)
-        )
+        fifth = (rankdata(risk) - 1) * min(GROUPS, len(risk)) // len(risk)  # equal forecasts stay together
+        self._by_fifth = _Groups(np.unique(fifth, return_inverse=True)[1])
         linear = cloglog(risk)
         steps = np.floor((linear - linear.min()) * BINS / (np.ptp(linear) or 1))
         bins = np.unique(steps, return_inverse=True)[1]

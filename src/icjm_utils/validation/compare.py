@@ -112,7 +112,7 @@ def compare_policies(
     ['threshold', 'threshold_min_gap', 'exact']
     """
     truth = fit if truth is None else truth
-    planner, true, rng = draws_of(fit).mean(), draws_of(truth).mean(), generator(seed)
+    planner, true, rng = draws_of(fit).mean(), draws_of(truth, "truth").mean(), generator(seed)
     times = np.unique(checked_times("protocol", protocol))
     if not len(times := times[times > 0]):
         raise InputError("protocol has no time after entry. Give the years of its tests, as in [1, 2, 4].")

@@ -10,6 +10,7 @@ from icjm_utils.validation.outcomes import Outcomes, Weights
 
 RESAMPLES = 500
 WEIGHTS_AT_ONCE = 500_000
+LEAST_SQUARES = "The calibration intercept and slope are by least squares on the complementary log-log scale."
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -22,14 +23,17 @@ class Validation:
     ----------
     accuracy : DataFrame
         The `estimate` of each `measure`: auc, brier, log_score, observed_expected, scaled_brier,
-        calibration_intercept and calibration_slope.
+        calibration_intercept and calibration_slope. The last two are by least squares, as its
+        ``attrs["note"]`` says.
     comparators : DataFrame
         The first three for each simpler `comparator`, with the model's `difference` from it.
     calibration : DataFrame
-        The mean `predicted` risk and the `observed` share of cases, in fifths of the forecasts.
+        The mean `predicted` risk and the `observed` share of cases, in fifths of the forecasts. Equal
+        forecasts stay together, so there may be fewer groups.
     landmarks : DataFrame
         The patients `followed`, those `at_risk`, the `cases`, and the share of cases `filled_in` by the
-        weights. With `by`, `too_few` marks a group that has too few cases or non-cases to be scored.
+        weights. With `by`, `too_few` marks a group with too few cases, non-cases or years of follow-up
+        to be scored, and `reason` says which.
     forecasts : DataFrame
         Each `patient_id`'s `risk`, with his weights `at_risk` and `case`.
     window : float
@@ -64,6 +68,7 @@ class Validation:
         return (
             f"Forecasts over {self.window:g} years ({self.label})\n"
             f"{self.accuracy.to_string(index=False, float_format='{:.3f}'.format)}\n"
+            f"{LEAST_SQUARES}\n"
             f"The weights supply {' to '.join(shares)} of the cases, whose records leave them open."
         )
 

@@ -1,103 +1,40 @@
 """Forecasts tested on a cohort: a fit's, any other model's, or a model's own by cross-validation."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from icjm_utils.cohort.cohort import Cohort, records_of, subset
-from icjm_utils.cohort.column_types import as_text
-from icjm_utils.cohort.settings import PRIMARY, key
-from icjm_utils.cohort.times import SAME_TIME, checked_time, checked_times
+from icjm_utils.cohort.settings import CENSORED, PRIMARY, key
+from icjm_utils.cohort.times import SAME_TIME
 from icjm_utils.errors import (
-    InputError,
     Problems,
     Seed,
     collecting_warnings,
     generator,
-    one_of,
     quoted,
     require_number,
     warn,
 )
 from icjm_utils.fit.fit import Fit, draws_of
-from icjm_utils.fit.on_cohort import checked_records, followed_at, is_followed
+from icjm_utils.fit.on_cohort import checked_records, is_followed
 from icjm_utils.model.checks import check_for_fitting
 from icjm_utils.model.covariates import recorded
-from icjm_utils.model.data import Events, Histories, arrays_of, histories_of, learn_design
+from icjm_utils.model.data import Events, Histories, histories_of, learn_design
 from icjm_utils.model.spec import Spec
 from icjm_utils.model.spec_file import SpecLike, load_spec
-from icjm_utils.prediction.effects import Points
 from icjm_utils.validation.accuracy import regression_risk
 from icjm_utils.validation.forecast_table import read_forecasts
-from icjm_utils.validation.outcomes import Censored, Outcomes, Weights, known_cases, model_weights
-from icjm_utils.validation.result import Validation, scored
-from icjm_utils.validation.weights_fit import fit_for_weights, forecasts_as_marker, quiet_fit
+from icjm_utils.validation.outcomes import Censored, Outcomes, Weights, known_cases
+from icjm_utils.validation.request import EVERYONE, Forecasts, Request
+from icjm_utils.validation.result import LEAST_SQUARES, Validation, scored
+from icjm_utils.validation.weights_fit import filled_in, forecasts_as_marker, quiet_fit
 
-WEIGHT_DRAWS, WEIGHT_POINTS = 32, 32
-MOST_LANDMARKS = MOST_GROUPS = 20
-FEWEST_CASES = 10  # and non-cases, in a subgroup
-EVERYONE = "everyone"
-
-type Forecasts = dict[float, np.ndarray]  # by landmark, in the cohort's order, with NaN for those not scored
-
-
-@dataclass(frozen=True)
-class _Request:
-    """What is to be scored, checked before anything is fitted."""
-
-    cohort: Cohort
-    landmarks: list[float]
-    window: float
-    weights: str | Spec
-    groups: dict[str, np.ndarray]
-
-    @classmethod
-    def checked(cls, cohort: Cohort, landmarks: Any, window: Any, weights: Any, by: str | None) -> "_Request":
-        times = np.unique(checked_times("landmarks", landmarks)).tolist()
-        window = checked_time("window", window, 1e-3)
-        if len(times) > MOST_LANDMARKS:
-            raise InputError(f"landmarks has {len(times)} times. Give at most {MOST_LANDMARKS}.")
-        for landmark in times:
-            followed_at(records_of(cohort), landmark)
-        events = Events.of(records_of(cohort))
-        if times[-1] + window > (last := events.exit_time.max()) + SAME_TIME:
-            raise InputError(
-                f"The window ends at year {times[-1] + window:g}, after the follow-up: the last exit is at "
-                f"year {last:.4g}. Nothing is known of later events. Shorten the window, or take an earlier "
-                "landmark."
-            )
-        if weights == "censoring" and (open_times := np.sum((events.status == PRIMARY) & ~events.exact)):
-            raise InputError(
-                f"weights='censoring' needs exactly observed events, and {open_times:,} are "
-                "interval-censored. Use weights='model', or a model file."
-            )
-        if isinstance(weights, str) and weights.isalpha() and weights not in ("model", "censoring"):
-            raise InputError(
-                f"weights is {quoted(weights)}. {one_of(weights, ['model', 'censoring', 'a model file'])}"
-            )
-        weights = weights if weights in ("model", "censoring") else load_spec(weights)
-        return cls(cohort, times, window, weights, _groups(cohort, by))
-
-
-def _groups(cohort: Cohort, by: str | None) -> dict[str, np.ndarray]:
-    groups, patients = {EVERYONE: np.ones(len(cohort), dtype=bool)}, cohort.patients
-    if by is None:
-        return groups
-    if (name := records_of(cohort).settings.name_of(by)) not in patients:
-        raise InputError(
-            f"by is {quoted(by)}, which is no column of the patients. {one_of(by, list(patients)[4:])}"
-        )
-    if (count := patients[name].nunique()) > MOST_GROUPS:
-        raise InputError(
-            f"by is {quoted(by)}, which has {count:,} values. Group them into at most {MOST_GROUPS}."
-        )
-    levels = patients[name].map(as_text).replace({"": "(missing)", EVERYONE: f"{by}: {EVERYONE}"})
-    return groups | {
-        level: (levels == level).to_numpy() for level in levels[patients[name].sort_values().index].unique()
-    }
+FEWEST = 10  # cases and non-cases in a subgroup, and patients who are followed to a window's end
+MOST_WEIGHT = 0.05  # one patient's share
 
 
 def _comparators(histories: Histories, landmark: float, weights: Weights) -> dict[str, np.ndarray]:
@@ -118,24 +55,46 @@ def _comparators(histories: Histories, landmark: float, weights: Weights) -> dic
 
 
 def _outcomes(
-    request: _Request,
-    spec: Spec | None,
-    forecasts: Forecasts,
-    rng: np.random.Generator,
-    sampling: dict[str, Any],
-) -> tuple[Sequence[Outcomes], Fit | None]:
-    """Every patient's at each landmark, and the fit that filled them in."""
-    cohort, windows = request.cohort, [(start, start + request.window) for start in forecasts]
+    request: Request, spec: Spec | None, forecasts: Forecasts, rng: np.random.Generator
+) -> tuple[Sequence[Outcomes], list[Fit]]:
+    """Every patient's at each landmark, and the fits that filled them in."""
+    cohort = request.cohort
     if request.weights == "censoring":
-        return [Censored(Events.of(records_of(cohort)), stop) for _, stop in windows], None
+        return [Censored(Events.of(records_of(cohort)), start + request.window) for start in forecasts], []
     spec = request.weights if isinstance(request.weights, Spec) else spec
     if spec is None:
         cohort, spec = forecasts_as_marker(cohort, forecasts)
-    local = fit_for_weights(cohort, spec, rng, sampling)
-    parameters = draws_of(local).thin(WEIGHT_DRAWS)
-    histories, events = arrays_of(parameters.design, checked_records(parameters.design, cohort))
-    points = Points.draw(parameters, WEIGHT_POINTS, rng)
-    return model_weights(parameters, histories, events, windows, points), local
+    return filled_in(replace(request, cohort=cohort), spec, rng)
+
+
+def _reason_not_to_score(events: Events, weights: Weights, start: float, stop: float) -> str:
+    """For a subgroup. It is empty if there is none."""
+    if events.exit_time.max() < stop - SAME_TIME and (events.status == CENSORED).any():
+        return (
+            f"is followed only to year {events.exit_time.max():.4g}, and the window ends at year {stop:g}. "
+            f"Shorten the window: after that year, even {quoted(EVERYONE)} rests on the other groups"
+        )
+    cases, others = weights.case.sum(), np.sum(weights.at_risk - weights.case)
+    if min(cases, others) < FEWEST:
+        return (
+            f"has too few cases or non-cases from year {start:g}: {cases:.1f} and {others:.1f}, where "
+            f"{FEWEST} of each are needed"
+        )
+    return ""
+
+
+def _warn_if_few_last(group: str, events: Events, weights: Weights, stop: float) -> None:
+    lasting = events.exit_time >= stop - SAME_TIME
+    lost, heaviest = np.sum(~lasting & (events.status == CENSORED)), weights.at_risk.max()
+    share = heaviest / weights.at_risk.sum()
+    uneven = heaviest > FEWEST and share > MOST_WEIGHT
+    if uneven or lasting.sum() < FEWEST <= lost:
+        weight = f", and one has {share:.0%} of the weight" if uneven else ""
+        warn(
+            f"Of {quoted(group)}, only {lasting.sum():,} of {len(lasting):,} patients are followed to the "
+            f"window's end, year {stop:g}{weight}. The measures "
+            "rest on those few. Shorten the window."
+        )
 
 
 def _withhold(tables: dict[str, pd.DataFrame], only: str | None = None) -> None:
@@ -145,22 +104,38 @@ def _withhold(tables: dict[str, pd.DataFrame], only: str | None = None) -> None:
             table.loc[rows, table.columns.str.match("estimate|observed|lower|upper|difference")] = np.nan
 
 
+def _withhold_what_is_undefined(
+    tables: dict[str, pd.DataFrame], group: str, events: Events, start: float, stop: float
+) -> None:
+    if not ((events.status == PRIMARY) & (events.last_negative <= stop + SAME_TIME)).any():
+        warn(
+            f"No case was found that could lie between years {start:g} and {stop:g}, so there is no AUC, and "
+            "the other measures rest on the weights alone. Take another landmark or a longer window."
+        )
+        _withhold(tables, "auc")
+    elif len(undefined := tables["accuracy"].query("~(abs(estimate) < inf)").measure):
+        warn(
+            f"From year {start:g}, {' and '.join(undefined)} cannot be estimated for {quoted(group)}: the "
+            "forecasts or the outcomes are all equal."
+        )
+
+
 def _validation(
-    request: _Request,
+    request: Request,
     forecasts: Forecasts,
     spec: Spec | None,
     histories: Histories | None,
     label: str,
     converged: bool,
     rng: np.random.Generator,
-    sampling: dict[str, Any],
 ) -> Validation:
     """`spec` is the form of the model under test, and `histories` are what its comparators know."""
-    all_outcomes, local = _outcomes(request, spec, forecasts, rng, sampling)
+    all_outcomes, local = _outcomes(request, spec, forecasts, rng)
     records, parts = records_of(request.cohort), []
+    groups = {EVERYONE: np.ones(len(request.cohort), dtype=bool)} | request.groups
     for (start, risk), everyones in zip(forecasts.items(), all_outcomes, strict=True):
         stop = start + request.window
-        for group, members in request.groups.items():
+        for group, members in groups.items():
             if not len(who := np.flatnonzero(members & ~np.isnan(risk))):
                 warn(
                     f"Nobody of the group {quoted(group)} is followed at year {start:g}, so it is not scored."
@@ -170,41 +145,30 @@ def _validation(
             weights = outcomes.weights()
             others = _comparators(histories.select(who), start, weights) if histories else {}
             tables = scored({"model": risk[who]} | others, outcomes, rng)
-            at_risk, cases = weights.at_risk.sum(), weights.case.sum()
-            known = known_cases(events, start, stop, local is not None and local.spec.tests_can_miss).sum()
-            counts = {"followed": len(who), "at_risk": at_risk, "cases": cases}
+            cases = weights.case.sum()
+            known = known_cases(events, start, stop, any(fit.spec.tests_can_miss for fit in local)).sum()
+            counts = {"followed": len(who), "at_risk": weights.at_risk.sum(), "cases": cases}
             counts["filled_in"] = max(1 - known / cases, 0) if cases else 0.0
-            if len(request.groups) > 1:
-                counts["too_few"] = group != EVERYONE and min(cases, at_risk - cases) < FEWEST_CASES
-            if counts.get("too_few"):
-                warn(
-                    f"The group {quoted(group)} has too few cases or non-cases from year {start:g}: "
-                    f"{cases:.1f} and {at_risk - cases:.1f}, where {FEWEST_CASES} of each are needed. It "
-                    "gets no estimates."
-                )
+            reason = "" if group == EVERYONE else _reason_not_to_score(events, weights, start, stop)
+            if request.groups:
+                counts |= {"too_few": bool(reason), "reason": reason}
+            if reason:
+                warn(f"The group {quoted(group)} {reason}. It gets no estimates.")
                 _withhold(tables)
-            elif not ((events.status == PRIMARY) & (events.last_negative <= stop + SAME_TIME)).any():
-                warn(
-                    f"No case was found that could lie between years {start:g} and {stop:g}, so there is no "
-                    "AUC, and the other measures rest on the weights alone. Take another landmark or a "
-                    "longer window."
-                )
-                _withhold(tables, "auc")
-            elif len(undefined := tables["accuracy"].query("~(abs(estimate) < inf)").measure):
-                warn(
-                    f"From year {start:g}, {' and '.join(undefined)} cannot be estimated for "
-                    f"{quoted(group)}: the forecasts or the outcomes are all equal."
-                )
+            else:
+                _warn_if_few_last(group, events, weights, stop)
+                _withhold_what_is_undefined(tables, group, events, start, stop)
             tables["landmarks"] = pd.DataFrame([counts])
-            ids = records.patients.places.ids[who]
-            tables["forecasts"] = pd.DataFrame({"patient_id": ids, "risk": risk[who]} | vars(weights))
+            columns = {"patient_id": records.patients.places.ids[who], "risk": risk[who]} | vars(weights)
+            tables["forecasts"] = pd.DataFrame(columns).sort_values("patient_id")
             for table in tables.values():
                 table.insert(0, "landmark", start)
-                if len(request.groups) > 1:
+                if request.groups:
                     table.insert(1, "group", group)
             parts.append(tables)
     stacked = {name: pd.concat([part[name] for part in parts], ignore_index=True) for name in parts[0]}
-    converged = converged and (local is None or local.converged)
+    stacked["accuracy"].attrs["note"] = LEAST_SQUARES
+    converged = converged and all(fit.converged for fit in local)
     flag = "" if converged or "NOT CONVERGED" in label else "; A FIT DID NOT CONVERGE"
     return Validation(**stacked, window=request.window, label=label + flag, converged=converged)
 
@@ -249,7 +213,8 @@ def validate(
         uncensored, and needs exactly observed events.
     by : str, optional
         A column of the patients, with at most 20 values. Each is scored as a `group`, beside "everyone".
-        A group with under 10 cases or non-cases gets a warning and no estimates.
+        Its weights are its own. A group with under 10 cases or non-cases, or that is not followed to the
+        window's end, gets a warning and no estimates.
     **sampling
         Options of `fit_model` for the fit behind the weights, whose `draws` are "auto" unless given.
 
@@ -260,7 +225,13 @@ def validate(
     Raises
     ------
     InputError
-        If the window passes the follow-up, or the table or the weights do not suit the cohort.
+        If the window passes the follow-up, an option is unknown, or the table or the weights do not suit the
+        cohort.
+
+    Warns
+    -----
+    DataWarning
+        If few patients are followed to the window's end.
 
     Examples
     --------
@@ -272,11 +243,15 @@ def validate(
     >>> result.accuracy.query("measure == 'auc'").estimate.tolist()
     [0.75]
     """
-    request, rng = _Request.checked(cohort, landmarks, window, weights, by), generator(seed)
-    if isinstance(fit, pd.DataFrame):
-        forecasts = read_forecasts(fit, records_of(cohort), request.landmarks)
+    request, rng = Request.checked(cohort, landmarks, window, weights, by, sampling), generator(seed)
+    if isinstance(fit, str):
+        draws_of(fit)  # which names the remedy, as the reader of a table does for any other type
+    if not isinstance(fit, Fit):
+        request, forecasts = request.by_their_data(read_forecasts(fit, records_of(cohort), request.landmarks))
         label = f"{fit.attrs.get('label', 'A table of forecasts')}; tested on {cohort.label}"
-        return _validation(request, forecasts, None, None, label, True, rng, sampling)
+        return _validation(request, forecasts, None, None, label, True, rng)
+    request, _ = request.by_their_data({})
+    cohort = request.cohort
     design, progress = draws_of(fit).design, sampling.get("progress", True)
     histories = histories_of(design, checked_records(design, cohort, outcomes=False))
     forecasts = {
@@ -286,7 +261,7 @@ def validate(
         for landmark in request.landmarks
     }
     label = f"{fit.label}; tested on {cohort.label}"
-    return _validation(request, forecasts, fit.spec, histories, label, fit.converged, rng, sampling)
+    return _validation(request, forecasts, fit.spec, histories, label, fit.converged, rng)
 
 
 def _folds(cohort: Cohort, spec: Spec, folds: int, rng: np.random.Generator) -> np.ndarray:
@@ -358,7 +333,8 @@ def cross_validate(
     check_for_fitting(spec, records, problems)
     problems.raise_any()
     require_number("folds", folds, 2, min(len(cohort), 100), whole=True)
-    request = _Request.checked(cohort, landmarks, window, weights, by)
+    request, _ = Request.checked(cohort, landmarks, window, weights, by, sampling).by_their_data({})
+    cohort, records = request.cohort, records_of(request.cohort)
     parts: dict[float, list[pd.DataFrame]] = {time: [] for time in request.landmarks}
     patients, converged = cohort.patients, True
     fold = _folds(cohort, spec, folds, rng)
@@ -376,4 +352,4 @@ def cross_validate(
     forecasts = {time: _in_order(cohort, pd.concat(tables)) for time, tables in parts.items()}
     histories = histories_of(learn_design(spec, records), records)
     label = f"{cohort.label}, {folds}-fold cross-validation"
-    return _validation(request, forecasts, spec, histories, label, converged, rng, sampling)
+    return _validation(request, forecasts, spec, histories, label, converged, rng)

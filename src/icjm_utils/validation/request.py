@@ -1,0 +1,127 @@
+"""What a validation is asked to score, checked before anything is fitted."""
+
+import inspect
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from os import PathLike
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from icjm_utils.cohort.cohort import Cohort, records_of, with_records
+from icjm_utils.cohort.column_types import as_text
+from icjm_utils.cohort.settings import PRIMARY, key
+from icjm_utils.cohort.times import SAME_TIME, checked_time, checked_times
+from icjm_utils.errors import InputError, one_of, quoted, type_name, warn
+from icjm_utils.fit.fitting import fit_model
+from icjm_utils.fit.on_cohort import followed_at
+from icjm_utils.model.data import Events
+from icjm_utils.model.spec import Spec
+from icjm_utils.model.spec_file import load_spec
+
+MOST_LANDMARKS = MOST_GROUPS = 20
+EVERYONE = "everyone"
+SAMPLING_OPTIONS = list(inspect.signature(fit_model).parameters)[3:]
+
+type Forecasts = dict[float, np.ndarray]  # by landmark, in the cohort's order, with NaN for those not scored
+
+
+def _checked_weights(weights: Any, events: Events) -> str | Spec:
+    if not isinstance(weights, str | PathLike | Mapping | Spec):
+        raise InputError(
+            f"weights is a {type_name(weights)}, but it says how open outcomes are counted: give 'model', "
+            "'censoring' or a model file. Patients cannot be given weights of their own."
+        )
+    if weights == "censoring" and (open_times := np.sum((events.status == PRIMARY) & ~events.exact)):
+        raise InputError(
+            f"weights='censoring' needs exactly observed events, and {open_times:,} are "
+            "interval-censored. Use weights='model', or a model file."
+        )
+    if weights in ("model", "censoring"):
+        return str(weights)
+    if isinstance(weights, str) and weights.isalpha():
+        choices = one_of(weights, ["model", "censoring", "a model file"])
+        raise InputError(f"weights is {quoted(weights)}. {choices}")
+    return load_spec(weights)
+
+
+def _groups(cohort: Cohort, by: str | None) -> dict[str, np.ndarray]:
+    if by is None:
+        return {}
+    records, patients = records_of(cohort), cohort.patients
+    if (name := records.settings.name_of(by)) not in patients:
+        raise InputError(
+            f"by is {quoted(by)}, which is no column of the patients. {one_of(by, list(patients)[4:])}"
+        )
+    if (count := patients[name].nunique()) > MOST_GROUPS:
+        raise InputError(
+            f"by is {quoted(by)}, which has {count:,} values. Group them into at most {MOST_GROUPS}."
+        )
+    values = patients[name].map(as_text)
+    in_order = [*records.patients.places.levels.get(name, ()), *patients[name].sort_values().map(as_text)]
+    levels = [level for level in dict.fromkeys(in_order) if (values == level).any()]
+    if alike := [level for level in levels if list(map(key, levels)).count(key(level)) > 1]:
+        warn(
+            f"The groups {quoted(alike)} of {quoted(by)} differ only in case or spacing, and are scored "
+            "apart. If they are one group, spell it one way."
+        )
+    names = {"": "(missing)", EVERYONE: f"{by}: {EVERYONE}"}
+    return {names.get(level, level): (values == level).to_numpy() for level in levels}
+
+
+def _checksums(table: pd.DataFrame, owner: np.ndarray, n: int) -> np.ndarray:
+    """Of each patient's rows, whatever his id."""
+    rows = pd.util.hash_pandas_object(table.drop(columns="patient_id").sort_index(axis=1), index=False)
+    total = np.zeros(n, dtype=np.uint64)
+    np.add.at(total, owner, rows.to_numpy())
+    return total
+
+
+@dataclass(frozen=True)
+class Request:
+    cohort: Cohort
+    landmarks: list[float]
+    window: float
+    weights: str | Spec
+    by: str | None
+    groups: dict[str, np.ndarray]
+    sampling: dict[str, Any]
+
+    @classmethod
+    def checked(
+        cls, cohort: Cohort, landmarks: Any, window: Any, weights: Any, by: Any, sampling: dict[str, Any]
+    ) -> Self:
+        for name in sorted(sampling.keys() - SAMPLING_OPTIONS):
+            choices = one_of(name, ["weights", "by", *SAMPLING_OPTIONS])
+            raise InputError(f"{name} is not an option of a validation. {choices}")
+        times = np.unique(checked_times("landmarks", landmarks)).tolist()
+        window = checked_time("window", window, 1e-3)
+        if len(times) > MOST_LANDMARKS:
+            raise InputError(f"landmarks has {len(times)} times. Give at most {MOST_LANDMARKS}.")
+        for landmark in times:
+            followed_at(records_of(cohort), landmark)
+        events = Events.of(records_of(cohort))
+        if times[-1] + window > (last := events.exit_time.max()) + SAME_TIME:
+            raise InputError(
+                f"The window ends at year {times[-1] + window:g}, after the follow-up: the last exit is at "
+                f"year {last:.4g}. Nothing is known of later events. Shorten the window, or take an earlier "
+                "landmark."
+            )
+        return cls(
+            cohort, times, window, _checked_weights(weights, events), by, _groups(cohort, by), sampling
+        )
+
+    def by_their_data(self, forecasts: Forecasts) -> tuple[Self, Forecasts]:
+        """With the patients in an order that their ids do not decide, since random numbers go by position."""
+        cohort, records, n = self.cohort, records_of(self.cohort), len(self.cohort)
+        keys = [
+            _checksums(cohort.patients, np.arange(n), n),
+            _checksums(cohort.measurements, records.owner, n),
+        ]
+        if records.tests is not None:
+            keys.append(_checksums(cohort.tests, records.tests.owner, n))
+        order = np.lexsort([*keys, *forecasts.values(), *Events.of(records).outcomes])
+        groups = {name: members[order] for name, members in self.groups.items()}
+        request = replace(self, cohort=with_records(cohort, records.take(order)), groups=groups)
+        return request, {landmark: risk[order] for landmark, risk in forecasts.items()}
