@@ -18,7 +18,7 @@ from icjm_utils.model.results import Results
 from icjm_utils.model.spec import Spec
 from icjm_utils.model.steps import Steps
 
-JOINED_BY_FIRST_KNOT = 0.05  # of the patients
+SHARE_BY_FIRST_KNOT = 0.05
 
 
 @dataclass(frozen=True)
@@ -127,14 +127,23 @@ class Events:
         return Events(*columns, tests, then)
 
 
-def hazard_knots(spec: Spec, events: Events) -> tuple[float, ...]:
-    """The first is where the cohort begins to be observed, so that the baseline is held before that too.
+def _first_knot(events: Events) -> float:
+    """Zero, or the time by which the cohort has on average held a small share of its patients.
 
-    Left free there, it could rise until few patients would be selected, which the data hardly contradict
-    and the integral for that chance cannot follow.
+    The baseline is held before it. Left free there, it could rise until few patients would be selected,
+    which the data hardly contradict and the integral for that chance cannot follow.
     """
-    interior, end = BASELINE_TERMS - DEGREE - 1, float(events.exit_time.max())
-    start = float(np.quantile(events.observed_from, JOINED_BY_FIRST_KNOT, method="lower"))
+    if not events.on_joining:
+        return 0.0
+    times = np.linspace(0, events.exit_time.max(), 2001)
+    joined = np.searchsorted(np.sort(events.observed_from), times, side="right")
+    shares = (joined - np.searchsorted(np.sort(events.exit_time), times)) / len(events.status)
+    mean_so_far = np.cumsum(shares) / np.arange(1, len(times) + 1)
+    return float(times[np.argmax(mean_so_far >= min(SHARE_BY_FIRST_KNOT, mean_so_far.max() / 2))])
+
+
+def hazard_knots(spec: Spec, events: Events) -> tuple[float, ...]:
+    interior, start, end = BASELINE_TERMS - DEGREE - 1, _first_knot(events), float(events.exit_time.max())
     if not isinstance(spec.knots, str):
         return start, *(knot for knot in spec.knots if start + SAME_TIME < knot < end - SAME_TIME), end
     times = np.r_[events.last_negative, events.exit_time] - start

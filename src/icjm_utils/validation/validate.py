@@ -244,11 +244,9 @@ def validate(
     [0.75]
     """
     request, rng = Request.checked(cohort, landmarks, window, weights, by, sampling), generator(seed)
-    if isinstance(fit, str):
-        draws_of(fit)  # which names the remedy, as the reader of a table does for any other type
-    if not isinstance(fit, Fit):
+    if isinstance(fit, pd.DataFrame) or hasattr(fit, "to_pandas"):  # the reader names the remedy
         request, forecasts = request.by_their_data(read_forecasts(fit, records_of(cohort), request.landmarks))
-        label = f"{fit.attrs.get('label', 'A table of forecasts')}; tested on {cohort.label}"
+        label = f"{getattr(fit, 'attrs', {}).get('label', 'A table of forecasts')}; tested on {cohort.label}"
         return _validation(request, forecasts, None, None, label, True, rng)
     request, _ = request.by_their_data({})
     cohort = request.cohort
