@@ -7,7 +7,7 @@ from conftest import MAN, ROOT, SEED, beside, psa_rows, quick_fit
 
 import icjm_utils as icjm
 from icjm_utils.cohort.cohort import subset
-from icjm_utils.inference.graph_kernel import QUICK_TO_COMPILE, KernelDensity
+from icjm_utils.inference.graph_kernel import QUICK_TO_COMPILE, KernelModel
 
 pytestmark = [
     pytest.mark.xdist_group("pymc"),
@@ -49,7 +49,7 @@ def test_one_chain_of_a_trace_makes_a_fit(sampled):
 
 
 def test_the_pymc_engine_agrees_with_the_kernel_in_scaled_units(monkeypatch):
-    monkeypatch.delattr(KernelDensity, "make_node")  # so that the graph cannot borrow the kernel
+    monkeypatch.setattr(KernelModel, "take_from_kernel", lambda *_: None)  # so PyMC compiles its own terms
     folder = ROOT / "tests/cases/large_units"
     ours, theirs = (
         quick_fit(icjm.read_cohort(folder), folder / "model.yml", engine=engine, draws=500, tune=200)

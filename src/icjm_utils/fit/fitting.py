@@ -96,8 +96,8 @@ def fit_model(
     target_accept : float, default 0.8
         A higher value gives smaller steps.
     engine : {"kernel", "pymc"}, optional
-        "pymc" compiles and samples the PyMC model's own terms. "kernel", the default, samples a compiled
-        copy of their density and is many times faster. Both have the same posterior.
+        "pymc" compiles and samples the model of `pymc_model`. "kernel", the default, samples a compiled copy
+        of its density directly, and is several times faster. Both have the same posterior.
     parameterisation : {"whitened", "centred", "non_centred"}, default "whitened"
         The coordinates of the patients' effects. The last two mix slowly, and only PyMC has them.
 

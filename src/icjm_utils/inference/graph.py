@@ -135,8 +135,6 @@ def build_model(
     ids: Sequence[str],
     parameterisation: str = "whitened",
     priors: Mapping[str, Any] | None = None,
-    *,
-    with_kernel: bool = True,
 ) -> pm.Model:
     """The variables of `DIMENSIONS`, and `coefficients`, are in the user's units whatever the priors' are."""
     design, prior = problem.design, _Priors(problem, priors or {})
@@ -157,9 +155,8 @@ def build_model(
             prior(name, name, ()) if low < high else low for name, (low, high) in design.spec.chances.items()
         ]
         hazards = Hazards(design, baseline, log_ratio, chances)
-        events = hazards.log_likelihood(
-            problem.factors, problem.histories.covariates, coefficients[..., None]
-        )[:, 0]
+        covariates = problem.histories.covariates
+        events = hazards.log_likelihood(problem.factors, covariates, coefficients[..., None])[:, 0]
         if selection := problem.selection:
             events = events[data(selection.patients)].inc(-hazards.log_selected(selection, mean, root))
         observed_records("events", events, len(ids), dims="patient")
@@ -175,7 +172,7 @@ def build_model(
             problem.units.restore_coefficients(coefficients) if scaled else coefficients,
             dims=("patient", "coefficient"),
         )
-    if with_kernel and parameterisation == "whitened" and not set(priors or ()) & set(design.spec.chances):
+    if parameterisation == "whitened" and not set(priors or ()) & set(design.spec.chances):
         prior.use_kernel(model, problem)
     return model
 

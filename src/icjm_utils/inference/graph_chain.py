@@ -31,7 +31,7 @@ class GraphChain:
 
 
 def graph_chains(problem: Problem, ids: Sequence[str], parameterisation: str) -> Callable[[Run], GraphChain]:
-    model = build_model(problem, ids, parameterisation, with_kernel=False)
+    model = build_model(problem, ids, parameterisation)
     # Only whitened patients have the unit scale that PyMC's jitter assumes.
     jittered = {
         rv

@@ -181,9 +181,8 @@ def _pairs(design: Design, varies: np.ndarray) -> np.ndarray:
     """A covariate that varies in time has a coefficient after the patient's own, which is always one."""
     columns = hazard_design(design, np.zeros(1))
     varying = [(design.n_coefficients, k) for k in np.flatnonzero(varies)]
-    return np.array([*zip(columns.coefficient, columns.term, strict=True), *varying], dtype=int).reshape(
-        -1, 2
-    )
+    of_markers = zip(columns.coefficient, columns.term, strict=True)
+    return np.array([*of_markers, *varying], dtype=int).reshape(-1, 2)
 
 
 def pack_hazards(design: Design, factors: list[Factor], covariates: Steps, order: np.ndarray) -> Hazards:
