@@ -149,7 +149,8 @@ say(f"""**With PASS's selection**, the first year's risk falls from
 {everyone.by_year_1:.1f}% to {ignored.by_year_1:.1f}%. With `observed_from` it is
 {allowed.by_year_1:.1f}%, for a true {truth.by_year_1:.1f}%. No method can estimate that
 year, as nobody was observed in it. The fit carries its hazard at year 1 back to entry,
-and a forecast from entry warns of that. From year 1 to year 5, the risk is
+which is right only by luck, and a forecast from entry warns.
+From year 1 to year 5, the risk is
 {ignored.years_1_to_5:.1f}% if selection is ignored and {allowed.years_1_to_5:.1f}% if
 it is allowed for, for a true {truth.years_1_to_5:.1f}%.""")
 
@@ -364,9 +365,9 @@ figure, axes = plt.subplots(figsize=(7.5, 4), layout="constrained")
 frontier = guarded.loc["best_fixed"].sort_values("mean_delay")
 axes.plot(frontier.mean_delay, frontier.mean_biopsies, color="grey", linewidth=1)
 table = pd.concat([remedies, guarded.loc[["PASS protocol", "PRIAS protocol"]]])
-for (name, row), form in zip(table.iterrows(), "Xo^vsDdPp*h", strict=True):
+for (name, row), form in zip(table.iterrows(), "Xo^v+DdPp*h", strict=True):
     colour = "C0" if name in local else "k" if "protocol" in name else "C3"
-    axes.plot(row.mean_delay, row.mean_biopsies, form, color=colour, label=name)
+    axes.plot(row.mean_delay, row.mean_biopsies, form, c=colour, mfc="none", label=name)
 axes.set(xlabel="Mean delay (years)", ylabel="Mean biopsies after entry")
 axes.set(xlim=(0.6, 1.9), ylim=(2, 5.5), title="Grey: the best fixed schedules")
 figure.legend(loc="outside right center")
@@ -391,7 +392,7 @@ work.finding(
     f"""On simulated PRIAS men it predicts a mean delay of {predicted:.2f} years, and
     delivers {rule.mean_delay:.2f} (MCSE {rule.mean_delay_mcse:.2f}). With a required
     biopsy at year 1, it has {costs(year_one)}. The PASS protocol has {costs(protocol)}.
-    {f"On all three, that protocol beats these remedies: {losers}." if losers else ""}
+    {f"In all three means, that protocol beats: {losers}." if losers else ""}
     Of the {len(remedies)} versions of the rule, {better or "none"} need clearly fewer
     biopsies than the best fixed schedule of equal delay.""",
     "travel_remedies",
@@ -475,8 +476,9 @@ work.finding(
     {span(others.percent_late, 0)}% of cases over two years late. The PASS protocol
     takes {span(fixed.mean_biopsies, 1)}, for a delay of {span(fixed.mean_delay)} years,
     and beats the rule on all three measures in {beaten(others, fixed).sum() or "none"}
-    of these cohorts. At equal delay, the rule's saving on the best fixed schedule is
-    {span(others.percent_saved, 0)}%, where a negative saving means more biopsies.""",
+    of these cohorts. At equal delay the rule takes
+    {span(100 - others.percent_saved, 0)}% of the biopsies of the best fixed schedule,
+    which is tuned on the true model.""",
     table="travel_cohorts",
 )
 
