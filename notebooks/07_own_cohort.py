@@ -256,7 +256,8 @@ def changed(listed, change):
 
 def with_time_slopes(spec):
     model = spec.to_dict()
-    model["priors"] = "scaled"  # so that a covariate's origin does not matter
+    priors = model["priors"] if isinstance(model["priors"], dict) else {}
+    model["priors"] = priors | {"units": "scaled"}  # so that no origin matters
     model["hazard"]["covariates"] = changed(
         model["hazard"]["covariates"],
         lambda entries: [entry | {"over_time": True} for entry in entries],
@@ -721,7 +722,8 @@ else:
 if found_by_tests:
     gap = rounded(np.clip(gaps.median(), horizon / 12, horizon / 2))
     protocol = protocol or np.arange(horizon, gap / 2, -gap)[::-1]
-    dropout = (patients.status == 0).sum() / patients.exit_time.sum()
+    followed = patients.exit_time - patients.get("observed_from", 0)
+    dropout = (patients.status == 0).sum() / followed.sum()
     count = 16 if work.smoke else 400
     policies = icjm.compare_policies(
         fitted, protocol, seed, dropout=dropout, patients=count, kind=kind

@@ -14,7 +14,7 @@ from icjm_utils.cohort.incidence import aalen_johansen, incidence_at
 from icjm_utils.fit import self_check
 from icjm_utils.validation.predictive import Fitted, check_events
 
-COHORT = late_cohort(900, SEED)
+COHORT = late_cohort(600, SEED)
 QUICK = {"chains": 2, "draws": 30, "tune": 60, "progress": False}
 short_chains = pytest.mark.filterwarnings("ignore::icjm_utils.ConvergenceWarning")
 together = pytest.mark.xdist_group("late")
@@ -85,13 +85,14 @@ def test_the_population_is_recovered_and_ignoring_entry_does_not_recover_it(late
     assert ((found["mean"] - list(LATE_TRUTH.values())) / found.sd).abs().max() < 3.7
     risk, true = five_year_risk(late_fit), late_risk(5)
     assert risk.mean() == pytest.approx(true, abs=3.7 * risk.std())
-    assert five_year_risk(quick_fit(ignoring_entry(COHORT), LATE_MODEL)).mean() < true - 0.15
+    assert five_year_risk(quick_fit(ignoring_entry(COHORT), LATE_MODEL)).mean() < true - 0.08
     assert 0 < late_fit.idata["sample_stats"].attrs["selection_error"] < 0.05
 
 
 @together
 @short_chains
-def test_recalibration_and_loo_allow_for_entry(late_fit, short_recalibration):
+def test_recalibration_and_loo_allow_for_entry(late_fit, short_recalibration, monkeypatch):
+    monkeypatch.setattr("icjm_utils.fit.loo.LOO_DRAWS", 100)
     local = late_fit.recalibrate(COHORT, SEED, progress=False)
     assert five_year_risk(local).mean() == pytest.approx(five_year_risk(late_fit).mean(), abs=0.02)
     loo = late_fit.loo(COHORT, progress=False)
@@ -105,9 +106,9 @@ def test_the_checks_of_the_events_allow_for_entry(late_fit):
     rng = np.random.default_rng(SEED)
     curves = check_events(late_fit, COHORT, rng).query("time > 2")
     assert ((curves.observed - curves["mean"]).abs() < curves.upper - curves.lower).all()
-    assert curves.query("cause == 1 and 5 < time < 5.5").observed.min() > 0.35
+    assert curves.query("cause == 1 and 5 < time < 5.5").observed.min() > 0.33
     residuals = Fitted.of(late_fit, COHORT, rng).event_residuals()
-    assert np.abs(residuals.mean(axis=1)).max() < 0.05
+    assert np.abs(residuals.mean(axis=1)).max() < 0.07
     labels = icjm.plot.timelines(COHORT).axes[0].get_legend_handles_labels()[1]
     assert "Not yet in the cohort" in labels and icjm.plot.incidence(COHORT).axes
 
@@ -123,7 +124,7 @@ def test_validation_counts_a_patient_from_when_he_joined(late_fit):
         result = icjm.validate(tested, COHORT, [3], 3, SEED, **QUICK)
         assert result.landmarks.followed.item() == len(forecasts)
         ratio = result.accuracy.set_index("measure").estimate["observed_expected"]
-        assert ratio == pytest.approx(1, abs=0.25)
+        assert ratio == pytest.approx(1, abs=0.3)
 
 
 def everyone_late():

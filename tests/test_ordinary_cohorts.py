@@ -115,7 +115,8 @@ def test_one_cause():
     assert_near(fit, {("primary", "y:value"): 0.8})
     forecast = fit.predict(HISTORY, {"arm": "active"}, last_negative=1, now=2, seed=SEED)
     pd.testing.assert_frame_equal(forecast.risk([3, 5]), forecast.cumulative_incidence([3, 5]))
-    assert set(icjm.simulate_cohort(fit, 200, seed=SEED).patients.status) == {0, 1}
+    with pytest.warns(icjm.DataWarning, match="past the last knot"):
+        assert set(icjm.simulate_cohort(fit, 200, seed=SEED).patients.status) == {0, 1}
     with pytest.raises(icjm.InputError, match="competing events, and the fit has one cause"):
         fit.log_likelihood(icjm.read_cohort(CASES / "plain"))
 

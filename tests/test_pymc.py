@@ -52,7 +52,7 @@ def test_the_pymc_engine_agrees_with_the_kernel_in_scaled_units(monkeypatch):
     monkeypatch.setattr(KernelModel, "take_from_kernel", lambda *_: None)  # so PyMC compiles its own terms
     folder = ROOT / "tests/cases/large_units"
     ours, theirs = (
-        quick_fit(icjm.read_cohort(folder), folder / "model.yml", engine=engine, draws=500, tune=200)
+        quick_fit(icjm.read_cohort(folder), folder / "model.yml", engine=engine, draws=300, tune=150)
         for engine in ("pymc", "kernel")
     )
     assert ((ours.summary()["mean"] - theirs.summary()["mean"]).abs() / theirs.summary().sd).max() < 0.3

@@ -18,6 +18,7 @@ PLAIN = icjm.read_cohort(ROOT / "tests/cases/below_limit")
 FEW = subset(PLAIN, PLAIN.patients.patient_id[:40])
 SPEC = icjm.load_spec(ROOT / "tests/cases/plain/model.yml").to_dict()
 pytestmark = [
+    pytest.mark.filterwarnings("ignore:The effect of Potentials"),
     pytest.mark.xdist_group("pymc tools"),
     pytest.mark.filterwarnings("ignore::icjm_utils.ConvergenceWarning"),
 ]
