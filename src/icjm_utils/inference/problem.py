@@ -85,7 +85,7 @@ class Problem:
     def design(self) -> Design:
         return self.units.design
 
-    @property
+    @cached_property
     def hazard_terms(self) -> np.ndarray:
         """About what each patient's are, halfway through his follow-up. Shape (n, hazard terms)."""
         columns = hazard_design(self.design, self.events.exit_time[:, None] / 2)

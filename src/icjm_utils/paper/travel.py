@@ -159,7 +159,6 @@ def selection_replicate(
 
     return {
         "diagnostics": fit.diagnostics,
-        "kept": len(cohort) / patients,
         "risk": risks(fit.parameters.thin(32), 1),
         "true_risk": risks(true, 32),
     }
