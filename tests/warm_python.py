@@ -68,7 +68,6 @@ def serve(address, launcher):
 
     os.environ["MPLBACKEND"] = "module://matplotlib_inline.backend_inline"  # as a kernel sets it
     gc.disable()
-    sys.modules["rfc3987_syntax"] = None  # as scripts.report does
     for name in LIBRARIES:
         importlib.import_module(name)
     gc.freeze()

@@ -72,7 +72,10 @@ def inlined(function: Callable[..., Any]) -> Any:
 
 
 def in_place(function: Callable[..., Any]) -> Any:
-    """As `inlined`, for one that neither makes nor returns an array, and so need not count references."""
+    """As `inlined`, for one that neither makes nor returns an array, and so need not count references.
+
+    `_nrt` is a private option of Numba. It stays because it saves about 15% of the CPU time of a fit.
+    """
     options: dict[str, Any] = _INLINE | _OPTIONS | {"_nrt": False}
     return _cached(numba.njit(**options)(function), function)
 

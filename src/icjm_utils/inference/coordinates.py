@@ -19,7 +19,7 @@ def data(array: np.ndarray) -> Tensor:
     return pytensor.shared(array, shape=array.shape)
 
 
-def times(rows: Any, matrix: Any) -> Tensor:
+def product(rows: Any, matrix: Any) -> Tensor:
     """`rows @ matrix` as a sum, which compiles several times faster than a call to BLAS."""
     return pt.sum(rows[..., None] * matrix, axis=-2)
 
@@ -38,11 +38,11 @@ class Rescaled(Transform):
         return np.exp(self.centre) if self.log else self.centre
 
     def _linear(self, x: Tensor) -> Tensor:
-        return self.centre + times(x.ravel(), self.factor).reshape(self.centre.shape)
+        return self.centre + product(x.ravel(), self.factor).reshape(self.centre.shape)
 
     def forward(self, value: Tensor, *_: Any) -> Tensor:
         shift = (pt.log(value) if self.log else value) - self.centre
-        return times(shift.ravel(), np.linalg.inv(self.factor)).reshape(self.centre.shape)
+        return product(shift.ravel(), np.linalg.inv(self.factor)).reshape(self.centre.shape)
 
     def backward(self, value: Tensor, *_: Any) -> Tensor:
         return pt.exp(self._linear(value)) if self.log else self._linear(value)
@@ -86,11 +86,11 @@ def patient_coefficients(
     z = flat("z", np.zeros(shape), dims=dims)
     centre = pt.linalg.solve_triangular(factor, score, lower=True, b_ndim=1)
     effects = pt.linalg.solve_triangular(factor.mT, centre + z, lower=False, b_ndim=1)
-    log_prior = -pt.sum(times(effects, w) * effects) / 2
+    log_prior = -pt.sum(product(effects, w) * effects) / 2
     log_prior -= len(mode) * pt.sum(log_diagonal + np.log(2 * np.pi) / 2)
     log_jacobian = -pt.log(pt.diagonal(factor, axis1=1, axis2=2)).sum()
     pm.Potential("effects_prior", log_prior + log_jacobian)
-    return mean + times(effects, embed)
+    return mean + product(effects, embed)
 
 
 def baseline_coefficients(problem: Problem, smoothing: Tensor, log_ratio: Tensor) -> tuple[Tensor, Tensor]:
@@ -103,5 +103,5 @@ def baseline_coefficients(problem: Problem, smoothing: Tensor, log_ratio: Tensor
     information, typical = problem.baseline_information[:, None], problem.hazard_terms.mean(axis=0)
     precision = smoothing[:, None] * values + information
     level = problem.log_rates - pt.sum(log_ratio * typical, axis=1)
-    shape = times(raw / pt.sqrt(precision), vectors.T)
+    shape = product(raw / pt.sqrt(precision), vectors.T)
     return shape + level[:, None], -pt.log(precision).sum() / 2

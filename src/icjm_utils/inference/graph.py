@@ -16,7 +16,7 @@ from icjm_utils.inference.coordinates import (
     baseline_coefficients,
     data,
     patient_coefficients,
-    times,
+    product,
 )
 from icjm_utils.inference.graph_events import Hazards
 from icjm_utils.inference.graph_kernel import KernelDensity, KernelModel, KernelValues
@@ -144,7 +144,7 @@ def build_model(
         beta = prior("beta", f"{scaled}beta", DIMENSIONS["beta"])
         precision = prior("residual_precision", f"{scaled}residual_precision", DIMENSIONS["sigma"])
         root, log_diagonal, w = covariance_prior(design.n_effects, prior.rescaled["root"])
-        mean = times(data(problem.histories.fixed) * beta, design.fixed_to_coefficient)
+        mean = product(data(problem.histories.fixed) * beta, design.fixed_to_coefficient)
         coefficients = patient_coefficients(problem, mean, root, log_diagonal, w, precision, parameterisation)
         marker_likelihood(problem, coefficients, precision)
 
@@ -187,7 +187,7 @@ def covariance_prior(q: int, rescaled: Rescaled) -> tuple[Tensor, Tensor, Tensor
     below[np.tril_indices(q, -1)] = np.arange(q, len(rescaled.centre))
     root = pt.exp(log_diagonal) * np.eye(q) + entries[below] * np.tri(q, k=-1)
     inverse = pt.linalg.solve_triangular(root, pt.as_tensor(np.eye(q)), lower=True)
-    w = times(inverse.T, inverse)
+    w = product(inverse.T, inverse)
     (shape, rate), df = WISHART_SCALE_PRIOR, q + 1
     log_prior = -(df + q + 1) * log_diagonal - (df / 2 + shape) * pt.log(rate + 2 * pt.diagonal(w))
     log_jacobian = (q + 1 - np.arange(q)) * log_diagonal
@@ -199,7 +199,7 @@ def baseline_prior(problem: Problem, smoothing: Tensor, log_ratio: Tensor) -> Te
     """Each cause's P-spline coefficients, whose second differences are penalised."""
     baseline, log_jacobian = baseline_coefficients(problem, smoothing, log_ratio)
     size = problem.design.n_splines
-    roughness = pt.sum(times(baseline, baseline_penalty(size)) * baseline, axis=1)
+    roughness = pt.sum(product(baseline, baseline_penalty(size)) * baseline, axis=1)
     log_prior = size / 2 * pt.log(smoothing) - smoothing / 2 * roughness
     pm.Potential("baseline_prior", log_prior.sum() + log_jacobian)
     return baseline

@@ -7,7 +7,7 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable as Tensor
 
-from icjm_utils.inference.coordinates import data, times
+from icjm_utils.inference.coordinates import data, product
 from icjm_utils.model.design import Design
 from icjm_utils.model.hazard import hazard_design
 from icjm_utils.model.likelihood import Factor
@@ -90,7 +90,7 @@ class Hazards:
 
     def log_selected(self, selection: Selection, mean: Tensor, root: Tensor) -> Tensor:
         """The chance of a patient's record on joining, averaged over the population's effects."""
-        loading = times(self.design.effect_to_coefficient.T, root)
+        loading = product(self.design.effect_to_coefficient.T, root)
         effects = pt.sum(loading[..., None] * data(selection.points[:, None]), axis=2)
         coefficients = mean[data(selection.patients)][..., None] + effects
         each = self.log_likelihood(selection.factors, selection.covariates, coefficients)

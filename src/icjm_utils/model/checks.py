@@ -30,8 +30,8 @@ def marker_numbers(marker: Marker, records: Records) -> np.ndarray:
     return yes_or_no(values) if values.dtype == object else values
 
 
-def number_columns(spec: Spec, records: Records) -> Iterator[tuple[str, str, np.ndarray]]:
-    """Each continuous column's name, transform and recorded values."""
+def number_tables(spec: Spec, records: Records) -> Iterator[tuple[str, str, Columns]]:
+    """Each continuous column's name, transform and table."""
     uses = [(table_of(entry, records), entry.column, entry.transform) for entry in spec.covariates]
     uses += [(records.measurements, m.name, m.transform) for m in spec.markers if m.continuous]
     seen = set()
@@ -39,7 +39,13 @@ def number_columns(spec: Spec, records: Records) -> Iterator[tuple[str, str, np.
         values = table.values.get(key(name))
         if values is not None and values.dtype != object and key(name) not in seen:
             seen.add(key(name))
-            yield key(name), scale, values[~np.isnan(values)]
+            yield key(name), scale, table
+
+
+def number_columns(spec: Spec, records: Records) -> Iterator[tuple[str, str, np.ndarray]]:
+    """The same, with its recorded values in place of the table."""
+    for name, scale, table in number_tables(spec, records):
+        yield name, scale, table.values[name][~np.isnan(table.values[name])]
 
 
 def _numbers(table: Columns, name: str, scale: str, problems: Problems) -> np.ndarray | None:

@@ -32,8 +32,8 @@ class Histories:
     def __len__(self) -> int:
         return len(self.fixed)
 
-    def select(self, patients: Any = slice(None), until: float = np.inf) -> "Histories":
-        """Some of the patients, with only the measurements and changes up to the time `until`."""
+    def select(self, patients: Any = slice(None), until: Any = np.inf) -> "Histories":
+        """Some of the patients, with nothing later than `until`: one time, or a column of their own."""
         markers = tuple(marker.select(patients, until) for marker in self.markers)
         return Histories(self.fixed[patients], self.covariates[patients].until(until), markers)
 

@@ -71,19 +71,23 @@ def notes_on_fitting(design: Design, records: Records, histories: Histories) -> 
     yield from _levels_without_events(design, records)
 
 
+def is_far_outside(design: Design, name: str, scale: str, values: np.ndarray) -> np.ndarray:
+    if name in design.two_valued:
+        low, high, _ = design.two_valued[name]
+        return np.abs(values - (low + high) / 2) > high - low
+    mean, sd = design.spread[name]
+    return np.abs(transform(scale, values) - mean) > FAR_OUTSIDE_SDS * sd
+
+
 def warn_if_far_outside(design: Design, records: Records) -> None:
     """Of one patient, by his furthest value; of a cohort, by its median, since every cohort has outliers."""
     far = []
     for name, scale, values in number_columns(design.spec, records):
-        mean, sd = design.spread[name]
         if len(values) and len(records.patients.places.ids) > 1:
             values = np.median(values, keepdims=True)
-        distance = np.abs(transform(scale, values) - mean)
-        if name not in design.two_valued and (distance > FAR_OUTSIDE_SDS * sd).any():
+        if is_far_outside(design, name, scale, values).any():
+            distance = np.abs(transform(scale, values) - design.spread[name][0])
             far.append(f"{name} = {values[distance.argmax()]:g}")
-        elif name in design.two_valued:
-            low, high, _ = design.two_valued[name]
-            far += [f"{name} = {value:g}" for value in values if abs(value - (low + high) / 2) > high - low]
     if far:
         warn(
             f"Far outside the training data (over {FAR_OUTSIDE_SDS} SD from its mean): {', '.join(far)}. "

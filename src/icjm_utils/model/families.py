@@ -50,7 +50,7 @@ class MarkerData:
     basis: np.ndarray  # (n, J, the marker's coefficients)
     shifts: Steps  # its changing covariates, in the user's units
 
-    def select(self, patients: Any, until: float = np.inf) -> Self:
+    def select(self, patients: Any, until: Any = np.inf) -> Self:
         present = self.present[patients] & (self.time[patients] <= until)
         used = present.any(axis=0)
         arrays = {
@@ -58,6 +58,13 @@ class MarkerData:
         }
         below, shifts = self.below[patients] & present, self.shifts[patients].until(until)
         return replace(self, present=present[:, used], below=below[:, used], shifts=shifts, **arrays)
+
+    @property
+    def latest(self) -> np.ndarray:
+        """Each patient's last value, as a share of its trials. It is NaN if he has none."""
+        values = np.pad(self.value / self.trials.clip(1), ((0, 0), (1, 0)), constant_values=np.nan)
+        last = np.max(self.present * np.arange(1, values.shape[1]), axis=1, initial=0)
+        return values[np.arange(len(values)), last]
 
 
 def log_cdf(standardised: np.ndarray, df: float | None) -> np.ndarray:

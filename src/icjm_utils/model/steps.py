@@ -26,7 +26,7 @@ class Steps:
         """Every patient's at every step, with a column for each term."""
         return np.concatenate(self.values.swapaxes(0, 1))
 
-    def until(self, time: float) -> Self:
+    def until(self, time: Any) -> Self:
         """Without the later changes, so that the value at `time` holds from then on."""
         known = np.isfinite(self.changes) & (self.changes <= time)
         count = known.sum(axis=1).max(initial=0)

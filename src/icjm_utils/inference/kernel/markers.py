@@ -18,7 +18,7 @@ from icjm_utils.inference.kernel.layout import (
     Markers,
 )
 
-FACTORS_IN_A_LOG = 4  # a logarithm costs far more than a product, and so few fit in single precision
+SINGLE_FACTORS_IN_A_LOG = 4  # a logarithm costs far more than a product, and so few fit in single precision
 
 
 @in_place
@@ -104,7 +104,7 @@ def marker_terms(
                 if family == STUDENT_T:
                     spread = 1 + residual * slope * (1 / df)
                     spreads *= spread
-                    if row % FACTORS_IN_A_LOG == 0 or row == markers.rows[block, m, 1] - 1:
+                    if row % SINGLE_FACTORS_IN_A_LOG == 0 or row == markers.rows[block, m, 1] - 1:
                         summed -= log(spreads) * ((df + 1) / 2)
                         spreads = single(1)
                     slope *= ((df + 1) / df) / spread

@@ -35,8 +35,23 @@ class Work(NamedTuple):
 
 @inlined
 def new_work(q: int, size: int) -> Work:
-    a, b, c = np.zeros((7, q, LANES)), np.zeros((4, size, LANES)), np.zeros((3, q, q, LANES))
-    return Work(a[0], b[0], b[1], b[2], b[3], a[1], a[2], a[3], a[4], a[5], a[6], c[0], c[1], c[2])
+    effects, coefficients, squares = (q, LANES), (size, LANES), (q, q, LANES)
+    return Work(
+        z=np.zeros(effects),
+        mean=np.zeros(coefficients),
+        c=np.zeros(coefficients),
+        d_c=np.zeros(coefficients),
+        d_mean=np.zeros(coefficients),
+        d_z=np.zeros(effects),
+        score=np.zeros(effects),
+        m=np.zeros(effects),
+        u=np.zeros(effects),
+        pull=np.zeros(effects),
+        d_trust=np.zeros(effects),
+        d_w=np.zeros(squares),
+        g=np.zeros(squares),
+        r=np.zeros(squares),
+    )
 
 
 @in_place
