@@ -142,6 +142,7 @@ class Problems:
     """
 
     found: dict[tuple[str, int, str], tuple[str, str]] = field(default_factory=dict)
+    by_patient: dict[str, list[str]] = field(default_factory=dict)  # the same lines; "" has the general ones
     notes: list[str] = field(default_factory=list)
     details: dict[str, str] = field(default_factory=dict)
 
@@ -159,7 +160,10 @@ class Problems:
         place = source + (f", row {row}" if row else "")
         place += f", patient {quoted(patient)}" if patient else ""
         place += f", column {quoted(column)}" if column else ""
-        self.found.setdefault((source, row, column or fault), (f"{place}: {fault}. {remedy}", remedy))
+        cell, line = (source, row, column or fault), f"{place}: {fault}. {remedy}"
+        if cell not in self.found:
+            self.found[cell] = line, remedy
+            self.by_patient.setdefault(patient, []).append(line)
 
     def raise_any(self) -> None:
         if not self.found:

@@ -13,8 +13,9 @@ from icjm_utils.cohort.describe import describe
 from icjm_utils.cohort.formats import read_tables
 from icjm_utils.cohort.layouts import split_visits
 from icjm_utils.cohort.records import Records, check_records
-from icjm_utils.cohort.settings import BELOW_LIMIT, ORIGINS, VISITS, Settings, key
+from icjm_utils.cohort.settings import BELOW_LIMIT, ORIGINS, VISITS_TABLE, Settings, key
 from icjm_utils.cohort.table import Table
+from icjm_utils.cohort.times import dates_of
 from icjm_utils.errors import InputError, Problems, type_name
 from icjm_utils.files import PathLike, csv_text, listed, read_yaml, write_together, writing
 
@@ -34,7 +35,8 @@ class Cohort:
     patients : DataFrame
         A row for each patient: `patient_id`, `last_negative`, `exit_time`, `status` (0 censored, 1 the
         primary event, 2 the competing one), and then the covariates. If patients joined late, add
-        `observed_from`: the time by which each had to be free of both events to be in the cohort.
+        `observed_from`: the time by which each had to be free of both events to be in the cohort. With an
+        `entry_date`, any time may be a date, and `plan_cohort` gives dates.
     measurements : DataFrame or None
         A row for each visit: `patient_id`, `time` and a column for each marker. With None, the cohort can
         be described, and a table of forecasts validated on it.
@@ -100,18 +102,20 @@ class Cohort:
         """
         checked, problems = Settings.checked(settings, "Cohort.from_visits"), Problems()
         cohort = cls.__new__(cls)
-        cohort._load({VISITS: Table.from_frame(VISITS, visits, checked, problems)}, checked, problems, None)
+        cohort._load(
+            {VISITS_TABLE: Table.from_frame(VISITS_TABLE, visits, checked, problems)}, checked, problems, None
+        )
         return cohort
 
     def _load(
         self, tables: Mapping[str, Table], settings: Settings, problems: Problems, check: Check | None
     ) -> None:
-        if VISITS in tables:
-            split = split_visits(tables[VISITS], settings, problems)
+        if VISITS_TABLE in tables:
+            split = split_visits(tables[VISITS_TABLE], settings, problems)
             if "tests" in split and "tests" in tables:
                 source = tables["tests"].places.source
-                problems.add(source, f"{VISITS} has test results too", "Keep them in one place.")
-            tables = split | {name: table for name, table in tables.items() if name != VISITS}
+                problems.add(source, f"{VISITS_TABLE} has test results too", "Keep them in one place.")
+            tables = split | {name: table for name, table in tables.items() if name != VISITS_TABLE}
         self._settings = settings
         self._records = check_records(tables, settings, problems)
         if check:
@@ -140,6 +144,14 @@ class Cohort:
         return table.assign(kind=tests.kind) if "kind" in tests.places.headers else table
 
     @property
+    def entry_dates(self) -> pd.Series | None:
+        """Each patient's `entry_date`, indexed by `patient_id`. None if the cohort has no dates."""
+        if self._records.entry_days is None:
+            return None
+        ids = pd.Index(self._records.patients.places.ids, name="patient_id")
+        return pd.Series(dates_of(self._records.entry_days), ids, name="entry_date")
+
+    @property
     def label(self) -> str:
         """What figures and tables say of the data's origin."""
         return ORIGINS[self._settings.origin] + (f": {self._settings.name}" if self._settings.name else "")
@@ -153,6 +165,8 @@ class Cohort:
         pairs = [(self.patients, other.patients), (self.measurements, other.measurements)]
         if self.tests is not None and other.tests is not None:
             pairs.append((self.tests, other.tests))
+        if self.entry_dates is not None and other.entry_dates is not None:
+            pairs.append((self.entry_dates.to_frame(), other.entry_dates.to_frame()))
         return all(ours.sort_index(axis=1).equals(theirs.sort_index(axis=1)) for ours, theirs in pairs)
 
     def __repr__(self) -> str:
@@ -182,7 +196,7 @@ class Cohort:
         return describe(patients, visits, event_names(self), covariates, markers, set(changing) & set(visits))
 
     def save(self, folder: PathLike, *, overwrite: bool = False) -> None:
-        """Write a folder of CSV files that `read_cohort` reads back as an equal cohort.
+        """Write a folder of CSV files that `read_cohort` reads back as an equal cohort, with its dates.
 
         Parameters
         ----------
@@ -197,8 +211,9 @@ class Cohort:
             If a file exists and `overwrite` is false, or the folder cannot be written.
         """
         folder = Path(folder).expanduser()
+        patients, dates = self.patients, self.entry_dates
         tables = {
-            "patients.csv": self.patients,
+            "patients.csv": patients if dates is None else patients.join(dates, on="patient_id"),
             "measurements.csv": self.measurements,
             "tests.csv": self.tests,
         }
@@ -256,11 +271,11 @@ def read_folder(folder: PathLike, given: Mapping[str, Any], check: Check | None)
     folder = Path(folder).expanduser()
     if not (
         folder.is_dir()
-        or (folder.is_file() and (folder.suffix.lower() == ".xlsx" or key(folder.stem) == VISITS))
+        or (folder.is_file() and (folder.suffix.lower() == ".xlsx" or key(folder.stem) == VISITS_TABLE))
     ):
         raise InputError(
             f"{folder} is not a folder or an xlsx workbook. Give the folder that holds the tables; "
-            f"one table for all is called {VISITS}."
+            f"one table for all is called {VISITS_TABLE}."
         )
     files = [path for path in listed(home_of(folder)) if path.name.lower() in (SETTINGS_FILE, "cohort.yaml")]
     if len(files) > 1:
@@ -270,7 +285,7 @@ def read_folder(folder: PathLike, given: Mapping[str, Any], check: Check | None)
     settings = Settings.checked(stored | dict(given), "read_cohort")
     problems = Problems()
     tables = read_tables(folder, settings, problems)
-    if VISITS not in tables and not {"patients", "measurements"} <= set(tables):
+    if VISITS_TABLE not in tables and not {"patients", "measurements"} <= set(tables):
         problems.raise_any()
     cohort = Cohort.__new__(Cohort)
     cohort._load(tables, settings, problems, check)

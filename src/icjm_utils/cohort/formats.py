@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from icjm_utils.cohort.column_types import as_text
-from icjm_utils.cohort.settings import TABLES, VISITS, Settings, key
+from icjm_utils.cohort.settings import TABLES, VISITS_TABLE, Settings, key
 from icjm_utils.cohort.statistical import PROGRAMS, REFUSED, read_frame
 from icjm_utils.cohort.table import HEADER_WITHIN, Table, check_bytes, check_size
 from icjm_utils.cohort.workbooks import sheet_rows, sheets_of
@@ -38,7 +38,7 @@ class _Place(NamedTuple):
 
 def _find(folder: Path) -> tuple[dict[str, list[_Place]], dict[Path, InputError]]:
     """Where each table could be, and the workbooks that could not be looked into."""
-    found: dict[str, list[_Place]] = {name: [] for name in (*TABLES, VISITS)}
+    found: dict[str, list[_Place]] = {name: [] for name in (*TABLES, VISITS_TABLE)}
     closed = {}
     for path in listed(folder) if folder.is_dir() else [folder]:
         suffix, stem, sheets = path.suffix.lower(), key(path.stem), {}
@@ -71,16 +71,16 @@ def _add(problems: Problems, path: Path, error: InputError) -> None:
 def read_tables(folder: Path, settings: Settings, problems: Problems) -> dict[str, Table]:
     """Each table from the file named after it, or else from a workbook's sheet named after it."""
     found, closed = _find(folder)
-    one_table = found[VISITS] and not (found["patients"] and found["measurements"])
+    one_table = found[VISITS_TABLE] and not (found["patients"] and found["measurements"])
     if one_table and (others := found["patients"] + found["measurements"]):
-        names = f"{others[0].path.name} and {found[VISITS][0].path.name}"
+        names = f"{others[0].path.name} and {found[VISITS_TABLE][0].path.name}"
         remedy = (
             "Keep patients and measurements, or put the patients' columns into visits and keep that alone."
         )
         problems.add(names, "two layouts are mixed", remedy)
         return {}
     tables = {}
-    for name in (VISITS, "tests") if one_table else TABLES:
+    for name in (VISITS_TABLE, "tests") if one_table else TABLES:
         places = found[name]
         if places and places[0].kind == UNREAD:
             what, how = REFUSED[places[0].path.suffix.lower()]
@@ -94,7 +94,9 @@ def read_tables(folder: Path, settings: Settings, problems: Problems) -> dict[st
             except InputError as error:
                 _add(problems, places[0].path, error)
         elif name != "tests":
-            remedy = f"Add {name}.csv, a workbook with a sheet called {name}, or one table called {VISITS}."
+            remedy = (
+                f"Add {name}.csv, a workbook with a sheet called {name}, or one table called {VISITS_TABLE}."
+            )
             problems.add(str(folder), f"there is no table of {name}", remedy)
             for path, reason in closed.items():
                 _add(problems, path, reason)

@@ -14,6 +14,8 @@ from icjm_utils.errors import InputError, Problems, counted, quoted
 
 _OF_REDCAP = ("redcap_event_name", "redcap_repeat_instrument", "redcap_repeat_instance")
 _OF_THE_TEST = ("result", "gleason")
+# Typing errors may affect 2% of the patients, or two of a small cohort, but never over a fifth.
+SLIP_RATE, FEW_SLIPS, HIGHEST_SLIP_RATE = 0.02, 2, 0.2
 
 
 def _name_column(table: Table, settings: Settings) -> str | None:
@@ -46,6 +48,13 @@ def differs_within(values: np.ndarray, patient: np.ndarray) -> np.ndarray:
     return np.isin(np.arange(len(values)), rows.index[rows.value.to_numpy() != usual])
 
 
+def _most_with_typing_errors(patient: np.ndarray) -> int:
+    """If a column varies within no more patients than this, it was probably meant to be fixed."""
+    could_vary = np.sum(np.bincount(patient) > 1)
+    plausible = max(FEW_SLIPS, SLIP_RATE * could_vary)
+    return int(min(plausible, HIGHEST_SLIP_RATE * could_vary))
+
+
 def _note_if_nearly_fixed(visits: Table, name: str, patient: np.ndarray, problems: Problems) -> None:
     """So few changes within patients suggest a covariate with a typing error."""
     odd = np.flatnonzero(differs_within(cells.words(visits, name), patient))
@@ -73,8 +82,7 @@ def split_visits(visits: Table, settings: Settings, problems: Problems) -> dict[
     visits = visits.only(name for name in visits.columns if name not in _OF_REDCAP)
     patient, has_no_time = pd.factorize(visits.places.ids)[0], pd.isna(cells.words(visits, "time"))
     own = [*OF_THE_PATIENT, settings.entry]
-    could_vary = int(np.sum(np.bincount(patient) > 1))
-    few_patients = min(could_vary // 5, max(2, could_vary // 50))
+    few_patients = _most_with_typing_errors(patient)
     result = [name for name in _OF_THE_TEST if name in visits.columns]
     if "last_negative" in visits.columns or settings.exact_events:
         result = [name for name in result if name == "result"]

@@ -36,6 +36,7 @@ class Records(NamedTuple):
     owner: np.ndarray  # for each measurement, its patient's position
     tests: Tests | None  # sorted by patient and time
     settings: Settings
+    entry_days: np.ndarray | None = None  # each patient's entry date, as a day number
 
     def take(self, patients: np.ndarray) -> "Records":
         """Those at these positions, in that order."""
@@ -49,7 +50,8 @@ class Records(NamedTuple):
         visits, tests = rows_of(self.owner), self.tests
         tests = tests and tests._replace(owner=place[tests.owner]).take(rows_of(tests.owner))
         tables = self.patients.take(patients), self.measurements.take(visits)
-        return Records(*tables, place[self.owner[visits]], tests, self.settings)
+        entry_days = None if self.entry_days is None else self.entry_days[patients]
+        return Records(*tables, place[self.owner[visits]], tests, self.settings, entry_days)
 
 
 def observed_from(records: Records) -> np.ndarray:
@@ -220,6 +222,7 @@ def check_records(
     total = sum(count for count, _, _ in counts)
     if parts:
         problems.notes.append(f"Left out {counted(total, 'row')}: {', '.join(parts)}.")
-    records = Records(people, visits, owner[order], kept_tests, settings)
+    entry_days = np.array([clock.entry[patient] for patient in people.places.ids]) if clock.entry else None
+    records = Records(people, visits, owner[order], kept_tests, settings, entry_days)
     problems.notes += _data_warnings(records)
     return records

@@ -14,7 +14,7 @@ STATUS |= {"progressed": PRIMARY, "treated": COMPETING, "primary": PRIMARY, "com
 UNITS_PER_YEAR = {"years": 1.0, "months": 12.0, "weeks": 365.25 / 7, "days": 365.25}
 ORIGINS = {"real": "Real data", "simulated": "Simulated data", "unstated": "Own data, origin not stated"}
 TABLES = ("patients", "measurements", "tests")
-VISITS = "visits"  # one table that holds them all
+VISITS_TABLE = "visits"  # one table that holds them all
 BELOW_LIMIT = "_below_limit"  # after a marker's name: the column that is 1 where its value is a limit
 OF_THE_PATIENT = ("entry_date", "observed_from", "last_negative", "exit_time", "status")
 TIME_COLUMNS = ("entry_date", "observed_from", "last_negative", "exit_time", "time")
@@ -112,7 +112,7 @@ class Settings:
 
     def for_table(self, table: str) -> Self:
         """Without the names of other tables' columns, so that a header can mean something else in each."""
-        if table == VISITS:
+        if table == VISITS_TABLE:
             return self
         columns = {
             ours: theirs

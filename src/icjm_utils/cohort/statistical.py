@@ -34,18 +34,18 @@ REFUSED = {
 }
 
 
-DAY = 86_400  # seconds
-_R_SECONDS = {"secs": 1, "mins": 60, "hours": 3600, "days": DAY, "weeks": 7 * DAY}
+SECONDS_IN_A_DAY = 86_400  # seconds
+_R_SECONDS = {"secs": 1, "mins": 60, "hours": 3600, "days": SECONDS_IN_A_DAY, "weeks": 7 * SECONDS_IN_A_DAY}
 _R_PLAIN = {"AsIs", "labelled", "numeric", "double", "integer", "character", "logical", "matrix", "array"}
 # Display formats, and how many of the stored units make a day. Stata's start with a percent sign.
 _DATES = {
-    r"%-?t[cC].*": 1000 * DAY,
+    r"%-?t[cC].*": 1000 * SECONDS_IN_A_DAY,
     r"%-?t?d.*": 1,
-    r"(DATETIME|DATEAMPM|MDYAMPM|NLDATM[A-Z]*|(E|B|IS)8601D[TNZX]|EURDFDT)[\d.]*": DAY,
-    r"DT(DATE|MONYY|WKDATX|YEAR|YYQC)[\d.]*": DAY,
+    r"(DATETIME|DATEAMPM|MDYAMPM|NLDATM[A-Z]*|(E|B|IS)8601D[TNZX]|EURDFDT)[\d.]*": SECONDS_IN_A_DAY,
+    r"DT(DATE|MONYY|WKDATX|YEAR|YYQC)[\d.]*": SECONDS_IN_A_DAY,
     r"(DDMMYY|MMDDYY|YYMMDD|YYMM|MMYY|YYQR?)[BCDNPS]?[\d.]*": 1,
     r"(DATE|YYMON|MONYY|WORDDAT[EX]|WEEKDAT[EX]|WEEKDAY|JULIAN|NLDATE[A-Z]*|EURDF[A-Z]+)[\d.]*": 1,
-    r"((E|B|IS)8601DA|YEAR|QTR|MONTH|MONNAME|DAY|DOWNAME)[\d.]*": 1,
+    r"((E|B|IS)8601DA|YEAR|QTR|MONTH|MONNAME|SECONDS_IN_A_DAY|DOWNAME)[\d.]*": 1,
 }
 _SECONDS = r"(TIME|TIMEAMPM|TOD|HHMM|MMSS|HOUR|(E|B|IS)8601TM)[\d.]*"
 _PERIODS = r"%-?t[wmqhb].*"
@@ -80,13 +80,13 @@ def _r_moments(seconds: pd.Series, zone: str, notes: list[str]) -> Any:
     if zone:
         moments = pd.to_datetime(seconds.where(seconds.abs() < 9e9), unit="s", utc=True).dt.tz_convert(zone)
         offsets = (moments.dt.tz_localize(None) - moments.dt.tz_convert(None)).dt.total_seconds().fillna(0)
-        return _dates((seconds + offsets).to_numpy(float) / DAY, "1970-01-01")
+        return _dates((seconds + offsets).to_numpy(float) / SECONDS_IN_A_DAY, "1970-01-01")
     # The file does not say which zone was local. One or two times of day, on the quarter hour, are midnights.
-    of_day = (seconds[np.isfinite(seconds)] % DAY).unique()
+    of_day = (seconds[np.isfinite(seconds)] % SECONDS_IN_A_DAY).unique()
     midnights = len(of_day) <= 3 and not (of_day % 900).any()
     if not midnights:
         notes.append("A POSIXct column has no time zone, so its dates are taken in UTC. Use as.Date in R.")
-    return _dates((seconds + 13 * 3600 * midnights).to_numpy(float) / DAY, "1970-01-01")
+    return _dates((seconds + 13 * 3600 * midnights).to_numpy(float) / SECONDS_IN_A_DAY, "1970-01-01")
 
 
 def _r_object(values: Any, attributes: Mapping[str, Any], notes: list[str]) -> Any:

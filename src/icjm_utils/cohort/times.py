@@ -8,6 +8,7 @@ from decimal import Decimal
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from icjm_utils.cohort import cells
 from icjm_utils.cohort.column_types import as_numbers
@@ -63,7 +64,7 @@ def _proven_order(table: Table) -> str | None:
     return orders.pop() if len(orders) == 1 else None
 
 
-def _day_number(cell: str | float, order: str | None) -> float:
+def day_number(cell: str | float, order: str | None) -> float:
     """Days since year 1: NaN if missing, +infinity if no date, -infinity if day and month could swap."""
     if not isinstance(cell, str):
         return np.nan if np.isnan(cell) else np.inf
@@ -87,9 +88,14 @@ def _day_number(cell: str | float, order: str | None) -> float:
         return np.inf
 
 
+def dates_of(days: Any) -> Any:
+    """From day numbers, which are rounded. NaN becomes NaT."""
+    return pd.to_datetime(np.round(days) - dt.date(1970, 1, 1).toordinal(), unit="D")
+
+
 def day_numbers(table: Table, name: str, settings: Settings, problems: Problems) -> np.ndarray:
     order = settings.date_order or _proven_order(table)
-    value = {cell: _day_number(cell, order) for cell in set(table.columns[name])}
+    value = {cell: day_number(cell, order) for cell in set(table.columns[name])}
     days = np.array([value.get(cell, np.nan) for cell in table.columns[name]], dtype=float)
     forms = [{cell for cell in value if form.fullmatch(str(cell))} for form in (_YEAR_FIRST, _YEAR_LAST)]
     if all(forms):  # a spreadsheet converts the dates it can read month first, and leaves the rest as text
