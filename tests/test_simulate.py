@@ -63,6 +63,7 @@ def test_stand_in_resembles_pass():
 def test_pbc_has_its_known_counts(pbc):
     assert pbc.patients.status.value_counts().to_dict() == {1: 79, 2: 85, 0: 124}
     assert pbc.measurements.bilirubin.count() == 1734
+    assert (pbc.tests.result == "positive").sum() == 79
 
 
 @pytest.mark.parametrize(
@@ -76,3 +77,4 @@ def test_scripts_make_the_committed_data(script, function, folder):
     )
     pd.testing.assert_frame_equal(made.patients, kept.patients)
     pd.testing.assert_frame_equal(made.measurements, kept.measurements)
+    assert kept.tests is None or made.tests.equals(kept.tests)

@@ -1,6 +1,6 @@
 """One patient's forecast."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -22,7 +22,7 @@ from icjm_utils.model.parameters import Parameters
 from icjm_utils.model.results import Results, onset_given_results
 from icjm_utils.model.spec import Spec
 from icjm_utils.prediction.curves import STEP, incidence_steps, weighted_band
-from icjm_utils.prediction.effects import Particles, Points, sample_effects
+from icjm_utils.prediction.effects import Particles, Points, in_batches, sample_effects
 
 PARAMETER_DRAWS = 128
 PARTICLES = 8192
@@ -58,13 +58,15 @@ class Forecast:
     _history: Histories
     _points: Points
     _negatives: Results | None  # every negative test, if the model hides onsets
+    _sampled: Particles | None = None  # given no primary event, if they were drawn with other patients'
 
     def __repr__(self) -> str:
         return f"Forecast at year {self.now:g}, last negative at {self.last_negative:g} ({self.label})"
 
     def _sample(self, untreated_until: float) -> Particles:
         events = Events.event_free(np.array([self.last_negative]), untreated_until, self._negatives)
-        particles = sample_effects(self._parameters, self._history, events, self._points)
+        particles = None if untreated_until else self._sampled
+        particles = particles or sample_effects(self._parameters, self._history, events, self._points)
         if not (effective := particles.efficiency[0] * particles.weights.size) >= MIN_EFFECTIVE_PARTICLES:
             warn(
                 f"This forecast rests on {effective:.0f} effective draws, as the history is very unlikely "
@@ -263,10 +265,33 @@ def _probabilities(band: pd.DataFrame) -> pd.DataFrame:
     return band.assign(**{name: band[name].clip(0, 1) for name in ("mean", "lower", "upper")})
 
 
+def risk_now(forecast: Forecast) -> dict[str, float]:
+    """The mean of equation 6 today, and its 95% limits."""
+    risks, weights = forecast._risks(np.array([forecast.now])), forecast._given_no_primary.weights
+    band = weighted_band(risks.ravel(), weights.ravel())
+    return {name: float(value.clip(0, 1)) for name, value in band.items()}
+
+
 def mean_risk(forecast: Forecast, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """A fine grid through `times`, and the mean of equation 6 on it."""
     grid, particles = forecast._grid(times)[0], forecast._given_no_primary
     return grid, np.vecdot(forecast._onset_by(grid, particles), particles.weights).mean(axis=(1, 2))
+
+
+def forecasts_of(
+    parameters: Parameters, histories: Histories, events: Events, points: Points, label: str
+) -> Iterator[Forecast]:
+    """Many patients' forecasts, each at his exit. Sampling a batch together is several times quicker."""
+    untreated = Events.event_free(events.last_negative, 0, events.tests)
+    for some, particles in in_batches(parameters, histories, untreated, points):
+        for row, patient in enumerate(range(len(histories))[some]):
+            negatives = None
+            if tests := events.tests:
+                done = np.isfinite(tests.time[patient])
+                negatives = Results.negative(tests.time[None, patient, done], tests.kind[None, patient, done])
+            times = float(events.last_negative[patient]), float(events.exit_time[patient])
+            history, own = histories.select([patient]), particles.take(np.array([row]))
+            yield Forecast(*times, label, parameters, history, points, negatives, own)
 
 
 def _negative_tests(spec: Spec, last_negative: float | None, tests: NegativeTests | None) -> Results:

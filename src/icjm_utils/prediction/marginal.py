@@ -8,7 +8,7 @@ from icjm_utils.model.parameters import VARIABLES, Parameters
 from icjm_utils.model.selection import log_selected
 from icjm_utils.prediction.effects import Points, in_batches
 
-FINE_POINTS = 8192
+MARGINAL_POINTS = 8192
 POINTS_A_DRAW = 64
 
 
@@ -31,7 +31,7 @@ def at_the_means(
     The first is divided by the chance of selection, for a patient who joined late.
     """
     mean = parameters.mean()
-    found = _integrate(mean, histories, events, Points.draw(mean, FINE_POINTS, rng))
+    found = _integrate(mean, histories, events, Points.draw(mean, MARGINAL_POINTS, rng))
     found[0] -= log_selected(mean, histories, events)
     return found[..., 0]
 

@@ -72,7 +72,7 @@ class Plan:
     sensitivity: float = 1.0
 
 
-def _risk_at_visits(forecast: Forecast, name: str, times: ArrayLike, kind: str | None) -> RiskAtVisits:
+def risk_at_visits(forecast: Forecast, name: str, times: ArrayLike, kind: str | None) -> RiskAtVisits:
     """Times that are past, or at the last negative biopsy itself, are dropped."""
     if not isinstance(forecast, Forecast):
         raise InputError(f"forecast is a {type_name(forecast)}. Make one with fit.predict.")
@@ -112,7 +112,7 @@ def _plan(
         "meets_delay_limit": delay <= rule.max_delay,
         "missed": costs.missed[0],
     }
-    times = [tuple(visits[schedule[1:]].tolist()) for schedule in schedules]
+    times = [tuple(itertools.compress(visits.tolist(), row)) for row in schedules[:, 1:].tolist()]
     if delay[best] > rule.max_delay:
         warn(
             f"No candidate schedule meets max_delay = {rule.max_delay:g}. "
@@ -156,18 +156,22 @@ def evaluate_schedule(forecast: Forecast, times: ArrayLike, *, kind: str | None 
     >>> icjm.evaluate_schedule(forecast, [1, 2, 4, 6]).times
     array([2., 4., 6.])
     """
-    at_visits = _risk_at_visits(forecast, "times", times, kind)
+    at_visits = risk_at_visits(forecast, "times", times, kind)
     return _plan(forecast, at_visits, np.ones_like(at_visits.times, dtype=bool), Rule())
 
 
-def _rule(
-    method: str,
-    max_delay: float | None,
-    safeguards: Safeguards,
-    weights: Sequence[float],
-    threshold: float | None,
-    delay_price: float | None,
+def checked_rule(
+    max_delay: float | None = None,
+    min_gap: float = 0.0,
+    weights: Sequence[float] = (1.0, 1.0),
+    threshold: float | None = None,
+    method: str = "threshold",
+    delay_price: float | None = None,
+    required: ArrayLike | None = None,
+    max_gap: float | None = None,
 ) -> Rule:
+    """From the options of `plan_schedule`."""
+    safeguards = Safeguards.checked(min_gap, max_gap, required)
     require_choice("method", method, METHODS)
     if np.shape(weights) != (2,):
         raise InputError(f"weights is {quoted(weights)}. Give two numbers, for biopsies and for delay.")
@@ -200,6 +204,12 @@ def plan_schedule(
     kind: str | None = None,
 ) -> Plan:
     """Choose the times of a patient's tests. Every time is in years since entry, or is a duration.
+
+    The default is the paper's rule. **It hardly responds to the level of risk**: its costs are conditional on
+    having the event by the horizon, so they depend on when the event is likely, and not on how likely it is.
+    A man at 4% can be due while one at 33% is not. **It also depends on the horizon**, the last of `visits`.
+    Use it to reproduce the paper. To give more tests to patients at higher risk, choose ``method="cost"``,
+    with the `delay_price` that `compare_policies` finds for your protocol's delay.
 
     Calendar years and months differ in length. So a safeguard of whole years is met within a day, and one of
     whole months within two and a half.
@@ -248,21 +258,26 @@ def plan_schedule(
     >>> 3 in plan.times, plan.meets_delay_limit
     (True, True)
     """
-    safeguards = Safeguards.checked(min_gap, max_gap, required)
-    rule = _rule(method, max_delay, safeguards, weights, threshold, delay_price)
-    at_visits = _risk_at_visits(forecast, "visits", visits, kind)
-    safeguards.require_possible(at_visits.times, forecast.now)
-    if method == "threshold":
-        [schedules] = threshold_schedules(at_visits, rule.thresholds, safeguards)
-        return _plan(forecast, at_visits, schedules, rule, rule.thresholds)
+    rule = checked_rule(max_delay, min_gap, weights, threshold, method, delay_price, required, max_gap)
+    at_visits = risk_at_visits(forecast, "visits", visits, kind)
+    rule.safeguards.require_possible(at_visits.times, forecast.now)
     if method == "cost":
-        cheapest = cheapest_schedules(at_visits, rule.delay_price, safeguards)
+        cheapest = cheapest_schedules(at_visits, rule.delay_price, rule.safeguards)
         if at_visits.if_progressed(cheapest[None])[1].item() <= rule.max_delay:
             return _plan(forecast, at_visits, cheapest, rule)
+    return best_of_all(forecast, at_visits, rule)
+
+
+def best_of_all(forecast: Forecast, at_visits: RiskAtVisits, rule: Rule) -> Plan:
+    """The rule's plan, with every schedule that could rival it among its candidates."""
+    if rule.method == "threshold":
+        [schedules] = threshold_schedules(at_visits, rule.thresholds, rule.safeguards)
+        return _plan(forecast, at_visits, schedules, rule, rule.thresholds)
     limit = MAX_EXACT_VISITS if at_visits.sensitivity == 1 else MAX_EXACT_VISITS_IF_MISSING
     if (count := at_visits.times.size - 1) > limit:
         raise InputError(f"visits has {count} times, over the exact search's limit of {limit}. Give fewer.")
-    return _plan(forecast, at_visits, pareto_schedules(at_visits, safeguards, overall=method == "cost"), rule)
+    schedules = pareto_schedules(at_visits, rule.safeguards, overall=rule.method == "cost")
+    return _plan(forecast, at_visits, schedules, rule)
 
 
 def restarted_risks(forecast: Forecast, plan: Plan) -> list[pd.DataFrame]:

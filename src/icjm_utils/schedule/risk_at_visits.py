@@ -35,10 +35,16 @@ class RiskAtVisits:
         sensitivity: float = 1.0,
     ) -> Self:
         """`risk`, shape (n, grid), starts at zero, on a `fine_grid` through past tests and `visits`."""
-        simpson = (risk[:, :-2:2] + 4 * risk[:, 1::2] + risk[:, 2::2]) * np.diff(grid[::2]) / 6
-        area = np.cumulative_sum(simpson, axis=1, include_initial=True)
         times = np.column_stack([last_negative, np.tile(visits, (len(risk), 1))])
-        places, patient = np.searchsorted(grid, times), np.arange(len(risk))[:, None]
+        return cls.at_places(grid[None], risk, np.searchsorted(grid, times), sensitivity)
+
+    @classmethod
+    def at_places(cls, grid: np.ndarray, risk: np.ndarray, places: np.ndarray, sensitivity: float) -> Self:
+        """`grid` has one row for all or a row each, and `places` are the columns' even places on it."""
+        simpson = (risk[:, :-2:2] + 4 * risk[:, 1::2] + risk[:, 2::2]) * np.diff(grid[:, ::2]) / 6
+        area = np.cumulative_sum(simpson, axis=1, include_initial=True)
+        patient = np.arange(len(risk))[:, None]
+        times = np.broadcast_to(grid, risk.shape)[patient, places]
         return cls(times, risk[patient, places], area[patient, places // 2], sensitivity)
 
     @cached_property

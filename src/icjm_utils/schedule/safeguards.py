@@ -46,6 +46,9 @@ class Safeguards:
     def _longest(self) -> float:
         return self.max_gap + _slack(self.max_gap)
 
+    def is_overdue(self, gap: float) -> bool:
+        return gap > self._longest
+
     def allowed(self, times: np.ndarray) -> np.ndarray:
         """[i, a, b]: whether b may be the next test after a, on a schedule that can reach the horizon."""
         gaps = times[:, None, :] - times[:, :, None]
@@ -92,7 +95,7 @@ class Safeguards:
                 f"schedule from the last negative test ({last_negative:g}) to year {visits[-1]:g} keeps to "
                 "both. Shorten min_gap, or change the other."
             )
-        if (first := visits[0] - last_negative) > self._longest:
+        if self.is_overdue(first := visits[0] - last_negative):
             warn(
                 f"max_gap ({self.max_gap:g}) is broken: the first visit, at year {visits[0]:g}, is "
                 f"{first:.3g} years after the last negative test. It has a test. Try to add an earlier one."

@@ -5,11 +5,13 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from icjm_utils.schedule.pareto_search import pareto_search
+from icjm_utils.schedule.policy import Known
 from icjm_utils.schedule.risk_at_visits import TOLERANCE, RiskAtVisits
 from icjm_utils.schedule.safeguards import Safeguards
 
 METHODS = ("threshold", "exact", "cost")
 THRESHOLDS = np.r_[np.arange(1, 101) * 3 / 1000, np.arange(31, 101) / 100]
+BOTH_COSTS = np.eye(2)  # biopsies and delay, each counted alone
 
 
 def threshold_schedules(curve: RiskAtVisits, thresholds: np.ndarray, safeguards: Safeguards) -> np.ndarray:
@@ -41,16 +43,14 @@ def _search(
     allowed: np.ndarray,
     *,
     overall: bool,
-    price: float = -1.0,
+    scoring: np.ndarray = BOTH_COSTS,
     bound: float = np.inf,
     weights: np.ndarray | None = None,
 ) -> tuple[np.ndarray, ...]:
     weights = np.ones((2, curve.times.shape[1])) if weights is None else weights
     share = 1.0 if overall else 1 / curve.total_risk[i]
     own = (np.ascontiguousarray(values[i]) for values in (curve.times, curve.risk, curve.area))
-    return pareto_search(
-        *own, weights, allowed[i], float(curve.sensitivity), share, float(price), float(bound)
-    )
+    return pareto_search(*own, weights, allowed[i], float(curve.sensitivity), share, scoring, float(bound))
 
 
 def cheapest_schedules(
@@ -64,8 +64,9 @@ def cheapest_schedules(
     allowed = safeguards.allowed(curve.times)
     staying = np.broadcast_to(1.0 if staying is None else staying, curve.times.shape)
     weights = np.stack([staying, (staying + np.roll(staying, 1, axis=1)) / 2], axis=1)
+    one_cost = np.array([[1.0, delay_price], [0, 0]])
     found = [
-        _search(curve, i, allowed, overall=True, price=delay_price, weights=own)
+        _search(curve, i, allowed, overall=True, scoring=one_cost, weights=own)
         for i, own in enumerate(weights)
     ]
     return np.array([schedules[0] for schedules, _, _ in found])
@@ -105,6 +106,10 @@ class Rule:
         within = delay <= self.max_delay
         least_loss = np.where(within, loss, np.inf).argmin(axis=-1)
         return np.where(within.any(axis=-1), least_loss, delay.argmin(axis=-1))
+
+    def due(self, known: Known) -> np.ndarray:
+        """As a `Policy`: a test is due if the plan that is made today starts with one."""
+        return self.choose(known.curve)[:, 1]
 
     def choose(self, curve: RiskAtVisits) -> np.ndarray:
         """Each patient's schedule, shape (n, V + 1)."""

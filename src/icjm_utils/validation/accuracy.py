@@ -13,8 +13,8 @@ from icjm_utils.validation.outcomes import Weights
 
 SCORES = ("auc", "brier", "log_score", "observed_expected", "scaled_brier")
 MEASURES = (*SCORES, "calibration_intercept", "calibration_slope")
-THRESHOLDS = np.arange(1, 100) / 100
-ODDS = THRESHOLDS / (1 - THRESHOLDS)
+DECISION_THRESHOLDS = np.arange(1, 100) / 100
+ODDS = DECISION_THRESHOLDS / (1 - DECISION_THRESHOLDS)
 GROUPS = 5
 BINS = 400  # on the scale of the regressions: so narrow that taking a bin's forecasts as equal moves nothing
 CURVE_POINTS = 50
@@ -75,7 +75,7 @@ class Scorer:
     def __init__(self, risk: np.ndarray) -> None:
         self.risk = risk
         self._by_rank = _Groups(np.unique(risk, return_inverse=True)[1])
-        self._by_threshold = _Groups(np.searchsorted(THRESHOLDS, risk), len(THRESHOLDS) + 1)
+        self._by_threshold = _Groups(np.searchsorted(DECISION_THRESHOLDS, risk), len(DECISION_THRESHOLDS) + 1)
         fifth = (rankdata(risk) - 1) * min(GROUPS, len(risk)) // len(risk)  # equal forecasts stay together
         self._by_fifth = _Groups(np.unique(fifth, return_inverse=True)[1])
         linear = cloglog(risk)

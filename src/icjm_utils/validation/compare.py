@@ -18,10 +18,12 @@ from icjm_utils.validation.frontier import frontier_table
 from icjm_utils.validation.other_truth import differences, seen_by
 from icjm_utils.validation.policies import (
     PRICES,
+    PROTOCOL_SETTING,
     YARDSTICKS,
     Truth,
     follow_all,
     personalised_rules,
+    price_setting,
     totals_by_path,
     yardstick_paths,
 )
@@ -29,6 +31,8 @@ from icjm_utils.validation.surveillance import Clinic, risk_at_entry
 
 BATCHES = 8
 MOST_VISITS = 40
+PROTOCOL = ("protocol", PROTOCOL_SETTING)
+FOLLOWED_PRICES = (0.5, 1, 2, 4, 6, 8, 12, 20, 40, 100, 300)
 
 
 def _clinic(protocol: np.ndarray, interval: float, kind: str | None) -> Clinic:
@@ -42,6 +46,14 @@ def _clinic(protocol: np.ndarray, interval: float, kind: str | None) -> Clinic:
     steps = [np.linspace(a, b, count + 1)[1:] for a, b, count in zip(edges, protocol, counts, strict=False)]
     visits = np.concatenate([[0], *steps])
     return Clinic(visits, np.arange(len(visits)), kind)
+
+
+def _add_nearest_times(table: pd.DataFrame) -> None:
+    """The best fixed row that is read between two prices gets the times of the one nearer in delay."""
+    for _, rows in table[table.policy == "best_fixed"].groupby("yardstick"):
+        [read], priced = rows.index[rows.times.isna()], rows.dropna(subset="times")
+        nearest = (priced.mean_delay - rows.mean_delay[read]).abs().idxmin()
+        table.at[read, "times"] = priced.times[nearest]
 
 
 def compare_policies(
@@ -99,6 +111,10 @@ def compare_policies(
         entry; the `percent_late` by over three years; and the `percent_saved` on the best fixed schedule of
         equal delay. Each has a Monte Carlo error, ending in `_mcse`. ``attrs["label"]`` gives the origin.
 
+        A priced policy has its `delay_price`, and one more row whose setting is "at the delay of protocol".
+        To adopt `cost`, give that row's price to `plan_schedule` or `plan_cohort`. A fixed schedule has its
+        `times`; in that row they are those of the best fixed schedule whose delay is nearest.
+
     Raises
     ------
     InputError
@@ -135,9 +151,10 @@ def compare_policies(
     population = Truth.of_population(planner, clinic, retained, rng)
     # The prices suit ten years and a risk of a half, and are moved to this horizon and risk.
     scale = 10 / times[-1] * 0.5 / max(population.risk[:, -1].mean(), 1e-6)
-    rules = personalised_rules(population, scale * np.r_[0.5, PRICES[::2], 100, 300], safeguards)
-    prices, points = scale * np.r_[0.3, PRICES, 100, 300], Points.draw(planner, 256, rng)
-    fixed = {("protocol", "fixed"): np.isin(clinic.visits, [0, *times])}
+    prices, followed = scale * np.r_[0.3, PRICES, 100, 300], scale * np.array(FOLLOWED_PRICES)
+    price_of = {price_setting(price): price for price in (*prices, *followed)}
+    rules, points = personalised_rules(population, followed, safeguards), Points.draw(planner, 256, rng)
+    fixed = {PROTOCOL: np.isin(clinic.visits, [0, *times])}
 
     def batch() -> list[dict[str, float]]:
         drawn = draw_patients(true, patients // BATCHES, rng, visits=clinic.visits)
@@ -154,11 +171,13 @@ def compare_policies(
             for row, plan in zip(delivered, predicted, strict=True):
                 plan = row if row["policy"] == "true_curve" else plan
                 rows.append(row | {"predicted_delay": plan["delay"], "predicted_risk": plan["risk"]})
+                rows[-1]["delay_price"] = price_of.get(row["setting"], np.nan)
         return rows
 
     results = [
         {"scores": batch()} for _ in progress_bar("Batches", BATCHES, progress, iterable=range(BATCHES))
     ]
-    table = frontier_table(results, at_delay_of=("protocol", "fixed")).drop(columns="replicates")
+    table = frontier_table(results, at_delay_of=PROTOCOL).drop(columns="replicates")
+    _add_nearest_times(table)
     table.attrs["label"] = label
     return table

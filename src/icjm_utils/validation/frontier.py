@@ -1,120 +1,137 @@
 """The comparison of policies as tables. Errors jackknife the batches of patients, which keeps the pairing."""
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from icjm_utils.validation.policies import PAPER_SETTING
+from icjm_utils.validation.policies import PAPER_SETTING, PROTOCOL_SETTING
 
 PAPER_POLICY = ("threshold", PAPER_SETTING)
+INDEX = ["yardstick", "policy", "setting"]
+READ_AT = "at the delay of"  # begins the setting of a row that is interpolated between two prices
+ON_LOG_SCALE = ("mean_biopsies", "delay_price")  # each is nearly linear in the logarithm of the delay
+# With dropout, a schedule of the last test alone has almost no tests, and that logarithm would bend the
+# frontier. So a fixed schedule with under this share of the most tests is not compared with.
+FEWEST_TESTS = 1 / 40
+# The earliest study results have the first yardstick alone, and no share of late detections.
+DEFAULTS = {"yardstick": "everyone", "counted": 1.0, "late": np.nan, "times": None, "batches": 1}
 
 type Scores = Sequence[Mapping[str, Any]]  # each has the `scores` of one batch or replicate
+type Statistic = Callable[[pd.DataFrame], pd.DataFrame]  # of one yardstick's means, by policy and setting
 
 
-def _jackknife(results: Scores, statistic: Callable[[pd.DataFrame], pd.DataFrame]) -> pd.DataFrame:
-    """`statistic` gets one yardstick's `mean_biopsies`, `mean_delay` and `percent_late` of each policy."""
-    # Version 1 of a study's results has the first yardstick alone, and no share of late detections.
-    defaults = {"yardstick": "everyone", "counted": 1.0, "late": np.nan}
-    index = ["yardstick", "policy", "setting"]
-    scores = [
-        pd.DataFrame([defaults | row for row in result["scores"]]).set_index(index) for result in results
-    ]
-    total, count = sum(scores[1:], scores[0]), len(scores)
+def _scores(result: Mapping[str, Any]) -> pd.DataFrame:
+    return pd.DataFrame([DEFAULTS | row for row in result["scores"]]).set_index(INDEX)
 
-    def of(sums: pd.DataFrame) -> pd.DataFrame:
-        means = {
-            "mean_biopsies": sums.biopsies / sums.counted,
-            "mean_delay": sums.delay / sums.risk,
-            "percent_late": 100 * sums.late / sums.risk,
-        }
-        if "predicted_delay" in sums:
-            means["predicted_delay"] = sums.predicted_delay / sums.predicted_risk
-        by_yardstick = pd.DataFrame(means).groupby("yardstick", sort=False)
-        return pd.concat(
-            {name: statistic(rows.droplevel(0)) for name, rows in by_yardstick}, names=["yardstick"]
-        )
 
-    table = of(total)
-    errors = table * np.nan
-    if count > 1:
-        errors[:] = np.std([of(total - one) for one in scores], axis=0) * np.sqrt(count - 1)
-    paired = {
-        name: part[column] for column in table for name, part in ((column, table), (f"{column}_mcse", errors))
+def _of_sums(sums: pd.DataFrame, statistic: Statistic) -> pd.DataFrame:
+    means = {
+        "mean_biopsies": sums.biopsies / sums.counted,
+        "mean_delay": sums.delay / sums.risk,
+        "percent_late": 100 * sums.late / sums.risk,
     }
-    return pd.DataFrame(paired).assign(replicates=count).reset_index()
+    if "predicted_delay" in sums:
+        means["predicted_delay"] = sums.predicted_delay / sums.predicted_risk
+    if "delay_price" in sums:
+        means["delay_price"] = sums.delay_price / sums.batches
+    by_yardstick = pd.DataFrame(means).groupby("yardstick", sort=False)
+    return pd.concat({name: statistic(rows.droplevel(0)) for name, rows in by_yardstick}, names=["yardstick"])
+
+
+def _with_errors(table: pd.DataFrame, errors: pd.DataFrame) -> pd.DataFrame:
+    order = [name + suffix for name in table for suffix in ("", "_mcse")]
+    return table.join(errors.add_suffix("_mcse"))[order]
+
+
+def _pooled(results: Scores, statistic: Statistic) -> pd.DataFrame:
+    """For batches of patients who had the same planner."""
+    sums = [_scores(result).drop(columns="times") for result in results]
+    total = sum(sums[1:], sums[0])
+    table = _of_sums(total, statistic)
+    errors = table * np.nan
+    if len(sums) > 1:
+        without_each = [_of_sums(total - one, statistic) for one in sums]
+        errors[:] = np.std(without_each, axis=0) * np.sqrt(len(sums) - 1)
+    return _with_errors(table, errors).assign(replicates=len(sums)).reset_index()
+
+
+def _within_each(results: Scores, statistic: Statistic) -> pd.DataFrame:
+    """For replicates with fits of their own. Their delays differ, so pooling would mislead."""
+    each = pd.concat(_of_sums(_scores(result), statistic) for result in results)
+    rows = each.groupby(each.index.names, sort=False)
+    return _with_errors(rows.mean(), rows.sem()).assign(replicates=rows.percent_saved.count()).reset_index()
+
+
+def _along(curve: pd.DataFrame, delay: Any, column: str) -> Any:
+    """Interpolated by the logarithm of the delay. NaN outside the curve."""
+    at = partial(np.interp, np.log(delay), np.log(curve.mean_delay), left=np.nan, right=np.nan)
+    return np.exp(at(np.log(curve[column]))) if column in ON_LOG_SCALE else at(curve[column])
 
 
 def _at_delay(means: pd.DataFrame, policy: str, delay: Any, column: str = "mean_biopsies") -> Any:
-    """Between a policy's settings. NaN outside their range."""
-    curve = means[means.index.get_level_values("policy") == policy].sort_values("mean_delay")
-    if policy == "best_fixed":  # a protocol is a fixed schedule too, and may be the best between two prices
-        protocols = means[means.index.get_level_values("setting") == "fixed"]
+    """Between a policy's settings."""
+    curve = means.xs(policy, level="policy", drop_level=False).sort_values("mean_delay")
+    if policy == "best_fixed" and column != "delay_price":
+        # A protocol is a fixed schedule too, and may be the best between two prices.
+        protocols = means[means.index.get_level_values("setting") == PROTOCOL_SETTING]
         between = _along(curve, protocols.mean_delay, "mean_biopsies")
         curve = pd.concat([curve, protocols[protocols.mean_biopsies < between]]).sort_values("mean_delay")
     return _along(curve, delay, column)
 
 
-def _along(curve: pd.DataFrame, delay: Any, column: str) -> Any:
-    """By the logarithms of the delay and of the biopsies, in which the frontier is nearly straight."""
-    forth, back = (np.log, np.exp) if column == "mean_biopsies" else (np.asarray, np.asarray)
-    return back(
-        np.interp(np.log(delay), np.log(curve.mean_delay), forth(curve[column]), left=np.nan, right=np.nan)
-    )
+def _with_savings(means: pd.DataFrame, at_delay_of: tuple[str, str] | None) -> pd.DataFrame:
+    if at_delay_of:
+        delay, policies = means.mean_delay[at_delay_of], means.index.get_level_values("policy")
+        rows = {}
+        for policy in policies[policies.duplicated()].unique():
+            read = {name: float(_at_delay(means, policy, delay, name)) for name in means}
+            rows[policy, f"{READ_AT} {at_delay_of[0]}"] = read | {"mean_delay": delay}
+        means = pd.concat([means, pd.DataFrame(rows).T.rename_axis(means.index.names)])
+    usable = means[means.mean_biopsies > FEWEST_TESTS * means.mean_biopsies.max()]
+    fixed = _at_delay(usable, "best_fixed", means.mean_delay.to_numpy())
+    return means.assign(percent_saved=100 * (1 - means.mean_biopsies / fixed))
 
 
 def frontier_table(results: Scores, at_delay_of: tuple[str, str] | None = None) -> pd.DataFrame:
     """Each policy's means, and the percentage of biopsies saved on the best fixed schedule of equal delay.
 
-    With `at_delay_of`, each policy that has a price gets one more row, read at that policy's delay.
+    With `at_delay_of`, each policy that has a price gets one more row, read at that policy's delay. A fixed
+    schedule has its `times`: the commonest, if the replicates differ.
     """
+    table = _pooled(results, partial(_with_savings, at_delay_of=at_delay_of))
+    times = pd.concat(_scores(result).times for result in results).dropna().map(tuple)
+    commonest = times.groupby(INDEX).agg(lambda schedules: schedules.value_counts().index[0])
+    return table.join(commonest, on=INDEX)
 
-    def measures(means: pd.DataFrame) -> pd.DataFrame:
-        if at_delay_of:
-            delay, policies = means.mean_delay.to_dict()[at_delay_of], means.index.get_level_values("policy")
-            rows = {}
-            for policy in policies[policies.duplicated()].unique():
-                read = {name: float(_at_delay(means, policy, delay, name)) for name in means}
-                rows[policy, f"at the delay of {at_delay_of[0]}"] = read | {"mean_delay": delay}
-            means = pd.concat([means, pd.DataFrame(rows).T.rename_axis(means.index.names)])
-        # With dropout, a schedule of the last test alone has almost none, and its logarithm misleads.
-        usable = means[means.mean_biopsies > means.mean_biopsies.max() / 40]
-        fixed = _at_delay(usable, "best_fixed", means.mean_delay.to_numpy())
-        return means.assign(percent_saved=100 * (1 - means.mean_biopsies / fixed))
 
-    table = _jackknife(results, measures)
-    return table[sorted(table, key=lambda name: name.startswith("predicted"))]
+def _at_equal_delay(
+    means: pd.DataFrame, pairs: Sequence[tuple[str, str]], delay: float | tuple[str, str]
+) -> pd.DataFrame:
+    policies, rows = means.index.get_level_values("policy"), []
+    for policy, comparator in pairs:
+        single = [name for name in (policy, comparator) if sum(policies == name) == 1]
+        at = means.mean_delay[single[0]].item() if single else means.mean_delay.to_dict().get(delay, delay)
+        row = {"delay": at}
+        for prefix, name in (("", policy), ("comparator_", comparator)):
+            row[f"{prefix}biopsies"] = float(_at_delay(means, name, at))
+            row[f"{prefix}percent_late"] = float(_at_delay(means, name, at, "percent_late"))
+        rows.append(row | {"percent_saved": 100 * (1 - row["biopsies"] / row["comparator_biopsies"])})
+    return pd.DataFrame(rows, pd.MultiIndex.from_tuples(pairs, names=["policy", "comparator"]))
 
 
 def equal_delay_table(
-    results: Scores, pairs: Sequence[tuple[str, str]], delay: float | tuple[str, str] = PAPER_POLICY
+    results: Scores,
+    pairs: Sequence[tuple[str, str]],
+    delay: float | tuple[str, str] = PAPER_POLICY,
+    *,
+    within_each: bool = False,
 ) -> pd.DataFrame:
-    """For each (policy, comparator): their biopsies at one mean delay.
+    """For each (policy, comparator): their biopsies at one mean delay, pooled or `within_each` replicate.
 
     If either has only one setting, that is its own delay. Otherwise it is `delay`, or that policy's.
     """
-
-    def measures(means: pd.DataFrame) -> pd.DataFrame:
-        policies, rows = means.index.get_level_values("policy"), []
-        for pair in pairs:
-            single = [
-                means.mean_delay[policies == policy].item() for policy in pair if sum(policies == policy) == 1
-            ]
-            at = single[0] if single else means.mean_delay.to_dict().get(delay, delay)
-            (ours, theirs), late = (
-                [float(_at_delay(means, policy, at, name)) for policy in pair]
-                for name in ("mean_biopsies", "percent_late")
-            )
-            rows.append([at, ours, theirs, 100 * (1 - ours / theirs), *late])
-        columns = [
-            "delay",
-            "biopsies",
-            "comparator_biopsies",
-            "percent_saved",
-            "percent_late",
-            "comparator_percent_late",
-        ]
-        return pd.DataFrame(rows, pd.MultiIndex.from_tuples(pairs, names=["policy", "comparator"]), columns)
-
-    return _jackknife(results, measures)
+    summarised = _within_each if within_each else _pooled
+    return summarised(results, partial(_at_equal_delay, pairs=pairs, delay=delay))

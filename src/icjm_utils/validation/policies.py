@@ -18,6 +18,7 @@ from icjm_utils.model.simulate import draw_covariates
 from icjm_utils.model.steps import Steps
 from icjm_utils.prediction.curves import true_risk
 from icjm_utils.prediction.effects import Points
+from icjm_utils.schedule.policy import Policy
 from icjm_utils.schedule.risk_at_visits import RiskAtVisits
 from icjm_utils.schedule.safeguards import Safeguards
 from icjm_utils.schedule.search import Rule, cheapest_schedules
@@ -26,9 +27,10 @@ from icjm_utils.validation.surveillance import Clinic, simulate_surveillance
 # Whose biopsies are counted: everyone's; everyone's, until treatment or dropout; those who progress.
 YARDSTICKS = ("everyone", "with_dropout", "progressed")
 PRICES = (1.0, 1.5, 2.0, 3.0, 4.0, 5.0, 6.0, 8.0, 12.0, 20.0, 40.0)  # biopsies for a year of delay
-LATE = 3.0  # years
+LATE_AFTER = 3.0  # years
 PAPER_RULE = Rule(max_delay=1.5)
 PAPER_SETTING = "delay weight 1"
+PROTOCOL_SETTING = "fixed"
 UNGUARDED = Safeguards()
 
 type Paths = dict[tuple[str, str], np.ndarray]
@@ -74,7 +76,9 @@ class Truth:
         entry = np.zeros(len(self.risk))
         return RiskAtVisits.of(self.clinic.grid, self.risk, entry, self.clinic.visits[1:], self.sensitivity)
 
-    def totals(self, paths: np.ndarray, yardstick: str, late_after: float = LATE) -> dict[str, np.ndarray]:
+    def totals(
+        self, paths: np.ndarray, yardstick: str, late_after: float = LATE_AFTER
+    ) -> dict[str, np.ndarray]:
         """For `paths` of shape (n or 1, S, visits), means over the patients, each of shape (S,).
 
         `biopsies` over `counted` is the mean number after entry. `delay` and `late` over `risk` are the mean
@@ -128,8 +132,12 @@ class Truth:
         return cheapest_schedules(replace(self, risk=risk).at_visits(), price, safeguards, staying)
 
 
+def price_setting(price: float) -> str:
+    return f"price {price:.3g}"
+
+
 def priced(policy: str, prices: Sequence[float], **settings: Any) -> dict[tuple[str, str], Rule]:
-    return {(policy, f"price {price:.3g}"): Rule("cost", delay_price=price, **settings) for price in prices}
+    return {(policy, price_setting(price)): Rule("cost", delay_price=price, **settings) for price in prices}
 
 
 def _with_min_gap(safeguards: Safeguards, visits: np.ndarray) -> Safeguards:
@@ -157,26 +165,29 @@ def personalised_rules(
 
 
 def follow_all(
-    parameters: Parameters, histories: Histories, clinic: Clinic, rules: Rules, points: Points
+    parameters: Parameters,
+    histories: Histories,
+    clinic: Clinic,
+    policies: Mapping[tuple[str, str], Policy],
+    points: Points,
 ) -> Paths:
-    """Where biopsies measure a marker, each rule sees its own and so is followed alone."""
-    alone = any(data.marker.trials and data.present.any() for data in histories.markers)
-    groups = [[rule] for rule in rules.values()] if alone else [list(rules.values())]
-    paths = [simulate_surveillance(parameters, histories, clinic, group, points) for group in groups]
-    return dict(zip(rules, np.concatenate(paths), strict=True))
+    paths = simulate_surveillance(parameters, histories, clinic, list(policies.values()), points)
+    return dict(zip(policies, paths, strict=True))
 
 
 def totals_by_path(
-    truth: Truth, paths: Paths, yardstick: str, late_after: float = LATE
+    truth: Truth, paths: Paths, yardstick: str, late_after: float = LATE_AFTER
 ) -> list[dict[str, Any]]:
-    """`Truth.totals`, as a row for each path."""
-    shape = len(truth.risk), len(truth.clinic.visits)
+    """`Truth.totals`, as a row for each path. One that all the patients share also has its `times`."""
+    visits = truth.clinic.visits
+    shape = len(truth.risk), len(visits)
     stacked = np.stack([np.broadcast_to(path, shape) for path in paths.values()], axis=1)
     totals = truth.totals(stacked, yardstick, late_after)
     return [
         {"yardstick": yardstick, "policy": policy, "setting": setting}
         | {name: float(values[place]) for name, values in totals.items()}
-        for place, (policy, setting) in enumerate(paths)
+        | {"times": visits[path.ravel() & (visits > 0)].tolist() if path.size == len(visits) else None}
+        for place, ((policy, setting), path) in enumerate(paths.items())
     ]
 
 
@@ -185,7 +196,7 @@ def yardstick_paths(
 ) -> Paths:
     """The best fixed schedules, tuned on other patients; and as a bound, plans from each one's true curve."""
     return {
-        (policy, f"price {price:.3g}"): tuned_on.cheapest(yardstick, price, safeguards, together=together)
+        (policy, price_setting(price)): tuned_on.cheapest(yardstick, price, safeguards, together=together)
         for policy, tuned_on, together in (("best_fixed", population, True), ("true_curve", truth, False))
         for price in prices
     }

@@ -22,14 +22,14 @@ from icjm_utils.model.simulate import draw_event_times, record_events, record_ex
 from icjm_utils.prediction.effects import Points, in_batches
 
 QUANTILES = (0.1, 0.5, 0.9)
-REPLICATES = 100
+REPLICATED_COHORTS = 100
 MOST_REDRAWS = 20  # after which a patient who is still kept out is left out of that replicate
 
 
 def _draws(fit: Fit) -> Parameters:
     """A fit with fewer draws has each used several times."""
-    parameters = draws_of(fit).thin(REPLICATES)
-    return parameters.take(np.arange(REPLICATES) % len(parameters))
+    parameters = draws_of(fit).thin(REPLICATED_COHORTS)
+    return parameters.take(np.arange(REPLICATED_COHORTS) % len(parameters))
 
 
 @dataclass(frozen=True)

@@ -27,6 +27,12 @@ SAMPLING_OPTIONS = list(inspect.signature(fit_model).parameters)[3:]
 type Forecasts = dict[float, np.ndarray]  # by landmark, in the cohort's order, with NaN for those not scored
 
 
+def require_sampling_options(sampling: Mapping[str, Any], others: list[str]) -> None:
+    for name in sorted(sampling.keys() - SAMPLING_OPTIONS):
+        choices = one_of(name, [*others, *SAMPLING_OPTIONS])
+        raise InputError(f"{name} is not an option of a validation. {choices}")
+
+
 def _checked_weights(weights: Any, events: Events) -> str | Spec:
     if not isinstance(weights, str | PathLike | Mapping | Spec):
         raise InputError(
@@ -92,9 +98,7 @@ class Request:
     def checked(
         cls, cohort: Cohort, landmarks: Any, window: Any, weights: Any, by: Any, sampling: dict[str, Any]
     ) -> Self:
-        for name in sorted(sampling.keys() - SAMPLING_OPTIONS):
-            choices = one_of(name, ["weights", "by", *SAMPLING_OPTIONS])
-            raise InputError(f"{name} is not an option of a validation. {choices}")
+        require_sampling_options(sampling, ["weights", "by"])
         times = np.unique(checked_times("landmarks", landmarks)).tolist()
         window = checked_time("window", window, 1e-3)
         if len(times) > MOST_LANDMARKS:

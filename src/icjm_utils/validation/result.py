@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from icjm_utils.validation.accuracy import MEASURES, ODDS, SCORES, THRESHOLDS, Scorer
+from icjm_utils.validation.accuracy import DECISION_THRESHOLDS, MEASURES, ODDS, SCORES, Scorer
 from icjm_utils.validation.outcomes import Outcomes, Weights
 
 RESAMPLES = 500
@@ -129,10 +129,11 @@ def scored(
             model["curve"], "observed", predicted=scorers["model"].curve_points
         ),
         "net_benefit": pd.concat(
-            _with_limits(values, threshold=THRESHOLDS, strategy=name) for name, values in strategies.items()
+            _with_limits(values, threshold=DECISION_THRESHOLDS, strategy=name)
+            for name, values in strategies.items()
         ),
         "tests_avoided": pd.concat(
-            _with_limits(100 * (benefit - values) / ODDS, threshold=THRESHOLDS, comparator=name)
+            _with_limits(100 * (benefit - values) / ODDS, threshold=DECISION_THRESHOLDS, comparator=name)
             for name, values in rivals.items()
         ),
     }

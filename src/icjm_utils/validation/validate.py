@@ -35,6 +35,7 @@ from icjm_utils.validation.weights_fit import filled_in, forecasts_as_marker, qu
 
 FEWEST = 10  # cases and non-cases in a subgroup, and patients who are followed to a window's end
 MOST_WEIGHT = 0.05  # one patient's share
+SOME_FIT_FAILED = "; A FIT DID NOT CONVERGE"
 
 
 def _comparators(histories: Histories, landmark: float, weights: Weights) -> dict[str, np.ndarray]:
@@ -44,10 +45,7 @@ def _comparators(histories: Histories, landmark: float, weights: Weights) -> dic
     columns = np.hstack([known.fixed, *(each.at(now)[:, 0] for each in covariates)])
     risks = {"covariates": regression_risk(np.unique(columns, axis=1), weights)}
     for data in known.markers:
-        values = np.where(data.present, data.value / data.trials.clip(1), np.nan)
-        latest = (
-            pd.DataFrame(np.column_stack([np.full(len(values), np.nan), values])).ffill(axis=1).iloc[:, -1]
-        )
+        latest = pd.Series(data.latest)
         latest = latest.fillna(latest.median() if latest.count() else 0).to_numpy()
         shifts = data.shifts.at(np.max(data.time * data.present, axis=1, initial=0, keepdims=True))[:, 0]
         risks[f"latest {data.marker.name}"] = regression_risk(np.column_stack([latest, shifts]), weights)
@@ -168,9 +166,9 @@ def _validation(
             parts.append(tables)
     stacked = {name: pd.concat([part[name] for part in parts], ignore_index=True) for name in parts[0]}
     stacked["accuracy"].attrs["note"] = LEAST_SQUARES
-    converged = converged and all(fit.converged for fit in local)
-    flag = "" if converged or "NOT CONVERGED" in label else "; A FIT DID NOT CONVERGE"
-    return Validation(**stacked, window=request.window, label=label + flag, converged=converged)
+    if converged and not all(fit.converged for fit in local):  # otherwise the label says so already
+        label, converged = label + SOME_FIT_FAILED, False
+    return Validation(**stacked, window=request.window, label=label, converged=converged)
 
 
 def _in_order(cohort: Cohort, table: pd.DataFrame) -> np.ndarray:
@@ -262,9 +260,10 @@ def validate(
     return _validation(request, forecasts, fit.spec, histories, label, fit.converged, rng)
 
 
-def _folds(cohort: Cohort, spec: Spec, folds: int, rng: np.random.Generator) -> np.ndarray:
+def draw_folds(cohort: Cohort, spec: Spec | None, folds: int, rng: np.random.Generator) -> np.ndarray:
     """Dealt out within status and levels. A level that no other fold has is never held out, and is -1."""
-    columns = {key(entry.column): recorded(entry, records_of(cohort)) for entry in spec.covariates}
+    covariates = spec.covariates if spec else ()
+    columns = {key(entry.column): recorded(entry, records_of(cohort)) for entry in covariates}
     labels = {name: rows for name, rows in columns.items() if rows.values.dtype == object}
     last = {name: pd.Series(rows.values).groupby(rows.owner).last() for name, rows in labels.items()}
     patients = pd.DataFrame(last | {"status": cohort.patients.status})
@@ -335,7 +334,7 @@ def cross_validate(
     cohort, records = request.cohort, records_of(request.cohort)
     parts: dict[float, list[pd.DataFrame]] = {time: [] for time in request.landmarks}
     patients, converged = cohort.patients, True
-    fold = _folds(cohort, spec, folds, rng)
+    fold = draw_folds(cohort, spec, folds, rng)
     for number in range(folds):
         training, held = (
             subset(cohort, patients.patient_id[where]) for where in (fold != number, fold == number)
@@ -349,5 +348,5 @@ def cross_validate(
                 )
     forecasts = {time: _in_order(cohort, pd.concat(tables)) for time, tables in parts.items()}
     histories = histories_of(learn_design(spec, records), records)
-    label = f"{cohort.label}, {folds}-fold cross-validation"
+    label = f"{cohort.label}, {folds}-fold cross-validation" + ("" if converged else SOME_FIT_FAILED)
     return _validation(request, forecasts, spec, histories, label, converged, rng)
