@@ -1,6 +1,7 @@
 from . import plot
 from .cohort.cohort import Cohort
 from .errors import ConvergenceWarning, DataWarning, InputError
+from .fit.clinic import plan_cohort
 from .fit.fit import Fit, load_fit
 from .fit.fitting import fit_model, pymc_model
 from .fit.published import published
@@ -10,6 +11,7 @@ from .model.spec_file import load_spec
 from .prediction.forecast import Forecast
 from .schedule.plan import Plan, evaluate_schedule, plan_schedule
 from .validation.compare import compare_policies
+from .validation.replay import replay_policies
 from .validation.result import Validation
 from .validation.validate import cross_validate, validate
 
@@ -29,11 +31,13 @@ __all__ = [
     "fit_model",
     "load_fit",
     "load_spec",
+    "plan_cohort",
     "plan_schedule",
     "plot",
     "published",
     "pymc_model",
     "read_cohort",
+    "replay_policies",
     "simulate_cohort",
     "validate",
 ]

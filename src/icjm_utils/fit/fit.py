@@ -1,5 +1,6 @@
 """A fitted model, and what can be asked of it."""
 
+import datetime as dt
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -18,7 +19,7 @@ from icjm_utils.files import PathLike
 from icjm_utils.fit import on_cohort, recalibration
 from icjm_utils.fit.advice import AFTER_PYMC
 from icjm_utils.fit.self_check import self_check
-from icjm_utils.fit.storage import read_fit, write_fit
+from icjm_utils.fit.storage import NOT_REFITTED, read_fit, write_fit
 from icjm_utils.inference.posterior import Diagnostics, named_draws, parameters_of, summarise
 from icjm_utils.inference.problem import Problem
 from icjm_utils.model.design import Design
@@ -30,7 +31,6 @@ from icjm_utils.prediction.forecast import Forecast, NegativeTests, make_forecas
 
 SAID_LITTLE = 0.6  # a posterior SD above this share of the prior's
 ENOUGH_TO_CHECK = 100  # the smallest bulk ESS
-NOT_REFITTED = "the hazards were not refitted"
 
 
 class Fit:
@@ -39,9 +39,10 @@ class Fit:
     Attributes
     ----------
     idata : xarray.DataTree
-        The draws, for ArviZ. Its group `patients` has about 200 draws of each patient's fixed plus random
-        effects. The attributes of `sample_stats` have the fit's checks on itself: its `integration_error`;
-        and its `baseline_check` against the cohort's events, "passed" or "failed", with `advised_knots`.
+        The draws, for ArviZ, with the date `fitted_on` among the attributes of `posterior`. Its group
+        `patients` has about 200 draws of each patient's fixed plus random effects. The attributes of
+        `sample_stats` have the fit's checks on itself: its `integration_error`; and its
+        `baseline_check` against the cohort's events, "passed" or "failed", with `advised_knots`.
     notes : list of str
         The text of every `DataWarning` of its making.
     """
@@ -249,7 +250,7 @@ class Fit:
                 f"loo needs a posterior, and this fit has {len(self._parameters)} draws. Fit the model to "
                 "the cohort; for a cohort that it has not seen, use log_likelihood or validate."
             )
-        if NOT_REFITTED in self._origin:
+        if self.idata["posterior"].attrs.get("assumed"):
             raise InputError(f"loo needs a posterior, and {NOT_REFITTED}. Fit the model with these tests.")
         warn_if_not_converged(self)
         return loo(self._parameters, cohort, part, generator(seed), progress)
@@ -376,6 +377,8 @@ class Fit:
         if "sample_stats" in self.idata.children and len(self._parameters) > 1:
             tree["sample_stats"]["diverging"].data[:] |= self.idata["sample_stats"]["diverging"].data
         tree["sample_stats"].attrs["advice"] = "Recalibrate a fit with more draws, or on more patients."
+        tree["posterior"].attrs["assumed"] = self.idata["posterior"].attrs.get("assumed", 0)
+        tree["posterior"].attrs["fitted_on"] = dt.date.today().isoformat()
         fit = Fit(problem.design, tree, f"{self._origin}; recalibrated to {cohort.label}", notes)
         _check_itself(fit, problem)
         warn_if_not_converged(fit)
@@ -413,7 +416,7 @@ class Fit:
         """
         spec, assumed = with_known_tests(self.spec, sensitivity, present_at_entry)
         tree, replaced = self.idata.copy(), set(self.spec.estimated_chances) - set(spec.estimated_chances)
-        tree["posterior"] = tree["posterior"].to_dataset().drop_vars(replaced)
+        tree["posterior"] = tree["posterior"].to_dataset().drop_vars(replaced).assign_attrs(assumed=1)
         label = f"{self._origin}; assuming {assumed} ({NOT_REFITTED})"
         return Fit(replace(self._design, spec=spec), tree, label, self.notes)
 
@@ -446,6 +449,7 @@ def new_fit(
 ) -> Fit:
     """With the warnings that only the posterior can give."""
     design = problem.design
+    tree["posterior"].attrs["fitted_on"] = dt.date.today().isoformat()
     fit = Fit(design, tree, origin, notes)
     for name, (low, high) in design.spec.estimated_chances.items():
         share = tree["posterior"][name].std().item() / ((high - low) / np.sqrt(12))

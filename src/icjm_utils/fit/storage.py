@@ -15,7 +15,8 @@ from icjm_utils.inference.posterior import parameters_of
 from icjm_utils.model.design import Design
 from icjm_utils.model.parameters import VARIABLES
 
-FORMAT = 4  # docs/api.md says what the earlier versions lack
+FIT_FORMAT = 4  # docs/api.md says what the earlier versions lack
+NOT_REFITTED = "the hazards were not refitted"
 MAX_BYTES = 8_000_000_000
 
 
@@ -27,7 +28,7 @@ def write_fit(
         {name: tree[name].to_dataset() for name in groups if name in tree.children}
     )
     stored.attrs = {
-        "icjm_format": FORMAT,
+        "icjm_format": FIT_FORMAT,
         "design": json.dumps(design.to_dict()),
         "origin": origin,
         "notes": json.dumps(list(notes)),
@@ -48,9 +49,9 @@ def read_fit(path: PathLike) -> tuple[Design, xr.DataTree, str, list[str]]:
     try:
         with xr.open_datatree(path, engine="h5netcdf", phony_dims="sort") as opened:
             version = int(opened.attrs["icjm_format"])
-            if version > FORMAT:
+            if version > FIT_FORMAT:
                 raise InputError(
-                    f"{path} has format {version}, and this release reads {FORMAT}. Upgrade icjm-utils."
+                    f"{path} has format {version}, and this release reads {FIT_FORMAT}. Upgrade icjm-utils."
                 )
             if opened.nbytes > MAX_BYTES:
                 raise InputError(
@@ -67,6 +68,8 @@ def read_fit(path: PathLike) -> tuple[Design, xr.DataTree, str, list[str]]:
             np.asarray_chkfinite(values)
         notes = [str(note) for note in json.loads(tree.attrs.get("notes", "[]"))]
         origin, tree.attrs = str(tree.attrs["origin"]), {}
+        if version < 4 and NOT_REFITTED in origin:  # only the label recorded that
+            tree["posterior"].attrs["assumed"] = 1
     except InputError:
         raise
     except Exception as error:  # HDF5, JSON and xarray each have their own ways to fail on a damaged file

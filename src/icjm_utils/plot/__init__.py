@@ -3,8 +3,9 @@
 from icjm_utils.plot.checks import event_check, marker_check, residuals
 from icjm_utils.plot.cohort import incidence, timelines, trajectories
 from icjm_utils.plot.diagram import graph
-from icjm_utils.plot.frontier import policies
+from icjm_utils.plot.frontier import policies, replay
 from icjm_utils.plot.model import hazard_ratios, sensitivity, typical
+from icjm_utils.plot.page import sheet
 from icjm_utils.plot.patient import forecast, plan, risk
 from icjm_utils.plot.validation import accuracy, calibration, net_benefit
 
@@ -20,9 +21,11 @@ __all__ = [
     "net_benefit",
     "plan",
     "policies",
+    "replay",
     "residuals",
     "risk",
     "sensitivity",
+    "sheet",
     "timelines",
     "trajectories",
     "typical",

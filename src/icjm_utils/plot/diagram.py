@@ -10,7 +10,7 @@ from icjm_utils.model.spec_file import SpecLike, load_spec
 from icjm_utils.plot.style import GREY, Figure, marker_name, panels, scale_label, stamp, styled
 
 FILLS = {"parameter": "white", "latent": "#eeeeee", "observed": "#cfe4f2"}
-FAMILIES = {
+FAMILY_NAMES = {
     "gaussian": "normal",
     "student_t": "Student t",
     "poisson": "Poisson",
@@ -50,7 +50,7 @@ def graph(model: Fit | SpecLike) -> Figure:
         side, name = (j - 0.85 if j == 0 else j + 0.15), marker_name(marker)
         nodes[f"beta{j}"] = (side, 4, "parameter", f"β\nfixed effects,\n{name}")
         nodes[f"m{j}"] = (j, 2, "latent", f"m(t), level of {name}{_given(marker.covariates)}")
-        family = FAMILIES.get(marker.family, marker.family)
+        family = FAMILY_NAMES.get(marker.family, marker.family)
         nodes[f"y{j}"] = (j, 0, "observed", f"{scale_label(marker)}\n{family}")
         edges += [(f"beta{j}", f"m{j}"), ("u", f"m{j}"), (f"m{j}", f"y{j}")]
         if marker.has_sigma:

@@ -50,7 +50,7 @@ def _risk_label(forecast: Forecast) -> str:
     return f"Risk of {forecast._parameters.design.event_names[0]}"
 
 
-def _draw_markers(column: Sequence[Axes], forecast: Forecast) -> None:
+def draw_markers(column: Sequence[Axes], forecast: Forecast) -> None:
     for axes, data in zip(column, forecast._history.markers, strict=False):
         so_far = np.linspace(0, max(forecast.now, 0.1), 30)
         draw_level(axes, data.marker, forecast.trajectory(data.marker.name, so_far))
@@ -85,7 +85,7 @@ def forecast(forecasts: Forecasts, horizon: float | None = None) -> Figure:
     size = min(3.5 + 2 * len(named), 9), 0.7 + 1.8 * rows
     figure, grid = panels(rows, len(named), size=size, sharex=True, sharey="row", squeeze=False)
     for column, (title, each) in zip(grid.T, named.items(), strict=True):
-        _draw_markers(column, each)
+        draw_markers(column, each)
         draw_band(column[-1], each.risk(_times(each, horizon)), RED)
         column[0].set_title(title)
         column[-1].set(xlabel=YEARS, ylabel=_risk_label(each), ylim=(0, 1))
@@ -172,7 +172,7 @@ def plan(forecast: Forecast, plan: Plan, test: str = "biopsy") -> Figure:
     figure, column = panels(
         count + 1, size=(7.5, 3.3 + 1.4 * count), sharex=True, height_ratios=(*[2] * count, 3)
     )
-    _draw_markers(column, forecast)
+    draw_markers(column, forecast)
     bottom = column[-1]
     for number, curve in enumerate(restarted_risks(forecast, plan)):
         bottom.plot(

@@ -93,15 +93,21 @@ def origin_of(figure: matplotlib.figure.Figure) -> str:
     return next((str(text.get_label()) for text in figure.texts if text.get_gid() == "origin"), "")
 
 
-def stamp[Drawn: matplotlib.figure.Figure](figure: Drawn, origin: str) -> Drawn:
-    """Print the data's origin in a strip under the figure, in place of any that is there."""
+def stamp[Drawn: matplotlib.figure.Figure](figure: Drawn, origin: str, margin: float = 0) -> Drawn:
+    """Print the data's origin in a strip under the figure, in place of any that is there.
+
+    A printed page leaves a `margin` on each side, as a share of its size.
+    """
     for text in [text for text in figure.texts if text.get_gid() == "origin"]:
         text.remove()
-    lines = textwrap.wrap(origin, int(17 * figure.get_figwidth()))
+    lines = textwrap.wrap(origin, int(17 * figure.get_figwidth() * (1 - 2 * margin)))
     strip = (0.06 + 0.13 * len(lines)) / figure.get_figheight()
-    figure.set_layout_engine("constrained", rect=(0, strip, 1, 1 - strip))
+    figure.set_layout_engine(
+        "constrained", rect=(margin, margin + strip, 1 - 2 * margin, 1 - 2 * margin - strip)
+    )
     look = {"fontsize": 7, "color": "#555555", "va": "bottom", "parse_math": False}
-    figure.text(0.008, 0.04 / figure.get_figheight(), "\n".join(lines), look, gid="origin", label=origin)
+    corner = margin + 0.008, margin + 0.04 / figure.get_figheight()
+    figure.text(*corner, "\n".join(lines), look, gid="origin", label=origin)
     return figure
 
 
@@ -121,17 +127,19 @@ def draw_level(axes: Axes, marker: Marker, band: pd.DataFrame, label: str | None
     )
 
 
+def natural_values(data: MarkerData) -> np.ndarray:
+    """In the user's units, with a proportion as a percentage."""
+    if data.marker.family == "binomial":
+        return 100 * data.value / data.trials.clip(1)
+    return untransform(data.marker.transform, data.value)
+
+
 def draw_measurements(
     axes: Axes, data: MarkerData, patient: int, joined: bool = False, size: float = 3
 ) -> None:
     """A value below a detection limit is a hollow triangle at that limit."""
     present = data.present[patient]
-    time, value, below = (array[patient, present] for array in (data.time, data.value, data.below))
-    value = (
-        100 * value / data.trials[patient, present].clip(1)
-        if data.marker.family == "binomial"
-        else untransform(data.marker.transform, value)
-    )
+    time, value, below = (array[patient, present] for array in (data.time, natural_values(data), data.below))
     axes.plot(time, value, color=INK, linewidth=0.6 * joined)
     axes.plot(time[~below], value[~below], "o", color=INK, markersize=size)
     hollow = {"markersize": size + 1.5, "markerfacecolor": "white", "markeredgewidth": 0.6}

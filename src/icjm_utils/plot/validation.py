@@ -14,6 +14,7 @@ from icjm_utils.plot.style import (
     GREEN,
     GREY,
     INK,
+    ORANGE,
     PURPLE,
     RED,
     Figure,
@@ -28,7 +29,7 @@ from icjm_utils.plot.style import (
 from icjm_utils.validation.result import Validation
 
 # Each measure's title, and the value at which a line is drawn.
-MEASURES = {
+MEASURE_NAMES = {
     "auc": ("AUC (higher is better)", 0.5),
     "brier": ("Brier score (lower is better)", np.nan),
     "log_score": ("Log score (lower is better)", np.nan),
@@ -90,7 +91,7 @@ def accuracy(result: Validation, group: str = "everyone") -> Figure:
     table = pd.concat([table for table in tables if len(table)])
     landmarks, sources = list(result.landmarks.landmark), list(dict.fromkeys(table.comparator))
     figure, grid = panels(2, 3, size=(8.5, 5), sharex=True)
-    for axes, (measure, (title, line)) in zip(grid.flat, MEASURES.items(), strict=True):
+    for axes, (measure, (title, line)) in zip(grid.flat, MEASURE_NAMES.items(), strict=True):
         looks = itertools.cycle(zip((RED, GREY, BLUE, GREEN, PURPLE), "os^vD", strict=True))
         for place, (source, (colour, form)) in enumerate(zip(sources, looks, strict=False)):
             rows = table[(table.comparator == source) & (table.measure == measure)]
@@ -149,6 +150,8 @@ def calibration(result: Validation, group: str = "everyone") -> Figure:
 def net_benefit(result: Validation, group: str = "everyone") -> Figure:
     """Decision curves: testing by the forecast, testing all and testing none, above the tests avoided.
 
+    A dashed line is for a regression on a marker's latest value, if the validation has one.
+
     A threshold is the risk above which a patient is tested. The lower row is how many fewer tests than
     testing all the forecast needs for each hundred patients, net of the cases that it misses.
 
@@ -179,6 +182,14 @@ def net_benefit(result: Validation, group: str = "everyone") -> Figure:
         for strategy, (colour, label) in looks.items():
             draw_band(upper, benefit[benefit.strategy == strategy], colour, label, x="threshold")
         draw_band(lower, avoided, RED, x="threshold")
+        colours = itertools.cycle([GREEN, ORANGE, PURPLE])
+        rivals = result.tests_avoided.query("landmark == @landmark and comparator != 'all'")
+        for name, rows in rivals.groupby("comparator", sort=False):
+            if name != "covariates":  # the table has the model's gain on each latest value
+                threshold, gain = rows.threshold.to_numpy(), rows.estimate.to_numpy()
+                own = benefit["mean"][benefit.strategy == "model"] - gain * threshold / (1 - threshold) / 100
+                [line] = upper.plot(threshold, own, "--", label=f"Test by the {name}", color=next(colours))
+                lower.plot(threshold, avoided["mean"] - gain, "--", color=line.get_color())
         lower.axhline(0, color=INK, linewidth=0.6)
         lower.set(xlabel="Risk threshold", xlim=(0, max(result.forecasts.risk.quantile(0.97), 0.1)))
     top = np.nanmax([*result.net_benefit.upper, 0.01])
