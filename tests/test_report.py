@@ -75,29 +75,59 @@ def test_changing_a_result_beyond_monte_carlo_error_flips_its_verdict():
     assert flipped.index.str.contains("median delay").all()
 
 
-def test_explorer_follows_its_controls():
-    names = notebook_names("05_schedule", "explorer")
+@pytest.fixture(scope="module")
+def explorer():
+    return notebook_names("05_schedule", "explorer")
 
-    def said(**changes):
-        for name, value in changes.items():
-            names["controls"][name].value = value
-        return names["message"].value
 
-    def plan():
-        return names["planned"](**{name: each.value for name, each in names["controls"].items()})[1]
+@pytest.fixture
+def said(explorer):
+    """What the explorer shows after some changes to its starting values: its fault, and its result."""
+    controls = explorer["controls"]
+    start = {name: control.value for name, control in controls.items()}
 
-    assert f"and {plan().expected_delay:.2f} years of delay" in said()
-    assert said(max_delay=0.7).startswith("If he progresses")
-    assert plan().expected_delay <= 0.7
-    assert "row 3" in said(psa="0: 4\n\n1: <b>")
-    assert "&lt;b&gt;" in said()
-    assert "1 measurement after now" in said(psa="0: 4,5\n5: 6")
-    assert "no planned biopsy finds it" in said(
-        psa="", max_delay=3, model="mcicjm75", required="4.5", max_gap=2.5
+    def after(**changes):
+        for name, value in (start | changes).items():
+            controls[name].value = value
+        return explorer["problem"].value, explorer["message"].value
+
+    yield after
+    after()
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"max_delay": 0.7}, {"method": "exact", "max_delay": 1.5}, {"method": "cost", "delay_price": 20}],
+)
+def test_the_explorer_lists_each_methods_plan_beside_the_protocol(said, options):
+    rows = pd.DataFrame({"time": [0, 2], "psa": [4.5, 6]})
+    forecast = icjm.published("icjm1").predict(
+        rows, {"age": 62, "psa_density": 0.09}, last_negative=1, now=3, seed=1
     )
-    assert 4.5 in plan().times
-    assert np.diff(plan().times).max() <= 2.5
-    assert "not a list of years" in said(biopsies="soon")
+    plan = icjm.plan_schedule(forecast, np.arange(3, 10.1, 0.5), **options)
+    fault, result = said(psa="0: 4,5\n2: 6\n5: 7", **options)
+    assert not fault
+    for words in (", ".join(f"{time:g}" for time in plan.times), "3, 4, 6, 8, 10", "used: 2 of 3"):
+        assert words in result
+
+
+@pytest.mark.parametrize(
+    ("changes", "fault", "result"),
+    [
+        ({"psa": "4.1\n4.5"}, "line 1: cannot read &#x27;4.1&#x27;. Write the year, a colon", ""),
+        ({"psa": "0: 4\n\n1: <b>"}, "line 3: cannot read &#x27;&lt;b&gt;", ""),
+        ({"biopsies": "2021-03-01"}, "years since entry, and not dates", ""),
+        ({"now": 11}, "plans end at year 10", ""),
+        ({"density": 0}, "PSA density: give a value above 0", ""),
+        ({"biopsies": "2,5", "now": 6}, "", "Negative biopsies, in years: 2, 5."),
+        ({"required": "2"}, "", "required at year 2 is overdue"),
+        ({"max_gap": 1}, "", "the longest gap (1) is broken"),
+    ],
+)
+def test_the_explorer_says_how_it_read_its_input(said, changes, fault, result):
+    for shown, expected in zip(said(**changes), (fault, result), strict=True):
+        assert expected in shown
+        assert bool(shown) == bool(expected)
 
 
 @pytest.mark.parametrize(

@@ -9,6 +9,8 @@ from icjm_utils.errors import InputError
 from icjm_utils.files import write_text
 from icjm_utils.report.folders import Folders
 
+TAKE_A_FIT = ("07_own_cohort", "07_own_model", "14_clinic")
+
 
 def _parameters(settings: list[str]) -> dict[str, str | int]:
     """From name=value, leaving out those with no value."""
@@ -16,16 +18,17 @@ def _parameters(settings: list[str]) -> dict[str, str | int]:
     return {name: int(value) if value.isdecimal() else value for name, _, value in pairs if value}
 
 
-def _note_cohort(folders: Folders, fit: str) -> None:
-    """Make cannot depend on a path with spaces, so it depends on this file of the cohort's checksums."""
+def _note_cohort(folders: Folders, fit: str, clinic: dict[str, str]) -> None:
+    """Make cannot depend on a path with spaces, so it depends on files of checksums and settings."""
     from scripts.report.manifest import checksum, cohort_checksums
 
     assert folders.cohort
     saved = folders.root / Path(fit).expanduser()
     inputs = cohort_checksums(folders.cohort) | {"": checksum(saved) if saved.is_file() else fit}
-    text, path = json.dumps(inputs), folders.results / "cohort.json"
-    if not path.is_file() or path.read_text(encoding="utf-8") != text:
-        write_text(path, text)
+    for name, content in (("cohort", inputs), ("clinic", clinic)):
+        text, path = json.dumps(content), folders.results / f"{name}.json"
+        if not path.is_file() or path.read_text(encoding="utf-8") != text:
+            write_text(path, text)
     print(folders.run)
 
 
@@ -38,14 +41,18 @@ def main() -> None:
     parser.add_argument("--profile", default="standard")
     parser.add_argument("--cohort", default="")
     parser.add_argument("--fit", default="")
+    parser.add_argument("--on", default="")
+    parser.add_argument("--protocol", default="")
     given = parser.parse_intermixed_args()
+    clinic = {name: value for name, value in (("on", given.on), ("protocol", given.protocol)) if value}
     folders = Folders.of(given.profile, given.cohort)
     if given.command == "run":
         from scripts.report.execute import execute
 
         source, name, *settings = given.words
         parameters = {"profile": given.profile} | ({"cohort": str(folders.cohort)} if folders.cohort else {})
-        parameters |= {"fit": given.fit} if given.fit and name == "07_own_cohort" else {}
+        parameters |= {"fit": given.fit} if given.fit and name in TAKE_A_FIT else {}
+        parameters |= clinic if name == "14_clinic" else {}
         execute(folders.root / source, name, folders, parameters | _parameters(settings))
     elif given.command == "index":
         from scripts.report.index import write_index
@@ -61,7 +68,7 @@ def main() -> None:
         for source in sorted(folders.root.glob("notebooks/[!.]*.py")):
             write_pair(source)
     elif given.command == "cohort":
-        _note_cohort(folders, given.fit)
+        _note_cohort(folders, given.fit, clinic)
     elif len(given.words) == 2 and given.words[1].isdecimal():
         from scripts.report.rerun import rerun_replicate
 

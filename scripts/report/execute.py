@@ -36,7 +36,11 @@ def _tidy(notebook: Any, folders: Folders) -> str:
     """Without time stamps or this machine's paths."""
     notebook.metadata = {name: notebook.metadata[name] for name in ("kernelspec", "language_info")}
     for number, cell in enumerate(notebook.cells):
-        cell.id, cell.metadata = f"cell-{number}", {"tags": cell.metadata.get("tags", [])}
+        cell.id = f"cell-{number}"
+        cell.metadata = {
+            "tags": [],
+            **{key: cell.metadata[key] for key in ("tags", "jupyter") if key in cell.metadata},
+        }
         if "injected-parameters" in cell.metadata["tags"] and folders.cohort:
             cell.source = re.sub(
                 r'^((?:cohort|fit) = )(?:\(\s*)?".*/(.*")(?:\s*\))?', r'\1".../\2', cell.source, flags=re.M
@@ -45,6 +49,18 @@ def _tidy(notebook: Any, folders: Folders) -> str:
             if output.get("name") == "stderr":
                 output.text = output.text.replace(f"{folders.root}{os.sep}", "").replace(sys.prefix, "...")
     return nbformat.writes(notebook) + "\n"
+
+
+def _note_sections(notebook: Any, results: list[dict[str, Any]]) -> None:
+    """Each result's `cell` gives way to its `section`: the last heading before that cell."""
+    heading, sections = "", {}
+    for cell in notebook.cells:
+        if cell.cell_type == "markdown":
+            heading = [heading, *re.findall(r"^##+ (.*)", cell.source, flags=re.M)][-1]
+        else:
+            sections[cell.execution_count] = heading
+    for result in results:
+        result["section"] = sections[result.pop("cell")]
 
 
 def _publish(stage: Path, folders: Folders) -> dict[str, Any]:
@@ -115,6 +131,7 @@ def execute(source: Path, name: str, folders: Folders, parameters: Mapping[str, 
         run |= json.loads((stage / "notes.json").read_text(encoding="utf-8"))
     said = stage / "findings.json"
     findings = json.loads(said.read_text(encoding="utf-8")) if said.is_file() else []
+    _note_sections(notebook, [*findings, *filter(None, outputs.values())])
     write_text(record, json.dumps({"run": run, "outputs": outputs, "findings": findings}))
     write_text(listing, "\n".join(outputs) + "\n")
     write_text(executed, _tidy(notebook, folders))

@@ -1,18 +1,22 @@
 """The report's first page, its gallery and its manifest, from what each notebook recorded."""
 
+import html
 import json
 import re
 from pathlib import Path
 from typing import Any
+from urllib.parse import quote
 
 import nbformat
+import pandas as pd
 
 from icjm_utils.files import write_text
-from icjm_utils.report.display import plain
+from icjm_utils.report.display import plain, table_html
 from icjm_utils.report.folders import Folders
 from scripts.report.manifest import manifest, read_records
 
 GROUPS = ("Learn", "Reproduce", "Extend", "Use")
+PAPER_ITEM = re.compile(r"(figure|table)_(s?\d[ab]?)")
 _METHOD = (
     "Men on active surveillance for prostate cancer have frequent PSA tests and occasional biopsies, and "
     "their progression is known only to lie between two biopsies. Yang et al.'s joint model (the ICJM) turns "
@@ -29,7 +33,7 @@ _ABOUT_THE_FINDINGS = (
 def _order(path: str) -> tuple[bool, bool, str]:
     """The paper's items in its order, then the compendium's own."""
     name = Path(path).stem
-    return not re.fullmatch(r"(figure|table)_s?\d[ab]?", name), "_s" in name, name
+    return not PAPER_ITEM.fullmatch(name), "_s" in name, name
 
 
 def title_of(notebook: Any, name: str) -> str:
@@ -49,16 +53,64 @@ def by_group(notebooks: dict[str, Any]) -> dict[str, list[str]]:
     return {group: names for group, names in groups.items() if names}
 
 
-def _findings(heading: str, findings: list[dict[str, Any]]) -> list[str]:
+def _name(path: str) -> str:
+    """Such as "Table S2", as a reader would search for it."""
+    stem = Path(path).stem
+    if match := PAPER_ITEM.fullmatch(stem):
+        return f"{match[1].title()} {match[2].replace('s', 'S')}"
+    return stem.replace("_", " ").capitalize()
+
+
+def _section_link(result: dict[str, Any]) -> str:
+    """With the anchor that Jupyter gives a heading."""
+    name, section = result["notebook"], result.get("section", "")
+    anchor = f"#{quote(section.replace(' ', '-'))}" if section else ""
+    return f"[Notebook {name[:2]}{f': {section}' if section else ''}](notebooks/{name}.ipynb{anchor})"
+
+
+def picture(path: str, caption: str) -> str:
+    """It opens at full size."""
+    return f'<a href="{path}"><img src="{path}" srcset="{path} 2x" alt="{html.escape(caption)}"></a>'
+
+
+def _figure(path: str, about: dict[str, Any]) -> list[str]:
+    caption = f"{plain(about['caption'])} {plain(about['origin'])}."
+    return [f"<p>{picture(path, about['caption'])}</p>", "", f"<small>{caption}</small>", ""]
+
+
+def _findings(heading: str, findings: list[dict[str, Any]], outputs: dict[str, Any]) -> list[str]:
     lines = [f"## {heading}", ""] if findings else []
     for finding in findings:
-        name = finding["notebook"]
-        links = [f"[Notebook {name[:2]}](notebooks/{name}.ipynb)"]
+        links = [_section_link(finding)]
         links += [f"[{finding['table']}.csv](tables/{finding['table']}.csv)"] * bool(finding["table"])
         lines += [f"### {finding['heading']}", "", finding["text"], "", " · ".join(links), ""]
         if finding["figure"]:
-            lines += [f"![{finding['figure']}](figures/{finding['figure']}.png)", ""]
+            path = f"figures/{finding['figure']}.png"
+            lines += _figure(path, outputs[path])
     return lines
+
+
+def _gallery(outputs: dict[str, Any], reports: Path) -> list[str]:
+    lines = ["# Figure gallery", ""]
+    for path in [path for path in outputs if path.endswith(".png")]:
+        links, pdf = [_section_link(outputs[path])], Path(path).with_suffix(".pdf").as_posix()
+        links += [f"[PDF]({pdf})"] if (reports / pdf).is_file() else []
+        lines += [f"## {_name(path)}", "", *_figure(path, outputs[path]), " · ".join(links), ""]
+    return lines
+
+
+def _tables(outputs: dict[str, Any], reports: Path) -> list[str]:
+    """The paper's tables in full, and a line for each other file."""
+    lines, others = ["# Tables", ""], ["## Other tables and files", ""]
+    for path in [path for path in outputs if not path.endswith(".png")]:
+        about = outputs[path]
+        words = f"{plain(about['caption'])} {plain(about['origin'])}. {_section_link(about)}"
+        if PAPER_ITEM.fullmatch(Path(path).stem):
+            table = pd.read_csv(reports / path).drop(columns="origin", errors="ignore")
+            lines += [f"## {_name(path)}", "", f"{words} · [CSV]({path})", "", table_html(table), ""]
+        else:
+            others.append(f"- [{Path(path).name}]({path}): {words}")
+    return lines + others
 
 
 def _notebooks(notebooks: dict[str, Any]) -> list[str]:
@@ -76,39 +128,30 @@ def _notebooks(notebooks: dict[str, Any]) -> list[str]:
 def write_index(folders: Folders) -> None:
     records, reports = read_records(folders), folders.reports
     outputs = {
-        path: words for record in records.values() for path, words in record["outputs"].items() if words
+        (folders.root / path).relative_to(reports).as_posix(): about | {"notebook": name}
+        for name, record in records.items()
+        for path, about in record["outputs"].items()
+        if about
     }
+    outputs = {path: outputs[path] for path in sorted(outputs, key=_order)}
     findings = [each | {"notebook": name} for name in records for each in records[name].get("findings", [])]
     main = sorted((each for each in findings if each.get("rank")), key=lambda each: each["rank"])
+    further = [each for each in findings if each not in main]
     index = [
         "# ICJM compendium: report",
         "",
         *([] if folders.cohort else [_METHOD, "", _ABOUT_THE_FINDINGS, ""]),
-    ]
-    index += _findings("Main findings", main)
-    index += _findings(
-        "Further findings" if main else "Findings", [each for each in findings if each not in main]
-    )
-    index += _notebooks({name: nbformat.read(reports / "notebooks" / f"{name}.ipynb", 4) for name in records})
-    index += [
+        *_findings("Main findings", main, outputs),
+        *_findings("Further findings" if main else "Findings", further, outputs),
+        *_notebooks({name: nbformat.read(reports / "notebooks" / f"{name}.ipynb", 4) for name in records}),
         "",
         "## Files",
         "",
-        f"Made on the `{folders.profile}` profile. The [gallery](gallery.md) has every figure, and",
+        f"Made on the `{folders.profile}` profile. Two pages list the [figures](gallery.md) and the",
+        "[tables](tables.md). [manifest.json](manifest.json) has the commit, parameters, seeds, versions,",
+        "checksums and run times.",
     ]
-    index += [
-        "[manifest.json](manifest.json) the commit, parameters, seeds, versions, checksums and run times."
-    ]
-    index += ["", "| table | shows | origin |", "|---|---|---|"]
-    gallery = ["# Figure gallery"]
-    for path in sorted(outputs, key=_order):
-        file, caption, origin = Path(path), plain(outputs[path]["caption"]), plain(outputs[path]["origin"])
-        if file.suffix == ".csv":
-            index.append(f"| [{file.stem}](tables/{file.name}) | {caption} | {origin} |")
-        else:
-            gallery += ["", f"## {file.stem}", "", f"![{file.stem}](figures/{file.name})", ""]
-            pdf = f"figures/{file.stem}.pdf"
-            gallery.append(f"{caption} {origin}." + (f" [PDF]({pdf})" if (reports / pdf).is_file() else ""))
-    write_text(reports / "gallery.md", "\n".join(gallery) + "\n")
+    write_text(reports / "gallery.md", "\n".join(_gallery(outputs, reports)))
+    write_text(reports / "tables.md", "\n".join(_tables(outputs, reports)) + "\n")
     write_text(reports / "manifest.json", json.dumps(manifest(folders), indent=1) + "\n")
     write_text(reports / "README.md", "\n".join(index) + "\n")

@@ -6,13 +6,15 @@ import subprocess
 import sys
 from importlib.metadata import distribution
 from typing import Any
+from urllib.parse import unquote
 
 import nbformat
+from docutils.nodes import make_id
 
 from icjm_utils.errors import InputError
 from icjm_utils.files import listed, write_text
 from icjm_utils.report.folders import Folders
-from scripts.report.index import by_group, title_of
+from scripts.report.index import by_group, picture, title_of
 
 _CONFIGURATION = """
 project = html_title = "ICJM compendium"
@@ -32,10 +34,12 @@ div.cell_output table.dataframe { font-size: 0.72rem; table-layout: auto; margin
 div.cell_output table.dataframe :is(td, th) { text-align: left; padding: 0.25em 0.5em; }
 mjx-container[display="true"] > svg { max-width: 100%; }
 article code.literal, table.docutils td { overflow-wrap: anywhere; }
-section[id$="findings"] img { max-height: 26em; }
+section[id$="findings"] img { max-height: 26em; object-fit: contain; }
+article table.dataframe { font-size: 0.72rem; }
 div.cell details.hide > summary { font-size: 0.7rem; opacity: 0.6; padding: 0 1em; }
 """
 _LINK = re.compile(r"\[([\w ]+)\]\((\w+)\.ipynb\)")
+_SECTION_LINK = re.compile(r"\[([^]]+)\]\((notebooks/\w+)\.ipynb#([^)]+)\)")
 _FOLDED = {
     "parameters": "set-up",
     "injected-parameters": "set-up",
@@ -63,6 +67,21 @@ def _relink(notebook: Any, keep: bool) -> None:
                 )
 
 
+def _link_figures(notebook: Any) -> None:
+    """The notebook holds each figure at half size. The page links to the whole one."""
+    for output in (output for cell in notebook.cells for output in cell.get("outputs", [])):
+        if about := output.get("metadata", {}).get("figure"):
+            linked = picture(f"../figures/{about['name']}.png", about["caption"])
+            output.data = {"text/html": linked}
+
+
+def _with_section_links(page: str) -> str:
+    """Sphinx gives a heading another anchor than Jupyter does."""
+    return _SECTION_LINK.sub(
+        lambda link: f'<a href="{link[2]}.html#{make_id(unquote(link[3]))}">{link[1]}</a>', page
+    )
+
+
 def build_site(folders: Folders) -> None:
     reports, source = folders.reports, folders.results / "unfinished" / "report"
     if not (reports / "README.md").is_file():
@@ -81,13 +100,17 @@ def build_site(folders: Folders) -> None:
         )
         for cell in notebook.cells:
             _fold(cell)
+        _link_figures(notebook)
         _relink(notebook, keep=not folders.cohort)
         write_text(source / "notebooks" / f"{name}.ipynb", nbformat.writes(notebook))
-    index = (reports / "README.md").read_text(encoding="utf-8")
+    index = _with_section_links((reports / "README.md").read_text(encoding="utf-8"))
+    lists = [path.stem for path in (reports / "gallery.md", reports / "tables.md") if path.is_file()]
+    for name in lists:
+        write_text(source / f"{name}.md", _with_section_links((reports / f"{name}.md").read_text("utf-8")))
     pages = {group: [f"notebooks/{name}" for name in names] for group, names in by_group(notebooks).items()}
     contents = "".join(
         "\n".join(["```{toctree}", ":hidden:", f":caption: {group}", *listed_pages, "```\n"])
-        for group, listed_pages in (pages | {"Figures": ["gallery"]}).items()
+        for group, listed_pages in (pages | {"Figures and tables": lists}).items()
     )
     for name, text in (
         ("index.md", f"{index}\n{contents}\n"),
@@ -105,6 +128,7 @@ def build_site(folders: Folders) -> None:
     )
     for unused in [*built.glob("html/**/*.map"), *built.glob("html/.buildinfo*")]:
         unused.unlink()
+    shutil.copytree(reports / "figures", built / "html/figures", ignore=shutil.ignore_patterns("*.pdf"))
     shutil.rmtree(reports / "html", ignore_errors=True)
     shutil.move(built / "html", reports / "html")
     (reports / "html" / "index.html").touch()

@@ -69,8 +69,8 @@ def show(table: pd.DataFrame, origin: str, digits: int = 3) -> None:
     display({"text/html": table_html(table, origin, digits), "text/plain": f"A table. {origin}"}, raw=True)
 
 
-def show_figure(picture: bytes, caption: str) -> None:
-    display(Image(picture, alt=caption))
+def show_figure(picture: bytes, caption: str, name: str) -> None:
+    display(Image(picture, alt=caption), metadata={"figure": {"name": name, "caption": caption}})
     say(f"<small>{plain(caption)}</small>")
 
 

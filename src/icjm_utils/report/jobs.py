@@ -17,7 +17,7 @@ from icjm_utils.errors import InputError
 from icjm_utils.files import RESOURCES, listed, write_text
 from icjm_utils.paper.fitting import Result
 
-FORMAT = 1
+RESULT_FORMAT = 1
 PACKAGE = Path(__file__).parents[1]
 NUMERICAL_LIBRARIES = ("numpy", "scipy", "numba", "nutpie")
 
@@ -85,7 +85,7 @@ class Job:
         with threadpool_limits(1):
             result = self.function(replicate=self.replicate, **self.settings)
         about = {
-            "format": FORMAT,
+            "format": RESULT_FORMAT,
             "key": self.key,
             "replicate": self.replicate,
             "settings": dict(self.settings),
@@ -108,7 +108,7 @@ class Job:
 def read_result(path: Path) -> Result:
     try:
         result = json.loads(path.read_text(encoding="utf-8"))
-        if result["format"] <= FORMAT and {"key", "replicate", "settings"} <= set(result):
+        if result["format"] <= RESULT_FORMAT and {"key", "replicate", "settings"} <= set(result):
             return result
     except (OSError, ValueError, KeyError, TypeError):
         pass

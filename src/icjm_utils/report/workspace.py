@@ -3,14 +3,16 @@
 import io
 import json
 import os
-import shlex
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import matplotlib as mpl
 import matplotlib.pyplot as plt
 import pandas as pd
+from IPython.core.getipython import get_ipython
 from matplotlib.figure import Figure
 from PIL import Image
 
@@ -19,18 +21,25 @@ from icjm_utils.cohort.settings import key
 from icjm_utils.errors import STAGE_VARIABLE, InputError
 from icjm_utils.files import atomic, write_csv, write_text
 from icjm_utils.fit.fit import Fit, load_fit
+from icjm_utils.fit.fitting import fit_model
 from icjm_utils.fit.published import published
 from icjm_utils.model.published import PUBLISHED
 from icjm_utils.model.reading import read_cohort
 from icjm_utils.model.spec import Spec
 from icjm_utils.model.spec_file import PACKAGED, load_spec
 from icjm_utils.plot.style import STYLE, origin_of, png, stamp
-from icjm_utils.report.display import say, show, show_figure
+from icjm_utils.report.display import plain, say, show, show_figure
 from icjm_utils.report.folders import PYMC_SAMPLING, REPLICATES, SAMPLING, Folders
 from icjm_utils.report.studies import Studies
 
 SMOKE_PATIENTS = 150
 SMOKE = "SMOKE TEST, not a result."
+
+
+def _this_cell() -> dict[str, int]:
+    """By its execution count, from which the report finds the section that holds a result."""
+    shell = get_ipython()
+    return {"cell": len(shell.user_ns["In"]) - 1 if shell else 0}
 
 
 def _short_warning(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> str:
@@ -40,6 +49,8 @@ def _short_warning(message: Warning | str, category: type[Warning], *_: Any, **_
 class Workspace:
     """Under `make`, files wait in a staging folder until the whole notebook has run.
 
+    Any other run writes under results/<run>/scratch, so that trying things out never touches a report.
+
     `sampling` has the profile's options for `fit_model`, and `pymc` those for `pm.sample`.
     """
 
@@ -48,7 +59,7 @@ class Workspace:
         self.root, self.smoke, self.sampling = self.folders.root, profile == "smoke", SAMPLING[profile]
         self.batch = STAGE_VARIABLE in os.environ
         self.pymc = PYMC_SAMPLING[profile] | {"progressbar": not self.batch, "quiet": self.batch}
-        self._out = Path(os.environ.get(STAGE_VARIABLE, self.root))
+        self._out = Path(os.environ.get(STAGE_VARIABLE, self.folders.results / "scratch"))
         self._findings: list[dict[str, Any]] = []
         warnings.formatwarning = _short_warning  # type: ignore[assignment]
         warnings.filterwarnings("ignore", "Dataset.to_array is deprecated")  # inside ArviZ's plots
@@ -59,17 +70,9 @@ class Workspace:
     def _target(self, path: Path) -> Path:
         return self._out / path.relative_to(self.root)
 
-    def _made_by(self, path: Path, target: str) -> Path:
-        if not path.is_file():
-            options = [f"PROFILE={self.folders.profile}"] * (self.folders.profile != "standard")
-            options += [shlex.quote(f"COHORT={self.folders.cohort}")] if self.folders.cohort else []
-            command = " ".join(["make", target, *options])
-            raise InputError(f"{path.relative_to(self.root)} is not made yet. Run `{command}` first.")
-        return path
-
     def _describe(self, name: str, about: dict[str, str]) -> None:
         if self.batch:
-            write_text(self._out / "captions" / f"{name}.json", json.dumps(about))
+            write_text(self._out / "captions" / f"{name}.json", json.dumps(about | _this_cell()))
 
     def read_model(self, default: str, model: str = "") -> Spec:
         """The model named, or else the model.yml beside the cohort's tables."""
@@ -102,15 +105,29 @@ class Workspace:
         fit.save(self._target(self.folders.results / f"{name}.nc"), patients=not self.folders.cohort)
 
     def load_fit(self, name: str) -> Fit:
-        target = "fits" if name in PACKAGED else "all"
-        return load_fit(self._made_by(self.folders.results / f"{name}.nc", target))
+        """The one that an earlier notebook kept, or else a new fit of the packaged model of that name."""
+        built = self.folders.results / f"{name}.nc"
+        for path in (built, self._target(built)):
+            if path.is_file():
+                return load_fit(path)
+        say(f"There is no saved fit `{name}` yet, so this cell makes one. That can take a minute.")
+        fit = fit_model(self.read_cohort("pass_synthetic"), name, 1, **self.sampling)
+        self.keep_fit(fit, name)
+        return fit
 
     def given_fit(self, name: str) -> Fit:
         """A published fit by its name, or a saved one by its path."""
         return published(name) if name in PUBLISHED else load_fit(self.root / Path(name).expanduser())
 
     def read_table(self, name: str, target: str) -> pd.DataFrame:
-        return pd.read_csv(self._made_by(self.folders.reports / "tables" / f"{name}.csv", target))
+        """From this profile's report, or else from the committed one. `make target` would make it."""
+        path = self.folders.reports / "tables" / f"{name}.csv"
+        if not path.is_file():
+            say(
+                f"`make {target}` has not run on this profile, so `{name}` is read from the committed report."
+            )
+            path = self.root / "reports/paper/tables" / path.name
+        return pd.read_csv(path)
 
     def studies(self, replicates: int | None = None, **settings: Any) -> Studies:
         count = REPLICATES[self.folders.profile] if replicates is None else replicates
@@ -166,14 +183,26 @@ class Workspace:
                 show(result, f"{caption} {origin}.", digits)
         else:
             stamp(figure, origin)
-            show_figure(self._save(figure, name), caption)
+            picture = self._save(figure, name)
+            if shown:
+                show_figure(picture, caption, name)
             plt.close(figure)  # or pyplot would show its own figures again
         self._describe(f"{name}.{'csv' if figure is None else 'png'}", {"caption": caption, "origin": origin})
+
+    @contextmanager
+    def writing(self, name: str, caption: str, origin: str) -> Iterator[Path]:
+        """A path to write a file of another kind to, such as "tables/list.xlsx"."""
+        path = self.folders.reports / name
+        with atomic(self._target(path)) as temporary:
+            yield temporary
+        self._describe(path.name, {"caption": caption, "origin": origin})
+        if not self.batch:
+            say(f"It is written to {plain(self._target(path).relative_to(self.root))}.")
 
     def finding(self, heading: str, text: str, figure: str = "", table: str = "", rank: int = 0) -> None:
         """Say a conclusion, and put it on the report's first page. The main ones have a `rank` from 1."""
         say(f"**{heading}** {text}")
         if self.batch:
-            about = {"figure": figure, "table": table, "rank": rank}
+            about = {"figure": figure, "table": table, "rank": rank} | _this_cell()
             self._findings.append({"heading": heading, "text": " ".join(text.split())} | about)
             write_text(self._out / "findings.json", json.dumps(self._findings))
