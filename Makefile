@@ -10,7 +10,7 @@ export MALLOC_TRIM_THRESHOLD_ ?= 268435456
 export MALLOC_MMAP_THRESHOLD_ ?= 33554432
 
 .DEFAULT_GOAL := help
-.PHONY: help all report html fits study cohort replicate lab test lint bench data sync install clean
+.PHONY: help all report html fits study cohort clinic replicate lab test lint bench data sync install clean
 .DELETE_ON_ERROR:
 .SUFFIXES:
 MAKEFLAGS += --no-print-directory
@@ -20,6 +20,7 @@ help: ## list the targets
 	@echo
 	@echo 'PROFILE=smoke|standard|paper  SEED=1  JOBS=2  PYTHON=python3.12'
 	@echo 'For your own data: COHORT=folder  FIT=icjm1|path/to/fit.nc'
+	@echo 'For the clinic: ON=2026-03-02  PROTOCOL="1 2 4 6 8 10"'
 	@echo 'For studies: REPLICATES=n  WORKERS=n  SCHEDULER=tcp://host:port'
 
 # ---- The environment
@@ -52,7 +53,9 @@ export ICJM_COHORT := $(value COHORT)
 unexport COHORT
 export ICJM_FIT := $(value FIT)
 unexport FIT
-REPORT += --cohort "$$ICJM_COHORT" --fit "$$ICJM_FIT"
+export ICJM_ON := $(value ON)
+export ICJM_PROTOCOL := $(value PROTOCOL)
+REPORT += --cohort "$$ICJM_COHORT" --fit "$$ICJM_FIT" --on "$$ICJM_ON" --protocol "$$ICJM_PROTOCOL"
 endif
 
 RUN := $(PROFILE)
@@ -87,14 +90,10 @@ CLAIMS := $(call paper,claims) $(PACKAGE)/resources/paper_claims.csv
 FITS := $(call executed,02_fit_icjm1 02_fit_icjm2)
 CLUSTER := replicates=$(REPLICATES) workers=$(WORKERS) scheduler=$(SCHEDULER)
 
-# A notebook's place in the list of those wanted, as in "3 of 15".
-before = $(if $(filter-out $1,$(firstword $2)),x $(call before,$1,$(wordlist 2,$(words $2),$2)))
-place = $(if $(filter $1,$(WANTED)), (notebook $(words x $(call before,$1,$(WANTED))) of $(words $(WANTED))))
-
 # $(call notebook, name, source, what else it depends on, parameters)
 define notebook
 $(NOTEBOOKS)/$1.ipynb: notebooks/$2.py $(CORE) $3 $(call if_incomplete,$1)
-	@echo "Running $1$$(call place,$1)"
+	@echo "Running $1"
 	@$$(REPORT) run notebooks/$2.py $1 seed=$(SEED) $4
 endef
 $(eval $(call notebook,00_overview,00_overview,$(PLANS)))
@@ -106,18 +105,23 @@ $(eval $(call notebook,03_effects,03_effects,$(FITS) $(call paper,claims contras
 $(eval $(call notebook,04_prediction,04_prediction,$(FITS)))
 $(eval $(call notebook,05_schedule,05_schedule,$(if $(ICJM_COHORT),$(FITS)) $(PLANS) $(call paper,figures)))
 $(eval $(call notebook,06_simulation,06_simulation,$(STUDIES) $(CLAIMS),$(CLUSTER)))
+$(eval $(call notebook,06_study_bias,06_study_bias,$(STUDIES) $(call executed,06_simulation),$(CLUSTER)))
 $(eval $(call notebook,07_own_cohort,07_own_cohort,$(OWN_DATA) $(CHECKS)))
-$(eval $(call notebook,08_better_schedules,08_better_schedules,$(STUDIES) $(call executed,06_simulation),$(CLUSTER)))
+$(eval $(call notebook,07_own_model,07_own_model,$(call executed,07_own_cohort)))
+$(eval $(call notebook,08_better_schedules,08_better_schedules,$(STUDIES) $(OWN_DATA) $(call executed,06_simulation),$(CLUSTER)))
 $(eval $(call notebook,09_validation,09_validation,$(STUDIES) $(OWN_DATA),$(CLUSTER)))
-$(eval $(call notebook,10_audit,10_audit,$(call executed,06_simulation) $(CLAIMS) $(call paper,contrasts)))
+$(eval $(call notebook,10_audit,10_audit,$(call executed,06_simulation) $(STUDIES) $(CLAIMS),$(CLUSTER)))
 $(eval $(call notebook,11_missed_biopsies,11_missed_biopsies,$(STUDIES),$(CLUSTER)))
 $(eval $(call notebook,12_other_cohorts,12_other_cohorts,$(STUDIES) $(wildcard data/prias/*),$(CLUSTER)))
+$(eval $(call notebook,13_real_patients,13_real_patients,$(OWN_DATA) $(CHECKS) $(call paper,replay)))
+$(eval $(call notebook,14_clinic,14_clinic,$(if $(ICJM_COHORT),$(OWN_DATA) $(RESULTS)/clinic.json) $(CHECKS)))
 
 ON_PASS := 01_data 02_fit_icjm1 02_fit_icjm2 03_effects 04_prediction 05_schedule
 # The slowest start early, and the short ones fill the gaps at the end. Two that compile the same code are
 # kept apart, so that the second finds it in the cache.
 EVERY := 02_build 06_simulation 02_fit_icjm1 09_validation 02_fit_icjm2 11_missed_biopsies 12_other_cohorts \
-	07_own_cohort 08_better_schedules 04_prediction 01_data 03_effects 05_schedule 00_overview 10_audit
+	06_study_bias 13_real_patients 08_better_schedules 07_own_cohort 14_clinic 07_own_model 10_audit \
+	04_prediction 01_data 03_effects 05_schedule 00_overview
 INDEX := reports/$(RUN)/README.md
 SITE := reports/$(RUN)/html/index.html
 
@@ -125,8 +129,10 @@ ifeq ($(ICJM_COHORT),)
 WANTED := $(EVERY)
 cohort:
 	@echo 'Name the folder: make cohort COHORT="path/to/folder"' >&2; exit 2
+clinic: $(call executed,14_clinic)
 else
-WANTED := $(if $(filter cohort,$(MAKECMDGOALS)),07_own_cohort) $(if $(filter all,$(MAKECMDGOALS)),$(ON_PASS))
+WANTED := $(if $(filter cohort,$(MAKECMDGOALS)),07_own_cohort 07_own_model) \
+	$(if $(filter clinic,$(MAKECMDGOALS)),14_clinic) $(if $(filter all,$(MAKECMDGOALS)),$(ON_PASS))
 endif
 
 $(INDEX): $(call executed,$(WANTED)) scripts/report/index.py scripts/report/manifest.py
@@ -139,7 +145,7 @@ report: $(SITE)
 
 # With a cohort, a first pass finds its private folder and notes its checksums; a second makes the files.
 ifeq ($(if $(ICJM_COHORT),$(RUN)),$(PROFILE))
-all fits cohort: $(INSTALLED)
+all fits cohort clinic: $(INSTALLED)
 	@run=$$($(REPORT) cohort) && $(MAKE) $@ RUN=$$run
 else
 ifeq ($(ICJM_COHORT),)
@@ -153,13 +159,15 @@ else
 all: $(SITE)
 endif
 fits: $(FITS) ## fit ICJM 1 and ICJM 2
-cohort: $(if $(ICJM_COHORT),$(SITE)) ## fit, check and validate COHORT=folder; with FIT=, validate and recalibrate that
+cohort: $(if $(ICJM_COHORT),$(SITE)) ## fit, check, validate and replay COHORT=folder; with FIT=, validate and recalibrate that
+clinic: $(if $(ICJM_COHORT),$(SITE)) ## list who of COHORT=folder is due ON=date, with a page each; without FIT=, fit first
+	@echo 'The list is reports/$(RUN)/tables/clinic_list.xlsx, and the pages are reports/$(RUN)/figures/clinic_sheets.pdf'
 endif
 
 html: $(INSTALLED) ## build the HTML from a PROFILE's executed notebooks, without running any
 	@$(REPORT) html
 
-study: $(call executed,06_simulation) ## run the simulation study (PROFILE=paper for all 200 replicates)
+study: $(call executed,06_simulation 06_study_bias) ## run the simulation study (PROFILE=paper for all 200 replicates)
 
 replicate: $(INSTALLED) ## rerun SCHEME=paper NUMBER=17 and compare it with the PROFILE's report
 	@$(REPORT) replicate "$(SCHEME)" "$(NUMBER)"

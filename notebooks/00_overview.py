@@ -13,6 +13,10 @@
 #
 # **Learn, 5 minutes.** What is the method, and where should I start?
 #
+# **Answer.** A joint model turns a man's PSA history into a risk of progression, and a
+# search turns that risk into dates for biopsies. The cell below does both in seconds.
+# Then read notebook 06 for the paper's result, and notebook 13 for real patients.
+#
 # A man on active surveillance for low-risk prostate cancer is watched, and treated only
 # if the cancer progresses. Progression can be seen only by a biopsy, which hurts and
 # can cause infection. Frequent biopsies mostly find nothing, and rare ones find
@@ -35,7 +39,7 @@
 profile = "standard"
 seed = 1
 
-# %% tags=["set-up"]
+# %% tags=["set-up"] jupyter={"source_hidden": true}
 import numpy as np
 import pandas as pd
 
@@ -48,7 +52,8 @@ work = Workspace(profile)
 # ## The method in one cell
 #
 # The model turns a man's history into a risk curve, and the curve into a schedule. This
-# man is 64. His PSA has crept up for two years, and his biopsy at year 1 was negative.
+# man is made up. He is 64, his PSA has crept up for two years, and his biopsy at year 1
+# was negative. Change any value and run the cell again.
 
 # %%
 fit = icjm.published("icjm1")
@@ -61,14 +66,11 @@ forecast = fit.predict(
 plan = icjm.plan_schedule(forecast, visits=np.arange(2, 10.1, 0.5), max_delay=1.5)
 protocol = icjm.evaluate_schedule(forecast, [2, 4, 6, 8, 10])
 figure = icjm.plot.plan(forecast, plan)
+figure
 
-# %% tags=["prose"]
-work.keep(
-    figure,
-    "overview",
-    "A made-up man's PSA, and a biopsy whenever his risk reaches a threshold.",
-    f"{forecast.label}; a made-up man",
-)
+# %% tags=["prose"] jupyter={"source_hidden": true}
+caption = "A made-up man's PSA, and a biopsy whenever his risk reaches a threshold."
+work.keep(figure, "overview", caption, f"{forecast.label}; a made-up man", shown=False)
 say(
     f"""In the upper panel, the model separates the trend in his PSA from its noise. In
     the lower one, his risk of progression rises until it passes a threshold. A biopsy
@@ -91,12 +93,11 @@ say(
 # |---|---|---|
 # | **Published estimates** | The authors' posterior summaries for PASS | The paper's own effect plots, and forecasts from its model |
 # | **Simulated data** | Patients drawn from those estimates, among them a stand-in for PASS | That the code recovers known values, and how schedules compare. Nothing new about PASS. |
-# | **Real data** | The Mayo Clinic cohort with primary biliary cholangitis (PBC), and seven prostate cohorts' risk curves | How well the method predicts in another disease, and how far real cohorts differ from the published model |
+# | **Real data** | The Mayo Clinic cohort with primary biliary cholangitis (PBC), and seven prostate cohorts' risk curves | How well the method predicts and schedules in another disease, and how far real cohorts differ from the published model |
 #
 # ## The notebooks
 #
-# Read them in four groups. Notebooks 03 and 04 need `make fits` first, and notebook 10
-# needs `make study`.
+# Read them in four groups. Each runs by itself, and makes any fit that it needs.
 #
 # | group | notebook | question | minutes | in the paper |
 # |---|---|---|---|---|
@@ -105,23 +106,28 @@ say(
 # |  | [02 Build](02_build.ipynb) | How would I write this model myself? | 30 | Section 3 |
 # |  | [04 Prediction](04_prediction.ipynb) | How does a man's risk change as results arrive? | 15 | Section 4.1 |
 # |  | [05 Schedule](05_schedule.ipynb) | When should he have biopsies? | 15 | Figures 1, 2, S8 and S9 |
-# | **Reproduce** | 02 Fit | Does the fit converge, and recover the truth? | 15 | Figure S5 |
+# | **Reproduce** | 02 Fit | Does the fit converge, and reproduce its data? | 15 | Figure S5 |
 # |  | [03 Effects](03_effects.ipynb) | How large are the markers' effects, in clinical units? | 10 | Tables 1 and S3, Figures 3, 4, S6 and S7 |
-# |  | [06 Simulation](06_simulation.ipynb) | How many biopsies does a personalised schedule save? | 30 | Table S2, Figures 5, S3 and S4 |
+# |  | [06 Simulation](06_simulation.ipynb) | How many biopsies does a personalised schedule save? | 30 | Figure 5 |
+# |  | [06 Bias](06_study_bias.ipynb) | Are the study's fits biased, and why? | 15 | Table S2, Figures S3 and S4 |
 # |  | [10 Audit](10_audit.ipynb) | Which of the paper's numbers hold, and where is each equation? | 20 | every result |
 # | **Extend** | [08 Better schedules](08_better_schedules.ipynb) | At equal delay, does a personalised schedule need fewer biopsies than a fixed one? | 20 |  |
 # |  | [09 Validation](09_validation.ipynb) | How accurate are the forecasts, and does acting on them help? | 25 |  |
 # |  | [11 Missed biopsies](11_missed_biopsies.ipynb) | What if biopsies miss, are of several kinds, or missed the disease at entry? | 25 |  |
 # |  | [12 Other cohorts](12_other_cohorts.ipynb) | PASS kept only men with a negative confirmatory biopsy. For whom does its model hold? | 25 |  |
+# |  | [13 Real patients](13_real_patients.ipynb) | Do personalised schedules help on real patients' records? | 15 |  |
 # | **Use** | [07 Own cohort](07_own_cohort.ipynb) | Does it work on my own data? | 20 |  |
+# |  | [07 Own model](07_own_model.ipynb) | Does the model describe my cohort? | 10 |  |
+# |  | [14 Clinic](14_clinic.ipynb) | Who is due for a biopsy on Monday? | 15 |  |
 #
 # In every notebook, `icjm` is the package, whose calls you can paste into your own
 # work. `paper` has what only these notebooks share. `work.keep` saves a figure or a
-# table under `reports/<profile>/` and shows it. `say` prints text whose numbers this
-# run computed. Those two stand in cells of their own, which you can skip.
+# table and shows it. `say` prints text whose numbers this run computed. Those two stand
+# in cells of their own, which start folded. Only `make` writes a report: in JupyterLab,
+# files go to `results/<profile>/scratch/`.
 #
 # The `standard` profile is a first run with 10 replicates of the study. `paper` has all
 # 200, and is the committed report. `smoke` only tests the code.
 
-# %% tags=["set-up"]
+# %% tags=["set-up"] jupyter={"source_hidden": true}
 show_versions()

@@ -13,6 +13,9 @@
 #
 # **Learn, 10 minutes.** What do the records look like?
 #
+# **Answer.** Each man has many PSA values and few biopsies. His progression is known
+# only to lie between two biopsies, and some men are treated before it is found.
+#
 # Section 2 and Web Appendix 1 of the paper. Before any model, we look at what a
 # surveillance programme records and what it leaves unknown. Unless `cohort` names your
 # own folder, the patients are a **simulated stand-in** for PASS: drawn from the
@@ -23,7 +26,7 @@ profile = "standard"
 seed = 1
 cohort = ""
 
-# %% tags=["set-up"]
+# %% tags=["set-up"] jupyter={"source_hidden": true}
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
@@ -47,7 +50,7 @@ data = work.read_cohort("pass_synthetic", icjm.load_spec("icjm2"))
 # %%
 patients, measurements = data.patients, data.measurements
 
-# %% tags=["prose"]
+# %% tags=["prose"] jupyter={"source_hidden": true}
 show(patients.head(), data.label)
 
 # %% [markdown]
@@ -60,7 +63,7 @@ show(patients.head(), data.label)
 figure = icjm.plot.timelines(data, patients=40, seed=seed)
 gap = patients.exit_time - patients.last_negative
 
-# %% tags=["prose"]
+# %% tags=["prose"] jupyter={"source_hidden": true}
 work.keep(figure, "timelines", "Follow-up of patients picked at random.")
 say(f"""Each line is a man. A thick stretch is all that is known of when he progressed,
 and its median length is {gap[patients.status == 1].median():.1f} years. The other men
@@ -119,13 +122,9 @@ for item, value in ours.items():
     rows.append((item, summary, form.format(*printed[item]), value))
 table = pd.DataFrame(rows, columns=["item", "summary", "published", "this_cohort"])
 
-# %% tags=["prose"]
-work.keep(
-    table,
-    "table_s1",
-    "Table S1. The cohort beside PASS.",
-    f"published: PASS; this cohort: {data.label}",
-)
+# %% tags=["prose"] jupyter={"source_hidden": true}
+caption = "Table S1. The cohort beside PASS."
+work.keep(table, "table_s1", caption, f"published: PASS; this cohort: {data.label}")
 
 # %% [markdown]
 # The stand-in's event shares, PSA count and follow-up resemble PASS by design, so their
@@ -147,7 +146,7 @@ work.keep(
 ordered = patients.sort_values(["exit_time", "status"], ascending=[True, False])
 untied = ordered.exit_time + 1e-9 * np.arange(1, len(ordered) + 1)
 
-# %% tags=["prose"]
+# %% tags=["prose"] jupyter={"source_hidden": true}
 figure, axes = plt.subplots(layout="constrained")
 for status, name, colour in ((1, "Progression found", "C3"), (2, "Treatment", "C0")):
     fitter = AalenJohansenFitter().fit(
@@ -180,7 +179,7 @@ work.keep(figure, "figure_s1", caption, data.label)
 # %%
 figure = icjm.plot.trajectories(data, patients=20, seed=seed, spec="icjm2")
 
-# %% tags=["prose"]
+# %% tags=["prose"] jupyter={"source_hidden": true}
 caption = (
     "Figure S2. PSA and core ratio of patients picked at random. "
     "Each PSA panel has its own scale."
@@ -209,7 +208,7 @@ visits["exit"] = visits.status.map(
     {0: "Censored", 1: "Progression found", 2: "Treatment"}
 )
 
-# %% tags=["prose"]
+# %% tags=["prose"] jupyter={"source_hidden": true}
 figure, axes = plt.subplots(layout="constrained")
 colours = {"Censored": "grey", "Progression found": "C3", "Treatment": "C0"}
 sns.lineplot(
@@ -226,12 +225,8 @@ sns.lineplot(
 axes.set(xlabel="Years since entry", ylabel="Mean change in log2(PSA + 1)")
 later = visits[visits.year >= 2].groupby("exit").change.mean()
 
-work.keep(
-    figure,
-    "psa_by_exit",
-    "The mean change in PSA since entry, among the men still followed.",
-    data.label,
-)
+caption = "The mean change in PSA since entry, among the men still followed."
+work.keep(figure, "psa_by_exit", caption, data.label)
 say(f"""Averaged over years 2 to 4, the change since entry is
 {later.get("Progression found", np.nan):+.2f} in men who go on to progress,
 {later.get("Treatment", np.nan):+.2f} in those who go on to treatment, and
@@ -240,5 +235,5 @@ consequences. PSA predicts the events. And the men who remain are not a random s
 so a mixed model of PSA alone would be biased. A joint model uses the first fact and
 corrects for the second.""")
 
-# %% tags=["set-up"]
+# %% tags=["set-up"] jupyter={"source_hidden": true}
 show_versions()

@@ -13,21 +13,24 @@
 #
 # **Learn, 30 minutes.** How would I write this model myself?
 #
+# **Answer.** It takes a mixed model, two hazards that read each man's curve, and a
+# likelihood for intervals. The textbook coordinates mix slowly, so we standardise each
+# man by his own posterior.
+#
 # This is Section 3 of the paper, one piece at a time, in ordinary PyMC. We start with a
 # mixed model for PSA, and find coordinates in which it is easy to sample. Then we write
 # a survival model for an event that is seen only in intervals. Last, we join the two
 # and add the competing event. The result is the paper's ICJM 1.
 #
-# We use a few of the simulated stand-in's men and short chains, so that it runs in
-# minutes. Some of these fits do not converge, and we show why. The next notebook fits
-# all the men.
+# We use a few of the simulated stand-in's men. The first fits mix badly, and we show
+# why. The next notebook fits all the men.
 
 # %% tags=["parameters"]
 profile = "standard"
 seed = 1
 men = 120
 
-# %% tags=["set-up"]
+# %% tags=["set-up"] jupyter={"source_hidden": true}
 import arviz as az
 import matplotlib.pyplot as plt
 import numpy as np
@@ -101,10 +104,8 @@ def time_basis(t):
     )
 
 
-# %%
+# %% tags=["prose"] jupyter={"source_hidden": true}
 years, from_before = np.linspace(0, end, 200), np.linspace(-1, end, 200)
-
-# %% tags=["prose"]
 figure, (left, right) = plt.subplots(1, 2, figsize=(7.5, 2.8), layout="constrained")
 left.plot(from_before, time_basis(from_before)[:, 1:])
 right.plot(years, baseline_basis(years), color="grey")
@@ -135,7 +136,7 @@ work.keep(figure, "build_bases", "The two sets of basis functions.", origin)
 D = np.diff(np.eye(12), n=2, axis=0)
 K = D.T @ D + 1e-6 * np.eye(12)
 
-# %% tags=["prose"]
+# %% tags=["prose"] jupyter={"source_hidden": true}
 figure, (left, right) = plt.subplots(1, 2, figsize=(7.5, 2.8), layout="constrained")
 for smoothing in rng.gamma(5, 1 / 0.5, size=15):
     second_differences = rng.normal(0, smoothing**-0.5, size=10)
@@ -154,16 +155,12 @@ right.semilogy(errors, stats.norm.pdf(errors), "--", color="grey", label="Normal
 right.set(title="Density of an error in PSA", xlabel="Error over σ", ylim=(1e-4, 1))
 right.legend()
 
-work.keep(
-    figure,
-    "build_priors",
-    "Draws of the baseline's shape, and the errors' density.",
-    "The model; no data",
-)
+caption = "Draws of the baseline's shape, and the errors' density."
+work.keep(figure, "build_priors", caption, "The model; no data")
 
 # %% [markdown]
 # The prior lets a hazard differ from its trend by a factor of a few, smoothly. It
-# penalises a sharp early rise, and [notebook 06](06_simulation.ipynb) measures the bias
+# penalises a sharp early rise, and [notebook 06](06_study_bias.ipynb) measures the bias
 # that results. On the right, an error of five times $\sigma$ is rare under the t, but
 # almost impossible under the normal. So with t errors, one outlying value has little
 # effect on a man's curve.
@@ -236,7 +233,7 @@ def summary(idata, names):
 
 first = summary(traces["non_centred"], ["beta", "sd", "tau"])
 
-# %% tags=["prose"]
+# %% tags=["prose"] jupyter={"source_hidden": true}
 show(
     first.reset_index(names="parameter"),
     f"{origin}; the non-centred form, with short chains.",
@@ -268,7 +265,7 @@ pairs = {
     "Centred": (by_c["c"].sel(term="time 3").std("man"), by_c["sd"].sel(term="time 3")),
 }
 
-# %% tags=["prose"]
+# %% tags=["prose"] jupyter={"source_hidden": true}
 figure, (left, right) = plt.subplots(1, 2, figsize=(7.5, 3), layout="constrained")
 for axes, (title, pair) in zip((left, right), pairs.items(), strict=True):
     axes.plot(*pair, ".", markersize=3)
@@ -279,12 +276,8 @@ right.set(xlabel="SD of the men's last coefficient", ylabel="Its population SD")
 # A man's posterior SD of each coefficient, as a share of the population's SD.
 share = (by_z["c"].std("sample").mean("man") / by_z["sd"].mean("sample")).to_series()
 
-work.keep(
-    figure,
-    "build_mixing",
-    "Posterior draws under each form.",
-    f"{origin}; short chains",
-)
+caption = "Posterior draws under each form."
+work.keep(figure, "build_mixing", caption, f"{origin}; short chains")
 say(
     f"""A man's own data determine his intercept well: its posterior SD is
     {share["intercept"]:.0%} of the population's SD. So in the non-centred form, the
@@ -331,7 +324,7 @@ along_axes, U = np.linalg.eigh(A)  # each u'Au, and each man's axes as columns
 pairs_of_u = np.einsum("iju,iku->ijku", U, U).reshape(men, 16, 4)
 
 
-def times(rows, matrix):
+def product(rows, matrix):
     """Each row times the matrix, or times its own one if there is one for each man."""
     return (rows[..., None] * matrix).sum(axis=-2)
 
@@ -339,10 +332,10 @@ def times(rows, matrix):
 def whiten(mu, precision):
     """Each man's c from his z. The caller adds the prior of c."""
     z = pm.Flat("z", dims=("man", "term"))
-    q = along_axes + times(precision.ravel(), pairs_of_u)
-    score = np.vecmat(b, U) - times(mu, A @ U)
+    q = along_axes + product(precision.ravel(), pairs_of_u)
+    score = np.vecmat(b, U) - product(mu, A @ U)
     pm.Potential("jacobian", -pt.log(q) / 2)
-    return mu + times(score / q + z / pt.sqrt(q), U.mT.copy())
+    return mu + product(score / q + z / pt.sqrt(q), U.mT.copy())
 
 
 def whitened(mu):
@@ -371,14 +364,9 @@ for name, idata in traces.items():
 table = pd.DataFrame(rows, columns=["form", "fixed_intercept", "last_sd", "slowest"])
 gain = table.slowest.iloc[-1] / table.slowest.iloc[:2].max()
 
-# %% tags=["prose"]
-work.keep(
-    table,
-    "build_efficiency",
-    "Effective draws for each thousand gradients, in the mixed model.",
-    f"{origin}; short chains",
-    digits=2,
-)
+# %% tags=["prose"] jupyter={"source_hidden": true}
+caption = "Effective draws for each thousand gradients, in the mixed model."
+work.keep(table, "build_efficiency", caption, f"{origin}; short chains", digits=2)
 say(
     f"""A fit is as slow as its slowest parameter. By that measure, whitening gives
     {gain:.0f} times as many effective draws for each gradient as the better textbook
@@ -407,7 +395,7 @@ level, a_year_ago = time_basis(t) @ own, time_basis(t - 1) @ own
 h = 0.06 * np.exp(0.2 * level + 2 * (level - a_year_ago))
 S = np.exp(-np.cumsum(h) * t[1])
 
-# %% tags=["prose"]
+# %% tags=["prose"] jupyter={"source_hidden": true}
 figure, (psa, hazard, survival) = plt.subplots(
     1, 3, figsize=(8.5, 2.8), sharex=True, layout="constrained"
 )
@@ -425,12 +413,8 @@ for axes, title in (
     axes.set(title=title, xlabel="Years since entry")
     axes.vlines([L[i], R[i]], 0, 1, "grey", ":", transform=axes.get_xaxis_transform())
 
-work.keep(
-    figure,
-    "build_one_man",
-    "One man's likelihood. The dotted lines are L and R.",
-    origin,
-)
+caption = "One man's likelihood. The dotted lines are L and R."
+work.keep(figure, "build_one_man", caption, origin)
 
 # %% [markdown]
 # His PSA contributes the t density of each point about the curve on the left. That
@@ -450,8 +434,7 @@ work.keep(
 # them. So each span between knots gets its own three nodes (the package takes four).
 #
 # A `pm.Potential` adds a term to the log density. We use one for this likelihood, and
-# one for the prior of the spline's weights. We try it first with PSA density as the
-# only predictor.
+# one for the prior of the spline's weights.
 #
 # The weights give the log hazard of a man whose predictors are all zero, and no real
 # man is like that. They would be strongly correlated with the hazard ratios. So the
@@ -473,7 +456,7 @@ def area(log_hazard, start, stop):
 def spline_weights(cause, typical):
     smoothing = pm.Gamma(f"{cause}_smoothing", 5, 0.5)
     g = pm.Flat(f"{cause}_spline", dims="spline") - typical
-    roughness = (times(g, K) * g).sum()
+    roughness = (product(g, K) * g).sum()
     pm.Potential(f"{cause}_prior", (12 * pt.log(smoothing) - smoothing * roughness) / 2)
     return g
 
@@ -483,60 +466,7 @@ def progression_likelihood(log_hazard):
     pm.Potential("progression", -grey.sum() + pt.log1mexp(-red).sum())
 
 
-# %%
-with pm.Model(coords=coords):
-    gamma = pm.Normal("gamma", 0, 10)
-    g = spline_weights("progression", typical=gamma * density.mean())
-
-    def log_hazard(t):
-        return (baseline_basis(t) * g).sum(axis=2) + gamma * density[:, None]
-
-    progression_likelihood(log_hazard)
-    alone = pm.sample(initvals={"progression_spline": np.full(12, -3.0)}, **sampling)
-
-draws = az.extract(alone, var_names="progression_spline").to_numpy()
-risk = 1 - np.exp(-np.cumsum(np.exp(baseline_basis(years) @ draws), axis=0) * years[1])
-found = np.sort(R[status == 1])
-followed = np.array([np.sum(time <= R) for time in found])
-# One minus Kaplan-Meier, with detection taken for progression.
-detected = 1 - np.cumprod(1 - 1 / followed)
-
-# %% tags=["prose"]
-figure, axes = plt.subplots(layout="constrained")
-axes.fill_between(
-    years,
-    *np.quantile(risk, [0.025, 0.975], axis=1),
-    color="C3",
-    alpha=0.18,
-    linewidth=0,
-)
-axes.plot(years, risk.mean(axis=1), "C3", label="Progression, from the intervals")
-axes.step(
-    np.r_[0, found],
-    np.r_[0, detected],
-    "k",
-    where="post",
-    label="Detection, by Kaplan-Meier",
-)
-axes.set(
-    xlabel="Years since entry",
-    ylabel="Risk, with treatment set aside",
-    xlim=(0, found[-1] + 0.5),
-)
-axes.legend(loc="upper left")
-
-work.keep(
-    figure,
-    "build_interval",
-    "A man of average density, with a 95% band.",
-    f"{origin}; short chains",
-)
-
 # %% [markdown]
-# The steps show when progression was found. The smooth curve estimates when it
-# happened. It is above the steps between biopsies, and close to them after each round
-# of biopsies.
-#
 # ## Step 3: the joint model, with treatment competing
 #
 # First, the paper lets a man's coefficients be correlated. Its prior of the covariance
@@ -565,7 +495,7 @@ def correlated(mu):
 
     # The multivariate normal's log density, but for a constant.
     half_log_determinant = pt.log(pt.diag(pt.linalg.cholesky(precision))).sum()
-    squares = (times(c - mu, precision) * (c - mu)).sum()
+    squares = (product(c - mu, precision) * (c - mu)).sum()
     pm.Potential("prior_of_c", men * half_log_determinant - squares / 2)
     return c
 
@@ -615,6 +545,8 @@ for cause in ("progression", "treatment"):
     start[f"{cause}_spline"] = np.full(12, -3.0)
 names = ["progression_ratios", "treatment_ratios"]
 longer = sampling | {"draws": 2 * sampling["draws"]}
+if profile == "paper":  # long enough to converge
+    longer |= {"chains": 4, "tune": 1000, "draws": 3000, "target_accept": 0.9}
 joint = pm.sample(model=joint_model, initvals=start, var_names=names, **longer)
 ours = summary(joint, names)
 
@@ -635,21 +567,20 @@ apart = ((table["mean"] - table.package_mean) / table.sd).abs()
 error = np.sqrt(1 / table.ess_bulk + 1 / theirs.ess_bulk.to_numpy())
 worst = (apart / error).idxmax()
 
-# %% tags=["prose"]
-show(table, f"{origin}; short chains for the model built by hand.", 2)
+# %% tags=["prose"] jupyter={"source_hidden": true}
+show(table, f"{origin}.", 3)
 say(
     f"""With so few men, the intervals are wide. The two sets of means differ by at most
     {apart.max():.2f} posterior SDs. Against Monte Carlo error, the largest of the six
     differences is {paper.judge_difference(apart[worst], error[worst])}."""
 )
-if table.r_hat.max() > 1.01:
-    say(
-        f"""**The short chains of the model built by hand have not converged.** Their
-        largest R-hat is {table.r_hat.max():.2f}, and their smallest ESS is
-        {table.ess_bulk.min():.0f}, so this comparison is rough. The next notebook
-        samples the package's model, which also rescales the population's parameters, to
-        convergence."""
-    )
+divergences = joint["sample_stats"]["diverging"].sum().item()
+converged = table.r_hat.max() <= 1.01 and table.ess_bulk.min() >= 400
+verdict = "has converged" if converged and not divergences else "has not converged"
+say(f"""The model built by hand **{verdict}**. The largest R-hat of these six is
+{table.r_hat.max():.3f}, their smallest ESS is {table.ess_bulk.min():,.0f}, and
+{divergences or "no"} transitions diverged.
+{"" if profile == "paper" else "The paper profile runs much longer chains."}""")
 
 # %% [markdown]
 # A test makes the exact comparison.
@@ -662,5 +593,5 @@ if table.r_hat.max() > 1.01:
 # $c_i$, a `pm.Binomial` likelihood on the logit of its own $m_i(t)$, and one more term
 # in each hazard.
 
-# %% tags=["set-up"]
+# %% tags=["set-up"] jupyter={"source_hidden": true}
 show_versions()

@@ -11,7 +11,11 @@
 # %% [markdown]
 # # 02. Fitting the model in PyMC
 #
-# **Reproduce, 15 minutes.** Does the fit converge, and recover the truth?
+# **Reproduce, 15 minutes.** Does the fit converge, and reproduce its data?
+#
+# **Answer.** On the stand-in for PASS, both models converge and reproduce the markers.
+# The stand-in is drawn from ICJM 2, so only that model can be asked to recover the true
+# values.
 #
 # Section 3 and Web Appendices 2 and 4 of the paper. [The last notebook](02_build.ipynb)
 # built the model by hand. Here the package builds the same one, in coordinates that mix
@@ -26,7 +30,7 @@ cohort = ""
 model = "icjm1"  # or "icjm2"
 engine = "pymc"  # or "kernel", to take the faster route alone
 
-# %% tags=["set-up"]
+# %% tags=["set-up"] jupyter={"source_hidden": true}
 import time
 
 import arviz as az
@@ -58,7 +62,7 @@ print(yaml.safe_dump(spec.to_dict(), sort_keys=False, default_flow_style=None))
 # %%
 figure = icjm.plot.graph(spec)
 
-# %% tags=["prose"]
+# %% tags=["prose"] jupyter={"source_hidden": true}
 work.keep(figure, f"graph_{model}", f"ICJM {model[-1]} as a directed graph.")
 
 # %% [markdown]
@@ -125,15 +129,10 @@ table = table[
     ["mean", "sd", "eti95_lb", "eti95_ub", "ess_bulk", "ess_tail", "r_hat"]
 ].reset_index(names="parameter")
 
-# %% tags=["prose"]
+# %% tags=["prose"] jupyter={"source_hidden": true}
 show(table, f"{fit.label}.")
-work.keep(
-    fit.summary(full=True),
-    f"estimates_{model}",
-    "Every population parameter.",
-    fit.label,
-    shown=False,
-)
+caption = "Every population parameter."
+work.keep(fit.summary(full=True), f"estimates_{model}", caption, fit.label, shown=False)
 say(f"""`primary` is progression and `competing` is treatment. We ask for 95%
 equal-tailed intervals, as ArviZ's own default is 89%. The least bulk ESS here is
 {table.ess_bulk.min():,.0f}, so the Monte Carlo error of any of these means is at most
@@ -152,13 +151,9 @@ chains = az.plot_trace(
 )
 plt.close()  # the next cell saves and shows it
 
-# %% tags=["prose"]
-work.keep(
-    chains,
-    f"chains_{model}",
-    "The chains of the log hazard ratios for progression.",
-    fit.label,
-)
+# %% tags=["prose"] jupyter={"source_hidden": true}
+caption = "The chains of the log hazard ratios for progression."
+work.keep(chains, f"chains_{model}", caption, fit.label)
 
 # %% [markdown]
 # Each colour is a chain. They should be indistinguishable bands of noise. One that
@@ -169,13 +164,9 @@ work.keep(
 energy = az.plot_energy(idata, figure_kwargs={"figsize": (7.5, 3)})
 plt.close()
 
-# %% tags=["prose"]
-work.keep(
-    energy,
-    f"energy_{model}",
-    "The sampler's energy, and its change from one draw to the next.",
-    fit.label,
-)
+# %% tags=["prose"] jupyter={"source_hidden": true}
+caption = "The sampler's energy, and its change from one draw to the next."
+work.keep(energy, f"energy_{model}", caption, fit.label)
 
 # %% [markdown]
 # This is a check on the geometry. If the changes in energy are about as widely spread
@@ -202,13 +193,9 @@ clear = (
     or "no term"
 )
 
-# %% tags=["prose"]
-work.keep(
-    forest,
-    f"forest_{model}",
-    "Log hazard ratios, with 50% and 95% intervals.",
-    fit.label,
-)
+# %% tags=["prose"] jupyter={"source_hidden": true}
+caption = "Log hazard ratios, with 50% and 95% intervals."
+work.keep(forest, f"forest_{model}", caption, fit.label)
 say(f"""For progression, the 95% interval leaves out zero for {clear}. The yearly change
 has much the widest intervals, because its unit is large: one unit is about a doubling
 of PSA within a year. [Notebook 03](03_effects.ipynb) puts these into clinical
@@ -223,12 +210,9 @@ units.""")
 # %%
 figure = icjm.plot.marker_check(fit, data, seed)
 
-# %% tags=["prose"]
-work.keep(
-    figure,
-    f"marker_check_{model}",
-    "The markers through time, observed and replicated.",
-)
+# %% tags=["prose"] jupyter={"source_hidden": true}
+caption = "The markers through time, observed and replicated."
+work.keep(figure, f"marker_check_{model}", caption)
 
 # %% [markdown]
 # The points should lie in their bands, with about one in twenty outside. A wrong time
@@ -242,7 +226,7 @@ work.keep(
 # %%
 figure = icjm.plot.trajectories(data, fit, patients=20, seed=seed)
 
-# %% tags=["prose"]
+# %% tags=["prose"] jupyter={"source_hidden": true}
 caption = (
     f"Figure S5. Measurements, and levels fitted by ICJM {model[-1]} with 95% bands."
 )
@@ -253,11 +237,11 @@ work.keep(figure, "figure_s5" if model == "icjm2" else f"figure_s5_{model}", cap
 # scatter more widely. A man with few values gets a wide band and a shape borrowed from
 # the others, and an outlying value hardly moves a curve.
 #
-# ## Does it recover the truth?
+# ## Does ICJM 2 recover the truth?
 #
-# The stand-in was drawn from the published ICJM 2, so we know what the estimates should
-# be. A new fit places its own knots, so PSA's spline coefficients mean something else
-# than the generating ones. We compare those as curves.
+# The stand-in was drawn from the published ICJM 2, so we know what that model's
+# estimates should be. A new fit places its own knots, so PSA's spline coefficients mean
+# something else than the generating ones. We compare those as curves.
 
 # %%
 truth = icjm.published("icjm2")
@@ -274,9 +258,13 @@ table = (
 )
 outside = table[~table.generating.between(table.lower, table.upper)]
 
-# %% tags=["prose"]
+# %% tags=["prose"] jupyter={"source_hidden": true}
 if cohort:
     say("Your cohort has no known truth, so there is nothing to recover.")
+elif model == "icjm1":
+    say("""ICJM 1 leaves out the core ratio, which drives both hazards in these data. So
+    it has no true values here to recover. [Notebook 06](06_study_bias.ipynb) tests it
+    on data that are drawn from ICJM 1 itself.""")
 else:
     work.keep(
         table, f"recovery_{model}", "Estimates beside the generating values.", fit.label
@@ -285,11 +273,7 @@ else:
     generating value (outside:
     {", ".join(outside.submodel + " `" + outside.term + "`") or "none"}). Correlated
     estimates tend to miss together, and one cohort cannot tell chance from bias:
-    [notebook 06](06_simulation.ipynb) repeats the experiment many times.""")
-    if model == "icjm1":
-        say("""ICJM 1 leaves out the core ratio, which drives both hazards in these
-        data. Its hazard terms take over part of that effect, so they are not expected
-        to match.""")
+    [notebook 06](06_study_bias.ipynb) repeats the experiment many times.""")
 
 # %%
 comparable = truth if model == "icjm2" and not cohort else None
@@ -297,12 +281,9 @@ figure = icjm.plot.typical(
     fit, {"age": 62, "psa_density": 0.1}, horizon=10, beside=comparable
 )
 
-# %% tags=["prose"]
-work.keep(
-    figure,
-    f"curves_{model}",
-    "A man of 62 with PSA density 0.1 and random effects of zero, with 95% bands.",
-)
+# %% tags=["prose"] jupyter={"source_hidden": true}
+caption = "A man of 62 with PSA density 0.1 and random effects of zero, with 95% bands."
+work.keep(figure, f"curves_{model}", caption)
 
 # %% [markdown]
 # These curves do not depend on the knots, and so are what to compare between fits.
@@ -332,7 +313,7 @@ if compare:
     routes = {"route": ["PyMC", "kernel"], "seconds": [seconds, quick_seconds]}
     routes["least_ess"] = [each.diagnostics.ess_bulk for each in (fit, quick)]
 
-# %% tags=["prose"]
+# %% tags=["prose"] jupyter={"source_hidden": true}
 if compare:
     show(
         pd.DataFrame(routes),
@@ -391,11 +372,8 @@ if compare:
         )
     }
     before, after = (each.risk([5])["mean"].item() for each in forecasts.values())
-    work.keep(
-        icjm.plot.risk(forecasts, horizon=10),
-        "forecast_changed",
-        "A made-up man's risk, from fits to 200 men.",
-    )
+    caption = "A made-up man's risk, from fits to 200 men."
+    work.keep(icjm.plot.risk(forecasts, horizon=10), "forecast_changed", caption)
     say(f"""His PSA is rising fast. His risk by year 5 goes from {before:.0%} to
     {after:.0%}. A prior SD of 0.5 is mild for PSA's level, but strong for its yearly
     change, whose unit is so large. The figure's label names both changes.""")
@@ -415,5 +393,5 @@ try:
 except icjm.InputError as error:
     print(error)
 
-# %% tags=["set-up"]
+# %% tags=["set-up"] jupyter={"source_hidden": true}
 show_versions()

@@ -13,17 +13,21 @@
 #
 # **Reproduce, 10 minutes.** How large are the markers' effects, in clinical units?
 #
+# **Answer.** In the published fit, a doubling of the core ratio more than doubles the
+# hazard of progression. A doubling of PSA's level, or of its yearly change, raises it
+# much less.
+#
 # Section 5 and Web Appendix 4.3 of the paper. The authors released their posterior
 # draws, so the **published** side of each table and figure is the paper's own result on
 # PASS. Beside it stands the fit from notebook 02, which is to simulated patients unless
-# you gave your own. It needs `make fits` first.
+# you gave your own. If the fits are missing, the set-up cell makes them.
 
 # %% tags=["parameters"]
 profile = "standard"
 seed = 1  # nothing here is random
 cohort = ""
 
-# %% tags=["set-up"]
+# %% tags=["set-up"] jupyter={"source_hidden": true}
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
@@ -75,7 +79,7 @@ def estimates_table(scale):
 table = estimates_table(np.exp).query("submodel in ['primary', 'competing']")
 change = table.set_index(["submodel", "term"]).loc["primary", "psa:yearly_change"]
 
-# %% tags=["prose"]
+# %% tags=["prose"] jupyter={"source_hidden": true}
 work.keep(
     table, "table_1", "Table 1. Hazard ratios with 95% credible intervals.", origin
 )
@@ -92,7 +96,7 @@ statement about risk.""")
 # %%
 table = estimates_table(lambda values: values)
 
-# %% tags=["prose"]
+# %% tags=["prose"] jupyter={"source_hidden": true}
 work.keep(
     table, "table_s3", "Table S3. Coefficients with 95% credible intervals.", origin
 )
@@ -150,13 +154,9 @@ def effect(name):
 # %%
 figure, ratio = effect("psa")
 
-# %% tags=["prose"]
-work.keep(
-    figure,
-    "figure_3a",
-    "Figure 3a. The effect of the PSA level, with 95% bands.",
-    origin,
-)
+# %% tags=["prose"] jupyter={"source_hidden": true}
+caption = "Figure 3a. The effect of the PSA level, with 95% bands."
+work.keep(figure, "figure_3a", caption, origin)
 say(f"""In PASS, a PSA of 10 ng/ml against 5 multiplies the hazard of progression by
 {ratio}. That is a modest effect for so large a difference, with the man's density,
 trend and cores held fixed.""")
@@ -170,13 +170,9 @@ trend and cores held fixed.""")
 # %%
 figure, ratio = effect("change")
 
-# %% tags=["prose"]
-work.keep(
-    figure,
-    "figure_3b",
-    "Figure 3b. The effect of the past year's rise, with 95% bands.",
-    origin,
-)
+# %% tags=["prose"] jupyter={"source_hidden": true}
+caption = "Figure 3b. The effect of the past year's rise, with 95% bands."
+work.keep(figure, "figure_3b", caption, origin)
 say(f"""A rise of 0.6 ng/ml against 0.3 multiplies it by {ratio}. So the largest hazard
 ratio of Table 1 is a small effect over the rises that are usual. It matters for the few
 men whose PSA rises fast.""")
@@ -189,13 +185,9 @@ men whose PSA rises fast.""")
 # %%
 figure, ratio = effect("cores")
 
-# %% tags=["prose"]
-work.keep(
-    figure,
-    "figure_4",
-    "Figure 4. The effect of the core ratio, with 95% bands.",
-    origin,
-)
+# %% tags=["prose"] jupyter={"source_hidden": true}
+caption = "Figure 4. The effect of the core ratio, with 95% bands."
+work.keep(figure, "figure_4", caption, origin)
 say(
     f"""A core ratio of 30% against 15% multiplies it by {ratio}, much the strongest of
     the three. But only a biopsy can measure it, and the aim is to do fewer
@@ -205,13 +197,9 @@ say(
 # %%
 figure, _ = effect("cores")
 
-# %% tags=["prose"]
-work.keep(
-    figure,
-    "figure_s7",
-    "Figure S7. The effect of the core ratio, as in Figure 4.",
-    origin,
-)
+# %% tags=["prose"] jupyter={"source_hidden": true}
+caption = "Figure S7. The effect of the core ratio, as in Figure 4."
+work.keep(figure, "figure_s7", caption, origin)
 
 # %% [markdown]
 # It is the same picture, and is here so that each of the paper's figures has its file.
@@ -226,7 +214,7 @@ markers = {
     "positive_cores": ("Core ratio (%)", lambda level: 100 * expit(level)),
 }
 
-# %% tags=["prose"]
+# %% tags=["prose"] jupyter={"source_hidden": true}
 figure, grid = plt.subplots(
     2, 2, figsize=(7.5, 5), sharex=True, sharey="row", layout="constrained"
 )
@@ -245,12 +233,8 @@ for column, (title, fit) in zip(grid.T, both.items(), strict=True):
 for axes in grid[:, 0]:
     axes.set_ylim(0)
 
-work.keep(
-    figure,
-    "figure_s6",
-    "Figure S6. Markers of a man of 62 with random effects of zero.",
-    origin,
-)
+caption = "Figure S6. Markers of a man of 62 with random effects of zero."
+work.keep(figure, "figure_s6", caption, origin)
 
 # %% [markdown]
 # In PASS the typical man's PSA drifts up slowly, and his core ratio dips before it
@@ -259,5 +243,5 @@ work.keep(
 # quantile into the curve, which is not a credible band. Ours are quantiles of the curve
 # over the draws.
 
-# %% tags=["set-up"]
+# %% tags=["set-up"] jupyter={"source_hidden": true}
 show_versions()

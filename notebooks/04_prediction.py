@@ -13,17 +13,21 @@
 #
 # **Learn, 15 minutes.** How does a man's risk change as results arrive?
 #
+# **Answer.** A rising PSA raises it, and a negative biopsy sets it back to zero. Each
+# forecast weighs the man's possible PSA curves by his measurements and by his negative
+# biopsies.
+#
 # Section 4.1 of the paper, equations 3 to 8. A fit describes a population. To forecast
 # one man we must learn his own coefficients from his own history, and include their
 # uncertainty in his risk. We do that once by hand, and then let the package do it. The
-# man is made up. It needs `make fits` first.
+# man is made up. If notebook 02's fits are missing, the set-up cell makes them.
 
 # %% tags=["parameters"]
 profile = "standard"
 seed = 1
 cohort = ""
 
-# %% tags=["set-up"]
+# %% tags=["set-up"] jupyter={"source_hidden": true}
 import numpy as np
 import pandas as pd
 from scipy import stats
@@ -97,7 +101,7 @@ forecast = published.predict(known, man, last_negative=1, now=2, seed=seed)
 table = forecast.risk(years).assign(by_hand=by_hand)
 assert np.allclose(table["mean"], by_hand, atol=0.015)
 
-# %% tags=["prose"]
+# %% tags=["prose"] jupyter={"source_hidden": true}
 show(table, f"{published.label}; a made-up patient.")
 say(f"""The two agree within {np.abs(table["mean"] - by_hand).max():.3f}. But our
 {len(c):,} men were worth only {1 / np.sum(weights**2):,.0f} equally weighted ones,
@@ -121,12 +125,9 @@ forecasts = {
 }
 figure = icjm.plot.forecast(forecasts, horizon=10)
 
-# %% tags=["prose"]
-work.keep(
-    figure,
-    "forecast_updates",
-    "A made-up man's PSA, and his risk since a biopsy at year 1, with 95% bands.",
-)
+# %% tags=["prose"] jupyter={"source_hidden": true}
+caption = "A made-up man's PSA, and his risk since a biopsy at year 1, with 95% bands."
+work.keep(figure, "forecast_updates", caption)
 
 # %%
 rows = [
@@ -137,13 +138,9 @@ table = pd.concat(rows, ignore_index=True)[
     ["now", "time", "mean", "lower", "upper", "mcse"]
 ]
 
-# %% tags=["prose"]
-work.keep(
-    table,
-    "forecast_updates",
-    "His risk by year 6 at each visit, and its Monte Carlo error.",
-    icjm1.label,
-)
+# %% tags=["prose"] jupyter={"source_hidden": true}
+caption = "His risk by year 6 at each visit, and its Monte Carlo error."
+work.keep(table, "forecast_updates", caption, icjm1.label)
 say(f"""His risk by year 6 is {table["mean"][0]:.0%} on the first year's PSA,
 {table["mean"][1]:.0%} after a second steady year, and {table["mean"][3]:.0%} after two
 years of rising PSA. The bands are wide because they hold the uncertainty about his own
@@ -165,7 +162,7 @@ forecasts = {
 figure = icjm.plot.risk(forecasts, horizon=10)
 old, new = (each.risk([6])["mean"].item() for each in forecasts.values())
 
-# %% tags=["prose"]
+# %% tags=["prose"] jupyter={"source_hidden": true}
 work.keep(
     figure,
     "forecast_biopsy",
@@ -195,12 +192,9 @@ aside, competing = (
     forecast.cumulative_incidence([10])["mean"],
 )
 
-# %% tags=["prose"]
-work.keep(
-    figure,
-    "forecast_competing",
-    "A made-up man at year 4, whose last biopsy was at year 2, with 95% bands.",
-)
+# %% tags=["prose"] jupyter={"source_hidden": true}
+caption = "A made-up man at year 4, whose last biopsy was at year 2, with 95% bands."
+work.keep(figure, "forecast_competing", caption)
 say(f"""Up to year 4 the two nearly agree, since he is known to be untreated until then:
 there is a {aside[0]:.0%} chance that he has progressed already. By year 10 his risk is
 {aside[1]:.0%} with treatment set aside, and his cumulative incidence is
@@ -225,15 +219,12 @@ for positive in (1, 4):
 figure = icjm.plot.risk(forecasts, horizon=10)
 few, many = (each.risk([6])["mean"].item() for each in forecasts.values())
 
-# %% tags=["prose"]
-work.keep(
-    figure,
-    "forecast_cores",
-    "A made-up man under ICJM 2, with one PSA history and two of biopsies.",
-)
+# %% tags=["prose"] jupyter={"source_hidden": true}
+caption = "A made-up man under ICJM 2, with one PSA history and two of biopsies."
+work.keep(figure, "forecast_cores", caption)
 say(f"""His risk by year 6 is {few:.0%} with one positive core, and {many:.0%} with
 four. All six biopsies count as negative, since none found a higher grade. The amount of
 low-grade cancer that they found still changes his risk.""")
 
-# %% tags=["set-up"]
+# %% tags=["set-up"] jupyter={"source_hidden": true}
 show_versions()

@@ -13,6 +13,10 @@
 #
 # **Learn, 15 minutes.** When should he have biopsies?
 #
+# **Answer.** Whenever his risk passes a threshold, which the paper chooses to balance
+# biopsies against delay. That rule depends on when he is likely to progress, and hardly
+# on how likely it is. The explorer at the end has two other methods.
+#
 # Section 4.2 and Web Appendix 5 of the paper. A risk curve does not say when to biopsy.
 # For that we must put a cost on each possible schedule, and choose. We do it once by
 # hand, and then let the package do it. The man is made up. The model is the published
@@ -24,10 +28,11 @@ seed = 1
 cohort = ""
 max_delay = 1.5
 
-# %% tags=["set-up"]
+# %% tags=["set-up"] jupyter={"source_hidden": true}
 import html
 import io
 import itertools
+import re
 import warnings
 
 import ipywidgets as widgets
@@ -50,7 +55,7 @@ origin = f"{fit.label}; a made-up patient"
 # %%
 onset = 4.4
 
-# %% tags=["prose"]
+# %% tags=["prose"] jupyter={"source_hidden": true}
 figure, axes = plt.subplots(figsize=(7.5, 2.6), layout="constrained")
 for row, times in enumerate(([2, 4, 7], [1, 2, 3, 4, 5, 6, 7])):
     negative = [time for time in times if time < onset]
@@ -73,12 +78,8 @@ axes.text(onset, 1.72, "True progression", color="C3", ha="center")
 axes.set(xlabel="Years since entry", xlim=(0, 7.3), ylim=(-0.3, 1.65))
 axes.set_yticks([0, 1], ["Sparse", "Frequent"])
 
-work.keep(
-    figure,
-    "figure_1",
-    "Figure 1. Biopsies and delay under two schedules.",
-    "A schematic; no data",
-)
+caption = "Figure 1. Biopsies and delay under two schedules."
+work.keep(figure, "figure_1", caption, "A schematic; no data")
 
 # %% [markdown]
 # A schedule costs biopsies, up to the one that finds progression, and delay, from
@@ -162,7 +163,7 @@ assert np.allclose(
 )
 assert abs(rank(by_hand)[1] - plan.loss) < 0.005
 
-# %% tags=["prose"]
+# %% tags=["prose"] jupyter={"source_hidden": true}
 say(f"""By hand, the schedule is years {", ".join(f"{time:g}" for time in by_hand)},
 with {costs(by_hand)[0]:.3f} biopsies and {costs(by_hand)[1]:.3f} years of delay. The
 package's is years {", ".join(f"{time:g}" for time in plan.times)}, with
@@ -179,7 +180,7 @@ fixed = {
 candidates = plan.candidates.drop_duplicates("times")
 chosen = plan.expected_biopsies, plan.expected_delay
 
-# %% tags=["prose"]
+# %% tags=["prose"] jupyter={"source_hidden": true}
 figure, axes = plt.subplots(figsize=(6, 4), layout="constrained")
 axes.plot(
     candidates.expected_biopsies,
@@ -200,12 +201,8 @@ axes.axhline(max_delay, color="k", linestyle=":", label="Delay limit")
 axes.set(xlabel="Expected number of biopsies", ylabel="Expected delay (years)")
 axes.legend(loc="upper right")
 
-work.keep(
-    figure,
-    "figure_2",
-    "Figure 2. Each threshold's schedule at year 2. The dashed line is the loss.",
-    origin,
-)
+caption = "Figure 2. Each threshold's schedule at year 2. The dashed line is the loss."
+work.keep(figure, "figure_2", caption, origin)
 
 # %% [markdown]
 # Low thresholds lie to the right, with many biopsies and little delay. The two fixed
@@ -238,7 +235,7 @@ table = pd.DataFrame(
     rows, columns=["schedule", "years", "expected_biopsies", "expected_delay"]
 )
 
-# %% tags=["prose"]
+# %% tags=["prose"] jupyter={"source_hidden": true}
 work.keep(
     table, "schedule_options", "Schedules for one man at year 2.", origin, digits=2
 )
@@ -257,13 +254,9 @@ work.keep(
 # %%
 figure = icjm.plot.plan(forecast, icjm.plan_schedule(forecast, visits, threshold=0.1))
 
-# %% tags=["prose"]
-work.keep(
-    figure,
-    "figure_s8",
-    "Figure S8. A made-up man's PSA, risk and plan at year 2.",
-    f"{forecast.label}; a made-up man",
-)
+# %% tags=["prose"] jupyter={"source_hidden": true}
+caption = "Figure S8. A made-up man's PSA, risk and plan at year 2."
+work.keep(figure, "figure_s8", caption, f"{forecast.label}; a made-up man")
 
 # %% [markdown]
 # His risk restarts from zero at each planned biopsy. Biopsies fall on half-yearly
@@ -292,13 +285,9 @@ for now in (2, 2.5, 3):
     last_negative = now if due else last_negative
 figure = icjm.plot.plan(forecast, later)
 
-# %% tags=["prose"]
-work.keep(
-    figure,
-    "figure_s9",
-    "Figure S9. The same man at year 3, after four more measurements.",
-    f"{forecast.label}; a made-up man",
-)
+# %% tags=["prose"] jupyter={"source_hidden": true}
+caption = "Figure S9. The same man at year 3, after four more measurements."
+work.keep(figure, "figure_s9", caption, f"{forecast.label}; a made-up man")
 say(f"""{" ".join(steps)} Compare this plan with the one above. The later dates of a
 plan are only a forecast of what the rule will do, and they move with each new PSA.""")
 
@@ -307,86 +296,172 @@ plan are only a forecast of what the rule will do, and they move with each new P
 #
 # In JupyterLab (`make lab`), the next cells show controls and redraw the plan as you
 # change them. The models whose biopsies can miss are those of
-# [notebook 11](11_missed_biopsies.ipynb). A finished report shows a still picture.
+# [notebook 11](11_missed_biopsies.ipynb), and [notebook 08](08_better_schedules.ipynb)
+# explains the other two methods. A finished report shows a still picture.
 
-# %% tags=["explorer"]
-models = {"Your ICJM 1": fit} if cohort else {}
-models |= {
-    name: icjm.published(name) for name in ("icjm1", "mcicjm90", "mcicjm75", "mcicjm60")
+# %% tags=["explorer", "prose"] jupyter={"source_hidden": true}
+models = {"Your own fit of ICJM 1": fit} if cohort else {}
+models["PASS: biopsies never miss"] = icjm.published("icjm1")
+for share in (90, 75, 60):
+    name = f"PASS: a biopsy finds {share}% of progressions"
+    models[name] = icjm.published(f"mcicjm{share}")
+methods = {
+    "The paper's rule": "threshold",
+    "The paper's loss, searched exactly": "exact",
+    "Least cost: follows the level of risk": "cost",
 }
+# The library's names in its warnings, and the explorer's.
+words = {"max_delay =": "the delay limit of", "max_gap": "the longest gap"}
+words |= {"psa_density": "PSA density", "psa =": "PSA ="}
 
 
-def years_in(text):
+def number(text, label, example):
     try:
-        return [
-            float(word) for word in text.replace(",", " ").replace(";", " ").split()
-        ]
+        value = float(text.replace(",", "."))
     except ValueError:
+        value = np.nan
+    if not 0 <= value < np.inf:
+        dated = len(re.findall("[-/.]", text)) > 1
+        advice = "Give years since entry, and not dates" if dated else "Write it"
         raise icjm.InputError(
-            f"{text!r} is not a list of years. Write it as 1, 2, 4.5"
-        ) from None
+            f"{label}: cannot read {text!r}. {advice}, as in {example}"
+        )
+    return value
 
 
-def planned(model, psa, age, density, biopsies, now, max_delay, required, max_gap):
-    rows = [line.partition(":")[::2] for line in psa.splitlines()]
+def years_in(text, label):
+    years = [number(word, label, "1, 2.5") for word in re.findall(r"[^\s,;]+", text)]
+    if max(years, default=0) > 10:
+        raise icjm.InputError(f"{label}: give years since entry, from 0 to 10.")
+    return sorted(set(years))
+
+
+def psa_in(text):
+    rows = []
+    for row, line in enumerate(text.splitlines(), start=1):
+        parts, label = line.split(":"), f"PSA, line {row}"
+        if len(parts) == 2:
+            rows.append([number(part.strip(), label, "1.5: 4.6") for part in parts])
+        elif line.strip():
+            advice = "Write the year, a colon and the PSA, as in 1.5: 4.6"
+            raise icjm.InputError(f"{label}: cannot read {line!r}. {advice}")
+    return pd.DataFrame(rows, columns=["time", "psa"], dtype=float)
+
+
+def listed(years):
+    return ", ".join(f"{year:.3g}" for year in years) or "none"
+
+
+def planned(psa, model, age, density, biopsies, now, protocol, required, **rule):
+    """His forecast, his plan and the protocol's, and how the input was read."""
+    history, negatives = psa_in(psa), years_in(biopsies, "Negative biopsies")
+    protocol = years_in(protocol, "Protocol")
+    required = years_in(required, "Required biopsies")
+    last = max(negatives, default=0)
+    for is_wrong, message in (
+        (not 0 <= now < 10, "Now: plans end at year 10, so give a year from 0 to 9.9."),
+        (last > now, "Negative biopsies: one is after now. Correct either."),
+        (density <= 0, "PSA density: give a value above 0, such as 0.1."),
+        (not 18 <= age <= 110, "Age at entry: give his age in years."),
+        (history.time.max() > 60, "PSA: give years since entry, and not dates."),
+    ):
+        if is_wrong:
+            raise icjm.InputError(message)
+    known = history[history.time <= now]
+    man = {"age": age, "psa_density": density}
     forecast = models[model].predict(
-        pd.DataFrame(rows, columns=["time", "psa"]),
-        {"age": age, "psa_density": density},
-        negative_tests=years_in(biopsies),
-        now=now,
-        seed=seed,
-    )
-    safeguards = {"required": years_in(required), "max_gap": max_gap}
-    return forecast, icjm.plan_schedule(
-        forecast, np.arange(0, 10.1, 0.5), max_delay, **safeguards
+        known, man, negative_tests=negatives, now=now, seed=seed
     )
 
+    passed = [year for year in required if last < year < now]
+    ahead = [max(year, now) for year in required if year > last]
+    visits = np.r_[np.arange(now, 10, 0.5).round(6), ahead, 10]
+    unused = "max_delay" if rule["method"] == "cost" else "delay_price"
+    plan = icjm.plan_schedule(forecast, visits, required=ahead, **rule | {unused: None})
+    fixed = [max(year, now) for year in protocol if year > last]
+    read = [
+        f"PSA values used: {len(known)} of {len(history)}; any after now are left out.",
+        f"Negative biopsies, in years: {listed(negatives)}.",
+        f"Protocol: {listed(protocol)}. Required: {listed(required)}.",
+    ]
+    if passed:
+        read += [f"The biopsy required at year {listed(passed)} is overdue: do it now."]
+    return forecast, plan, icjm.evaluate_schedule(forecast, [*fixed, 10]), read
 
-# %% tags=["explorer", "prose"]
-look = {"style": {"description_width": "11em"}, "layout": {"width": "27em"}}
+
+# %% tags=["explorer", "prose"] jupyter={"source_hidden": true}
+look = {"style": {"description_width": "13em"}, "layout": {"width": "35em"}}
 typed = look | {"continuous_update": False}
+
+
+def slider(label, value, low, high, step):
+    return widgets.FloatSlider(
+        value, min=low, max=high, step=step, description=label, **typed
+    )
+
+
 psa_text = "0: 4.1\n0.5: 4\n1: 4.5\n1.5: 4.6\n2: 4.7\n2.5: 5.4\n3: 6.2"
 controls = {
-    "psa": widgets.Textarea(
-        psa_text, description="PSA (year: ng/ml)", rows=12, **typed
-    ),
-    "model": widgets.Dropdown(options=list(models), description="Model", **look),
+    "psa": widgets.Textarea(psa_text, description="PSA (year: ng/ml)", rows=9, **typed),
     "age": widgets.FloatText(62, description="Age at entry", **look),
     "density": widgets.FloatText(0.09, description="PSA density", step=0.01, **look),
-    "biopsies": widgets.Text("1", description="Negative biopsies", **typed),
+    "biopsies": widgets.Text("1", description="Negative biopsies (years)", **typed),
     "now": widgets.FloatText(3, description="Now (year)", step=0.5, **look),
-    "max_delay": widgets.FloatSlider(
-        1.5, min=0.3, max=3, step=0.05, description="Delay limit (years)", **typed
+    "model": widgets.Dropdown(options=list(models), description="Model", **look),
+    "method": widgets.Dropdown(options=methods, description="Method", **look),
+    "max_delay": slider("Delay limit (years)", 1.5, 0.3, 3, 0.05),
+    "delay_price": slider("Biopsies per year of delay", 6, 0.5, 40, 0.5),
+    "protocol": widgets.Text(
+        "1, 2, 4, 6, 8, 10", description="Protocol (years)", **typed
     ),
-    "required": widgets.Text("", description="Required biopsies", **typed),
-    "max_gap": widgets.FloatSlider(
-        10, min=0.5, max=10, step=0.5, description="Longest gap (years)", **typed
-    ),
+    "required": widgets.Text("", description="Required biopsies (years)", **typed),
+    "max_gap": slider("Longest gap (years)", 10, 0.5, 10, 0.5),
 }
-message, picture = widgets.HTML(), widgets.Image(layout={"max_width": "50em"})
+problem, message = widgets.HTML(), widgets.HTML()
+picture = widgets.Image(layout={"max_width": "50em"})
+
+
+def boxed(lines, colour):
+    text = "<br>".join(map(html.escape, lines))
+    style = f"border-left: 4px solid {colour}; padding: 0 0.7em; line-height: 1.5"
+    return f'<p style="{style}">{text}</p>' if text else ""
+
+
+def beside(plan, protocol):
+    rows = {
+        name: {
+            "Biopsies at years": listed(each.times),
+            "Expected biopsies": f"{each.overall_biopsies:.2f}",
+            "If he progresses: biopsies": f"{each.expected_biopsies:.2f}",
+            "If he progresses: years of delay": f"{each.expected_delay:.2f}",
+            "If he progresses: not found by year 10": f"{each.missed:.0%}",
+        }
+        for name, each in (("Personal plan", plan), ("Protocol", protocol))
+    }
+    return pd.DataFrame(rows).to_html(border=0, justify="left", col_space="16em")
 
 
 def redraw(change=None):
-    """Gives the figure, or shows the fault in place of the picture."""
-    picture.layout.display = "none"
+    """Gives the figure, or shows the fault in place of any result."""
+    values = {name: each.value for name, each in controls.items()}
+    controls["max_delay"].disabled = values["method"] == "cost"
+    controls["delay_price"].disabled = values["method"] != "cost"
+    problem.value, message.value, picture.layout.display = "", "", "none"
     try:
-        with warnings.catch_warnings(
-            record=True, action="always", category=UserWarning
-        ) as said:
-            forecast, plan = planned(
-                **{name: each.value for name, each in controls.items()}
-            )
+        with warnings.catch_warnings(record=True, action="always") as said:
+            forecast, plan, protocol, read = planned(**values)
     except icjm.InputError as error:
-        message.value = "<br>".join(map(html.escape, error.problems))
+        problem.value = boxed(["There is no plan.", *error.problems], "#D55E00")
         return None
-    lines = [
-        f"If he progresses: {plan.expected_biopsies:.2f} biopsies, "
-        f"and {plan.expected_delay:.2f} years of delay."
+    notes = [
+        str(each.message) for each in said if issubclass(each.category, UserWarning)
     ]
-    if plan.missed:
-        lines.append(f"In {plan.missed:.0%} of such men, no planned biopsy finds it.")
-    lines += dict.fromkeys(str(warning.message) for warning in said)
-    message.value = "<br>".join(map(html.escape, lines))
+    for name, word in words.items():
+        notes = [note.replace(name, word) for note in notes]
+    risk = forecast.risk([forecast.now])["mean"].item()
+    message.value = boxed(read, "grey") + boxed(dict.fromkeys(notes), "#E69F00")
+    message.value += f"<p><b>His risk of unfound progression now is {risk:.0%}.</b></p>"
+    message.value += beside(plan, protocol)
     figure, image = icjm.plot.plan(forecast, plan), io.BytesIO()
     figure.savefig(image, format="png")
     picture.value, picture.layout.display = image.getvalue(), "block"
@@ -395,23 +470,21 @@ def redraw(change=None):
 
 for control in controls.values():
     control.observe(redraw, "value")
-psa_box, *others = controls.values()
-inputs = widgets.HBox([psa_box, widgets.VBox(others)], layout={"flex_flow": "row wrap"})
+boxes = list(controls.values())
+columns = [widgets.VBox(boxes[:5]), widgets.VBox(boxes[5:])]
+inputs = widgets.HBox(columns, layout={"flex_flow": "row wrap"})
 figure = redraw()
-
-# %% tags=["prose"]
 if work.batch:
-    work.keep(
-        figure, "explorer", "The explorer at its starting values, for a made-up man."
-    )
+    caption = "The explorer at its starting values, for a made-up man."
+    work.keep(figure, "explorer", caption)
 else:
-    display(widgets.VBox([inputs, message, picture]))
+    display(widgets.VBox([inputs, problem, message, picture]))
 
 # %% [markdown]
 # Try raising the last two PSA values: the first biopsy comes earlier. Then try raising
-# the density. The risk rises, but the plan changes little. The paper's costs are
+# the density. The risk rises, but the paper's plan changes little. Its costs are
 # conditional on progressing, so they depend on when a man is likely to progress, and
-# hardly on how likely that is.
+# hardly on how likely that is. Under *least cost*, the same change adds biopsies.
 
-# %% tags=["set-up"]
+# %% tags=["set-up"] jupyter={"source_hidden": true}
 show_versions()

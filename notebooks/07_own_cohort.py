@@ -13,12 +13,13 @@
 #
 # **Use, 20 minutes.** Does it work on my own data?
 #
-# Nothing in the method is specific to prostate cancer. It needs an event, perhaps one
-# that competes with it, and markers measured along the way. This notebook describes a
-# cohort, fits it, checks and validates the fit, and asks what personalised testing
-# could gain. To run it on your own files, set `cohort` below or run `make cohort
-# COHORT=folder`; `docs/cohort.md` describes the folder. With `fit` as well, it
-# validates and recalibrates that model in place of fitting one.
+# **Answer.** It can, if the cohort has an event and markers measured along the way.
+# This notebook fits it, validates the forecasts, and asks what personalised testing
+# could gain. [The next one](07_own_model.ipynb) checks the model's form.
+#
+# To run it on your own files, set `cohort` below or run `make cohort COHORT=folder`;
+# `docs/cohort.md` describes the folder. With `fit` as well, it validates and
+# recalibrates that model in place of fitting one.
 #
 # By default it reads `data/pbc/`: **real** patients with primary biliary cholangitis at
 # the Mayo Clinic (Murtaugh et al. 1994). The primary event is first ascites, found at
@@ -42,12 +43,11 @@ by = ""  # a column of the patients, to validate each of its levels too
 kind = ""  # of the planned tests, if the model has kinds; by default its first
 group = ""  # a covariate of the model, whose values are compared; by default its first
 
-# %% tags=["set-up"]
+# %% tags=["set-up"] jupyter={"source_hidden": true}
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import yaml
-from scipy import stats
 
 import icjm_utils as icjm
 from icjm_utils.report import Workspace, plain, say, show, show_versions
@@ -90,7 +90,7 @@ found_by_tests = bool((gaps > 0).any())
 # %%
 table = data.describe(spec)
 
-# %% tags=["prose"]
+# %% tags=["prose"] jupyter={"source_hidden": true}
 work.keep(table, "cohort_description", "The cohort.", data.label)
 say(f"""Check these against what you know of the data: the counts, the units, and the
 length of follow-up, which is in years. It is the {(patients.status == 1).sum():,}
@@ -100,7 +100,7 @@ can be estimated.""")
 # %%
 figure = icjm.plot.timelines(data, patients=40, seed=seed)
 
-# %% tags=["prose"]
+# %% tags=["prose"] jupyter={"source_hidden": true}
 work.keep(figure, "cohort_timelines", "Follow-up of patients picked at random.")
 if found_by_tests:
     say(f"""Each line is a patient. A primary event is known only to lie in an interval,
@@ -115,12 +115,9 @@ else:
 # %%
 figure = icjm.plot.incidence(data)
 
-# %% tags=["prose"]
-work.keep(
-    figure,
-    "cohort_incidence",
-    "Aalen-Johansen cumulative incidence of each recorded event, with 95% bands.",
-)
+# %% tags=["prose"] jupyter={"source_hidden": true}
+caption = "Aalen-Johansen cumulative incidence of each recorded event, with 95% bands."
+work.keep(figure, "cohort_incidence", caption)
 
 # %% [markdown]
 # These curves use no model. An event that tests find is dated here by its detection, so
@@ -147,7 +144,7 @@ fitted = (
 )
 work.keep_fit(fitted, "cohort")
 
-# %% tags=["prose"]
+# %% tags=["prose"] jupyter={"source_hidden": true}
 say(f"The fit is {plain(fitted.diagnostics)}.")
 if given:
     say(
@@ -177,7 +174,7 @@ if given:
         ]
         curves[name] = 100 * np.mean(risks, axis=0)
 
-# %% tags=["prose"]
+# %% tags=["prose"] jupyter={"source_hidden": true}
 if given:
     figure, axes = plt.subplots(layout="constrained")
     for (name, curve), form in zip(curves.items(), ("C3--", "k-"), strict=True):
@@ -189,12 +186,8 @@ if given:
     advice = "They are close."
     if abs(theirs[worst] - ours[worst]) > 5:
         advice = "Do not plan with the given model as it is: use the recalibrated one."
-    work.keep(
-        figure,
-        "cohort_given_risk",
-        "The given model's risk curve, over this cohort's own.",
-        fitted.label,
-    )
+    caption = "The given model's risk curve, over this cohort's own."
+    work.keep(figure, "cohort_given_risk", caption, fitted.label)
     work.finding(
         "The given model's risk beside this cohort's.",
         f"""The curves differ most at year {years[worst]:.2g}, where the given model has
@@ -206,13 +199,9 @@ if given:
 # %%
 summary = fitted.summary()
 
-# %% tags=["prose"]
-work.keep(
-    summary,
-    "cohort_estimates",
-    "Posterior means and 95% credible intervals.",
-    fitted.label,
-)
+# %% tags=["prose"] jupyter={"source_hidden": true}
+caption = "Posterior means and 95% credible intervals."
+work.keep(summary, "cohort_estimates", caption, fitted.label)
 
 # %% [markdown]
 # A marker's rows are its mean course on its transformed scale, with time in years. The
@@ -225,98 +214,14 @@ clear = ratios[
     (ratios.submodel == "primary") & ((ratios.lower > 0) | (ratios.upper < 0))
 ]
 
-# %% tags=["prose"]
+# %% tags=["prose"] jupyter={"source_hidden": true}
 if len(ratios):
-    work.keep(
-        icjm.plot.hazard_ratios(fitted),
-        "cohort_hazard_ratios",
-        "Hazard ratios with 95% credible intervals.",
-    )
+    caption = "Hazard ratios with 95% credible intervals."
+    work.keep(icjm.plot.hazard_ratios(fitted), "cohort_hazard_ratios", caption)
     say(f"""Each ratio is for the unit written above it, so a term in small units, such
     as a year of age, has a ratio near one however much it matters. For the primary
     event, the terms with an interval that leaves out one are:
     {plain(", ".join(clear.term)) or "none"}.""")
-
-# %% [markdown]
-# ## Are the hazards proportional?
-#
-# The model takes each hazard ratio to be the same at all times. To check that, we fit
-# it again with each log hazard ratio linear in time. One Wald test of all the new
-# slopes gives the verdict, so that more terms do not bring more false alarms. Of a
-# marker's associations, only its `value` can be checked in this way.
-
-
-# %% tags=["proportional"]
-def changed(listed, change):
-    """A model's list is for both causes, or is given for each."""
-    if isinstance(listed, dict):
-        return {cause: change(own) for cause, own in listed.items()}
-    return change(listed)
-
-
-def with_time_slopes(spec):
-    model = spec.to_dict()
-    priors = model["priors"] if isinstance(model["priors"], dict) else {}
-    model["priors"] = priors | {"units": "scaled"}  # so that no origin matters
-    model["hazard"]["covariates"] = changed(
-        model["hazard"]["covariates"],
-        lambda entries: [entry | {"over_time": True} for entry in entries],
-    )
-    for marker in model["markers"].values():
-        marker["association"] = changed(
-            marker["association"],
-            lambda kinds: kinds + ["value_by_time"] * ("value" in kinds),
-        )
-    return model
-
-
-def wald_test(wider, summary):
-    """The terms that `summary` lacks, and the p-value that all of them are zero."""
-    rows = wider.summary().set_index(["submodel", "term"])
-    rows = rows.drop(zip(summary.submodel, summary.term, strict=True), errors="ignore")
-    rows = rows[rows.index.get_level_values("term").str.endswith("time")]
-    if rows.empty:
-        return rows, np.nan
-    ratios = wider.idata["posterior"]["log_hazard_ratio"]
-    draws = [ratios.sel(cause=k, hazard_term=t).values.ravel() for k, t in rows.index]
-    covariance = np.atleast_2d(np.cov(draws))
-    distance = rows["mean"] @ np.linalg.solve(covariance, rows["mean"])
-    return rows, stats.chi2.sf(distance, len(rows))
-
-
-# %%
-try:
-    wider = icjm.fit_model(data, with_time_slopes(spec), seed, **work.sampling)
-    slopes, p_value = wald_test(wider, summary)
-except icjm.InputError as error:  # a given model may not be one that this cohort fits
-    slopes = pd.DataFrame()
-    say(f"Proportional hazards could not be checked. {plain(error)}")
-
-# %% tags=["prose"]
-if len(slopes):
-    work.keep(
-        slopes.reset_index(),
-        "cohort_proportional_hazards",
-        "The yearly change in each log hazard ratio, with 95% credible intervals.",
-        wider.label,
-    )
-    cause, term = (slopes["mean"] / slopes.sd).abs().idxmax()
-    p_text = "p < 0.001" if p_value < 0.001 else f"p = {p_value:.2g}"
-    if not wider.converged:
-        verdict = "The check of proportional hazards gives no verdict."
-        words = "The fit with time slopes did not converge. Check fewer terms at once."
-    elif p_value < 0.05:
-        verdict = "The hazards are not proportional."
-        remedy = "`over_time: true` to that covariate"
-        if term.endswith(":value_by_time"):
-            remedy = "`value_by_time` to that marker's association"
-        words = f"""The hazard ratios change with time ({p_text}). The clearest change
-        is {plain(term)}, for the {cause} event. Add {remedy} in the model file."""
-    else:
-        verdict = "There is no clear evidence against proportional hazards."
-        words = f"""The joint test of the time slopes gives {p_text}. Their intervals
-        show how large a change the data still allow."""
-    conclude(verdict, words, table="cohort_proportional_hazards")
 
 # %% [markdown]
 # ## Incidence by group
@@ -351,7 +256,7 @@ if len(at_entry.columns):
     first, *others = incidence
     differences = {value: incidence[value] - incidence[first] for value in others}
 
-# %% tags=["prose"]
+# %% tags=["prose"] jupyter={"source_hidden": true}
 if len(at_entry.columns) and others:
     figure, panels = plt.subplots(1, 2, layout="constrained")
     bands = []
@@ -382,101 +287,6 @@ else:
     say("The model has no covariate whose values could be compared.")
 
 # %% [markdown]
-# ## Does it reproduce the cohort?
-
-# %%
-figure = icjm.plot.trajectories(data, fitted, patients=20, seed=seed)
-
-# %% tags=["prose"]
-work.keep(figure, "cohort_fitted", "Measurements and fitted levels, with 95% bands.")
-
-# %% [markdown]
-# Look for patients whose points bend away from their curve. If many do, the marker
-# needs more time terms.
-
-# %%
-figure = icjm.plot.marker_check(fitted, data, seed)
-
-# %% tags=["prose"]
-work.keep(
-    figure, "cohort_marker_check", "The markers through time, observed and replicated."
-)
-
-# %% [markdown]
-# The same patients are measured again under each posterior draw. About one point in
-# twenty should be outside its band. Points that leave it together, early or late, mean
-# that the mean course has the wrong shape.
-
-# %%
-figure = icjm.plot.event_check(fitted, data, seed)
-
-# %% tags=["prose"]
-work.keep(
-    figure,
-    "cohort_event_check",
-    "Recorded events, observed and replicated, with pointwise 95% bands.",
-)
-
-# %% [markdown]
-# Here new patients with the cohort's covariates get new effects and event times, and
-# are tested and lost as the real ones were. Both sides are then curves of *recorded*
-# events. The observed one should stay mostly within the band.
-#
-# Every fit also tests its own baseline hazards. It compares the observed and expected
-# events in each period, and advises other knots if they are clearly and widely apart.
-# If it did so here, we try them.
-
-# %%
-checks = fitted.idata["sample_stats"].attrs
-if checks.get("baseline_check") == "failed":
-    knots = list(checks["advised_knots"])
-    if given:
-        retried = given.recalibrate(data, seed, knots=knots)
-    else:
-        with_knots = spec.to_dict()
-        with_knots["hazard"]["knots"] = knots
-        retried = icjm.fit_model(data, with_knots, seed, **work.sampling)
-
-# %% tags=["prose"]
-if checks.get("baseline_check") == "passed":
-    conclude(
-        "The baseline hazards reproduce the cohort's events.",
-        "In no period are the observed and expected events clearly and widely apart.",
-        "cohort_event_check",
-    )
-elif checks.get("baseline_check") == "failed":
-    remedy = f"Write `knots: {knots}` under `hazard` in the model file, and run again."
-    if given:
-        remedy = f"Use `recalibrate(cohort, knots={knots})`."
-    if retried.idata["sample_stats"].attrs.get("baseline_check") == "passed":
-        words = f"With the advised knots they do. {remedy}"
-    else:
-        words = """The advised knots do not mend that. Look for events that are recorded
-        as exact but were found at a visit, and give those their intervals."""
-    conclude(
-        "The baseline hazards do not reproduce the cohort's events.",
-        f"{words} The rest of this report uses the first fit.",
-        "cohort_event_check",
-    )
-else:
-    say("The chains are too short or too poorly mixed for that test.")
-
-# %%
-figure = icjm.plot.residuals(fitted, data, seed)
-
-# %% tags=["prose"]
-work.keep(
-    figure,
-    "cohort_residuals",
-    "Residuals, with their means and 95% intervals in groups.",
-)
-
-# %% [markdown]
-# A marker's quantile residuals are standard normal if its model is right. Ends that
-# curl away from the line call for `family: student_t`, or for a count
-# `negative_binomial`. A trend in the martingale residuals would mean that the log
-# hazard is not linear in the first marker's level.
-#
 # ## Does it predict?
 #
 # A fit can reproduce its own cohort and still forecast badly. So each patient is
@@ -486,11 +296,11 @@ work.keep(
 
 # %%
 options = work.sampling | {"by": by or None}
+folds = 2 if work.smoke else 5
 try:
     if given:
         result = icjm.validate(given, data, landmarks, window, seed, **options)
     else:
-        folds = 2 if work.smoke else 5
         result = icjm.cross_validate(
             data, spec, landmarks, window, folds, seed, **options
         )
@@ -499,7 +309,7 @@ except icjm.InputError as error:
     work.finding("The forecasts could not be validated.", plain(error))
 
 
-# %% tags=["prose"]
+# %% tags=["prose"] jupyter={"source_hidden": true}
 def overall(table):
     return table[table.group == "everyone"] if by else table
 
@@ -534,11 +344,8 @@ if result:
             result.label,
             shown=bool(by) and name == "accuracy",
         )
-    work.keep(
-        icjm.plot.accuracy(result),
-        "cohort_accuracy",
-        "The model beside simpler forecasts, with 95% intervals.",
-    )
+    caption = "The model beside simpler forecasts, with 95% intervals."
+    work.keep(icjm.plot.accuracy(result), "cohort_accuracy", caption)
     measures = overall(result.accuracy).groupby("measure")
     auc, ratio = measures.get_group("auc"), measures.get_group("observed_expected")
     others = (
@@ -556,32 +363,21 @@ if result:
     interval holds one at {holds_one} of {len(ratio)} landmarks."""
     heading = "How well the model predicts here."
     conclude(heading, words, "cohort_accuracy", "cohort_accuracy")
-    work.keep(
-        result.landmarks,
-        "cohort_landmarks",
-        "Patients and cases at each landmark.",
-        result.label,
-        digits=2,
-    )
+    caption = "Patients and cases at each landmark."
+    work.keep(result.landmarks, "cohort_landmarks", caption, result.label, digits=2)
     say(
         f"""A separate fit to this cohort fills in the cases that their records leave
         open: at most {result.landmarks.filled_in.max():.0%} of them. The larger that
         share, the more the measures depend on that fit's form. The option `weights` of
         `validate` tries another form."""
     )
-    work.keep(
-        icjm.plot.calibration(result),
-        "cohort_calibration",
-        "Calibration, with 95% bands and intervals.",
-    )
+    caption = "Calibration, with 95% bands and intervals."
+    work.keep(icjm.plot.calibration(result), "cohort_calibration", caption)
     say("""If the curve follows the diagonal, the forecasts can be taken as risks. If it
     lies to one side, recalibrate. If it is flatter, the forecasts are too extreme, and
     recalibration would not correct that.""")
-    work.keep(
-        icjm.plot.net_benefit(result),
-        "cohort_net_benefit",
-        "Decision curves, with 95% bands.",
-    )
+    caption = "Decision curves, with 95% bands."
+    work.keep(icjm.plot.net_benefit(result), "cohort_net_benefit", caption)
     avoided = overall(result.tests_avoided).query(
         "comparator == 'all' and threshold == 0.2"
     )
@@ -592,19 +388,6 @@ if result:
         hundred patients, compared with testing everyone and net of the cases that it
         misses."""
     )
-
-# %% [markdown]
-# To choose between two models of this cohort, leave each patient out in turn.
-# `fitted.loo` does so without refitting, and `az.compare` takes its results.
-
-# %%
-if not given:
-    loo = fitted.loo(data, seed=seed)
-    print(loo)
-    say(f"""`elpd_loo` is the log probability of the patients' events given their
-    markers, each left out of the fit. Alone it means little; a model with a clearly
-    higher one is better. It can be trusted for a patient whose Pareto k is under
-    {loo.good_k:.2f}, and the largest here is {loo.pareto_k.max().item():.2f}.""")
 
 # %% [markdown]
 # ## One patient's risk
@@ -646,12 +429,9 @@ aside, competing = (
     for curve in (forecast.risk, forecast.cumulative_incidence)
 )
 
-# %% tags=["prose"]
-work.keep(
-    figure,
-    "cohort_risk",
-    f"Patient {patient}'s risk from year {now:.2g}, with 95% bands.",
-)
+# %% tags=["prose"] jupyter={"source_hidden": true}
+caption = f"Patient {patient}'s risk from year {now:.2g}, with 95% bands."
+work.keep(figure, "cohort_risk", caption)
 if (patients.status == 2).any():
     say(f"""By year {horizon:.3g} the risk is {aside:.0%} with the competing event set
     aside, and {competing:.0%} with it competing. The second is the chance that it
@@ -689,19 +469,11 @@ table = pd.DataFrame(
     rows, columns=["schedule", "years", "expected_examinations", "expected_delay"]
 )
 
-# %% tags=["prose"]
-work.keep(
-    icjm.plot.plan(forecast, plan, "test"),
-    "cohort_schedule",
-    f"Patient {patient}'s markers, risk and planned tests.",
-)
-work.keep(
-    table,
-    "cohort_schedule",
-    "Expected costs, given the event by the horizon.",
-    fitted.label,
-    digits=2,
-)
+# %% tags=["prose"] jupyter={"source_hidden": true}
+caption = f"Patient {patient}'s markers, risk and planned tests."
+work.keep(icjm.plot.plan(forecast, plan, "test"), "cohort_schedule", caption)
+caption = "Expected costs, given the event by the horizon."
+work.keep(table, "cohort_schedule", caption, fitted.label, digits=2)
 if found_by_tests:
     say("""The two differ in both costs, so this alone does not say which is better. The
     next section compares them at equal delay.""")
@@ -710,6 +482,38 @@ else:
         "This event needs no test to be seen, so the plan only shows what a schedule "
         "would be if it did."
     )
+
+# %% [markdown]
+# ## Each policy, replayed on the recorded tests
+#
+# Each policy decides which of a patient's recorded tests to do. A case is late if it
+# skips the test that found him. This needs no simulated patient, so weigh it above the
+# next section. [Notebook 13](13_real_patients.ipynb) explains it, and does it for PBC.
+
+# %%
+replay = None
+try:
+    if cohort:
+        replay = icjm.replay_policies(given or spec, data, seed, folds, **work.sampling)
+except icjm.InputError as error:
+    work.finding("The policies could not be replayed.", plain(error))
+
+# %% tags=["prose"] jupyter={"source_hidden": true}
+if replay is not None:
+    caption = "Tests and late cases under each policy, with 95% intervals."
+    work.keep(icjm.plot.replay(replay), "cohort_replay", caption)
+    work.keep(replay, "cohort_replay", caption, shown=False)
+    distance = (replay.mean_tests - replay.mean_tests[0] / 2).abs()
+    half = replay.loc[distance.groupby(replay.policy).idxmin()].set_index("policy")
+    risk, latest = half.loc["risk"], half.loc["latest"]
+    words = f"""The patients had {replay.mean_tests[0]:.1f} tests each. A risk threshold
+    of {risk.setting:.1%} takes {risk.mean_tests:.1f}, and finds
+    {risk.percent_late:.0f}% of cases late. Its gain on a fixed schedule with as many
+    tests is {risk.points_gained:+.0f} points (95% interval
+    {risk.points_gained_lower:+.0f} to {risk.points_gained_upper:+.0f}). A rule on the
+    latest marker values alone gains {latest.points_gained:+.0f} points, with
+    {latest.mean_tests:.1f} tests."""
+    conclude("The replay on the records.", words, "cohort_replay", "cohort_replay")
 
 # %% [markdown]
 # ## What could personalising gain here?
@@ -729,13 +533,10 @@ if found_by_tests:
         fitted, protocol, seed, dropout=dropout, patients=count, kind=kind
     )
 
-# %% tags=["prose"]
+# %% tags=["prose"] jupyter={"source_hidden": true}
 if found_by_tests:
-    work.keep(
-        icjm.plot.policies(policies, "tests"),
-        "cohort_policies",
-        "Tests against delay, with 95% Monte Carlo intervals.",
-    )
+    caption = "Tests against delay, with 95% Monte Carlo intervals."
+    work.keep(icjm.plot.policies(policies, "tests"), "cohort_policies", caption)
     work.keep(
         policies, "cohort_policies", "Each policy's tests and delay.", shown=False
     )
@@ -761,12 +562,12 @@ if found_by_tests:
     schedule takes {tests.best_fixed["everyone"]:.1f}, and the cost-optimal personalised
     policy {best.mean_biopsies:.1f}: a saving on that fixed one of
     {best.percent_saved:.0f}% (MCSE {best.percent_saved_mcse:.1f}). That holds if the
-    model is right and the markers are measured at every visit, so take it as an upper
-    limit."""
+    model is right and the markers are measured at every visit. To adopt that policy,
+    plan with `method="cost", delay_price={best.delay_price:.3g}`."""
     heading = "What personalising could gain here."
     conclude(heading, words, "cohort_policies", "cohort_policies")
 else:
     say("This event is seen when it happens, so there are no tests to save.")
 
-# %% tags=["set-up"]
+# %% tags=["set-up"] jupyter={"source_hidden": true}
 show_versions()

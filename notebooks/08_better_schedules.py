@@ -9,19 +9,20 @@
 # ---
 
 # %% [markdown]
-# # 08. What does personalising gain?
+# # 08. When does personalising pay?
 #
 # **Extend, 20 minutes.** At equal delay, does a personalised schedule need fewer
 # biopsies than a fixed one?
 #
-# The paper's schedules need fewer biopsies than the PASS protocol. But they also accept
-# more delay, and any schedule can save biopsies in that way. A fair test compares
-# policies **at equal delay**, includes the best fixed schedule, and says whose biopsies
-# it counts.
+# **Answer.** It pays when the markers separate the patients well, and when the policy
+# responds to the level of risk. Under ICJM 1, the paper's rule does about as well as
+# the best fixed schedule. A cost-optimal policy saves a little there, more under ICJM
+# 2, and most in the liver disease PBC.
 #
-# Every patient here is simulated. The study reuses the fits of
-# [notebook 06](06_simulation.ipynb), and runs them if they are missing. An MCSE is a
-# Monte Carlo standard error.
+# Any schedule can save biopsies by accepting more delay. So we compare policies **at
+# equal delay**, with the best fixed schedule. Every patient here is simulated;
+# [notebook 13](13_real_patients.ipynb) has real ones. An MCSE is a Monte Carlo standard
+# error.
 
 # %% tags=["parameters"]
 profile = "standard"
@@ -31,9 +32,10 @@ replicates = None
 workers = None
 scheduler = ""
 
-# %% tags=["set-up"]
+# %% tags=["set-up"] jupyter={"source_hidden": true}
 import itertools
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 
@@ -51,93 +53,81 @@ def listed(times):
 
 
 # %% [markdown]
-# ## Scoring a path under a true risk curve
+# ## Scoring a schedule
 #
-# Notebook 06 scored each man at one drawn onset, which is noisy. A simulation also
-# knows his true risk curve $F$, so we can average over his onset exactly. First find
-# his *path*: the biopsies that he would have if all were negative. Then take each pair
-# of consecutive biopsies, $a$ and $b$:
+# A saving depends on whose biopsies are counted. There are three *yardsticks*. Delay is
+# always the mean among the men who progress.
 #
-# - The biopsy at $b$ takes place if he had not progressed by $a$. That has the chance
-#   $1 - F(a)$.
-# - He is waiting undetected at time $t$ with chance $F(t) - F(a)$. So the pair adds
-#   $\int_a^b \{F(t) - F(a)\}\,dt$ to his expected delay.
+# | yardstick | counts the biopsies after entry of | why |
+# |---|---|---|
+# | `with_dropout` | all men, until treatment or censoring, which also ends the delay | It is what a clinic would see. **Our headlines use it.** |
+# | `everyone` | all men, with nobody leaving | It is what the plans assume. |
+# | `progressed` | the men who progress by year 10 | It is what the paper's loss counts. |
 #
-# Both costs are linear in $F$. So for a fixed schedule, the mean over men is the cost
-# under their mean curve. Dividing the delay by $F(10)$ gives the mean delay of those
-# who progress.
+# We work the first by hand. Take two consecutive biopsies, at $a$ and $b$. The one at
+# $b$ takes place if the man had not progressed by $a$, and has not left. If his onset
+# lies between them, he waits until $b$ or until he leaves.
 
 # %%
-visits, grid = np.arange(0, 10.1, 0.5), np.linspace(0, 10, 201)
-men = icjm.SimulatedPatients(true_model, 2000, seed)
-mean_risk = men.true_risk(grid).mean(axis=0)
+visits = np.arange(0, 10.1, 0.5)
+men = icjm.SimulatedPatients(true_model, 2000 if work.smoke else 10_000, seed)
+onset = men.patients.onset
+leaves = men.patients[["competing_time", "censoring_time"]].min(axis=1)
+progress = onset < leaves.clip(upper=10)
 
 
 def pair_costs(a, b):
-    """The expected biopsies and delay that a biopsy at b adds, after one at a."""
-    between = slice(round(20 * a), round(20 * b) + 1)
-    risk = mean_risk[between]
-    return np.array([1 - risk[0], np.trapezoid(risk - risk[0], grid[between])])
+    """The mean biopsies and delay that a biopsy at b adds, after one at a."""
+    waits = (np.minimum(leaves, b) - onset)[progress & (a < onset) & (onset <= b)]
+    return np.array([np.mean((onset > a) & (leaves >= b)), waits.sum() / len(onset)])
 
 
 def score(path):
     biopsies, delay = sum(pair_costs(a, b) for a, b in itertools.pairwise(path))
-    return {"biopsies": biopsies, "delay": delay / mean_risk[-1]}
+    return {"biopsies": biopsies, "delay": delay / progress.mean()}
 
 
-protocol = np.array([0, 1, 2, 4, 6, 8, 10])
-onsets = men.patients.onset.to_numpy()
-found_at = np.searchsorted(protocol, onsets.clip(max=10))
-by_onsets = {
-    "biopsies": found_at.mean(),
-    "delay": (protocol[found_at] - onsets)[onsets <= 10].mean(),
-}
-by_package = paper.score_path(men, np.isin(visits, protocol), "everyone")
+protocol = [0, 1, 2, 4, 6, 8, 10]
+by_package = paper.score_path(men, np.isin(visits, protocol), "with_dropout")
+routes = pd.DataFrame({"by hand": score(protocol), "the package": by_package}).T
+assert work.smoke or np.allclose(*routes.to_numpy(), atol=0.06)
 
-routes = {
-    "drawn onsets": by_onsets,
-    "true curves": score(protocol),
-    "the package": by_package,
-}
-assert np.allclose(
-    list(score(protocol).values()), list(by_package.values()), atol=0.005
-)
-
-# %% tags=["prose"]
-show(
-    pd.DataFrame(routes).T.reset_index(names="scored_by"),
-    "The PASS protocol: biopsies after entry, and years of delay. Simulated data: "
-    "2,000 men.",
-)
+# %% tags=["prose"] jupyter={"source_hidden": true}
+origin = f"Simulated data: {len(onset):,} men"
+show(routes.reset_index(names="scored"), f"The PASS protocol. {origin}.", 2)
 
 # %% [markdown]
+# The package has less noise: it averages over each man's onset and leaving, by his true
+# hazards, where we drew them. It scores a personalised policy by the man's *path*: the
+# biopsies that he would have if all were negative.
+#
 # ## Tuning the best fixed schedule
 #
 # Put a *price* on delay: the number of biopsies that one year of it is worth. The total
 # cost is a sum over consecutive pairs. So the cheapest schedule that ends at a visit is
-# the cheapest one that ends at some earlier visit, plus one pair. Each price gives one
-# best schedule.
-
+# the cheapest one that ends at some earlier visit, plus one pair.
 
 # %%
+by_pair = {pair: pair_costs(*pair) for pair in itertools.combinations(visits, 2)}
+
+
 def best_fixed(price):
     best = {0: (0, [0])}  # for each visit, the least cost so far and its path
     for b in visits[1:]:
         best[b] = min(
-            (cost + pair_costs(a, b) @ [1, price], [*path, b])
+            (cost + by_pair[a, b] @ [1, price], [*path, b])
             for a, (cost, path) in best.items()
         )
     return best[10][1]
 
 
-rows = [
+tuned = pd.DataFrame(
     {"price": price, "years": listed(best_fixed(price)[1:])} | score(best_fixed(price))
-    for price in (2, 5, 12)
-]
-tuned = pd.DataFrame(rows)
+    for price in (3, 5, 12)
+)
 
-# %% tags=["prose"]
-show(tuned, "The best fixed schedules. Simulated data: 2,000 men.", 2)
+# %% tags=["prose"] jupyter={"source_hidden": true}
+show(tuned, f"The best fixed schedules. {origin}.", 2)
 
 # %% [markdown]
 # ## Two exact searches for one man
@@ -178,267 +168,260 @@ for name, (density, psa) in examples.items():
 columns = ["man", "risk_by_10", "method", "years", "overall_biopsies", "expected_delay"]
 table = pd.DataFrame(rows, columns=columns)
 
-# %% tags=["prose"]
-work.keep(
-    table,
-    "policy_examples",
-    "Each method's plan for two men. The price of delay is 5.",
-    f"{fit.label}; made-up patients",
-    digits=2,
-)
+# %% tags=["prose"] jupyter={"source_hidden": true}
+caption = "Each method's plan for two men. The price of delay is 5."
+work.keep(table, "policy_examples", caption, f"{fit.label}; made-up patients", digits=2)
 
 # %% [markdown]
 # The paper's loss gives the two men similar plans. `cost` gives more biopsies to the
 # man at high risk. It accepts a longer delay for the other man, who is unlikely to
 # progress.
 #
-# ## The study
+# ## The study under ICJM 1
 #
-# Each of notebook 06's fits under the `clinic` scheme plans for new patients, anew
-# every half year. Every policy must do a biopsy at year 10. Each path is scored under
-# the man's true curve. Delay is always the mean among those who progress. Biopsies
-# after entry are counted by three *yardsticks*:
-#
-# | yardstick | counts the biopsies of | why |
-# |---|---|---|
-# | `everyone` | all men, with nobody leaving | It is what the plans assume. |
-# | `with_dropout` | all men, until treatment or censoring, which also ends the delay | It is what a clinic would see. |
-# | `progressed` | the men who progress by year 10 | It is what the paper's loss counts. |
-#
-# `best_fixed` is tuned for each yardstick, on men drawn from the fit and never on the
-# men who are scored. There are three more policies:
+# Each of [notebook 06](06_simulation.ipynb)'s fits under the `clinic` scheme plans for
+# new men, anew every half year. Every policy has a biopsy at year 10. `best_fixed` is
+# tuned for each yardstick, on other men drawn from the fit. There are three more:
 #
 # - `threshold_min_gap` is the paper's rule with at least 1.5 years between biopsies.
 # - `cost_leaving` discounts both costs by the chance of having left.
-# - `true_curve` plans once from each man's true risk curve. No forecast could do
-#   better.
-
-# %%
-fits = studies.run(paper.simulation, studies.fewer(30), scheme="clinic", truth=truth)
-draws = {fit["replicate"]: {"draws": fit["draws"]} for fit in fits}
-batch = 16 if work.smoke else 160  # in a short run too: a check below needs them
-results = studies.run(paper.policies_replicate, draws, truth=truth, patients=batch)
-frontier = paper.frontier_table(results)
-figure = icjm.plot.policies(frontier)
-
-# The study's best fixed schedule at a price of 5, beside the one tuned above.
-theirs = frontier.set_index(["yardstick", "policy", "setting"]).loc[
-    "everyone", "best_fixed", "price 5"
-]
-ours = tuned.set_index("price").loc[5]
-our_cost = ours.biopsies + 5 * mean_risk[-1] * ours.delay
-their_cost = theirs.mean_biopsies + 5 * mean_risk[-1] * theirs.mean_delay
-assert work.smoke or abs(their_cost / our_cost - 1) < 0.05
-
-# %% tags=["prose"]
-origin = f"Simulated data: {len(results)} fits, each with {batch} new patients"
-work.keep(
-    frontier,
-    "policy_frontier",
-    "Each policy's means, and its saving on the best fixed schedule.",
-    origin,
-    shown=False,
-)
-work.keep(
-    figure,
-    "policy_frontier",
-    "Biopsies against delay, and the saving with its 95% Monte Carlo interval.",
-    origin,
-)
-say(
-    f"""In the top row, lower and further left is better. The bottom row is the saving
-    on the best fixed schedule of the same delay. At a price of 5, that schedule costs
-    {their_cost:.2f} in the study and {our_cost:.2f} by hand above. The study tunes it
-    on a fit, so the cell allows 5% between them. Of the {len(fits)} fits,
-    {sum(not fit["diagnostics"]["converged"] for fit in fits)} are outside the study's
-    convergence limits. All are used."""
-)
-
-# %% [markdown]
-# ## At equal delay
+# - `true_curve` plans once from each man's true risk. No forecast could do better.
 #
-# A policy with one setting is compared at its own delay. A policy with a price is read
-# at the delay of the paper's rule, between its prices. Errors are by the jackknife over
-# fits, which keeps the pairing.
+# To compare at equal delay, we interpolate between two prices. We do that within each
+# fit, and then average. The fits' delays differ, so pooling first would make any policy
+# with one setting look worse than it is.
 
 # %%
-policies = [
-    "threshold",
-    "threshold_min_gap",
-    "exact",
-    "cost",
-    "cost_leaving",
-    "true_curve",
-]
-once = ["threshold_true_curve", "exact_true_curve"]
-pairs = [(policy, "best_fixed") for policy in [*policies, *once, "pass"]]
-equal = paper.equal_delay_table(results, [*pairs, ("cost_leaving", "cost")])
-against = equal[equal.comparator == "best_fixed"].set_index(["policy", "yardstick"])
-saved = against.percent_saved
+fits = studies.run(paper.simulation, studies.fewer(60), scheme="clinic", truth=truth)
+draws = {fit["replicate"]: {"draws": fit["draws"]} for fit in fits}
+batch = 16 if work.smoke else 160
+results = studies.run(paper.policies_replicate, draws, truth=truth, patients=batch)
+
+policies = ["threshold", "threshold_min_gap", "exact", "cost", "cost_leaving"]
+others = ["true_curve", "pass", "threshold_true_curve", "exact_true_curve"]
+pairs = [(policy, "best_fixed") for policy in policies + others]
+equal = paper.equal_delay_table(results, pairs, within_each=True)
+against = equal.set_index(["policy", "yardstick"])
+
+# The study's best fixed schedule at a price of 5 costs what ours does.
+pooled = paper.frontier_table(results)
+frontier = pooled.query("yardstick == 'with_dropout'")
+theirs = frontier.set_index(["policy", "setting"]).loc["best_fixed", "price 5"]
+their_cost = theirs.mean_biopsies + 5 * progress.mean() * theirs.mean_delay
+our_cost = tuned.biopsies[1] + 5 * progress.mean() * tuned.delay[1]
+assert work.smoke or abs(their_cost / our_cost - 1) < 0.07
+
+# %% tags=["prose"] jupyter={"source_hidden": true}
+origin = f"Simulated data from ICJM 1: {len(results)} fits, each with {batch} new men"
+figure, axes = plt.subplots(figsize=(7, 4), layout="constrained")
+looks = {
+    "best_fixed": ("Best fixed schedule", {"color": "grey"}),
+    "cost": ("Cost-optimal personalised policy", {"color": "C0"}),
+    "threshold": ("The paper's rule", {"color": "C2", "marker": "o", "ls": ""}),
+    "pass": ("PASS protocol", {"color": "C1", "marker": "s", "ls": ""}),
+}
+for policy, (label, look) in looks.items():
+    rows = frontier[frontier.policy == policy].sort_values("mean_delay")
+    axes.plot(rows.mean_delay, rows.mean_biopsies, label=label, ms=8, **look)
+axes.set(xlabel="Mean delay (years)", ylabel="Mean biopsies, until a man leaves")
+axes.set(xlim=(0.6, 1.6), ylim=(0, 3.5))
+axes.legend()
+caption = "The PASS protocol lies far above the best fixed schedule. The rule does not."
+work.keep(figure, "policy_frontier", caption, origin)
+caption = "Each policy's means, pooled over the fits."
+work.keep(pooled, "policy_frontier", caption, origin, shown=False)
+caption = "Biopsies at equal mean delay, within each fit."
+work.keep(equal, "policy_equal_delay", caption, origin, shown=False)
 
 
 def savings_of(policies):
-    text = against.apply(
-        lambda row: f"{row.percent_saved:+.1f} ({row.percent_saved_mcse:.1f})", axis=1
-    )
-    table = text.unstack().loc[policies, ["everyone", "with_dropout", "progressed"]]
-    return table.rename_axis(columns=None).reset_index()
+    form = "{0.percent_saved:+.1f} ({0.percent_saved_mcse:.1f})"
+    table = against.apply(form.format, axis=1).unstack()
+    table = table.loc[policies, ["with_dropout", "everyone", "progressed"]]
+    caption = "Percentage of biopsies saved on the best fixed schedule, with its MCSE."
+    show(table.rename_axis(columns=None).reset_index(), f"{caption} {origin}.")
 
 
-best = saved["threshold"].max()
+savings_of([*policies, "true_curve", "pass"])
+say(f"""Beside the best fixed schedule, and counting all men until they leave, the
+paper's rule needs {paper.saving(equal, "with_dropout", "threshold")} and `cost` needs
+{paper.saving(equal, "with_dropout", "cost")}. If nobody leaves, the rule needs
+{paper.saving(equal, "everyone", "threshold")}. Among the men who progress, the rule
+needs {paper.saving(equal, "progressed", "threshold")}, and `cost`
+{paper.saving(equal, "progressed", "cost")}.""")
 
-# %% tags=["prose"]
-work.keep(
-    equal, "policy_equal_delay", "Biopsies at equal mean delay.", origin, shown=False
-)
-show(
-    savings_of([*policies, "pass"]),
-    "Percentage of biopsies saved on the best fixed schedule, with its MCSE. "
-    f"{origin}.",
-)
-work.finding(
-    "At equal delay, the paper's rule saves "
-    f"{'little or nothing' if best < 5 else 'some biopsies'} on the best fixed "
-    "schedule.",
-    f"""Once men can leave, it needs {paper.saving(equal, "with_dropout", "threshold")}
-    biopsies than a fixed schedule with the same mean delay. A cost-optimal personalised
-    policy needs {paper.saving(equal, "with_dropout", "cost")}. So the paper's saving
-    comes mainly from accepting more delay, and from timing the biopsies for its own
-    hazard.""",
-    "policy_frontier",
-    "policy_equal_delay",
-    rank=2,
-)
-say(
-    f"""Counted over everyone, the PASS protocol needs
-    {paper.saving(equal, "everyone", "pass")} biopsies than the best fixed schedule of
-    its own delay. Knowing each man's true risk curve would give
-    {paper.saving(equal, "everyone", "true_curve")}."""
-)
+# %% [markdown]
+# ## Where the saving on PASS comes from
+#
+# We go from the PASS protocol to the paper's rule in three steps. First we *retime* the
+# protocol: we take the best fixed schedule of the same delay. Then we accept the rule's
+# longer delay. Last, we personalise.
+
+# %%
+protocol, rule = against.loc["pass"], against.loc["threshold"]
+steps = {
+    "retiming": protocol.biopsies - protocol.comparator_biopsies,
+    "more_delay": protocol.comparator_biopsies - rule.comparator_biopsies,
+    "personalising": rule.comparator_biopsies - rule.biopsies,
+}
+shares = 100 * pd.DataFrame(steps).div(protocol.biopsies - rule.biopsies, axis=0)
+
+# %% tags=["prose"] jupyter={"source_hidden": true}
+caption = "Each step's percentage of the rule's saving on the PASS protocol."
+work.keep(shares.reset_index(), "policy_steps", caption, origin, digits=1)
+say(f"""Retiming explains {shares.retiming.min():.0f} to {shares.retiming.max():.0f}% of
+the saving, depending on the yardstick.""")
 
 # %% [markdown]
 # ## Why the yardstick matters
 #
 # The paper's loss is conditional on progressing. By the late years, nearly every man
 # who will progress has been found, so a late biopsy adds little to that loss. But every
-# man who never progresses has it. If this is the explanation, two things should improve
-# the rule by the first yardstick: forbidding a biopsy just before the one at year 10,
-# and letting men leave.
+# man who never progresses has it. If this is the explanation, forbidding a biopsy just
+# before the one at year 10 should help the rule when everyone is counted. And a more
+# thorough search of the same loss should help among those who progress, and only there.
+# For that, both searches get each man's true curve and plan once.
 
-# %% tags=["prose"]
+# %% tags=["prose"] jupyter={"source_hidden": true}
+saved = against.percent_saved
 by_gap = saved["threshold_min_gap", "everyone"] - saved["threshold", "everyone"]
-by_leaving = saved["threshold", "with_dropout"] - saved["threshold", "everyone"]
-verdict = "Both support" if min(by_gap, by_leaving) > 0 else "This run does not support"
-say(
-    f"""Counted over everyone, the rule needs
-    {paper.saving(equal, "everyone", "threshold")} biopsies than the best fixed
-    schedule. The least gap changes its saving by {by_gap:+.1f} points, and dropout by
-    {by_leaving:+.1f}. {verdict} the explanation."""
-)
-
-# %% [markdown]
-# `exact` minimises the same loss more thoroughly. Why is it no better over everyone?
-# One guess is that the best plan is not the best policy when plans are remade. Another
-# is that it improves only the third yardstick, which is what its loss counts. To
-# separate them, both searches get each man's true curve and plan once, at entry.
-
-# %% tags=["prose"]
 gain = saved["exact_true_curve"] - saved["threshold_true_curve"]
-verdict = "This run does not separate the two guesses."
-if gain["everyone"] < 0 < gain["progressed"]:
-    verdict = "So the second guess is enough to explain it."
-show(
-    savings_of(once),
-    f"Percentage saved on the best fixed schedule, with its MCSE. {origin}.",
-)
-say(
-    f"""With no replanning, the exact search changes the saving by
-    {gain["progressed"]:+.1f} points among those who progress, and by
-    {gain["everyone"]:+.1f} over everyone. {verdict}"""
-)
+supported = by_gap > 0 and gain["everyone"] < 0 < gain["progressed"]
+savings_of(["threshold_true_curve", "exact_true_curve"])
+say(f"""The least gap changes the rule's saving over everyone by {by_gap:+.1f} points.
+The exact search changes it by {gain["progressed"]:+.1f} among those who progress, and
+by {gain["everyone"]:+.1f} over everyone.
+{"Both support" if supported else "This run does not support"} the explanation.""")
+late = against.loc["cost", "everyone"]
+say(f"""Equal mean delays can hide long ones. `cost` leaves {late.percent_late:.1f}% of
+the men who progress unfound for over three years, and the best fixed schedule
+{late.comparator_percent_late:.1f}%. `max_gap` prevents such delays.""")
 
 # %% [markdown]
-# ## Long delays, and allowing for leaving
+# ## When does it pay?
 #
-# Two policies with the same mean delay can differ in how many men wait over three
-# years.
+# We repeat the comparison under two more models. ICJM 2 adds the core ratio, which a
+# policy sees only from the biopsies that it does. The third model is fitted to the real
+# PBC cohort, and its marker is bilirubin. The visits and the censoring stay the same.
+# The planner either knows the model, or has a fit to 300 simulated patients.
 
 # %%
-late = against.xs("everyone", level="yardstick").loc[policies]
-late = late[["delay", "percent_late", "percent_late_mcse", "comparator_percent_late"]]
-
-# %% tags=["prose"]
-show(
-    late.reset_index(),
-    "Percentage of those who progress whose delay is over three years, and the best "
-    f"fixed schedule's. {origin}.",
-    2,
+pbc = icjm.fit_model(
+    work.read_cohort("pbc"), work.read_model("pbc"), seed, **work.sampling
 )
-say(
-    f"""`cost` leaves {late.percent_late["cost"]:.1f}% of the men who progress
-    undetected for over three years, against {late.comparator_percent_late["cost"]:.1f}%
-    under the best fixed schedule. We guess that they are men who were judged to be at
-    low risk. `max_gap` prevents such delays. Once men can leave, `cost_leaving` needs
-    {paper.saving(equal, "with_dropout", "cost_leaving", "cost")} biopsies than
-    `cost`."""
-)
+truths = {"ICJM 1": truth, "ICJM 2": "icjm2", "PBC": paper.means_of(pbc)}
 
-# %% [markdown]
-# ## Does the core ratio gain more?
-#
-# Under ICJM 1, men differ little in risk, so no planner can gain much. Now the truth is
-# the published ICJM 2, with its parameters known. The same men are planned for with and
-# without their core ratios. A policy sees only the cores of the biopsies that it does.
 
-# %%
-batch = studies.men(200)
-with_cores = studies.run(paper.core_ratio, studies.fewer(10), patients=batch)
+def saving_study(model, training, **options):
+    options |= {"truth": truths[model], "patients": studies.men(120)}
+    numbers = studies.fewer(24)
+    return studies.run(paper.saving_replicate, numbers, training=training, **options)
+
+
+runs = {("ICJM 1", "fitted"): results, ("ICJM 1", "known"): saving_study("ICJM 1", 0)}
+for model in ("ICJM 2", "PBC"):
+    runs[model, "fitted"] = saving_study(model, 150 if work.smoke else 300)
+    runs[model, "known"] = saving_study(model, 0)
+runs["ICJM 2", "known, PSA alone"] = saving_study("ICJM 2", 0, cores=False)
 work.finish(studies)
-frontier = paper.frontier_table(with_cores)
-pairs = [
-    ("cost_psa_only", "best_fixed"),
-    ("cost_with_cores", "best_fixed"),
-    ("cost_with_cores", "cost_psa_only"),
-]
-equal = paper.equal_delay_table(with_cores, pairs, delay=0.8)
-figure = icjm.plot.policies(frontier)
 
-# %% tags=["prose"]
-origin = (
-    f"Simulated data from the published ICJM 2: {batch * len(with_cores):,} patients"
+pairs = [("threshold", "best_fixed"), ("cost", "best_fixed")]
+tables = {
+    names: paper.equal_delay_table(run, pairs, within_each=True)
+    for names, run in runs.items()
+}
+pays = pd.concat(tables, names=["model", "parameters"]).reset_index([0, 1])
+
+# %% tags=["prose"] jupyter={"source_hidden": true}
+shown = pays.query("yardstick == 'with_dropout' and parameters in ['fitted', 'known']")
+figure, axes = plt.subplots(figsize=(7.5, 3.8), layout="constrained")
+names = {"threshold": ("The paper's rule", "C2"), "cost": ("Cost-optimal", "C0")}
+groups = list(shown.groupby(["policy", "parameters"]))[::-1]
+for place, ((policy, parameters), rows) in enumerate(groups):
+    label, colour = names[policy]
+    axes.errorbar(
+        np.arange(3) + 0.14 * (place - 1.5),
+        rows.percent_saved,
+        1.96 * rows.percent_saved_mcse.fillna(0),
+        fmt=f"{colour}o",
+        mfc=colour if parameters == "fitted" else "w",
+        label=f"{label}, parameters {parameters}",
+    )
+axes.axhline(0, color="grey", linewidth=0.8)
+axes.set_xticks(range(3), ["ICJM 1 (PSA)", "ICJM 2 (PSA, cores)", "PBC (bilirubin)"])
+axes.set_ylabel("Saved on the best fixed schedule (%)")
+axes.legend(loc="upper left")
+origin = "Simulated data: from published estimates, and from a fit to the PBC cohort"
+caption = (
+    "Tests saved at the delay of the paper's rule, counting all patients until they "
+    "leave, with 95% Monte Carlo intervals."
 )
-work.keep(
-    frontier,
-    "core_ratio_frontier",
-    "Each policy's means under ICJM 2.",
-    origin,
-    shown=False,
+work.keep(figure, "policy_pays", caption, origin)
+caption = "Tests at equal delay under each model."
+work.keep(pays, "policy_pays", caption, origin, shown=False)
+wide = pays.pivot_table("percent_saved", ["model", "parameters", "policy"], "yardstick")
+show(wide.rename_axis(columns=None).reset_index(), f"Percentage saved. {origin}.", 1)
+
+
+def under(model, policy, yardstick="with_dropout"):
+    return paper.saving(tables[model, "fitted"], yardstick, policy)
+
+
+level = wide.with_dropout["ICJM 1", "fitted", "threshold"] < 5
+amount = "little or nothing" if level else "some biopsies"
+work.finding(
+    f"At equal delay, the paper's rule saves {amount} under ICJM 1. Stronger markers "
+    "pay more.",
+    f"""We compare with the best fixed schedule of equal mean delay, and count all men
+    until they leave. The rule needs {under("ICJM 1", "threshold")}, and a cost-optimal
+    policy {under("ICJM 1", "cost")}. Among the men who progress, the rule needs
+    {under("ICJM 1", "threshold", "progressed")} and that policy
+    {under("ICJM 1", "cost", "progressed")}. Retiming the protocol explains
+    {shares.retiming.min():.0f} to {shares.retiming.max():.0f}% of the rule's saving on
+    PASS. With the core ratio, the rule needs {under("ICJM 2", "threshold")} and the
+    cost-optimal policy {under("ICJM 2", "cost")}. Under the PBC model they need
+    {under("PBC", "threshold")} and {under("PBC", "cost")}.""",
+    "policy_pays",
+    "policy_pays",
+    rank=3,
 )
-work.keep(
-    equal,
-    "core_ratio_equal_delay",
-    "Biopsies at a mean delay of 0.8 years.",
-    origin,
-    shown=False,
-)
-work.keep(
-    figure,
-    "core_ratio_frontier",
-    "Biopsies against delay under ICJM 2, with 95% Monte Carlo intervals.",
-    origin,
-)
-say(
-    f"""At a mean delay of 0.8 years and counted over everyone, PSA alone needs
-    {paper.saving(equal, "everyone", *pairs[0])} biopsies than the best fixed schedule.
-    PSA with the core ratio needs {paper.saving(equal, "everyone", *pairs[1])}."""
-)
+fitted = {"ICJM 1": fits} | {name: runs[name, "fitted"] for name in ("ICJM 2", "PBC")}
+caption = "Convergence of the planners' fits. None is left out."
+work.keep(paper.convergence_table(fitted), "policy_convergence", caption, origin)
+counts = pays.groupby(["model", "parameters"]).replicates.min()
+if short := [names for names, run in runs.items() if counts[names] < len(run)]:
+    say(f"""In some replicates the rule's delay lies outside the range of the prices, so
+    they give no saving. That concerns {"; ".join(map(", ".join, short))}. The column
+    `replicates` of the saved table counts the others.""")
 
 # %% [markdown]
-# These savings hold if the model is right, biopsies never miss, and a year of delay is
-# equally bad for every man. The core-ratio figures also take the parameters as known,
-# so a fitted model would probably save less. [Notebook 11](11_missed_biopsies.ipynb)
-# lets biopsies miss, and [notebook 12](12_other_cohorts.ipynb) lets the model be wrong.
+# ## The fixed schedules that win
+#
+# These are the rivals behind the figure, with the parameters known. For each model we
+# print the three whose delays are nearest to the rule's.
+
+# %%
+rows = {}
+for model in truths:
+    means = paper.frontier_table(runs[model, "known"])
+    means = means[means.yardstick == "with_dropout"]
+    delay = means.mean_delay[means.policy == "threshold"].item()
+    fixed = means[means.policy == "best_fixed"].drop_duplicates("times")
+    nearest = fixed.loc[
+        (fixed.mean_delay - delay).abs().nsmallest(3).index
+    ].sort_index()
+    rows[model] = nearest.assign(years=nearest.times.map(listed), rules_delay=delay)
+winners = pd.concat(rows, names=["model"]).reset_index(0)
+winners = winners[["model", "years", "mean_biopsies", "mean_delay", "rules_delay"]]
+
+# %% tags=["prose"] jupyter={"source_hidden": true}
+work.keep(winners, "policy_fixed", "The best fixed schedules.", origin, digits=2)
+
+# %% [markdown]
+# These savings hold if the model is right, tests never miss, and a year of delay is
+# equally bad for everyone. [Notebook 11](11_missed_biopsies.ipynb) lets biopsies miss,
+# and [notebook 12](12_other_cohorts.ipynb) lets the model be wrong.
 # `icjm.compare_policies` makes this comparison for any fit.
 
-# %% tags=["set-up"]
+# %% tags=["set-up"] jupyter={"source_hidden": true}
 show_versions()

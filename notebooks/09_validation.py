@@ -13,6 +13,10 @@
 #
 # **Extend, 25 minutes.** How accurate are the forecasts, and does acting on them help?
 #
+# **Answer.** On the real PBC cohort the forecasts are useful, but not clearly better
+# than the latest bilirubin value alone. At a simulated centre, the measures recover
+# their true values closely, and recalibration corrects a model whose hazard is too low.
+#
 # We score the model's forecasts on the real PBC cohort. Then we take a published model
 # to a simulated centre, and test the measures themselves where the truth is known.
 # Last, we measure the bias of the usual shortcuts for interval censoring. An MCSE is a
@@ -26,7 +30,7 @@ replicates = None
 workers = None
 scheduler = ""
 
-# %% tags=["set-up"]
+# %% tags=["set-up"] jupyter={"source_hidden": true}
 import arviz as az
 import matplotlib.pyplot as plt
 import numpy as np
@@ -113,7 +117,7 @@ table = table.assign(by_hand=open_cases.apply(share_of_a_case, axis=1))
 table = table.merge(before.forecasts.query("landmark == 2.5")[["patient_id", "case"]])
 assert work.smoke or np.allclose(table.by_hand, table.case, atol=0.06)
 
-# %% tags=["prose"]
+# %% tags=["prose"] jupyter={"source_hidden": true}
 show(table, f"{records.label}.", 2)
 say(
     f"""`case` is the weight that `validate` used. It comes from another run of the same
@@ -127,12 +131,9 @@ say(
 figure = icjm.plot.calibration(before)
 ratio = before.accuracy.query("measure == 'observed_expected'").estimate
 
-# %% tags=["prose"]
-work.keep(
-    figure,
-    "validation_before",
-    "The published model at a simulated centre with twice its hazard.",
-)
+# %% tags=["prose"] jupyter={"source_hidden": true}
+caption = "The published model at a simulated centre with twice its hazard."
+work.keep(figure, "validation_before", caption)
 say(
     f"""There are {span(ratio)} times as many cases as the published model expects. The
     ratio is under two because a risk, unlike a hazard, cannot pass 100%.
@@ -152,25 +153,14 @@ folds = 2 if work.smoke else 5
 result = icjm.cross_validate(pbc, spec, [1, 3, 5], 3, folds, seed, **work.sampling)
 figure = icjm.plot.accuracy(result)
 
-# %% tags=["prose"]
+# %% tags=["prose"] jupyter={"source_hidden": true}
 work.keep(figure, "validation_pbc", "Three-year accuracy, with 95% intervals.")
-work.keep(
-    result.accuracy,
-    "validation_pbc",
-    f"Three-year accuracy of the joint model. {result.accuracy.attrs['note']}",
-    result.label,
-    shown=False,
-)
-work.keep(
-    icjm.plot.calibration(result),
-    "validation_calibration",
-    "Calibration, with 95% bands and intervals.",
-)
-work.keep(
-    icjm.plot.net_benefit(result),
-    "validation_net_benefit",
-    "Decision curves, with 95% bands.",
-)
+caption = f"Three-year accuracy of the joint model. {result.accuracy.attrs['note']}"
+work.keep(result.accuracy, "validation_pbc", caption, result.label, shown=False)
+caption = "Calibration, with 95% bands and intervals."
+work.keep(icjm.plot.calibration(result), "validation_calibration", caption)
+caption = "Decision curves, with 95% bands."
+work.keep(icjm.plot.net_benefit(result), "validation_net_benefit", caption)
 
 # %% [markdown]
 # The forecasts are for the same patients, so paired differences say more than separate
@@ -192,8 +182,13 @@ on_latest, on_all = (
 auc = result.accuracy.query("measure == 'auc'").estimate
 clear = (on_latest.lower > 0).sum()
 
-# %% tags=["prose"]
+# %% tags=["prose"] jupyter={"source_hidden": true}
 verdict = "has some" if clear > len(on_latest) / 3 else "has no clear"
+worse = (on_latest.upper < 0).sum()
+differences = "None of the nine shows a clear difference from the latest value."
+if clear or worse:
+    differences = f"""The model is clearly better than the latest value in
+    {clear or "none"}, and clearly worse in {worse or "none"}."""
 work.keep(
     result.comparators,
     "validation_comparators",
@@ -212,17 +207,17 @@ work.finding(
     f"On the real PBC cohort, the joint model {verdict} net benefit over the latest "
     "bilirubin value.",
     f"""Its cross-validated three-year AUC is {span(auc)}, against
-    {span(latest.query("measure == 'auc'").estimate)} for the latest value alone. Over
-    three landmarks and three thresholds, its net benefit is clearly higher than the
-    latest value's in {clear} of {len(on_latest)} comparisons, and clearly lower in
-    {(on_latest.upper < 0).sum()}. It is clearly higher than testing everyone in
-    {(on_all.lower > 0).sum()}.""",
+    {span(latest.query("measure == 'auc'").estimate)} for the latest value alone. We
+    compare net benefit at three landmarks and three thresholds. {differences} The model
+    is clearly better than testing everyone in {(on_all.lower > 0).sum()} of the nine.
+    The records leave many outcomes open, so {span(result.landmarks.filled_in, ".0%")}
+    of the cases are filled in by a model, and the result depends on its form.""",
     "validation_net_benefit",
     "validation_tests_avoided",
 )
 say(
     f"""Of the {len(latest)} paired differences in AUC, Brier score and log score,
-    {better.sum()} favour the model by a 95% interval. With
+    {better.sum() or "none"} favour the model by a 95% interval. With
     {span(result.landmarks.cases, ".0f")} cases at a landmark, a small gain could not be
     seen. What the joint model adds is one fit for every landmark and window, and a
     whole risk curve, which a schedule needs."""
@@ -249,7 +244,7 @@ table = az.compare(scores, round_to="none")[["elpd", "se", "elpd_diff", "dse"]]
 table["largest_pareto_k"] = [scores[name].pareto_k.max().item() for name in table.index]
 table = table.reset_index(names="association")
 
-# %% tags=["prose"]
+# %% tags=["prose"] jupyter={"source_hidden": true}
 work.keep(
     table,
     "validation_loo",
@@ -354,7 +349,7 @@ table = (
     .reset_index()
 )
 
-# %% tags=["prose"]
+# %% tags=["prose"] jupyter={"source_hidden": true}
 figure, grid = plt.subplots(2, 4, figsize=(9.5, 5), sharey=True, layout="constrained")
 names = list(table.weights.unique())
 windows = {
@@ -411,13 +406,8 @@ work.keep(
     "intervals. Net benefit is at a threshold of 25%.",
     origin,
 )
-work.keep(
-    table,
-    "validation_estimators",
-    "Bias of each estimator, and the coverage of 95% intervals.",
-    origin,
-    shown=False,
-)
+caption = "Bias of each estimator, and the coverage of 95% intervals."
+work.keep(table, "validation_estimators", caption, origin, shown=False)
 show(ours, f"Weights of the right form. {origin}.")
 say(
     f"""With the right form, {within[1]} of the 8 measures are within Monte Carlo error
@@ -445,18 +435,13 @@ say(
 # %% [markdown]
 # ## Does recalibration correct the published model?
 
-# %% tags=["prose"]
+# %% tags=["prose"] jupyter={"source_hidden": true}
 ratio = on_new_men.query("measure == 'observed_expected' and landmark == 1").set_index(
     "model"
 )
 corrected = abs(ratio.estimate["recalibrated"] - 1) < 0.15
-work.keep(
-    on_new_men,
-    "validation_recalibration",
-    "Each model on new patients, by their true event times.",
-    origin,
-    shown=False,
-)
+caption = "Each model on new patients, by their true event times."
+work.keep(on_new_men, "validation_recalibration", caption, origin, shown=False)
 work.finding(
     f"Recalibration {'corrects' if corrected else 'does not correct'} a published "
     "model whose hazard is too low.",
@@ -482,6 +467,7 @@ work.finding(
 
 # %%
 compared = studies.run(paper.shortcuts_replicate, studies.fewer(20), truth=truth)
+work.finish(studies)
 years, errors = [1, 2, 3, 5, 8], []
 for each in compared:
     true = np.array(each["true_incidence"])
@@ -493,7 +479,7 @@ table = paper.with_error(errors, ["method", "year"], "value").rename(
     columns={"estimate": "bias"}
 )
 
-# %% tags=["prose"]
+# %% tags=["prose"] jupyter={"source_hidden": true}
 figure, axes = plt.subplots(figsize=(7.5, 4), layout="constrained")
 axes.axhline(0, color="k", linewidth=0.7)
 for (method, rows), form in zip(
@@ -505,9 +491,7 @@ for (method, rows), form in zip(
 axes.set(xlabel="Years since entry", ylabel="Bias in incidence (percentage points)")
 figure.legend(loc="outside upper center", ncols=3)
 
-all_fits = [
-    fit | {"replicate": each["replicate"]} for each in compared for fit in each["fits"]
-]
+all_fits = [fit for each in compared for fit in each["fits"]]
 methods = dict.fromkeys(fit["method"] for fit in all_fits)
 by_method = {
     name: [fit for fit in all_fits if fit["method"] == name] for name in methods
@@ -530,94 +514,21 @@ work.keep(
     "Bias in the cumulative incidence of progression, with 95% Monte Carlo intervals.",
     origin,
 )
-work.keep(
-    table,
-    "validation_shortcuts",
-    "Bias of each method, in percentage points.",
-    origin,
-    shown=False,
-)
+caption = "Bias of each method, in percentage points."
+work.keep(table, "validation_shortcuts", caption, origin, shown=False)
 show(
     table[table.year == 8],
     f"Bias at year 8, where the true incidence is about {true[-1]:.0%}. {origin}.",
     1,
 )
-work.keep(
-    ratios,
-    "validation_shortcut_ratios",
-    "Bias in the log hazard ratios for progression.",
-    origin,
-    digits=2,
-)
-work.keep(
-    paper.convergence_table(by_method),
-    "validation_convergence",
-    "Convergence of the shortcuts' fits. None is left out.",
-    origin,
-)
+caption = "Bias in the log hazard ratios for progression."
+work.keep(ratios, "validation_shortcut_ratios", caption, origin, digits=2)
+caption = "Convergence of the shortcuts' fits. None is left out."
+work.keep(paper.convergence_table(by_method), "validation_convergence", caption, origin)
 
 # %% [markdown]
 # The gap between the two midpoint lines comes from counting time after the last biopsy
 # as free of progression.
-#
-# A shortcut can also pass the convergence check by luck. It puts many events on a few
-# dates. A hazard can follow those peaks if its smoothing parameter falls below 1, to
-# which the prior gives a chance of 0.0002. That is a second mode, which two short
-# chains may never find. On the paper profile we take the midpoint fit with the most
-# such draws. If they are over 2% of its draws, we run twelve long chains.
 
-# %%
-midpoints = [fit for fit in all_fits if fit["method"].startswith("midpoint")]
-roughest = max(midpoints, key=lambda fit: fit["rough_share"])
-long_runs = []
-if roughest["rough_share"] > 0.02 and studies.replicates >= 100:
-    for method in (roughest["method"], "interval"):
-        long_runs += studies.run(
-            paper.long_chains, [roughest["replicate"]], method=method, truth=truth
-        )
-work.finish(studies)
-
-# %% tags=["prose"]
-if long_runs:
-    shortcut, interval = long_runs
-    verdict = "The chains agree."
-    if np.ptp(shortcut["rough_share"]) > 0.2:
-        verdict = "So the chains seldom cross between the two modes."
-    figure, (top, bottom) = plt.subplots(
-        2, figsize=(7.5, 4), sharex=True, height_ratios=(1, 2), layout="constrained"
-    )
-    top.hist(shortcut["event_times"], np.arange(0, 8, 0.1), color="grey")
-    top.set_ylabel("Events")
-    for name, log_hazard in shortcut["log_hazards"].items():
-        bottom.plot(
-            np.linspace(0, 10, len(log_hazard)),
-            np.exp(log_hazard),
-            label=f"Draws with a {name} baseline",
-        )
-    bottom.set(
-        xlabel="Years since entry",
-        ylabel="Average man's hazard\n(per year)",
-        xlim=(0, 8),
-    )
-    bottom.legend()
-    work.keep(
-        figure,
-        "validation_modes",
-        f"One cohort, coded as: {roughest['method']}.",
-        "Simulated data: one cohort",
-    )
-    say(
-        f"""Under the shortcut, the chains spent from
-        {span(np.array(shortcut["rough_share"]), ".0%")} of their draws on a rough
-        baseline, and R-hat is {shortcut["diagnostics"]["r_hat"]:.2f}. {verdict} With
-        the same men's intervals, no chain spent over {max(interval["rough_share"]):.1%}
-        there, and R-hat is {interval["diagnostics"]["r_hat"]:.3f}."""
-    )
-else:
-    say(
-        f"""In this run, the largest share of such draws in a midpoint fit is
-        {roughest["rough_share"]:.1%}. The long chains were not run."""
-    )
-
-# %% tags=["set-up"]
+# %% tags=["set-up"] jupyter={"source_hidden": true}
 show_versions()

@@ -14,17 +14,26 @@
 # **Reproduce, 20 minutes.** Which of the paper's numbers hold, and where is each
 # equation?
 #
+# **Answer.** The paper's simulation results hold, and its stated effects follow from
+# its released estimates. The appendix prints slightly other true values than the
+# authors' code uses, and the released planner differs from the text. The fit to PASS
+# cannot be checked, as the records are not public.
+#
 # We set each number in the paper's results beside this run's, where public material can
 # check it. Then we list where the paper and its released material differ, and our own
 # departures. Last comes a map from each equation to its cell, function and test.
 #
-# It reads the tables of [notebook 06](06_simulation.ipynb), so run `make study` first.
+# It reads the tables of [notebook 06](06_simulation.ipynb): from your own report if
+# you have built one, and otherwise from the committed report.
 
 # %% tags=["parameters"]
 profile = "standard"
-seed = 1  # nothing here is random
+seed = 1
+replicates = None
+workers = None
+scheduler = ""
 
-# %% tags=["set-up"]
+# %% tags=["set-up"] jupyter={"source_hidden": true}
 import pkgutil
 from decimal import Decimal
 
@@ -36,6 +45,7 @@ from icjm_utils import paper
 from icjm_utils.report import Workspace, say, show, show_versions
 
 work = Workspace(profile)
+studies = work.studies(replicates, seed=seed, workers=workers, scheduler=scheduler)
 
 
 # %% [markdown]
@@ -157,27 +167,21 @@ counts = table.verdict.value_counts().reindex(
 )
 appendix = (table.verdict == "differs") & (table.source == "Web Appendix 3.1")
 
-# %% tags=["prose"]
-work.keep(
-    table,
-    "claims",
-    "Each number in the paper's results, with its verdict.",
-    origin,
-    shown=False,
-    origin_column=False,
-)
+# %% tags=["prose"] jupyter={"source_hidden": true}
+caption = "Each number in the paper's results, with its verdict."
+work.keep(table, "claims", caption, origin, shown=False, origin_column=False)
 show(
     pd.crosstab(table.source, table.verdict).rename_axis(columns=None).reset_index(),
     f"Verdicts by source. {origin}.",
 )
+rest = "are" if counts.differs == appendix.sum() else "differ. Most of those are"
 work.finding(
     f"Of the paper's {len(table)} numbers, {len(table) - counts.needs_pass_data} can "
     "be checked.",
     f"""{counts.reproduced} are reproduced by simulation, and
     {counts.derived_from_published} follow from the released estimates. The other
-    {counts.differs} differ. Of those, {appendix.sum()} are the simulation's true values
-    as the appendix prints them, and the authors' generator loads slightly different
-    ones.""",
+    {counts.differs} {rest} the simulation's true values. The appendix prints slightly
+    different ones from those in the authors' code.""",
     table="claims",
 )
 
@@ -190,7 +194,7 @@ show(table[simulated], f"{origin}.")
 
 missed = table[simulated & (table.verdict == "differs")]
 
-# %% tags=["prose"]
+# %% tags=["prose"] jupyter={"source_hidden": true}
 say(f"{simulated.sum() - len(missed)} of these {simulated.sum()} are within tolerance.")
 for row in missed.itertuples():
     say(
@@ -205,7 +209,7 @@ for row in missed.itertuples():
 #
 # ### The effects stated in Section 5
 
-# %% tags=["prose"]
+# %% tags=["prose"] jupyter={"source_hidden": true}
 show(
     table[(table.source == "Section 5") & (table.verdict != "needs_pass_data")],
     "Published estimates.",
@@ -220,12 +224,11 @@ show(
 # %%
 differing = table[~simulated & (table.verdict == "differs")]
 
-# %% tags=["prose"]
+# %% tags=["prose"] jupyter={"source_hidden": true}
 show(differing, "Published estimates.")
-say(f"""{appendix.sum()} are among the simulation's true values as Web Appendix 3.1
-prints them, and {len(differing) - appendix.sum()} are elsewhere. The appendix's values
-are not the means behind Table S3, which are the ones that the authors' generator loads.
-The study uses the latter, unless its `truth` is set otherwise.""")
+say(f"""Of these {len(differing)}, {appendix.sum()} are true values of the simulation as
+Web Appendix 3.1 prints them. They are not the means behind Table S3, which the authors'
+generator loads. The study uses the latter, unless its `truth` is set otherwise.""")
 
 # %% [markdown]
 # ## Where the paper and its released material differ
@@ -244,7 +247,7 @@ The study uses the latter, unless its `truth` is set otherwise.""")
 # | Recording of progression | The likelihood assumes that a biopsy finds it before the man leaves. | A man who progresses first is always followed to his next biopsy. Notebook 06 measures the effect. |
 # | Test sets | 100 with progression and 100 without | The latter are 30 treated and 70 censored. |
 # | "41% fewer" | An average decrease | The mean of each patient's percentage, not a ratio of means |
-# | Risk after a planned biopsy | A ratio of posterior-mean curves, over the survival since the last real biopsy | The mean of each draw's ratio, over the survival since entry. Notebook 06 measures the effect. |
+# | Risk after a planned biopsy | A ratio of posterior-mean curves, over the survival since the last real biopsy | The mean of each draw's ratio, over the survival since entry. The next section measures the effect. |
 # | Expected biopsies and delay | From the mean curve | Within each draw, then averaged |
 # | Equation 4 | $d\nu$ stands inside the exponential. | It belongs outside. |
 # | Bands of Figure S6 | Drawn around the curves | Made from each coefficient's own quantile, so not credible bands |
@@ -262,7 +265,7 @@ worst = released.groupby(["model", "submodel"], sort=False).agg(
     worst_r_hat=("r_hat", "max"), least_ess=("ess_bulk", "min")
 )
 
-# %% tags=["prose"]
+# %% tags=["prose"] jupyter={"source_hidden": true}
 show(
     worst.reset_index(),
     "Published estimates: diagnostics of the authors' released draws.",
@@ -272,6 +275,51 @@ show(
 # So the slow mixing is no reason to doubt Table 1, but PSA's published intervals are
 # rough.
 #
+# ## The released planner
+#
+# The authors' code differs from Section 4.2 in three ways:
+#
+# 1. It restarts the risk within each Monte Carlo draw, and averages afterwards.
+# 2. It takes the expected biopsies and delay within each draw too.
+# 3. After a planned biopsy at $a$, it divides the further risk by the survival from
+#    entry to $a$. The formula has the survival from the last real biopsy to $a$. So its
+#    restarted risks are too high.
+#
+# To separate these, `within_draws` plans for the same patients with the first two
+# differences only.
+
+# %%
+fits = studies.run(paper.simulation, studies.fewer(20), scheme="paper", truth="icjm1")
+draws = {fit["replicate"]: {"draws": fit["draws"]} for fit in fits}
+men = paper.patient_table(studies.run(paper.planners, draws, truth="icjm1"))
+work.finish(studies)
+men = men[~men.schedule.isin(["pass", "annual"])]
+medians = men.groupby(["schedule", "replicate"], sort=False).delay.median()
+delays = paper.with_error(medians.reset_index(), ["schedule"], "delay")
+median = delays.set_index("schedule").estimate
+whole = study.query("scheme == 'paper' and measure == 'median_delay'")
+whole = whole.set_index("schedule")
+
+# %% tags=["prose"] jupyter={"source_hidden": true}
+work.keep(
+    delays,
+    "study_planners",
+    "The mean of the median delays under each planner, for the same fits and patients.",
+    "Simulated data",
+)
+work.finding(
+    "The released planner differs from the paper's text.",
+    f"""The paper's median delay is 1.42 years. We get
+    {whole.estimate["as_released"]:.2f} (MCSE
+    {whole.mcse["as_released"]:.3f}) with its released planner, and
+    {whole.estimate["personalised"]:.2f} with Section 4.2 as written. Its denominator in
+    the restarted risk accounts for
+    {median["as_released"] - median["within_draws"]:+.2f} years, and working within
+    draws for {median["within_draws"] - median["personalised"]:+.2f}.""",
+    table="study_planners",
+)
+
+# %% [markdown]
 # ## Our departures
 #
 # | what | why |
@@ -293,7 +341,7 @@ show(
 # Each row names the section of a notebook that works the step in plain code, the
 # package's function, and its test. This cell checks that all three exist.
 
-# %% tags=["prose"]
+# %% tags=["prose"] jupyter={"source_hidden": true}
 steps = """
 1: natural spline | 02_build: Two sets of splines
     model.basis:natural_spline | test_likelihood:test_natural_spline_matches_r
@@ -350,10 +398,10 @@ Study: scoring | 06_simulation: Step 6: score him
     | test_study:test_counts_include_entry_and_run_to_detection_or_leaving
 Study: percentage saved | 06_simulation: Step 7: score the test set
     paper.summary:patient_table | test_study:test_percent_saved_is_a_mean_of_ratios
-Study: the released planner | 06_simulation: The released planner
+Study: the released planner | 10_audit: The released planner
     paper.released:ReleasedPlanner
     | test_study:test_released_planner_equals_its_description_draw_by_draw
-Scoring by true curves | 08_better_schedules: Scoring a path
+Scoring a schedule | 08_better_schedules: Scoring a schedule
     validation.policies:Truth.totals
     | test_study:test_scoring_by_true_curves_equals_counting_with_drawn_times
 Best fixed schedule | 08_better_schedules: Tuning the best fixed schedule
@@ -368,6 +416,10 @@ Missed onsets | 11_missed_biopsies: One man's stretches and weights
 Another model's men | 12_other_cohorts: One man from PRIAS
     validation.other_truth:seen_by
     | test_travel:test_a_truth_equal_to_the_fit_changes_nothing
+Replaying a policy | 13_real_patients: One patient, by hand
+    validation.following:follow | test_replay:test_the_replay_agrees_with_a_plain_loop
+The clinic's list | 14_clinic: The list
+    fit.clinic:plan_cohort | test_clinic:test_the_list_agrees_with_a_plain_loop
 """
 lines = steps.replace("\n    |", " |").replace("\n    ", " | ").strip().splitlines()
 columns = ["equation or step", "cell", "function", "test"]
@@ -395,5 +447,5 @@ show(
 # Each test checks its code against something independent of it: a closed form, brute
 # force or an outside reference.
 
-# %% tags=["set-up"]
+# %% tags=["set-up"] jupyter={"source_hidden": true}
 show_versions()

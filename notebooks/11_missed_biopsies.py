@@ -14,6 +14,10 @@
 # **Extend, 25 minutes.** What if biopsies miss, are of several kinds, or missed the
 # disease at entry?
 #
+# **Answer.** Progression is then found much later than a model of perfect biopsies
+# predicts, and the paper's savings shrink. A model can allow for misses and for disease
+# at entry, but the data say little about either, so both must be assumed.
+#
 # The paper assumes that a biopsy always finds progression. But a needle samples a small
 # part of the prostate. A study of four surveillance cohorts (Li et al. 2020) puts the
 # chance of finding it, the *sensitivity*, at 71 to 80%. The authors' follow-up
@@ -31,7 +35,9 @@ replicates = None
 workers = None
 scheduler = ""
 
-# %% tags=["set-up"]
+# %% tags=["set-up"] jupyter={"source_hidden": true}
+import warnings
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
@@ -43,6 +49,7 @@ from icjm_utils.report import Workspace, say, show, show_versions
 work = Workspace(profile)
 studies = work.studies(replicates, seed=seed, workers=workers, scheduler=scheduler)
 published = icjm.published("mcicjm75")
+rng = np.random.default_rng([seed, 1])
 
 # %% [markdown]
 # ## One man's stretches and weights
@@ -82,14 +89,12 @@ stretches["weight"] = [missed_by[first:].prod() for first in (0, 0, 1, 2, 3)]
 terms = stretches.chance * stretches.weight
 stretches["given_results"] = terms / terms.sum()
 
-# %%
+# %% tags=["prose"] jupyter={"source_hidden": true}
 titles = {
     "chance": "Chance before the biopsies",
     "weight": "Weight: chance of three negatives",
     "given_results": "Chance given the results",
 }
-
-# %% tags=["prose"]
 figure, row = plt.subplots(1, 3, figsize=(9, 3), sharey=True, layout="constrained")
 for axes, (column, title) in zip(row, titles.items(), strict=True):
     bars = axes.bar(stretches.index, stretches[column], color=["C3"] * 4 + ["grey"])
@@ -122,7 +127,7 @@ table = forecast.risk([0, *biopsies.time])[["time", "mean"]]
 table["by_hand"] = stretches.given_results.cumsum().to_numpy()[:-1]
 assert np.allclose(table["mean"], table.by_hand, atol=0.002)
 
-# %% tags=["prose"]
+# %% tags=["prose"] jupyter={"source_hidden": true}
 work.keep(
     table,
     "missed_negatives",
@@ -136,13 +141,9 @@ visits = np.arange(4.5, 10.1, 0.5)
 plan = icjm.plan_schedule(forecast, visits, max_delay=1.5, kind="systematic")
 figure = icjm.plot.plan(forecast, plan)
 
-# %% tags=["prose"]
-work.keep(
-    figure,
-    "missed_plan",
-    "The same man's plan of systematic biopsies.",
-    f"{forecast.label}; a made-up man",
-)
+# %% tags=["prose"] jupyter={"source_hidden": true}
+caption = "The same man's plan of systematic biopsies."
+work.keep(figure, "missed_plan", caption, f"{forecast.label}; a made-up man")
 say(
     f"""His risk no longer falls to zero at a planned biopsy. If he progresses by year
     10, he can expect {plan.expected_biopsies:.1f} more biopsies and
@@ -172,12 +173,9 @@ figure = icjm.plot.sensitivity(estimated)
 rows = estimated.summary().query("submodel == 'tests'").set_index("term")
 left = rows.sd / (np.array([0.3, 0.2, 0.3]) / np.sqrt(12))
 
-# %% tags=["prose"]
-work.keep(
-    figure,
-    "missed_sensitivity",
-    "Priors and posteriors. The true values are 65%, 90% and 15%.",
-)
+# %% tags=["prose"] jupyter={"source_hidden": true}
+caption = "Priors and posteriors. The true values are 65%, 90% and 15%."
+work.keep(figure, "missed_sensitivity", caption)
 say(
     f"""The posterior SDs are {left.iloc[0]:.0%}, {left.iloc[1]:.0%} and
     {left.iloc[2]:.0%} of the priors'. A man leaves at his first positive biopsy, so a
@@ -204,39 +202,65 @@ fits = {
 }
 figure = paper.plot_biases(paper.curve_table(fits, published))
 
-# %% tags=["prose"]
+# %% tags=["prose"] jupyter={"source_hidden": true}
 origin = "Simulated data from the published fit with a sensitivity of 75%"
-work.keep(
-    figure,
-    "missed_bias",
-    "Mean errors under each assumed sensitivity, with 95% Monte Carlo bands.",
-    origin,
-)
+caption = "Mean errors under each assumed sensitivity, with 95% Monte Carlo bands."
+work.keep(figure, "missed_bias", caption, origin)
 
 # %% [markdown]
 # A fit that ignores misses takes the missed men for men who have not progressed, so its
 # risk is too low. Too low a sensitivity has the opposite effect. The third column has
 # the right value, and shows the bias that 300 men and the prior leave anyway.
 #
-# The next table has what each fit would predict: the five-year risk of an average man,
-# and the mean delay under the PASS protocol.
+# ## The delay under the PASS protocol
+#
+# An onset waits for the next biopsy, which finds it with chance $r$. If that one
+# misses, the next has the same chance, and so on. The protocol ends at year 10, and a
+# plan's costs count a man who is still unfound as found then. That flatters the delay.
+# So we also let the biopsies go on every second year.
+
+# %%
+grid = np.linspace(0, 10, 201)
+going_on = np.r_[1, np.arange(2, 41, 2)]
+
+# A fit to 300 men may have its last knot just before year 10.
+warnings.filterwarnings("ignore", ".*last knot", icjm.DataWarning)
+
+
+def delay_under(fit, r, biopsies=going_on, men=1000):
+    """The mean delay of those who progress by year 10. The last biopsy ends it."""
+    risk = icjm.SimulatedPatients(fit, men, rng).true_risk(grid).mean(axis=0)
+    onsets = np.r_[0, grid[1:] - grid[1] / 2]  # at entry, or within a step
+    follows = biopsies > onsets[:, None]
+    still_unfound = follows * (1 - r) ** (follows.cumsum(axis=1) - 1).clip(0)
+    found = np.column_stack([r * still_unfound[:, :-1], still_unfound[:, -1]])
+    return np.average(found @ biopsies - onsets, weights=np.diff(risk, prepend=0))
+
+
+to_year_10 = delay_under(published, 0.75, going_on[:6], men=4000)
+men = icjm.SimulatedPatients(published, 4000, seed)
+path = np.isin(np.arange(0, 10.1, 0.5), [0, *going_on])
+assert abs(paper.score_path(men, path, "everyone")["delay"] - to_year_10) < 0.03
+
+# %% [markdown]
+# The next table has what each fit predicts: that delay, with biopsies going on, and the
+# five-year risk of an average man.
 
 
 # %%
-def predictions(fits, truth, kind=None):
+def predictions(fits, truth, true_r, assumed_r):
     """Each way of fitting, beside the truth."""
-    rng = np.random.default_rng(seed)
     risks = paper.curve_table(fits, truth).query("curve == 'risk' and time == 5")
     true_risk = risks.truth.iloc[0]
-    true_delay = np.mean([paper.pass_delay(truth, rng, kind) for _ in range(5)])
+    true_delay = delay_under(truth, true_r, men=4000)
     rows = [
         ("five-year risk (%)", 100 * true_risk, row.fit, 100 * row.estimate)
         for row in risks.itertuples()
     ]
-    for name, results in fits.items():
+    for (name, results), r in zip(fits.items(), assumed_r, strict=True):
         for result in results:
             lower, upper = result["risk_limits"]
-            delay = paper.pass_delay(paper.fit_from(result["draws"]), rng, kind)
+            delay = delay_under(paper.fit_from(result["draws"]), r)
             rows.append(
                 ("its coverage (%)", 95, name, 100 * (lower <= true_risk <= upper))
             )
@@ -246,21 +270,16 @@ def predictions(fits, truth, kind=None):
     return table.set_index(["quantity", "fit"]).sort_index()
 
 
-table = predictions(fits, published)
+table = predictions(fits, published, 0.75, [1, 0.9, 0.75, 0.6])
 ratios = paper.hazard_ratio_table(fits, published).query("submodel == 'primary'")
 
 delay, risk = table.loc["delay under PASS (years)"], table.loc["five-year risk (%)"]
 ignoring, knowing = delay.loc["sensitivity 1"], delay.loc["sensitivity 0.75"]
 
-# %% tags=["prose"]
+# %% tags=["prose"] jupyter={"source_hidden": true}
 direction = "too short" if ignoring.estimate < ignoring.truth else "too long"
-work.keep(
-    table.reset_index(),
-    "missed_promises",
-    "What each fit predicts, beside the truth.",
-    origin,
-    digits=2,
-)
+caption = "What each fit predicts, beside the truth."
+work.keep(table.reset_index(), "missed_promises", caption, origin, digits=2)
 work.keep(
     ratios,
     "missed_hazard_ratios",
@@ -271,11 +290,11 @@ work.keep(
 work.finding(
     f"If biopsies can miss, a model that ignores it predicts {direction} a delay.",
     f"""Suppose that a biopsy misses one progression in four. The paper's model then
-    predicts a mean delay of {ignoring.estimate:.2f} years under the PASS protocol (MCSE
-    {ignoring.mcse:.3f}), and the true one is {ignoring.truth:.2f}. A model with the
-    right sensitivity predicts {knowing.estimate:.2f}.""",
+    predicts a mean delay of {ignoring.estimate:.2f} years under the PASS protocol, and
+    the true one is {ignoring.truth:.2f} if biopsies go on after year 10. A model with
+    the right sensitivity predicts {knowing.estimate:.2f}. Counting the men who are
+    never found as found at year 10 would give {to_year_10:.2f}.""",
     table="missed_promises",
-    rank=4,
 )
 
 # %% [markdown]
@@ -299,37 +318,33 @@ policies = studies.run(paper.missed_policies, draws, patients=batch)
 frontier = paper.frontier_table(policies)
 names = ["cost_knowing", "cost_ignoring", "threshold_knowing", "threshold_ignoring"]
 pairs = [("cost_knowing", "cost_ignoring"), *((name, "best_fixed") for name in names)]
-equal = paper.equal_delay_table(policies, pairs, delay=("pass", "fixed"))
-figure = icjm.plot.policies(frontier)
+equal = paper.equal_delay_table(policies, pairs, ("pass", "fixed"), within_each=True)
 
-rule = frontier.query("yardstick == 'everyone'").set_index("policy").mean_delay
-
-# %% tags=["prose"]
+# %% tags=["prose"] jupyter={"source_hidden": true}
+means = frontier.query("yardstick == 'with_dropout'").sort_values("mean_delay")
+figure, axes = plt.subplots(figsize=(7, 3.8), layout="constrained")
+for policy, label, form in (
+    ("best_fixed", "Best fixed schedule", "k:"),
+    ("cost_knowing", "Cost-optimal, knowing that biopsies miss", "C0-"),
+    ("cost_ignoring", "Cost-optimal, ignoring it", "C3--"),
+):
+    rows = means[means.policy == policy]
+    axes.plot(rows.mean_delay, rows.mean_biopsies, form, label=label)
+axes.set(xlabel="True mean delay (years)", ylabel="Mean biopsies, until a man leaves")
+axes.set(xlim=(0.7, 1.8), ylim=(0, 5))
+axes.legend()
 described = f"{origin}: {len(policies)} cohorts, each with {batch} new patients"
-work.keep(
-    frontier,
-    "missed_frontier",
-    "Each policy's means when biopsies can miss.",
-    described,
-    shown=False,
-)
-work.keep(
-    equal, "missed_equal_delay", "Biopsies at equal true delay.", described, shown=False
-)
-work.keep(
-    figure,
-    "missed_frontier",
-    "Biopsies against true delay, with 95% Monte Carlo intervals.",
-    described,
-)
-say(
-    f"""At the PASS protocol's true delay and counted over everyone, a cost-optimal
-    planner that knows the sensitivity needs
-    {paper.saving(equal, "everyone", *pairs[0])} biopsies than one that ignores it. The
-    paper's rule, with its limit of 1.5 years, delivers a mean delay of
-    {rule["threshold_ignoring"]:.2f} years if it ignores misses, and
-    {rule["threshold_knowing"]:.2f} if it allows for them."""
-)
+caption = "Each policy's means when biopsies can miss."
+work.keep(frontier, "missed_frontier", caption, described, shown=False)
+caption = "Biopsies at equal true delay."
+work.keep(equal, "missed_equal_delay", caption, described, shown=False)
+work.keep(figure, "missed_frontier", "Biopsies against true delay.", described)
+rule = frontier.query("yardstick == 'everyone'").set_index("policy").mean_delay
+say(f"""At the PASS protocol's true delay, and beside a cost-optimal planner that
+ignores misses, one that knows of them needs
+{paper.saving(equal, "with_dropout", *pairs[0])}. The paper's rule, with its limit of
+1.5 years, delivers a mean delay of {rule["threshold_ignoring"]:.2f} years by year 10 if
+it ignores misses, and {rule["threshold_knowing"]:.2f} if it allows for them.""")
 
 # %% [markdown]
 # ## Do the paper's savings hold?
@@ -365,17 +380,12 @@ saved = (
 )
 delays = table[~is_saving].pivot(index=by, columns="measure", values="estimate")
 ranges = saved.apply(lambda row: "{:.0f} to {:.0f}%".format(*row), axis=1)
-smaller = saved.most_saved["icjm1", 0.75, 0.75] < saved.most_saved["icjm1", 1, 1]
+smaller = saved.most_saved["mcicjm75", 0.75, 0.75] < saved.most_saved["icjm1", 1, 1]
 
-# %% tags=["prose"]
+# %% tags=["prose"] jupyter={"source_hidden": true}
 described = f"Simulated data from the published fits: {len(savings)} test sets"
-work.keep(
-    table,
-    "missed_savings",
-    "The paper's measures under each hazard and sensitivity.",
-    described,
-    shown=False,
-)
+caption = "The paper's measures under each hazard and sensitivity."
+work.keep(table, "missed_savings", caption, described, shown=False)
 show(
     saved.join(delays).reset_index(),
     "Percentage of biopsies saved on PASS or annual, and mean delays in years. "
@@ -386,9 +396,10 @@ work.finding(
     "Allowing for missed biopsies makes the savings "
     f"{'smaller' if smaller else 'no smaller'}.",
     f"""With the paper's parameters known, its rule saves {ranges["icjm1", 1, 1]} of
-    biopsies. If a biopsy misses one progression in four and the rule allows for that,
-    it saves {ranges["icjm1", 0.75, 0.75]} (MCSE at most
-    {table.mcse[is_saving].max():.1f}).""",
+    biopsies. Under the authors' model in which a biopsy misses one progression in four,
+    the rule saves {ranges["mcicjm75", 0.75, 0.75]} if it allows for that (MCSE at most
+    {table.mcse[is_saving].max():.1f}). Keeping the hazard that was fitted for perfect
+    biopsies would overstate this, at {ranges["icjm1", 0.75, 0.75]}.""",
     table="missed_savings",
 )
 
@@ -411,19 +422,19 @@ entry_fits = {
     ),
 }
 curves = paper.curve_table(entry_fits, assumed)
-figure = paper.plot_biases(curves)
 
-# %% tags=["prose"]
-origin = (
-    "Simulated data with assumed sensitivities of 65% and 90%, and 15% present at entry"
-)
-work.keep(
-    figure,
-    "missed_entry_bias",
-    "Mean errors with and without disease at entry in the model, with 95% Monte Carlo "
-    "bands.",
-    origin,
-)
+# %% tags=["prose"] jupyter={"source_hidden": true}
+figure, axes = plt.subplots(figsize=(7, 3.6), layout="constrained")
+risks = curves.query("curve == 'risk' and time <= 4")
+for (name, rows), colour in zip(risks.groupby("fit"), ["C0", "C3"], strict=True):
+    mean = 100 * rows.groupby("time").estimate.mean()
+    axes.plot(mean, colour, label=f"Mean of the fits with {name}")
+axes.plot(100 * risks.groupby("time").truth.first(), "k--", label="Truth")
+axes.set(xlabel="Years since entry", ylabel="An average man's risk (%)", ylim=(0, None))
+axes.legend()
+origin = "Simulated data with sensitivities of 65% and 90%, and 15% present at entry"
+caption = "A fit without disease at entry makes up for it within the first year."
+work.keep(figure, "missed_entry_bias", caption, origin)
 
 
 # %%
@@ -449,7 +460,9 @@ first = pd.DataFrame(rows, columns=["quantity", "truth", "fit", "value"])
 first = paper.with_error(first, ["quantity", "truth", "fit"], "value").set_index(
     ["quantity", "fit"]
 )
-table = pd.concat([predictions(entry_fits, assumed, "systematic"), first]).sort_index()
+table = pd.concat(
+    [predictions(entry_fits, assumed, 0.65, [0.65, 0.65]), first]
+).sort_index()
 ratios = paper.hazard_ratio_table(entry_fits, assumed)
 
 early = (
@@ -464,20 +477,11 @@ delay, first, covered = (
 right = ratios[ratios.fit == "15% at entry"]
 change = ratios.query("submodel == 'primary' and term == 'psa:yearly_change'").iloc[-1]
 
-# %% tags=["prose"]
-work.keep(
-    table.reset_index(),
-    "missed_entry",
-    "What each fit predicts for systematic biopsies, beside the truth.",
-    origin,
-    digits=2,
-)
-work.keep(
-    ratios,
-    "missed_entry_hazard_ratios",
-    "Bias of the log hazard ratios, and coverage of 95% intervals.",
-    origin,
-)
+# %% tags=["prose"] jupyter={"source_hidden": true}
+caption = "What each fit predicts for systematic biopsies, beside the truth."
+work.keep(table.reset_index(), "missed_entry", caption, origin, digits=2)
+caption = "Bias of the log hazard ratios, and coverage of 95% intervals."
+work.keep(ratios, "missed_entry_hazard_ratios", caption, origin)
 work.finding(
     "A model that ignores disease at entry moves it into the first year.",
     f"""With 15% of men affected, its hazard at month 3 is
@@ -514,47 +518,40 @@ work.finish(studies)
 pairs = [
     (f"{policy}_targeted", f"{policy}_systematic") for policy in ("best_fixed", "cost")
 ]
-equal = paper.equal_delay_table(by_kind, pairs, delay=("pass_systematic", "fixed"))
-convergence = paper.convergence_table(fits | entry_fits)
+at_pass = ("pass_systematic", "fixed")
+equal = paper.equal_delay_table(by_kind, pairs, at_pass)
 
-columns = [
-    "policy",
-    "comparator",
-    "delay",
-    "biopsies",
-    "comparator_biopsies",
-    "percent_saved",
-    "percent_saved_mcse",
+# Interpolating between prices has an error too. To see it, we drop some prices.
+dropped = [f"price {price}" for price in (1.5, 3, 5, 8, 9, 20)]
+coarse = [
+    {"scores": [row for row in result["scores"] if row["setting"] not in dropped]}
+    for result in by_kind
 ]
+coarse = paper.equal_delay_table(coarse, pairs, at_pass)
+equal["with_fewer_prices"] = coarse.percent_saved
 
-# %% tags=["prose"]
-work.keep(
-    equal[columns],
-    "missed_kinds",
-    "Mean biopsies after entry at equal delay, over everyone.",
-    origin,
-    digits=2,
-)
+# %% tags=["prose"] jupyter={"source_hidden": true}
+convergence = paper.convergence_table(fits | entry_fits)
+columns = "policy|delay$|biopsies$|percent_saved|fewer_prices"
+caption = "Mean biopsies after entry at equal delay, over everyone."
+work.keep(equal.filter(regex=columns), "missed_kinds", caption, origin, digits=2)
 work.finding(
     "A more sensitive biopsy gives the same delay with fewer biopsies.",
     f"""Assume sensitivities of 90% for targeted biopsies and 65% for systematic ones.
-    At a mean delay of {equal.delay[0]:.2f} years, the best fixed schedule needs
-    {paper.saving(equal, "everyone", *pairs[0])} targeted biopsies than systematic ones.
-    A cost-optimal personalised schedule needs
-    {paper.saving(equal, "everyone", *pairs[1])}.""",
+    At a mean delay of {equal.delay[0]:.2f} years, the best fixed schedule needs about
+    {equal.percent_saved[0]:.0f}% fewer targeted biopsies than systematic ones. A
+    cost-optimal personalised one needs about {equal.percent_saved[1]:.0f}% fewer.
+    Another grid of prices moves these by up to
+    {(equal.percent_saved - equal.with_fewer_prices).abs().max():.1f} points.""",
     table="missed_kinds",
 )
-work.keep(
-    convergence,
-    "missed_convergence",
-    "Convergence of this notebook's fits. None is left out.",
-    "Simulated data",
-)
+caption = "Convergence of this notebook's fits. None is left out."
+work.keep(convergence, "missed_convergence", caption, "Simulated data")
 
 # %% [markdown]
 # All of this takes misses to be independent. If some tumours are always hard to hit,
 # repeated negative biopsies say less than they do here. The share present at entry is
 # also the same for every man.
 
-# %% tags=["set-up"]
+# %% tags=["set-up"] jupyter={"source_hidden": true}
 show_versions()

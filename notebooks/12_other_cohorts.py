@@ -14,9 +14,9 @@
 # **Extend, 25 minutes.** PASS kept only men with a negative confirmatory biopsy. For
 # whom does its model hold?
 #
-# It describes such men, from that biopsy on. That selection is enough to explain its
-# very low risk in the first year, so it should not plan from diagnosis. Even for
-# eligible men, a centre should compare its schedules with a fixed protocol.
+# **Answer.** It describes such men, from that biopsy on. That selection is enough to
+# explain its very low risk in the first year, so it should not plan from diagnosis.
+# Even for eligible men, a centre should compare its schedules with a fixed protocol.
 #
 # The PASS records are not public. So we draw men from a second published model, which
 # Anirudh Tomer fitted to the PRIAS cohort in his [PhD
@@ -30,7 +30,7 @@ replicates = None
 workers = None
 scheduler = ""
 
-# %% tags=["set-up"]
+# %% tags=["set-up"] jupyter={"source_hidden": true}
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
@@ -91,7 +91,7 @@ late, from_entry = (
 by_package = np.exp(from_entry.events - late.events).item()
 assert abs(by_package - chance) < 0.01
 
-# %% tags=["prose"]
+# %% tags=["prose"] jupyter={"source_hidden": true}
 say(f"""His chance of being in the cohort is {chance:.2f} by hand, and {by_package:.2f}
 by the package. Without that division, a fit takes his first years for evidence that
 the early hazard is low. They are no evidence, since he could have had no event.""")
@@ -138,7 +138,7 @@ rows |= {name: mean_risks(results) for name, results in selected.items()}
 recovery = pd.DataFrame(rows).T.rename_axis("fit")
 truth, everyone, ignored, allowed, transfers_ignored, transfers_allowed = rows.values()
 
-# %% tags=["prose"]
+# %% tags=["prose"] jupyter={"source_hidden": true}
 origin = f"Simulated data: cohorts of {settings['patients']} PRIAS men"
 caption = "The risk of progression, in percent, under each fit of ICJM 1."
 work.keep(recovery.reset_index(), "travel_selection", caption, origin, digits=1)
@@ -176,17 +176,17 @@ of_pass = icjm.SimulatedPatients(from_pass, 4000, seed).true_risk(risks.index)
 risks["ICJM 1"] = of_pass.mean(axis=0)
 after = ((risks - risks.loc[1]) / (1 - risks.loc[1])).loc[1:]
 
-# %% tags=["prose"]
-figure, panels = plt.subplots(1, 2, sharex=True, sharey=True, layout="constrained")
-titles = "From diagnosis", "Given no progression by year 1"
-for axes, title, curves in zip(panels, titles, (risks, after), strict=True):
-    lines = axes.plot(100 * curves[cohorts], ".-", color="grey", linewidth=0.8)
-    lines += axes.plot(100 * curves["ICJM 1"], color="C3", linewidth=2.2)
-    axes.set(title=title, xlabel="Years since diagnosis")
-panels[0].set_ylabel("Cumulative risk of progression (%)")
-panels[1].legend(lines[-2:], ["Seven real cohorts", "ICJM 1"], loc="upper left")
+# %% tags=["prose"] jupyter={"source_hidden": true}
+periods = {"In the first year": risks.loc[1], "From year 1 to year 3": after.loc[3]}
+figure, axes = plt.subplots(figsize=(7.5, 2.6), layout="constrained")
+for row, values in enumerate(periods.values()):
+    dots = axes.plot(100 * values[cohorts], [row] * 7, "o", color="grey", alpha=0.6)
+    dots += axes.plot(100 * values["ICJM 1"], row, "C3D", markersize=8)
+axes.set_yticks([0, 1], list(periods))
+axes.set(xlabel="Risk of progression (%)", xlim=(0, None), ylim=(1.5, -0.5))
+figure.legend(dots, ["A real cohort", "ICJM 1"], loc="outside upper center", ncols=2)
 credit = "Real data, read from a figure in Tomer's thesis; and published estimates"
-caption = "The risk of progression under ICJM 1, and in seven real cohorts."
+caption = "ICJM 1 lies apart from the real cohorts in the first year, and not after."
 work.keep(figure, "travel_risks", caption, credit)
 
 
@@ -206,7 +206,7 @@ work.finding(
     {beside(after, 3)}. The PRIAS model describes men from diagnosis on.""",
     "travel_risks",
     "travel_selection",
-    rank=3,
+    rank=5,
 )
 
 # %% [markdown]
@@ -217,7 +217,7 @@ work.finding(
 # PASS. It tells the planner nothing about these men.
 #
 # We follow each man as if all his biopsies were negative, and score that path under his
-# true risk curve $F$, as [notebook 08](08_better_schedules.ipynb) explains. Two
+# true risk curve $F$, as in [notebook 08](08_better_schedules.ipynb). Two
 # safeguards can be added to any plan. `required` has times at which he gets a biopsy
 # whatever his risk, and `max_gap` is the longest time between biopsies.
 
@@ -280,7 +280,7 @@ columns = [
 error = shown.mean_delay_mcse.iloc[0] * np.sqrt(48 / len(people))
 apart = by_hand.mean_delay[0] - shown.mean_delay.iloc[0]
 
-# %% tags=["prose"]
+# %% tags=["prose"] jupyter={"source_hidden": true}
 show(
     by_hand,
     f"Simulated data: {len(people)} men from the PRIAS model, followed by hand.",
@@ -355,7 +355,7 @@ plans = pd.concat(pd.DataFrame(result["predicted"]) for result in on_prias)
 predicted = plans.query("policy == 'the rule'").eval("delay / risk").mean()
 
 
-# %% tags=["prose"]
+# %% tags=["prose"] jupyter={"source_hidden": true}
 def costs(row):
     return f"""{row.mean_biopsies:.2f} biopsies, a mean delay of {row.mean_delay:.2f}
     years and {row.percent_late:.0f}% of cases over two years late"""
@@ -450,7 +450,7 @@ rules, protocols = (
 eligible = pd.concat({"the rule": rules, "PASS protocol": protocols})
 eligible = eligible.swaplevel().loc[list(runs)].rename_axis(["men", "policy"])
 
-# %% tags=["prose"]
+# %% tags=["prose"] jupyter={"source_hidden": true}
 work.keep(
     eligible.reset_index(),
     "travel_cohorts",
@@ -492,7 +492,12 @@ work.finding(
 # biopsy at entry is not counted.
 #
 # We plan with the published means, which also draw the men. A row agrees if it is
-# within 0.06 biopsies and 0.04 years of his, beyond 2.58 MCSEs.
+# within 0.06 biopsies and 0.04 years of his, beyond 2.58 MCSEs. We also try three other
+# readings, which come from his repository anirudhtomer/PersonalizedSchedules:
+#
+# - His 10% rule may allow a biopsy at year 9.5, and another at 10.
+# - His `best_threshold` may divide the risk by that at year 10, within each draw.
+# - His 6.49 for `best_subset` has the quartiles 5, 5 and 6, so it may stand for 5.49.
 
 # %%
 rules = {
@@ -503,14 +508,16 @@ rules = {
     "best_subset_delay_0.75": {"method": "exact", "max_delay": 0.75},
 }
 spaced = {name: options | {"min_gap": 1} for name, options in rules.items()}
-unspaced = {f"{name}, no gap": options for name, options in rules.items()}
 results = studies.run(
-    paper.tomer_study, studies.fewer(20), rules=spaced | unspaced, patients=batch
+    paper.tomer_study, studies.fewer(20), rules=spaced, patients=batch
 )
+work.finish(studies)
 
 
 def tomers_measures(result):
-    scores = pd.DataFrame(result["scores"]).set_index(["yardstick", "policy"])
+    scores = pd.DataFrame(result["scores"]).set_index(
+        ["yardstick", "policy", "setting"]
+    )
     everyone, progressing = scores.loc["everyone"], scores.loc["progressed"]
     others = everyone.biopsies - progressing.biopsies
     return pd.DataFrame(
@@ -522,42 +529,31 @@ def tomers_measures(result):
     )
 
 
-ours = pd.concat(map(tomers_measures, results)).rename_axis("schedule").reset_index()
-ours = paper.with_error(
-    ours.melt("schedule", var_name="measure"), ["schedule", "measure"], "value"
-)
+keys = ["schedule", "reading", "measure"]
+ours = pd.concat(map(tomers_measures, results)).rename_axis(keys[:2]).reset_index()
+ours = paper.with_error(ours.melt(keys[:2], var_name="measure"), keys, "value")
 his = pd.read_csv(work.root / "data/prias/study.csv")
 table = his.melt("schedule", var_name="measure", value_name="printed").merge(ours)
+table = table.replace({"reading": {"": "as described", "fixed": "as described"}})
+misprint = table[table.schedule == "best_subset"].replace({"printed": {6.49: 5.49}})
+table = pd.concat([table, misprint.assign(reading="5.49 for 6.49")], ignore_index=True)
 margin = np.where(table.measure == "delay_progressing", 0.04, 0.06)
 margin += paper.STANDARD_ERRORS * table.mcse.fillna(0)
 table["agrees"] = (table.estimate - table.printed).abs() <= margin
 
-# One possible cause of a difference is how the least gap is applied, so we drop it.
-without_gap = ours.set_index(["schedule", "measure"]).estimate
-table["without_gap"] = [
-    without_gap.get((f"{row.schedule}, no gap", row.measure))
-    for row in table.itertuples()
-]
-table["agrees_without_gap"] = (table.without_gap - table.printed).abs() <= margin
-table = table.set_index("schedule").loc[his.schedule].reset_index()
-verdicts = table.groupby("schedule", sort=False)[["agrees", "agrees_without_gap"]].all()
-work.finish(studies)
-
-# %% tags=["prose"]
+# %% tags=["prose"] jupyter={"source_hidden": true}
 work.keep(
-    table.drop(columns=["replicates", "agrees_without_gap"]),
+    table.sort_values(keys).drop(columns="replicates"),
     "travel_tomer",
     "Tomer's printed results beside ours.",
     f"Published estimates, and simulated data: {batch * len(results):,} PRIAS men",
     digits=2,
 )
-for words, where in {
-    "These agree in all three measures": verdicts.agrees,
-    "These agree without the least gap": ~verdicts.agrees & verdicts.agrees_without_gap,
-    "These differ, and are **unexplained**": ~verdicts.any(axis=1),
-}.items():
-    if where.any():
-        say(f"{words}: {', '.join(f'`{name}`' for name in verdicts.index[where])}.")
+verdicts = table.groupby(keys[:2]).agrees.all().reset_index()
+verdicts["label"] = "`" + verdicts.schedule + "` (" + verdicts.reading + ")"
+for agrees, rows in verdicts.groupby("agrees"):
+    words = "agree in all three measures" if agrees else "**differ** in some measure"
+    say(f"These {words}: {', '.join(rows.label)}.")
 
 # %% [markdown]
 # We did not test one difference: he planned from a new fit to each simulated cohort.
@@ -573,5 +569,5 @@ for words, where in {
 #
 # Simulated men show how a borrowed model can fail, but not that a mended one is safe.
 
-# %% tags=["set-up"]
+# %% tags=["set-up"] jupyter={"source_hidden": true}
 show_versions()

@@ -14,10 +14,12 @@ from urllib.parse import unquote, urlsplit
 
 import matplotlib
 import nbformat
+import openpyxl
 import pandas as pd
 import pytest
 from bs4 import BeautifulSoup
 from conftest import ROOT
+from pypdf import PdfReader
 
 import icjm_utils as icjm
 from icjm_utils.cohort.cohort import subset
@@ -26,6 +28,7 @@ from icjm_utils.report import Workspace
 from scripts.report.pairs import in_sync, write_pair
 
 pytestmark = pytest.mark.xdist_group("make")
+RUNS = 19  # of notebooks, in `make all`
 FIGURES = ["1", "2", "3a", "3b", "4", "5", *(f"s{number}" for number in range(1, 10))]
 ENVIRONMENT = {
     name: value for name, value in os.environ.items() if not name.startswith(("MAKE", "ICJM", "MFLAGS"))
@@ -70,8 +73,7 @@ def clone(tmp_path):
 def built(tmp_path_factory, scheduler, warm_bin):
     project = clone_into(tmp_path_factory.mktemp("make"))
     said = make(project, "all", f"SCHEDULER={scheduler}", f"BIN={warm_bin}")
-    assert sorted(map(int, re.findall(r"\(notebook (\d+) of 15\)", said))) == list(range(1, 16))
-    assert len(re.findall(r"Finished \w+ in \d+ s", said)) == 15
+    assert len(re.findall(r"Finished \w+ in \d+ s", said)) == RUNS
     return project
 
 
@@ -155,7 +157,7 @@ def test_every_item_of_the_paper_is_made_and_labelled(built):
         "tolerance",
         "verdict",
     ]
-    assert len(json.loads((reports / "manifest.json").read_text())["notebooks"]) == 15
+    assert len(json.loads((reports / "manifest.json").read_text())["notebooks"]) == RUNS
 
 
 def test_html_needs_nothing_from_outside_and_holds_no_path(built):
@@ -176,7 +178,10 @@ def test_html_needs_nothing_from_outside_and_holds_no_path(built):
     [
         ("Makefile", []),
         ("notebooks/04_prediction.py", ["04_prediction"]),
-        ("data/pbc/model.yml", ["07_own_cohort", "09_validation"]),
+        (
+            "data/pbc/model.yml",
+            ["07_own_cohort", "07_own_model", "08_better_schedules", "09_validation", "13_real_patients"],
+        ),
         (
             "data/pass_synthetic/patients.csv",
             ["01_data", "02_build", "02_fit_icjm1", "02_fit_icjm2", "03_effects", "04_prediction"],
@@ -191,9 +196,10 @@ def test_a_change_reruns_only_what_depends_on_it(project, touched, rerun):
 
 
 def test_a_lost_output_or_a_new_setting_reruns(project):
-    assert len(pending(project, "SEED=2")) == 15
+    assert len(pending(project, "SEED=2")) == RUNS
     assert pending(project, "REPLICATES=2") == [
         "06_simulation",
+        "06_study_bias",
         "08_better_schedules",
         "09_validation",
         "10_audit",
@@ -204,7 +210,7 @@ def test_a_lost_output_or_a_new_setting_reruns(project):
     assert pending(project) == ["03_effects"]
 
 
-def test_a_workspace_finds_a_users_model_and_names_the_command_for_a_missing_step(clone, monkeypatch):
+def test_a_workspace_finds_a_users_model_and_fit(clone, monkeypatch):
     monkeypatch.chdir(clone / "notebooks")
     with matplotlib.rc_context():
         work = Workspace("paper", "data/template")
@@ -213,8 +219,17 @@ def test_a_workspace_finds_a_users_model_and_names_the_command_for_a_missing_ste
     saved = shutil.copy(ROOT / "tests/stored/fit_v3.nc", clone / "an old fit.nc")
     with pytest.warns(icjm.ConvergenceWarning):
         assert work.given_fit("an old fit.nc").label == icjm.load_fit(saved).label
-    with pytest.raises(icjm.InputError, match=r"`make fits PROFILE=paper .*COHORT=.*template"):
-        work.load_fit("icjm1")
+
+
+def test_outside_make_a_workspace_makes_a_missing_fit_and_touches_no_report(clone, monkeypatch):
+    monkeypatch.chdir(clone / "notebooks")
+    with matplotlib.rc_context(), pytest.warns(icjm.ConvergenceWarning):
+        work = Workspace("smoke")
+        fit = work.load_fit("icjm1")
+        work.keep(fit.summary(), "estimates", "Estimates.", fit.label)
+        assert work.load_fit("icjm1").summary().equals(fit.summary())
+    assert not (clone / "reports").exists()
+    assert [path.name for path in (clone / "results/smoke").iterdir()] == ["scratch"]
 
 
 def test_a_replicate_can_be_checked(built, warm_bin):
@@ -229,6 +244,7 @@ def test_own_cohort_runs_privately_from_a_workbook(clone, tmp_path, pbc, warm_bi
         for name, table in (
             ("patients", pbc.patients.assign(entry_date=dt.date(1980, 1, 1))),
             ("measurements", pbc.measurements),
+            ("tests", pbc.tests),
         ):
             for column in {"last_negative", "exit_time", "time"} & set(table):
                 table[column] = [
@@ -243,12 +259,20 @@ def test_own_cohort_runs_privately_from_a_workbook(clone, tmp_path, pbc, warm_bi
     options = f"COHORT={folder}", f"BIN={warm_bin}"
     assert "Running 07_own_cohort" in make(clone, "cohort", *options)
     assert "Running" not in make(clone, "cohort", *options)
+    assert "Running 14_clinic" in make(clone, "clinic", *options, "ON=1990-01-01", "PROTOCOL=1, 3, 5")
+    assert "Running" in make(clone, "--dry-run", "clinic", *options, "ON=1986-01-01", "PROTOCOL=1, 3, 5")
     assert [path.name for top in ("reports", "results") for path in (clone / top).iterdir()] == [
         "private"
     ] * 2
     [reports] = (clone / "reports/private").glob("*/smoke")
     assert "$x_<b>$" in set(pd.read_csv(reports / "tables/cohort_estimates.csv").term)
-    for page in ("index", "gallery", "notebooks/07_own_cohort"):
+    assert "risk" in set(pd.read_csv(reports / "tables/cohort_replay.csv").policy)
+    ids = openpyxl.load_workbook(reports / "tables/clinic_list.xlsx").active["A"][1:]
+    assert {(cell.data_type, cell.value[:8]) for cell in ids} == {("s", "=<b>$x_$")}
+    pages = PdfReader(reports / "figures/clinic_sheets.pdf").pages
+    assert len(pages) == len(ids)
+    assert f"Patient {ids[0].value}, on 1990-01-01" in pages[0].extract_text()
+    for page in ("index", "gallery", "tables", "notebooks/07_own_cohort", "notebooks/14_clinic"):
         soup = BeautifulSoup((reports / f"html/{page}.html").read_text(), "html.parser")
         assert "<b>$x_$" in soup.text
         assert not soup.select("article b, article .math")
@@ -293,6 +317,25 @@ def test_the_report_folds_its_wording_away_and_leads_with_five_findings(built):
     assert folded == [True] * len(folded) != []
     first_page = (built / "reports/smoke/README.md").read_text()
     assert first_page.partition("## Further findings")[0].count("### ") == 5
+
+
+def test_each_finding_leads_to_its_section_and_each_figure_to_its_full_size(built):
+    site = built / "reports/smoke/html"
+
+    def page(name):
+        return BeautifulSoup((site / name).read_text(), "html.parser")
+
+    links = page("index.html").select("section[id$=findings] a[href^=notebooks]")
+    assert len(links) >= 12
+    for link in links:
+        name, section = link["href"].split("#")
+        heading = link.find_parent("section").h3.text.removesuffix("¶").replace("’", "'")
+        assert heading in page(name).find(id=section).text.replace("’", "'")
+    for name in ("index.html", "gallery.html", "notebooks/06_simulation.html"):
+        pictures = page(name).select("article img")
+        assert pictures
+        assert all(len(each["alt"]) > 20 and each.parent["href"] == each["src"] for each in pictures)
+    assert page("tables.html").select("#table-s2 table")
 
 
 def test_make_uses_an_active_conda_environment_and_notices_another_python(tmp_path):

@@ -103,6 +103,11 @@ def test_a_notebook_has_short_lines_and_is_listed_as_it_describes_itself(source)
     notebook = jupytext.read(source)
     code = [line for cell in notebook.cells if cell.cell_type == "code" for line in cell.source.splitlines()]
     assert [line for line in code if len(line) > 88] == []
+    assert len(source.read_text().splitlines()) <= 600
+    assert "**Answer.**" in notebook.cells[0].source
+    for cell in notebook.cells:
+        is_folded = cell.metadata.get("jupyter") == {"source_hidden": True}
+        assert is_folded == bool({"prose", "set-up"} & set(cell.metadata.get("tags", [])))
     _, minutes, question = about(notebook)
     for page in ("README.md", "notebooks/00_overview.py"):
         assert f"| {question} | {minutes.split()[0]} |" in (ROOT / page).read_text()
@@ -159,7 +164,7 @@ def test_the_model_built_by_hand_has_the_packages_density():
     assert np.ptp(gaps) < 1e-3
 
 
-@pytest.mark.parametrize("release", [1, 2])
+@pytest.mark.parametrize("release", [1, 2, 3])
 def test_a_program_for_an_earlier_release_still_runs(tmp_path, monkeypatch, release):
     monkeypatch.chdir(tmp_path)
     with warnings.catch_warnings(action="ignore", category=UserWarning):

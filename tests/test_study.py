@@ -18,7 +18,7 @@ from icjm_utils.model.cumulative import CumulativeHazard
 from icjm_utils.model.families import untransform
 from icjm_utils.model.published import published_parameters
 from icjm_utils.model.simulate import draw_patients
-from icjm_utils.paper import claims, shortcuts, summary
+from icjm_utils.paper import claims, summary
 from icjm_utils.paper.fitting import study_fit
 from icjm_utils.paper.policies import truth_of
 from icjm_utils.paper.protocol import CLINIC, CLINIC_VISITS, draw_test_patients, schedule_outcomes
@@ -26,6 +26,7 @@ from icjm_utils.paper.released import ReleasedPlanner
 from icjm_utils.paper.replicate import simulation
 from icjm_utils.prediction.effects import Points
 from icjm_utils.report.jobs import Job
+from icjm_utils.schedule.policy import Known, Outlooks
 from icjm_utils.schedule.search import THRESHOLDS, Rule
 from icjm_utils.validation import surveillance
 from icjm_utils.validation.frontier import equal_delay_table, frontier_table
@@ -98,10 +99,13 @@ def test_no_plan_sees_the_cores_of_a_biopsy_not_done():
     assert (follow(truth, with_values(men.histories, 1, biopsied, 9), rule, points)[0] != done).any()
 
 
-def test_rules_followed_together_act_as_they_do_alone(men):
+@pytest.mark.parametrize("model", ["icjm1", "icjm2"])
+def test_rules_followed_together_act_as_they_do_alone(model):
+    truth, rng = published_parameters(model), np.random.default_rng(SEED)
+    histories, points = draw_patients(truth, 12, rng).histories, Points.draw(truth, 256, rng)
     rules = [Rule("cost", delay_price=3), Rule("cost", delay_price=12)]
-    alone = np.concatenate([follow(TRUTH, men.histories, [rule], POINTS) for rule in rules])
-    assert np.mean(follow(TRUTH, men.histories, rules, POINTS) == alone) > 0.98
+    alone = np.concatenate([follow(truth, histories, [rule], points) for rule in rules])
+    assert np.mean(follow(truth, histories, rules, points) == alone) > 0.99
 
 
 def test_counts_include_entry_and_run_to_detection_or_leaving(men):
@@ -154,9 +158,11 @@ def test_released_planner_equals_its_description_draw_by_draw(men, denominator):
     cumulative = CumulativeHazard(TRUTH, 0, grid)(
         men.histories.covariates, men.coefficients + rng.normal(0, 0.3, (12, 1, 4, 40))
     )
-    summaries = planner.summarise(cumulative, np.full((12, 1, 40), 1 / 40), np.full(12, 4))
+    weights = np.full((12, 1, 40), 1 / 40)
+    outlooks = Outlooks(TRUTH, men.histories, np.tile(grid, (12, 1)), cumulative, weights, None)
     for visit in (6, 9, 12):
-        found = planner.due(summaries, np.full(12, 4), CLINIC, visit)
+        done = np.tile(np.isin(np.arange(visit), [0, 4]), (12, 1))
+        found = planner.due(Known(outlooks, np.arange(12), done, 0 * done, 0))
         for i in range(3):
             s = np.exp(-cumulative[:, i, 0])
             weights, risk, best = s[8] / s[8].sum(), (1 - s / s[8]).clip(0), []
@@ -180,13 +186,6 @@ def test_released_planner_equals_its_description_draw_by_draw(men, denominator):
 
 def test_expected_shares_are_those_of_two_independent_simulators():
     assert claims.expected_shares().expected[0] == pytest.approx(27.94, abs=0.08)
-
-
-def test_long_chains_tell_rough_draws_from_smooth_ones(monkeypatch):
-    monkeypatch.setattr(shortcuts, "ROUGH_BELOW", 8)  # so that short chains have both kinds of draw
-    found = shortcuts.long_chains(3, "midpoint, censored at exit", "icjm1", SEED, tiny=True)
-    assert 0 < found["rough_share"].mean() < 1
-    assert set(found["log_hazards"]) == {"rough", "smooth"}
 
 
 def test_a_fit_that_falls_short_is_kept_and_counted(monkeypatch, reference_cohort):
@@ -264,3 +263,19 @@ def test_frontier_errors_are_paired_and_interpolation_is_exact_on_a_hyperbola():
     )
     equal = equal_delay_table(results, [("cost", "best_fixed")]).iloc[0]
     assert (equal.biopsies, equal.percent_saved, equal.percent_saved_mcse) == pytest.approx((3, 25, 0))
+
+
+def test_fits_with_different_delays_are_compared_within_each():
+    """Each fit's rule lies on the fixed frontier, 4 / delay. Pooled, it seems to lose."""
+
+    def result(delay):
+        points = [("threshold", "delay weight 1", delay), ("best_fixed", "a", 0.4), ("best_fixed", "b", 3)]
+        return {
+            "scores": [
+                {"policy": p, "setting": s, "biopsies": 4 / d, "delay": d, "risk": 1} for p, s, d in points
+            ]
+        }
+
+    results, pairs = [result(0.5), result(2)], [("threshold", "best_fixed")]
+    assert equal_delay_table(results, pairs, within_each=True).percent_saved.item() == pytest.approx(0)
+    assert equal_delay_table(results, pairs).percent_saved.item() == pytest.approx(100 * (1 - 5 / 3.2))

@@ -16,7 +16,7 @@ from icjm_utils.model.simulate import Patients, draw_patients, observe
 from icjm_utils.paper.fitting import Result, stream
 from icjm_utils.prediction.curves import predict_window
 from icjm_utils.prediction.effects import Points
-from icjm_utils.validation.accuracy import THRESHOLDS, Scorer
+from icjm_utils.validation.accuracy import DECISION_THRESHOLDS, Scorer
 from icjm_utils.validation.outcomes import Censored, Weights, true_weights
 from icjm_utils.validation.validate import validate
 
@@ -33,7 +33,7 @@ def riskier_centre(truth: str = "icjm1", factor: float = 2.0) -> Fit:
 
 def _rows(risk: np.ndarray, weights: Weights, /, **about: Any) -> list[Result]:
     scorer = Scorer(risk)
-    benefit = scorer.sums(weights)["net_benefit"][THRESHOLDS == THRESHOLD].item()
+    benefit = scorer.sums(weights)["net_benefit"][DECISION_THRESHOLDS == THRESHOLD].item()
     values = scorer.accuracy(weights) | {"net_benefit": benefit}
     return [about | {"measure": name, "estimate": value} for name, value in values.items()]
 

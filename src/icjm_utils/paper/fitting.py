@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from icjm_utils.fit.fit import Fit
+from icjm_utils.fit.fit import Fit, draws_of
 from icjm_utils.fit.published import fit_of
 from icjm_utils.inference.kernel.chain import kernel_chains
 from icjm_utils.inference.posterior import Diagnostics, parameters_of, summarise
@@ -17,7 +17,7 @@ from icjm_utils.model.design import Design
 from icjm_utils.model.parameters import Parameters
 
 # A study averages over its fits, so each may be less precise than one that is reported alone.
-MAX_R_HAT, MIN_ESS = 1.02, 200
+STUDY_R_HAT, STUDY_ESS = 1.02, 200
 RUN = Run(2, None, AUTO_TUNE, cores=1, target_accept=0.75, max_r_hat=1.016, min_ess=300)
 TINY_RUN = Run(2, 40, 60, cores=1)
 KEPT_DRAWS = 32
@@ -35,22 +35,24 @@ def fit_from(draws: Result) -> Fit:
     return fit_of(Parameters.from_dict(draws), "Simulated data: a replicate's fit")
 
 
+def means_of(fit: Fit) -> Result:
+    """A fit's posterior means as plain data, to be the truth of a study."""
+    return draws_of(fit).mean().to_dict()
+
+
 @dataclass(frozen=True)
 class StudyFit:
     parameters: Parameters
     summary: pd.DataFrame
     diagnostics: dict[str, Any]
-    smoothing: np.ndarray  # of the primary cause, shape (chains, draws)
 
     @classmethod
     def of(cls, design: Design, tree: xr.DataTree) -> Self:
         summary = summarise(design, tree)
         worst, posterior = Diagnostics.of(summary, tree), tree["posterior"]
         effort = {"attempts": tree["sample_stats"].attrs.get("attempts", 1), "draws": posterior.sizes["draw"]}
-        diagnostics = vars(worst) | effort | {"converged": worst.mixed(MAX_R_HAT, MIN_ESS)}
-        return cls(
-            parameters_of(design, tree), summary, diagnostics, posterior["smoothing"].to_numpy()[..., 0]
-        )
+        diagnostics = vars(worst) | effort | {"converged": worst.mixed(STUDY_R_HAT, STUDY_ESS)}
+        return cls(parameters_of(design, tree), summary, diagnostics)
 
     @property
     def log_hazard_ratios(self) -> list[Result]:
@@ -61,7 +63,7 @@ class StudyFit:
         return rows[["submodel", "term", "mean", "lower", "upper"]].to_dict("records")
 
 
-def study_fit(problem: Problem, rng: np.random.Generator, tiny: bool, run: Run = RUN) -> StudyFit:
+def study_fit(problem: Problem, rng: np.random.Generator, tiny: bool) -> StudyFit:
     """It stops by itself, as `draws="auto"` does, and is kept whatever it shows."""
-    tree = sample(problem, kernel_chains(problem, rng), TINY_RUN if tiny else run, rng, patients=False)
+    tree = sample(problem, kernel_chains(problem, rng), TINY_RUN if tiny else RUN, rng, patients=False)
     return StudyFit.of(problem.design, tree)

@@ -5,15 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from icjm_utils.fit.fit import Fit, draws_of
+from icjm_utils.fit.fit import draws_of
 from icjm_utils.fit.published import published
 from icjm_utils.inference.problem import Problem
 from icjm_utils.model.parameters import Parameters
 from icjm_utils.model.published import published_parameters
-from icjm_utils.model.simulate import END, draw_patients, observe
+from icjm_utils.model.simulate import draw_patients, observe
 from icjm_utils.paper.fitting import KEPT_DRAWS, Result, stream, study_fit
-from icjm_utils.paper.policies import FIXED_PATHS, RETAINED, truth_of
-from icjm_utils.paper.protocol import CLINIC, FIXED, draw_test_patients, schedule_outcomes
+from icjm_utils.paper.policies import FIXED_PATHS, RETAINED, STUDY_PRICES, truth_of
+from icjm_utils.paper.protocol import CLINIC, PASS_BIOPSY_YEARS, draw_test_patients, schedule_outcomes
 from icjm_utils.paper.replicate import HAZARD_TIMES, TRAINING_PATIENTS, cumulative_risks, log_hazards
 from icjm_utils.prediction.effects import Points
 from icjm_utils.validation.policies import (
@@ -30,21 +30,12 @@ from icjm_utils.validation.policies import (
 )
 
 TRUTH = "mcicjm75"
-BIOPSY_YEARS = (0, 1, 2, 4, 6, 8, 10, 12, END)
 RISK_YEAR = 5
-FOLLOWED_PRICES = (2, 3, 4, 6, 9, 14, 25)
 
 
 def with_tests(tests: dict[str, Any] | None, name: str = TRUTH) -> Parameters:
     """A published model, with these arguments of `Fit.assuming`."""
     return draws_of(published(name).assuming(**tests) if tests else published(name))
-
-
-def pass_delay(fit: Fit, rng: np.random.Generator, kind: str | None = None) -> float:
-    """The mean delay under the PASS protocol that a model predicts."""
-    population = Truth.of_population(draws_of(fit), replace(CLINIC, kind=kind), RETAINED, rng)
-    totals = population.totals(FIXED["pass"][None, None], "everyone")
-    return (totals["delay"] / totals["risk"]).item()
 
 
 def missed_fit(
@@ -53,7 +44,7 @@ def missed_fit(
     """The same cohort, whose tests are as `actual` says, for every fit that takes them to be as `assumed`."""
     true = with_tests(actual)
     patients = draw_patients(true, TRAINING_PATIENTS // (2 if tiny else 1), stream(seed, replicate, "missed"))
-    problem = Problem.of(observe(patients, "clinic", BIOPSY_YEARS), with_tests(assumed).design.spec)
+    problem = Problem.of(observe(patients, "clinic", PASS_BIOPSY_YEARS), with_tests(assumed).design.spec)
     fit = study_fit(problem, stream(seed, replicate, "sampler"), tiny)
     risks = cumulative_risks(fit.parameters.thin(400), true)
     return {
@@ -75,7 +66,7 @@ def missed_kinds(replicate: int, actual: dict[str, Any], seed: int, tiny: bool, 
         clinic = replace(CLINIC, kind=kind)
         truth = Truth.of(true, unseen.histories.covariates, unseen.coefficients, clinic, RETAINED)
         population = Truth.of_population(true, clinic, RETAINED, stream(seed, replicate, "population"))
-        paths = follow_all(true, unseen.histories, clinic, priced("cost", (1, *FOLLOWED_PRICES)), points)
+        paths = follow_all(true, unseen.histories, clinic, priced("cost", STUDY_PRICES), points)
         paths |= FIXED_PATHS | yardstick_paths(truth, population, "everyone", PRICES, UNGUARDED)
         rows += [
             row | {"policy": f"{row['policy']}_{kind}"} for row in totals_by_path(truth, paths, "everyone")
@@ -91,7 +82,7 @@ def missed_policies(
     unseen, paths = draw_patients(true, patients, stream(seed, replicate, "unseen")), dict(FIXED_PATHS)
     for name, draws in (("ignoring", ignoring), ("knowing", knowing)):
         parameters = Parameters.from_dict(draws)
-        rules = priced(f"cost_{name}", FOLLOWED_PRICES) | {(f"threshold_{name}", PAPER_SETTING): PAPER_RULE}
+        rules = priced(f"cost_{name}", STUDY_PRICES) | {(f"threshold_{name}", PAPER_SETTING): PAPER_RULE}
         points = Points.draw(parameters, 32, stream(seed, replicate, "forecasts"))
         paths |= follow_all(parameters, unseen.histories, CLINIC, rules, points)
     population = Truth.of_population(parameters, CLINIC, RETAINED, stream(seed, replicate, "population"))

@@ -5,18 +5,27 @@ from dataclasses import replace
 import numpy as np
 
 from icjm_utils.fit.simulation import SimulatedPatients
+from icjm_utils.inference.problem import Problem
 from icjm_utils.model.parameters import Parameters
 from icjm_utils.model.published import published_parameters
-from icjm_utils.model.simulate import MEAN_CENSORING, Patients, draw_patients
-from icjm_utils.paper.fitting import Result, stream
+from icjm_utils.model.simulate import MEAN_CENSORING, Patients, draw_patients, observe
+from icjm_utils.paper.fitting import KEPT_DRAWS, Result, stream, study_fit
 from icjm_utils.paper.protocol import CLINIC, FIXED
 from icjm_utils.prediction.effects import Points
-from icjm_utils.validation.policies import Truth, follow_all, personalised_rules, priced, score
+from icjm_utils.validation.policies import (
+    PAPER_RULE,
+    PAPER_SETTING,
+    PROTOCOL_SETTING,
+    Truth,
+    follow_all,
+    personalised_rules,
+    priced,
+    score,
+)
 
 RETAINED = 1 - CLINIC.grid / (2 * MEAN_CENSORING)  # the study's uniform censoring
-FOLLOWED_PRICES = (2, 3, 4, 5, 6, 8, 12, 20)
-CORE_RATIO_PRICES = (3, 4, 6, 8, 12)
-FIXED_PATHS = {(name, "fixed"): path for name, path in FIXED.items()}
+STUDY_PRICES = (0.5, 1, 2, 3, 4, 6, 9, 14, 25)
+FIXED_PATHS = {(name, PROTOCOL_SETTING): path for name, path in FIXED.items()}
 
 
 def truth_of(true: Parameters, patients: Patients) -> Truth:
@@ -41,7 +50,7 @@ def policies_replicate(
     population = Truth.of_population(parameters, CLINIC, RETAINED, stream(seed, replicate, "population"))
     unseen = draw_patients(true, patients, stream(seed, replicate, "unseen"))
     paths = follow_all(
-        parameters, unseen.histories, CLINIC, personalised_rules(population, FOLLOWED_PRICES), points
+        parameters, unseen.histories, CLINIC, personalised_rules(population, STUDY_PRICES), points
     )
 
     # The two searches of the paper's loss once more, planned at entry and never remade.
@@ -53,14 +62,31 @@ def policies_replicate(
     return {"scores": score(truth_by_man, paths | FIXED_PATHS, population)}
 
 
-def core_ratio(replicate: int, seed: int, tiny: bool, patients: int) -> Result:
-    """Under ICJM 2 with its published means known: the same men, planned with and without their cores."""
-    true = published_parameters("icjm2")
-    points = Points.draw(true, 512, stream(seed, replicate, "forecasts"))
+def saving_replicate(
+    replicate: int,
+    truth: str | Result,
+    training: int,
+    seed: int,
+    tiny: bool,
+    patients: int,
+    cores: bool = True,
+) -> Result:
+    """The paper's rule and `cost` under any model, which is fitted to so many `training` men or else known.
+
+    Without `cores`, the planner sees only the first marker.
+    """
+    true = published_parameters(truth) if isinstance(truth, str) else Parameters.from_dict(truth)
+    parameters, result = true, {}
+    if training:
+        cohort = observe(draw_patients(true, training, stream(seed, replicate, "training")), "clinic")
+        fit = study_fit(Problem.of(cohort, true.design.spec), stream(seed, replicate, "sampler"), tiny)
+        parameters, result["diagnostics"] = fit.parameters.thin(KEPT_DRAWS // 4), fit.diagnostics
+    points = Points.draw(parameters, 512 // len(parameters), stream(seed, replicate, "forecasts"))
     unseen = draw_patients(true, patients, stream(seed, replicate, "unseen"))
-    psa, cores = unseen.histories.markers
-    withheld = replace(unseen.histories, markers=(psa, replace(cores, present=np.zeros_like(cores.present))))
-    paths = follow_all(true, withheld, CLINIC, priced("cost_psa_only", FOLLOWED_PRICES), points)
-    paths |= follow_all(true, unseen.histories, CLINIC, priced("cost_with_cores", CORE_RATIO_PRICES), points)
-    population = Truth.of_population(true, CLINIC, RETAINED, stream(seed, replicate, "population"))
-    return {"scores": score(truth_of(true, unseen), paths | FIXED_PATHS, population, ["everyone"])}
+    first, *others = unseen.histories.markers
+    others = [replace(data, present=data.present & cores) for data in others]
+    histories = replace(unseen.histories, markers=(first, *others))
+    rules = priced("cost", STUDY_PRICES) | {("threshold", PAPER_SETTING): PAPER_RULE}
+    paths = follow_all(parameters, histories, CLINIC, rules, points)
+    population = Truth.of_population(parameters, CLINIC, RETAINED, stream(seed, replicate, "population"))
+    return result | {"scores": score(truth_of(true, unseen), paths | FIXED_PATHS, population)}

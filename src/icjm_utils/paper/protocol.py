@@ -5,16 +5,18 @@ from collections.abc import Mapping
 import numpy as np
 
 from icjm_utils.model.parameters import Parameters
-from icjm_utils.model.simulate import VISITS, Patients, draw_patients
+from icjm_utils.model.simulate import END, VISITS, Patients, draw_patients
 from icjm_utils.paper.fitting import Result
 from icjm_utils.prediction.effects import Points
-from icjm_utils.schedule.search import Rule
-from icjm_utils.validation.surveillance import Clinic, ParticlePlanner, simulate_surveillance
+from icjm_utils.schedule.policy import Policy
+from icjm_utils.validation.surveillance import Clinic, simulate_surveillance
 
 HORIZON = 10.0
+CONFIRMATORY = 1.0  # the year of the biopsy that PASS required to be negative
+PASS_BIOPSY_YEARS = (0, 1, 2, 4, 6, 8, 10, 12, END)
 CLINIC_VISITS = np.arange(0, HORIZON + 0.25, 0.5)  # the first is entry, which has a biopsy
 CLINIC = Clinic(CLINIC_VISITS, np.searchsorted(VISITS, CLINIC_VISITS))
-FIXED = {"pass": np.isin(CLINIC_VISITS, [0, 1, 2, 4, 6, 8, 10]), "annual": CLINIC_VISITS % 1 == 0}
+FIXED = {"pass": np.isin(CLINIC_VISITS, PASS_BIOPSY_YEARS), "annual": CLINIC_VISITS % 1 == 0}
 TEST_PATIENTS = (100, 30, 70)  # progressed, treated, censored
 
 
@@ -32,13 +34,18 @@ def draw_test_patients(truth: Parameters, rng: np.random.Generator, tiny: bool =
         size *= 2
 
 
+def leaving_times(test: Patients) -> np.ndarray:
+    """Infinite for a man who progresses first, as the paper follows him to his detection."""
+    leaving = np.minimum(test.competing_time, test.censoring_time)
+    return np.where(test.primary_time < leaving, np.inf, leaving)
+
+
 def schedule_outcomes(
-    parameters: Parameters, test: Patients, rules: Mapping[str, Rule | ParticlePlanner], points: Points
+    parameters: Parameters, test: Patients, rules: Mapping[str, Policy], points: Points
 ) -> Result:
     """Biopsies, with the one at entry, to detection or leaving; and delay, to detection or the horizon."""
-    leaving = np.minimum(test.competing_time, test.censoring_time)
-    progressed = test.primary_time < leaving
-    leaving[progressed] = np.inf
+    leaving = leaving_times(test)
+    progressed = np.isinf(leaving)
     positive = (test.primary_time[:, None] <= CLINIC_VISITS) & ~test.would_miss[:, CLINIC.measured]
     paths = simulate_surveillance(
         parameters, test.histories, CLINIC, list(rules.values()), points, positive, leaving

@@ -5,18 +5,35 @@ biopsy, and the two expectations. And it divides the risk after a planned biopsy
 from entry, where Section 4.2 has S(a) / S(b), the survival from the last real biopsy at b.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from icjm_utils.model.cumulative import chance_of_event
-from icjm_utils.schedule.risk_at_visits import RiskAtVisits
-from icjm_utils.schedule.search import THRESHOLDS
+from icjm_utils.schedule.policy import Known
+from icjm_utils.schedule.search import THRESHOLDS, Rule
 from icjm_utils.validation.policies import PAPER_RULE
-from icjm_utils.validation.surveillance import Clinic
 
-MOST_HAZARD = 300.0  # so that a survival and its inverse stay finite
+FINITE_HAZARD = 300.0  # so that a survival and its inverse stay finite
+
+
+def _within_draws(
+    cumulative: np.ndarray, weights: np.ndarray, last: np.ndarray, denominator: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each patient's mean of F / F(horizon) on the grid, and the risk at each visit since each other."""
+    (points, n), patient = cumulative.shape[:2], np.arange(len(last))
+    cumulative = cumulative.clip(0, FINITE_HAZARD)
+    so_far = cumulative[2 * last, patient]
+    free = np.exp(-so_far.astype(float))
+    weights = weights * free / np.vecdot(weights, free)[..., None] / weights.shape[1]
+    risk = chance_of_event((cumulative - so_far).clip(0, FINITE_HAZARD))
+    shape = np.vecdot(risk, (weights / risk[-1].clip(1e-30)).astype(np.float32)).sum(axis=-1).T
+
+    survival = np.exp(-cumulative[::2].astype(float)).reshape(points // 2 + 1, n, -1).swapaxes(0, 1)
+    inflated = (weights / free if denominator else weights).reshape(n, 1, -1)
+    since = inflated.sum(axis=-1, keepdims=True) - (inflated / survival) @ survival.mT
+    since[patient, last] = np.vecdot(risk[::2], weights.astype(np.float32)).sum(axis=-1).T
+    return shape.astype(float), since
 
 
 @dataclass(frozen=True)
@@ -25,33 +42,25 @@ class ReleasedPlanner:
 
     denominator: bool = True
 
-    def summarise(
-        self, cumulative: np.ndarray, weights: np.ndarray, last: np.ndarray
-    ) -> tuple[np.ndarray, ...]:
-        """Each patient's mean of F / F(horizon) on the grid, and the risk at each visit since each other."""
-        (points, n), patient = cumulative.shape[:2], np.arange(len(last))
-        cumulative = cumulative.clip(0, MOST_HAZARD)
-        so_far = cumulative[2 * last, patient]
-        free = np.exp(-so_far.astype(float))
-        weights = weights * free / np.vecdot(weights, free)[..., None] / weights.shape[1]
-        risk = chance_of_event((cumulative - so_far).clip(0, MOST_HAZARD))
-        shape = np.vecdot(risk, (weights / risk[-1].clip(1e-30)).astype(np.float32)).sum(axis=-1).T
-
-        survival = np.exp(-cumulative[::2].astype(float)).reshape(points // 2 + 1, n, -1).swapaxes(0, 1)
-        inflated = (weights / free if self.denominator else weights).reshape(n, 1, -1)
-        since = inflated.sum(axis=-1, keepdims=True) - (inflated / survival) @ survival.mT
-        since[patient, last] = np.vecdot(risk[::2], weights.astype(np.float32)).sum(axis=-1).T
-        return shape.astype(float), since
-
-    def due(
-        self, summaries: Sequence[np.ndarray], last: np.ndarray, clinic: Clinic, visit: int
-    ) -> np.ndarray:
-        shape, since = summaries
-        patient, count = np.arange(len(last))[:, None], len(clinic.visits)
-        schedules = np.ones((len(last), len(THRESHOLDS), count - visit + 1), dtype=bool)
-        previous = np.repeat(last[:, None], len(THRESHOLDS), axis=1)
-        for column, later in enumerate(range(visit, count - 1), start=1):
+    def due(self, known: Known) -> np.ndarray:
+        batches = [_within_draws(*batch, self.denominator) for batch in known.particles()]
+        shape, since = map(np.concatenate, zip(*batches, strict=True))
+        patient, count = np.arange(len(shape))[:, None], since.shape[1]
+        schedules = np.ones((len(shape), len(THRESHOLDS), count - known.today + 1), dtype=bool)
+        previous = np.repeat(known.last_test[:, None], len(THRESHOLDS), axis=1)
+        for column, later in enumerate(range(known.today, count - 1), start=1):
             schedules[..., column] = since[patient, previous, later] >= THRESHOLDS
             previous[schedules[..., column]] = later
-        at_visits = RiskAtVisits.of(clinic.grid, shape, clinic.visits[last], clinic.visits[visit:])
-        return schedules[patient[:, 0], PAPER_RULE.best(*at_visits.if_progressed(schedules)), 1]
+        best = PAPER_RULE.best(*known.at_visits(shape).if_progressed(schedules))
+        return schedules[patient[:, 0], best, 1]
+
+
+@dataclass(frozen=True)
+class ScaledRisk:
+    """A rule that is given the risk divided by that at the horizon, within each draw, as Tomer's may be."""
+
+    rule: Rule
+
+    def due(self, known: Known) -> np.ndarray:
+        shape = np.concatenate([_within_draws(*batch, False)[0] for batch in known.particles()])
+        return self.rule.choose(known.at_visits(shape))[:, 1]

@@ -11,10 +11,18 @@ from icjm_utils.model.published import published_parameters
 from icjm_utils.model.simulate import Patients, draw_patients, observe
 from icjm_utils.model.steps import Steps
 from icjm_utils.paper.fitting import KEPT_DRAWS, Result, stream, study_fit
-from icjm_utils.paper.protocol import HORIZON, draw_test_patients, schedule_outcomes
+from icjm_utils.paper.protocol import (
+    CONFIRMATORY,
+    HORIZON,
+    draw_test_patients,
+    leaving_times,
+    schedule_outcomes,
+)
 from icjm_utils.paper.released import ReleasedPlanner
 from icjm_utils.prediction.curves import predict_window, true_risk, window_incidence
 from icjm_utils.prediction.effects import Points
+from icjm_utils.schedule.policy import Policy
+from icjm_utils.schedule.safeguards import Safeguards
 from icjm_utils.validation.policies import PAPER_RULE
 
 TRAINING_PATIENTS = 300
@@ -106,10 +114,15 @@ def simulation(
     parameters = fit.parameters.thin(KEPT_DRAWS)
     test = draw_test_patients(true, stream(seed, replicate, "test"), tiny)
     points = Points.draw(parameters, POINTS_PER_DRAW, stream(seed, replicate, "forecasts"))
-    rules = {"personalised": PAPER_RULE, "as_released": ReleasedPlanner()}
+    rules: dict[str, Policy] = {"personalised": PAPER_RULE, "as_released": ReleasedPlanner()}
+    if scheme == "paper":
+        rules["confirmed"] = replace(PAPER_RULE, safeguards=Safeguards(required=(CONFIRMATORY,)))
+    outcomes = schedule_outcomes(parameters, test, rules, points)
     return result | {
+        "confirmed": outcomes.pop("confirmed", None),
+        "test_set": {"onset": test.primary_time, "leaves": leaving_times(test)},
         "draws": parameters.to_dict(),
-        "schedules": schedule_outcomes(parameters, test, rules, points),  # type: ignore[arg-type]
+        "schedules": outcomes,
         "prediction_errors": _prediction_errors(parameters, true, test, points),
     }
 
@@ -119,12 +132,12 @@ def planners(replicate: int, draws: Result, truth: str, seed: int, tiny: bool) -
     parameters = Parameters.from_dict(draws)
     test = draw_test_patients(published_parameters(truth), stream(seed, replicate, "test"), tiny)
     points = Points.draw(parameters, POINTS_PER_DRAW, stream(seed, replicate, "forecasts"))
-    rules = {
+    rules: dict[str, Policy] = {
         "personalised": PAPER_RULE,
         "within_draws": ReleasedPlanner(denominator=False),
         "as_released": ReleasedPlanner(),
     }
-    return {"schedules": schedule_outcomes(parameters, test, rules, points)}  # type: ignore[arg-type]
+    return {"schedules": schedule_outcomes(parameters, test, rules, points)}
 
 
 def two_markers(replicate: int, truth: str, seed: int, tiny: bool) -> Result:

@@ -7,18 +7,14 @@ import numpy as np
 
 from icjm_utils.cohort.settings import PRIMARY
 from icjm_utils.inference.problem import Problem
-from icjm_utils.inference.sampling import Run
 from icjm_utils.model.data import Events
 from icjm_utils.model.parameters import Parameters
 from icjm_utils.model.published import published_parameters
 from icjm_utils.model.simulate import Patients, draw_patients, observe
 from icjm_utils.paper.fitting import KEPT_DRAWS, Result, stream, study_fit
-from icjm_utils.paper.replicate import log_hazards
 from icjm_utils.prediction.curves import window_incidence
 
 SHORTCUT_YEARS = (1, 2, 3, 5, 8)
-ROUGH_BELOW = 1.0  # a smoothing parameter, to which its prior gives a chance of 0.0002
-LONG_RUN = Run(12, 2000, 400, cores=1)
 
 
 def _population_incidence(
@@ -50,25 +46,6 @@ def _coded_cohort(
     return patients, {name: replace(problem, events=events) for name, events in codings.items()}
 
 
-def long_chains(replicate: int, method: str, truth: str, seed: int, tiny: bool) -> Result:
-    """One cohort of the shortcuts again, with enough chains to find a mode with a rough baseline."""
-    true, rng = published_parameters(truth), stream(seed, replicate, "shortcuts")
-    problem = _coded_cohort(true, rng, tiny)[1][method]
-    fit = study_fit(problem, rng, tiny, LONG_RUN)
-    rough = fit.smoothing < ROUGH_BELOW
-    hazards = {
-        name: log_hazards(fit.parameters.take(draws.ravel()), true)["average_patient"]
-        for name, draws in (("rough", rough), ("smooth", ~rough))
-        if draws.any()
-    }
-    return {
-        "diagnostics": fit.diagnostics,
-        "rough_share": rough.mean(axis=1),
-        "log_hazards": hazards,
-        "event_times": problem.events.exit_time[problem.events.status == PRIMARY],
-    }
-
-
 def shortcuts_replicate(replicate: int, truth: str, seed: int, tiny: bool) -> Result:
     """One cohort's incidence and hazard ratios: by the ICJM, and by the usual shortcuts."""
     from lifelines import KaplanMeierFitter
@@ -78,7 +55,6 @@ def shortcuts_replicate(replicate: int, truth: str, seed: int, tiny: bool) -> Re
     for name, problem in problems.items():
         fit = study_fit(problem, rng, tiny)
         estimates = {
-            "rough_share": np.mean(fit.smoothing < ROUGH_BELOW),
             "log_hazard_ratio": fit.parameters.log_hazard_ratio[:, 0].mean(axis=0),
             "incidence": _population_incidence(fit.parameters.thin(KEPT_DRAWS), patients.covariates, rng),
         }

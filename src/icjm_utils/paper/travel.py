@@ -19,11 +19,12 @@ from icjm_utils.model.parameters import Parameters
 from icjm_utils.model.published import published_parameters
 from icjm_utils.model.simulate import VISITS, Patients, draw_covariates, draw_patients, observe
 from icjm_utils.paper.fitting import Result, StudyFit, stream, study_fit
-from icjm_utils.paper.missed import BIOPSY_YEARS
 from icjm_utils.paper.policies import FIXED_PATHS, RETAINED
-from icjm_utils.paper.protocol import CLINIC_VISITS, HORIZON
+from icjm_utils.paper.protocol import CLINIC_VISITS, CONFIRMATORY, HORIZON, PASS_BIOPSY_YEARS
+from icjm_utils.paper.released import ScaledRisk
 from icjm_utils.prediction.curves import true_risk
 from icjm_utils.prediction.effects import Points
+from icjm_utils.schedule.policy import AtRisk, Policy
 from icjm_utils.schedule.safeguards import Safeguards
 from icjm_utils.schedule.search import Rule
 from icjm_utils.validation.other_truth import seen_by
@@ -38,9 +39,8 @@ from icjm_utils.validation.policies import (
 )
 from icjm_utils.validation.surveillance import Clinic, risk_at_entry
 
-CLINIC = Clinic(CLINIC_VISITS, np.arange(len(CLINIC_VISITS)))  # markers are measured at its visits alone
-LATE = 2.0  # years
-CONFIRMATORY = 1.0  # the year of the biopsy that PASS required to be negative
+PRIAS_CLINIC = Clinic(CLINIC_VISITS, np.arange(len(CLINIC_VISITS)))  # markers are measured only then
+LONG_DELAY = 2.0  # years
 FIXED_PRICES = (0.5, *PRICES)
 
 
@@ -74,31 +74,31 @@ def _prias_protocol(men: Patients) -> np.ndarray:
 
 
 def _scores(true: Parameters, men: Patients, paths: Paths) -> list[Result]:
-    truth = Truth.of(true, men.histories.covariates, men.coefficients, CLINIC, RETAINED)
+    truth = Truth.of(true, men.histories.covariates, men.coefficients, PRIAS_CLINIC, RETAINED)
     paths = paths | FIXED_PATHS | {("prias_protocol", "fixed"): _prias_protocol(men)}
     return [
         row
         for yardstick in ("everyone", "progressed")
-        for row in totals_by_path(truth, paths, yardstick, LATE)
+        for row in totals_by_path(truth, paths, yardstick, LONG_DELAY)
     ]
 
 
 def _from_confirmatory(risk: np.ndarray) -> np.ndarray:
     """Risk curves on the clinic's grid, given no onset by that biopsy."""
-    by_then = risk[:, CLINIC.grid == CONFIRMATORY]
+    by_then = risk[:, PRIAS_CLINIC.grid == CONFIRMATORY]
     return ((risk - by_then) / (1 - by_then)).clip(0)
 
 
 def _scores_if_eligible(true: Parameters, men: Patients, paths: Paths, population: Truth) -> list[Result]:
     """For the men whom PASS would keep, from their confirmatory biopsy on, under each path that has one."""
     who = np.flatnonzero(np.minimum(men.primary_time, men.competing_time) > CONFIRMATORY)
-    truth = Truth.of(true, men.histories.covariates[who], men.coefficients[who], CLINIC, RETAINED)
+    truth = Truth.of(true, men.histories.covariates[who], men.coefficients[who], PRIAS_CLINIC, RETAINED)
     shape, later = (len(men), len(CLINIC_VISITS)), CLINIC_VISITS > CONFIRMATORY
     population = replace(population, risk=_from_confirmatory(population.risk.mean(axis=0, keepdims=True)))
     paths = {name: path for name, path in paths.items() if path[..., CLINIC_VISITS == CONFIRMATORY].all()}
     paths |= _best_fixed(population)
     paths = {name: np.broadcast_to(path, shape)[who] & later for name, path in paths.items()}
-    return totals_by_path(replace(truth, risk=_from_confirmatory(truth.risk)), paths, "everyone", LATE)
+    return totals_by_path(replace(truth, risk=_from_confirmatory(truth.risk)), paths, "everyone", LONG_DELAY)
 
 
 def _best_fixed(population: Truth) -> Paths:
@@ -118,8 +118,11 @@ def tomer_study(replicate: int, rules: Result, seed: int, tiny: bool, patients: 
     """Men from the PRIAS model, which also plans. `rules` has each one's options of `plan_schedule`."""
     true, rng = published_parameters("prias"), stream(seed, replicate, "tomer")
     men = draw_patients(true, patients, rng, visits=CLINIC_VISITS)
-    named = {(name, ""): _rule(**options) for name, options in rules.items()}
-    paths = follow_all(true, men.histories, CLINIC, named, Points.draw(true, 512, rng))
+    named: dict[tuple[str, str], Policy] = {(name, ""): _rule(**options) for name, options in rules.items()}
+    if rules:  # two other readings of his methods
+        named["threshold_10_percent", "no gap before year 10"] = AtRisk(0.1, min_gap=1)
+        named["best_threshold", "scaled risk"] = ScaledRisk(_rule(min_gap=1))
+    paths = follow_all(true, men.histories, PRIAS_CLINIC, named, Points.draw(true, 512, rng))
     return {"scores": _scores(true, men, paths)}
 
 
@@ -139,7 +142,7 @@ def selection_replicate(
     planner, true = published_parameters("icjm1"), published_parameters("prias")
     rng = stream(seed, replicate, "selection")
     men = _local_men(planner, true, patients, rng)
-    cohort = observe(men, "clinic", BIOPSY_YEARS)
+    cohort = observe(men, "clinic", PASS_BIOPSY_YEARS)
     joined = {
         "diagnosis": np.zeros(patients),
         "confirmatory": men.visit_times[:, VISITS == CONFIRMATORY].ravel(),
@@ -168,7 +171,7 @@ def _local_fit(
     planner: Parameters, true: Parameters, n: int, refit: bool, rng: np.random.Generator, tiny: bool
 ) -> StudyFit:
     """From n local men under the PASS protocol."""
-    cohort = observe(_local_men(planner, true, n, rng), "clinic", BIOPSY_YEARS)
+    cohort = observe(_local_men(planner, true, n, rng), "clinic", PASS_BIOPSY_YEARS)
     if refit:
         return study_fit(Problem.of(cohort, planner.design.spec), rng, tiny)
     with collecting_warnings():
@@ -201,13 +204,13 @@ def travel_replicate(
     histories = seen_by(parameters.design, men, rng)
     points = Points.draw(parameters, 256 // len(parameters), rng)
     named = {(name, ""): _rule(max_delay=PAPER_RULE.max_delay, **options) for name, options in rules.items()}
-    paths = follow_all(parameters, histories, CLINIC, named, points)
+    paths = follow_all(parameters, histories, PRIAS_CLINIC, named, points)
 
-    forecasts = risk_at_entry(parameters, histories, CLINIC, points)
-    believed = Truth(CLINIC, forecasts, np.ones_like(forecasts), 1.0)
+    forecasts = risk_at_entry(parameters, histories, PRIAS_CLINIC, points)
+    believed = Truth(PRIAS_CLINIC, forecasts, np.ones_like(forecasts), 1.0)
     first_plans = {name: rule.choose(believed.at_visits()) for name, rule in named.items()}
     # The best form of a fixed schedule is tuned on other men from the true model.
-    population = Truth.of_population(true, CLINIC, RETAINED, stream(seed, replicate, "population"))
+    population = Truth.of_population(true, PRIAS_CLINIC, RETAINED, stream(seed, replicate, "population"))
     return result | {
         "scores": _scores(true, men, paths | _best_fixed(population)),
         "eligible": _scores_if_eligible(true, men, paths | FIXED_PATHS, population),

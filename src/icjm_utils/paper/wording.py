@@ -25,8 +25,12 @@ def judge_coverage(percent: float, replicates: int) -> str:
 
 
 def saving(table: pd.DataFrame, yardstick: str, policy: str, comparator: str = "best_fixed") -> str:
-    """Such as "6.1% (MCSE 0.5) fewer", from an `equal_delay_table`."""
+    """Such as "6% fewer biopsies (MCSE 0.5)", from an `equal_delay_table`.
+
+    It gives whole percentages, since another grid of prices can move the result by half of one.
+    """
     row = table.set_index(["yardstick", "policy", "comparator"]).loc[yardstick, policy, comparator]
-    direction = "fewer" if row.percent_saved > 0 else "more"
-    error = f"{row.percent_saved_mcse:.{1 if row.percent_saved_mcse >= 0.1 else 2}f}"
-    return f"{abs(row.percent_saved):.1f}% (MCSE {error}) {direction}"
+    amount = f"{abs(row.percent_saved):.0f}% {'fewer' if row.percent_saved > 0 else 'more'}"
+    amount = "about as many" if abs(row.percent_saved) < 0.5 else amount
+    error = row.percent_saved_mcse
+    return f"{amount} biopsies" + (f" (MCSE {error:.1f})" if error >= 0.1 else "")
