@@ -359,13 +359,49 @@ def validating(n: int) -> Figures:
     return {"predict_cohort_s": forecast, "validate_s": validated, "peak_mb": peak_mb()}
 
 
+def replaying(copies: int) -> Figures:
+    """The PBC cohort, repeated under new ids, with its five fits."""
+    if not hasattr(icjm, "replay_policies"):
+        return {}
+    simulated(1)
+    one = icjm.read_cohort(DATA / "pbc")
+    cohort = icjm.Cohort(*repeated([one.patients, one.measurements, one.tests], copies))
+    cpu = timed(lambda: icjm.replay_policies(DATA / "pbc/model.yml", cohort, progress=False))[2]
+    return {"patients": len(cohort), "cpu_s": cpu, "peak_mb": peak_mb()}
+
+
+def listing(n: int) -> Figures:
+    """Everyone's plan at year 3 from a full posterior, and a loop over `predict` and `plan_schedule`."""
+    if not hasattr(icjm, "plan_cohort"):
+        return {}
+    fit, men = fit_model(simulated(300), "icjm1", 1, draws="auto"), icjm.published("icjm1")
+    drawn = icjm.SimulatedPatients(men, n, seed=2)
+    people = drawn.patients[["patient_id", "age", "psa_density"]]
+    records = drawn.measurements.query("time <= 3")
+    cohort = icjm.Cohort(people.assign(exit_time=3, last_negative=2, status=0), records)
+    options = {"method": "cost", "delay_price": 8}
+
+    def one_by_one() -> None:
+        for _, man in people.head(100).iterrows():
+            his = records[records.patient_id == man.patient_id]
+            forecast = fit.predict(his, man, last_negative=2, now=3, seed=1)
+            icjm.plan_schedule(forecast, np.arange(3, 8.1, 0.5), **options)
+
+    cpu = timed(lambda: icjm.plan_cohort(fit, cohort, progress=False, **options))[2]
+    return {"cpu_s": cpu, "over_the_loop": cpu / n / (timed(one_by_one)[2] / 100), "peak_mb": peak_mb()}
+
+
+def repeated(tables: list[pd.DataFrame], copies: int) -> list[pd.DataFrame]:
+    return [
+        pd.concat([table.assign(patient_id=table.patient_id + f"-{copy}") for copy in range(copies)])
+        for table in tables
+    ]
+
+
 def reading(copies: int) -> Figures:
     """The stand-in cohort, repeated under new ids."""
     one = icjm.read_cohort(DATA / "pass_synthetic")
-    tables = [
-        pd.concat([table.assign(patient_id=table.patient_id + f"-{copy}") for copy in range(copies)])
-        for table in (one.patients, one.measurements)
-    ]
+    tables = repeated([one.patients, one.measurements], copies)
     with tempfile.TemporaryDirectory() as folder:
         icjm.Cohort(*tables).save(folder)
         seconds = fastest(partial(icjm.read_cohort, folder), 1)

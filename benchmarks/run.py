@@ -35,6 +35,8 @@ SLOW = {
     "drug": [100],
     "joining": [300, 833, 8330],
     "late": [100],
+    "replaying": [1, 3, 29],
+    "listing": [833, 8330],
     "by_site": [833],
     "subgroups": [100],
     "pymc": [833],

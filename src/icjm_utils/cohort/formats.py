@@ -41,7 +41,9 @@ def _find(folder: Path) -> tuple[dict[str, list[_Place]], dict[Path, InputError]
     found: dict[str, list[_Place]] = {name: [] for name in (*TABLES, VISITS_TABLE)}
     closed = {}
     for path in listed(folder) if folder.is_dir() else [folder]:
-        suffix, stem, sheets = path.suffix.lower(), key(path.stem), {}
+        suffix = path.suffix.lower()
+        stem = key(path.stem)
+        sheets = {}
         try:
             sheets = sheets_of(path) if suffix == ".xlsx" else {}
         except InputError as error:

@@ -143,7 +143,9 @@ def _note_tests_left_out(tests: Tests, detection: np.ndarray, problems: Problems
 
 
 def _from_tests(patients: Table, table: Table, given: Outcomes, clock: Clock) -> Outcomes:
-    problems, n, tests = clock.problems, len(patients.places.ids), _read_tests(patients, table, clock)
+    problems = clock.problems
+    n = len(patients.places.ids)
+    tests = _read_tests(patients, table, clock)
     owner, time, positive = tests.owner, tests.time, tests.positive
     followed = (time >= 0) & ~(time > given.exit_time[owner] + clock.precision)
     detection = np.full(n, np.inf)

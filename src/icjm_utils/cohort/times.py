@@ -79,7 +79,9 @@ def day_number(cell: str | float, order: str | None) -> float:
         if order == "mdy":
             day, month = month, day
     elif match := _DAY_NAME.fullmatch(cell) or _NAME_DAY.fullmatch(cell):
-        year, month, day = int(match["year"]), _MONTHS.get(match["month"].upper(), 0), int(match["day"])
+        year = int(match["year"])
+        month = _MONTHS.get(match["month"].upper(), 0)
+        day = int(match["day"])
     else:
         return np.inf
     try:

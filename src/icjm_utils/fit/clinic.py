@@ -94,10 +94,8 @@ def plan_cohort(
     >>> set(table.next_test[table.due])
     {3.0}
     """
-    planner, day = (
-        Planner.of(fit, seed, years_ahead, visit_interval, options),
-        OnDay.of(records_of(cohort), on),
-    )
+    planner = Planner.of(fit, seed, years_ahead, visit_interval, options)
+    day = OnDay.of(records_of(cohort), on)
     if not (n := len(day.now)):
         raise InputError(
             "Nobody is under surveillance then: each patient has had an event, or has not yet joined. "

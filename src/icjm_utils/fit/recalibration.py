@@ -22,7 +22,9 @@ CHAINS, DRAWS = 4, 500  # for a fit that has one draw
 def recalibrate(
     held: Parameters, chains: int, cohort: Cohort, rng: np.random.Generator, progress: bool
 ) -> tuple[Problem, xr.DataTree]:
-    records, problems, spec = checked_records(held.design, cohort), Problems(), held.design.spec
+    records = checked_records(held.design, cohort)
+    problems = Problems()
+    spec = held.design.spec
     check_follow_up(records, problems)
     problems.raise_any()
     warn_if_far_outside(held.design, records)

@@ -21,6 +21,7 @@ from icjm_utils.inference.coordinates import (
 from icjm_utils.inference.graph_events import Hazards
 from icjm_utils.inference.graph_kernel import KernelDensity, KernelModel, KernelValues
 from icjm_utils.inference.graph_variables import flat, observed_records, started
+from icjm_utils.inference.kernel.density import VARIABLES
 from icjm_utils.inference.posterior import DIMENSIONS, coordinates, names_of
 from icjm_utils.inference.problem import (
     COEFFICIENT_SD,
@@ -92,16 +93,9 @@ class _Priors:
     def use_kernel(self, model: KernelModel, problem: Problem) -> None:
         """The kernel has the usual priors. For one that the user gave, the usual one is taken out again."""
         parts, correction = [], pt.zeros(())
-        chances = problem.design.spec.chances
-        names = (
-            "beta",
-            "residual_precision",
-            "root",
-            "log_hazard_ratio",
-            *chances,
-            "smoothing",
-            "baseline_raw",
-        )
+        in_pymc = {"log_precision": ["residual_precision"], "log_smoothing": ["smoothing"]}
+        in_pymc["logit_chances"] = list(problem.design.spec.chances)
+        names = [name for variable in VARIABLES for name in in_pymc.get(variable, [variable])]
         for name in (*names, "z"):
             variable = self._added.get(name, model.named_vars.get(name))
             if variable not in model.free_RVs:

@@ -35,7 +35,7 @@ SAME_DENSITY = 1e-3  # for one patient; the rounding of single precision grows w
 
 
 class _KernelOp(Op):
-    """Its input is the sampler's coordinates as one vector, in the order of `Problem.coordinates`, then z."""
+    """Its input is the sampler's coordinates as one vector, in the order of `VARIABLES`, then z."""
 
     def __init__(self, problem: Problem, recorded: Sequence[Tensor] = ()) -> None:
         self.problem, self.types = problem, {variable.name: variable.type for variable in recorded}
@@ -68,7 +68,9 @@ class KernelDensity(_KernelOp):
         call, inputs, back = target.entry.call, target.entry.header.ctypes.data, np.argsort(places)
 
         def evaluate(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            point, slope, value = x[places] * scale, np.empty(len(x)), np.empty(())
+            point = x[places] * scale
+            slope = np.empty(len(x))
+            value = np.empty(())
             call(len(x), point.ctypes.data, slope.ctypes.data, value.ctypes.data, inputs)
             return value, (slope * scale)[back]
 

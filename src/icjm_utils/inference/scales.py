@@ -27,7 +27,7 @@ def _root_information(covariance: np.ndarray, marginal: np.ndarray) -> np.ndarra
 
 
 def population_scales(problem: Problem) -> dict[str, np.ndarray]:
-    """A square factor for each of the first four variables of `Problem.coordinates`, flattened."""
+    """A square factor for four of the variables of `Problem.coordinates`, flattened."""
     design, histories, random = problem.design, problem.histories, problem.design.random
     marginal = uncertainty(problem.rough, problem.approximation)[1]
     loading = histories.fixed[:, :, None] * design.fixed_to_coefficient

@@ -143,7 +143,9 @@ def _first_knot(events: Events) -> float:
 
 
 def hazard_knots(spec: Spec, events: Events) -> tuple[float, ...]:
-    interior, start, end = BASELINE_TERMS - DEGREE - 1, _first_knot(events), float(events.exit_time.max())
+    interior = BASELINE_TERMS - DEGREE - 1
+    start = _first_knot(events)
+    end = float(events.exit_time.max())
     if not isinstance(spec.knots, str):
         return start, *(knot for knot in spec.knots if start + SAME_TIME < knot < end - SAME_TIME), end
     times = np.r_[events.last_negative, events.exit_time] - start

@@ -73,7 +73,9 @@ def centre_measures(replicate: int, truth: str, seed: int, tiny: bool, weights: 
 
 def centre_recalibrated(replicate: int, truth: str, seed: int, tiny: bool, patients: int) -> Result:
     """The published model before and after recalibration, on new patients' true times."""
-    fit, rng, rows = published(truth), stream(seed, replicate, "recalibration"), []
+    fit = published(truth)
+    rng = stream(seed, replicate, "recalibration")
+    rows = []
     cohort = observe(_local_men(replicate, truth, seed, tiny), "clinic")
     with collecting_warnings():
         local = fit.recalibrate(cohort, rng, progress=False)

@@ -196,7 +196,9 @@ def travel_replicate(
     `factors` change the truth's hazard. With `local_men`, the planner is first recalibrated or refitted.
     """
     true = draws_of(with_hazard_factors(truth, factors)) if factors else published_parameters(truth)
-    parameters, result, rng = published_parameters(planner), {}, stream(seed, replicate, "travel")
+    parameters = published_parameters(planner)
+    result = {}
+    rng = stream(seed, replicate, "travel")
     if local_men:
         fit = _local_fit(parameters, true, local_men, refit, stream(seed, replicate, "local"), tiny)
         parameters, result["diagnostics"] = fit.parameters.thin(8), fit.diagnostics

@@ -173,13 +173,8 @@ def sheet(
     top, *graphs = (figure.add_subplot(grid[row, :]) for row in range(markers + 2))
     with collecting_warnings():  # they are among the notes
         risk = {key: _in_a_hundred(value) for key, value in risk_now(forecast).items()}
-        plans = dict(
-            zip(
-                COLOURS,
-                (found.plan, _protocol_plan(planner, forecast, protocol, found.plan.times[-1])),
-                strict=True,
-            )
-        )
+        by_protocol = _protocol_plan(planner, forecast, protocol, found.plan.times[-1])
+        plans = dict(zip(COLOURS, (found.plan, by_protocol), strict=True))
         draw_markers(graphs, forecast)
         _draw_plans(graphs[-1], forecast, plans, tests)
     for axes in graphs[:-1]:

@@ -53,7 +53,9 @@ class RiskAtVisits:
 
     def costs(self, schedules: np.ndarray) -> "Costs":
         """For `schedules` of shape (n, S, V + 1)."""
-        shape, gaps, areas = (len(self.risk), schedules.shape[1]), np.diff(self.times), np.diff(self.area)
+        shape = (len(self.risk), schedules.shape[1])
+        gaps = np.diff(self.times)
+        areas = np.diff(self.area)
         planned, spared, delay, found = np.zeros((4, *shape))
         delay += self.area[:, :1]
         for visit in range(1, self.times.shape[1]):

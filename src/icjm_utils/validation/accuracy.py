@@ -85,7 +85,9 @@ class Scorer:
 
     def _auc(self, case: np.ndarray, other: np.ndarray) -> np.ndarray:
         """Ties count half, and nobody is paired with himself."""
-        cases, others, own = self._by_rank(case), self._by_rank(other), np.vecdot(case, other)
+        cases = self._by_rank(case)
+        others = self._by_rank(other)
+        own = np.vecdot(case, other)
         pairs = case.sum(axis=-1) * other.sum(axis=-1) - own
         concordant = np.vecdot(cases, others.cumsum(axis=-1) - others / 2) - own / 2
         return np.where(pairs > 1e-12, concordant / pairs, np.nan)

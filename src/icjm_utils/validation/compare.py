@@ -128,7 +128,9 @@ def compare_policies(
     ['threshold', 'threshold_min_gap', 'exact']
     """
     truth = fit if truth is None else truth
-    planner, true, rng = draws_of(fit).mean(), draws_of(truth, "truth").mean(), generator(seed)
+    planner = draws_of(fit).mean()
+    true = draws_of(truth, "truth").mean()
+    rng = generator(seed)
     times = np.unique(checked_times("protocol", protocol))
     if not len(times := times[times > 0]):
         raise InputError("protocol has no time after entry. Give the years of its tests, as in [1, 2, 4].")

@@ -16,7 +16,9 @@ SOURCE = "forecasts"
 
 def read_forecasts(frame: pd.DataFrame, records: Records, landmarks: list[float]) -> dict[float, np.ndarray]:
     """At each landmark, every patient's forecast in the cohort's order. It is NaN if he had left by then."""
-    problems, settings, ids = Problems(), Settings(), pd.Index(records.patients.places.ids)
+    problems = Problems()
+    settings = Settings()
+    ids = pd.Index(records.patients.places.ids)
     table = Table.from_frame(SOURCE, frame, settings, problems)
     if not table.require(problems, "patient_id", "landmark", "mean"):
         problems.raise_any()

@@ -140,12 +140,12 @@ def _replicate(
     (own, kinds), donors, joined = tests, _continuations(events, rng), events.observed_from
     times = np.hstack([own, np.where(own[donors] > events.exit_time[:, None], own[donors], np.inf)])
     kinds, exact = np.hstack([kinds, kinds[donors]]), events.exact[events.status == PRIMARY]
-    exit_time, status, who = np.zeros(len(joined)), np.zeros(len(joined), dtype=int), np.arange(len(joined))
+    exit_time = np.zeros(len(joined))
+    status = np.zeros(len(joined), dtype=int)
+    who = np.arange(len(joined))
     for _ in range(MOST_REDRAWS):
-        coefficients, censoring = (
-            one.draw_coefficients(histories.fixed[who], rng),
-            events.exit_time[donors[who]],
-        )
+        coefficients = one.draw_coefficients(histories.fixed[who], rng)
+        censoring = events.exit_time[donors[who]]
         drawn = draw_event_times(one, histories.covariates[who], coefficients, events.exit_time.max(), rng)
         if len(exact) and exact.all():
             again = record_exactly(drawn[0], drawn[1], censoring)

@@ -49,11 +49,9 @@ def _recorded_tests(records: Records, spec: Spec, ahead: np.ndarray) -> Occasion
     entry = pd.DataFrame({"owner": range(n), "time": 0.0, "positive": False, "kind": 0})
     rows = pd.concat([entry, rows]).sort_values(list(rows)).drop_duplicates(["owner", "time"], keep="last")
     attended = padding(rows.owner.to_numpy(), n)
-    times, positive, kinds = (
-        np.full(attended.shape, np.inf),
-        np.zeros_like(attended),
-        np.zeros(attended.shape, int),
-    )
+    times = np.full(attended.shape, np.inf)
+    positive = np.zeros_like(attended)
+    kinds = np.zeros(attended.shape, int)
     times[attended], positive[attended], kinds[attended] = rows.time, rows.positive, rows.kind
     certain = times <= observed_from(records)[:, None] + SAME_TIME
     commonest = int(np.bincount(kinds[attended & ~certain], minlength=1).argmax())
@@ -164,10 +162,8 @@ def replay(
         policies = settings.policies(
             histories_of(draws.design, records.take(others)), recorded.select(others)
         )
-        histories, points = (
-            histories_of(draws.design, replayed.take(held)),
-            Points.sharing(REPLAY_PARTICLES, draws, rng),
-        )
+        histories = histories_of(draws.design, replayed.take(held))
+        points = Points.sharing(REPLAY_PARTICLES, draws, rng)
         parts.append(follow(draws, histories, occasions.select(held), list(policies.values()), points))
     scored = np.argsort(fold, kind="stable")[np.sum(fold < 0) :]
     names = pd.DataFrame(list(policies), columns=["policy", "setting"])

@@ -118,7 +118,9 @@ class Request:
 
     def by_their_data(self, forecasts: Forecasts) -> tuple[Self, Forecasts]:
         """With the patients in an order that their ids do not decide, since random numbers go by position."""
-        cohort, records, n = self.cohort, records_of(self.cohort), len(self.cohort)
+        cohort = self.cohort
+        records = records_of(self.cohort)
+        n = len(self.cohort)
         keys = [
             _checksums(cohort.patients, np.arange(n), n),
             _checksums(cohort.measurements, records.owner, n),

@@ -326,7 +326,10 @@ def cross_validate(
     InputError
         If the model cannot be fitted, the window passes the follow-up, or the weights do not suit the cohort.
     """
-    spec, problems, rng, records = load_spec(spec), Problems(), generator(seed), records_of(cohort)
+    spec = load_spec(spec)
+    problems = Problems()
+    rng = generator(seed)
+    records = records_of(cohort)
     check_for_fitting(spec, records, problems)
     problems.raise_any()
     require_number("folds", folds, 2, min(len(cohort), 100), whole=True)

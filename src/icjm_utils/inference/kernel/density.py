@@ -12,8 +12,17 @@ from icjm_utils.inference.kernel.markers import marker_terms
 from icjm_utils.inference.kernel.selection import Gradients, selection_terms
 from icjm_utils.inference.kernel.whitening import new_work, pull_back, summed, whiten, write
 
-# The variables of `Problem.coordinates`, in order.
-BETA, LOG_PRECISION, ROOT, LOG_RATIO, CHANCES, SMOOTHING, BASELINE, END = range(8)
+# The order of the variables of `Problem.coordinates` in the sampler's vector. Other files take it from here.
+VARIABLES = (
+    "beta",
+    "log_precision",
+    "root",
+    "log_hazard_ratio",
+    "logit_chances",
+    "log_smoothing",
+    "baseline_raw",
+)
+BETA, LOG_PRECISION, ROOT, LOG_RATIO, CHANCES, SMOOTHING, BASELINE, END = range(len(VARIABLES) + 1)
 
 
 class Population(NamedTuple):
