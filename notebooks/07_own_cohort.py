@@ -145,7 +145,7 @@ fitted = (
 work.keep_fit(fitted, "cohort")
 
 # %% tags=["prose"] jupyter={"source_hidden": true}
-say(f"The fit is {plain(fitted.diagnostics)}.")
+say(f"The sampler's verdict: {plain(fitted.diagnostics)}.")
 if given:
     say(
         "Only its baseline hazards are this cohort's. Every estimate below is the "
@@ -488,7 +488,8 @@ else:
 #
 # Each policy decides which of a patient's recorded tests to do. A case is late if it
 # skips the test that found him. This needs no simulated patient, so weigh it above the
-# next section. [Notebook 13](13_real_patients.ipynb) explains it, and does it for PBC.
+# next section. It runs here only for your own cohort.
+# [Notebook 13](13_real_patients.ipynb) explains it, and does it for PBC.
 
 # %%
 replay = None

@@ -364,14 +364,15 @@ show(wide.rename_axis(columns=None).reset_index(), f"Percentage saved. {origin}.
 
 
 def under(model, policy, yardstick="with_dropout"):
-    return paper.saving(tables[model, "fitted"], yardstick, policy)
+    words = paper.saving(tables[model, "fitted"], yardstick, policy)
+    return words.replace("biopsies", "tests") if model == "PBC" else words
 
 
 level = wide.with_dropout["ICJM 1", "fitted", "threshold"] < 5
 amount = "little or nothing" if level else "some biopsies"
 work.finding(
-    f"At equal delay, the paper's rule saves {amount} under ICJM 1. Stronger markers "
-    "pay more.",
+    f"At equal delay, the paper's rule saves {amount} under ICJM 1. A cost-optimal "
+    "policy saves more, and most where the markers are strong.",
     f"""We compare with the best fixed schedule of equal mean delay, and count all men
     until they leave. The rule needs {under("ICJM 1", "threshold")}, and a cost-optimal
     policy {under("ICJM 1", "cost")}. Among the men who progress, the rule needs

@@ -428,8 +428,8 @@ say(
     expected is {wrong[1].max():.2f} in the window on the biopsies
     (*{wrong[1].idxmax()}*), and {wrong[2.5].max():.2f} in the window between them
     (*{wrong[2.5].idxmax()}*). Of the {len(everything)} fits behind this section and the
-    next, {sum(not result["converged"] for result in everything)} did not converge. None
-    is left out."""
+    next, {sum(not result["converged"] for result in everything) or "none"} failed to
+    converge. Every fit is counted."""
 )
 
 # %% [markdown]

@@ -15,8 +15,8 @@
 # equation?
 #
 # **Answer.** The paper's simulation results hold, and its stated effects follow from
-# its released estimates. The appendix prints slightly other true values than the
-# authors' code uses, and the released planner differs from the text. The fit to PASS
+# its released estimates. The appendix prints true values that differ a little
+# from the code's, and the released planner differs from the text. The fit to PASS
 # cannot be checked, as the records are not public.
 #
 # We set each number in the paper's results beside this run's, where public material can
@@ -226,9 +226,10 @@ differing = table[~simulated & (table.verdict == "differs")]
 
 # %% tags=["prose"] jupyter={"source_hidden": true}
 show(differing, "Published estimates.")
-say(f"""Of these {len(differing)}, {appendix.sum()} are true values of the simulation as
-Web Appendix 3.1 prints them. They are not the means behind Table S3, which the authors'
-generator loads. The study uses the latter, unless its `truth` is set otherwise.""")
+which = "All" if appendix.sum() == len(differing) else f"{appendix.sum()} of these"
+say(f"""{which} are true values of the simulation as Web Appendix 3.1 prints them. They
+are not the means behind Table S3, which the authors' generator loads. The study uses
+the latter, unless its `truth` is set otherwise.""")
 
 # %% [markdown]
 # ## Where the paper and its released material differ
@@ -307,15 +308,23 @@ work.keep(
     "The mean of the median delays under each planner, for the same fits and patients.",
     "Simulated data",
 )
+
+
+def effect(of, beside):
+    years = median[of] - median[beside]
+    if abs(years) < 0.01:
+        return "makes no difference (under 0.01 years)"
+    return f"{'adds' if years > 0 else 'takes off'} {abs(years):.2f} years"
+
+
 work.finding(
     "The released planner differs from the paper's text.",
     f"""The paper's median delay is 1.42 years. We get
     {whole.estimate["as_released"]:.2f} (MCSE
-    {whole.mcse["as_released"]:.3f}) with its released planner, and
+    {whole.mcse["as_released"]:.2f}) with its released planner, and
     {whole.estimate["personalised"]:.2f} with Section 4.2 as written. Its denominator in
-    the restarted risk accounts for
-    {median["as_released"] - median["within_draws"]:+.2f} years, and working within
-    draws for {median["within_draws"] - median["personalised"]:+.2f}.""",
+    the restarted risk {effect("as_released", "within_draws")}. Working within draws
+    {effect("within_draws", "personalised")}.""",
     table="study_planners",
 )
 

@@ -16,7 +16,7 @@
 #
 # **Answer.** Progression is then found much later than a model of perfect biopsies
 # predicts, and the paper's savings shrink. A model can allow for misses and for disease
-# at entry, but the data say little about either, so both must be assumed.
+# at entry. The data say little about the chance of a miss, so it must be assumed.
 #
 # The paper assumes that a biopsy always finds progression. But a needle samples a small
 # part of the prostate. A study of four surveillance cohorts (Li et al. 2020) puts the
@@ -338,7 +338,8 @@ caption = "Each policy's means when biopsies can miss."
 work.keep(frontier, "missed_frontier", caption, described, shown=False)
 caption = "Biopsies at equal true delay."
 work.keep(equal, "missed_equal_delay", caption, described, shown=False)
-work.keep(figure, "missed_frontier", "Biopsies against true delay.", described)
+caption = "At equal true delay, knowing that biopsies miss saves few of them."
+work.keep(figure, "missed_frontier", caption, described)
 rule = frontier.query("yardstick == 'everyone'").set_index("policy").mean_delay
 say(f"""At the PASS protocol's true delay, and beside a cost-optimal planner that
 ignores misses, one that knows of them needs

@@ -27,6 +27,8 @@ profile = "standard"
 seed = 1
 
 # %% tags=["set-up"] jupyter={"source_hidden": true}
+import warnings
+
 import numpy as np
 import pandas as pd
 
@@ -63,6 +65,8 @@ fit = icjm.fit_model(part_of(patients.patient_id[60:]), spec, seed, **work.sampl
 patient = held.patients.loc[held.patients.query("status == 1").exit_time.idxmax()]
 his = measurements[measurements.patient_id == patient.patient_id]
 
+# His last examination may come just after the training patients' follow-up ends.
+warnings.filterwarnings("ignore", ".*last knot", icjm.DataWarning)
 last_negative, rows = 0, []
 for test in tests.query("patient_id == @patient.patient_id and time > 0").itertuples():
     known = his[his.time <= test.time]
@@ -117,6 +121,9 @@ work.keep(figure, "replay_pbc", caption)
 work.keep(table, "replay_pbc", "Each policy's tests and late cases.", shown=False)
 
 # %% [markdown]
+# Tuning need not help a fixed schedule here, since each fold has few cases to tune it
+# on. So we always compare with the better of `gap` and `best_fixed`.
+#
 # ## The added delay
 #
 # A policy that gave up on some patients could have few late cases, and never find
@@ -240,12 +247,24 @@ too short. Death or transplant also ends a late case's delay.""")
 # %% [markdown]
 # ## A control: the markers shuffled
 #
-# If the gain comes from bilirubin, it must vanish when the values are dealt out at
-# random among the visits. `points_gained` is the fall in the percentage of late cases,
-# from the better fixed schedule with as many tests.
+# If the gain comes from bilirubin, it must vanish when the curves are dealt out at
+# random. So each patient gets another's straight line of log bilirubin, and residuals
+# from anyone. Shuffling single values would leave no difference between patients, and
+# so no hazard ratio that a fit could estimate.
+#
+# `points_gained` is the fall in the percentage of late cases, from the better fixed
+# schedule with as many tests.
 
 # %%
-dealt = measurements.assign(bilirubin=rng.permutation(measurements.bilirubin))
+lines, residuals = [], []
+for _, own in measurements.groupby("patient_id"):
+    if len(own) >= 4:
+        lines.append(np.polyfit(own.time, np.log(own.bilirubin), 1))
+        residuals.extend(np.log(own.bilirubin) - np.polyval(lines[-1], own.time))
+owner = pd.factorize(measurements.patient_id)[0]
+slope, intercept = rng.choice(lines, len(patients))[owner].T
+logs = intercept + slope * measurements.time + rng.choice(residuals, len(owner))
+dealt = measurements.assign(bilirubin=np.exp(logs))
 shuffled = icjm.Cohort(patients, dealt, tests, origin="real", name="PBC, shuffled")
 control = icjm.replay_policies(spec, shuffled, seed, folds, **work.sampling)
 

@@ -182,7 +182,8 @@ class Workspace:
             if shown:
                 show(result, f"{caption} {origin}.", digits)
         else:
-            stamp(figure, origin)
+            if origin != origin_of(figure):
+                stamp(figure, origin)
             picture = self._save(figure, name)
             if shown:
                 show_figure(picture, caption, name)
