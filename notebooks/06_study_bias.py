@@ -31,7 +31,6 @@ workers = None
 scheduler = ""
 
 # %% tags=["set-up"] jupyter={"source_hidden": true}
-
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd

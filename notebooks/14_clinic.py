@@ -249,7 +249,8 @@ if len(chosen):
         for patient in chosen:
             document.savefig(sheet(patient))
     example = planned.patient_id[planned.note.str.len().idxmin()]
-    work.keep(sheet(example), "clinic_sheet", "One patient's page.")
+    caption = "One patient's page: his history, his risk, and two schedules."
+    work.keep(sheet(example), "clinic_sheet", caption)
 
 # %% [markdown]
 # ## Does the list deliver that delay?
