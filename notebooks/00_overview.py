@@ -39,7 +39,7 @@
 profile = "standard"
 seed = 1
 
-# %% tags=["set-up"] jupyter={"source_hidden": true}
+# %% jupyter={"source_hidden": true} tags=["set-up"]
 import numpy as np
 import pandas as pd
 
@@ -68,7 +68,7 @@ protocol = icjm.evaluate_schedule(forecast, [2, 4, 6, 8, 10])
 figure = icjm.plot.plan(forecast, plan)
 figure
 
-# %% tags=["prose"] jupyter={"source_hidden": true}
+# %% jupyter={"source_hidden": true} tags=["prose"]
 caption = "A made-up man's PSA, and a biopsy whenever his risk reaches a threshold."
 work.keep(figure, "overview", caption, f"{forecast.label}; a made-up man", shown=False)
 say(
@@ -129,5 +129,5 @@ say(
 # The `standard` profile is a first run with 10 replicates of the study. `paper` has all
 # 200, and is the committed report. `smoke` only tests the code.
 
-# %% tags=["set-up"] jupyter={"source_hidden": true}
+# %% jupyter={"source_hidden": true} tags=["set-up"]
 show_versions()

@@ -26,7 +26,7 @@ profile = "standard"
 seed = 1
 cohort = ""
 
-# %% tags=["set-up"] jupyter={"source_hidden": true}
+# %% jupyter={"source_hidden": true} tags=["set-up"]
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
@@ -50,7 +50,7 @@ data = work.read_cohort("pass_synthetic", icjm.load_spec("icjm2"))
 # %%
 patients, measurements = data.patients, data.measurements
 
-# %% tags=["prose"] jupyter={"source_hidden": true}
+# %% jupyter={"source_hidden": true} tags=["prose"]
 show(patients.head(), data.label)
 
 # %% [markdown]
@@ -63,7 +63,7 @@ show(patients.head(), data.label)
 figure = icjm.plot.timelines(data, patients=40, seed=seed)
 gap = patients.exit_time - patients.last_negative
 
-# %% tags=["prose"] jupyter={"source_hidden": true}
+# %% jupyter={"source_hidden": true} tags=["prose"]
 work.keep(figure, "timelines", "Follow-up of patients picked at random.")
 say(f"""Each line is a man. A thick stretch is all that is known of when he progressed,
 and its median length is {gap[patients.status == 1].median():.1f} years. The other men
@@ -122,7 +122,7 @@ for item, value in ours.items():
     rows.append((item, summary, form.format(*printed[item]), value))
 table = pd.DataFrame(rows, columns=["item", "summary", "published", "this_cohort"])
 
-# %% tags=["prose"] jupyter={"source_hidden": true}
+# %% jupyter={"source_hidden": true} tags=["prose"]
 caption = "Table S1. The cohort beside PASS."
 work.keep(table, "table_s1", caption, f"published: PASS; this cohort: {data.label}")
 
@@ -146,7 +146,7 @@ work.keep(table, "table_s1", caption, f"published: PASS; this cohort: {data.labe
 ordered = patients.sort_values(["exit_time", "status"], ascending=[True, False])
 untied = ordered.exit_time + 1e-9 * np.arange(1, len(ordered) + 1)
 
-# %% tags=["prose"] jupyter={"source_hidden": true}
+# %% jupyter={"source_hidden": true} tags=["prose"]
 figure, axes = plt.subplots(layout="constrained")
 for status, name, colour in ((1, "Progression found", "C3"), (2, "Treatment", "C0")):
     fitter = AalenJohansenFitter().fit(
@@ -179,7 +179,7 @@ work.keep(figure, "figure_s1", caption, data.label)
 # %%
 figure = icjm.plot.trajectories(data, patients=20, seed=seed, spec="icjm2")
 
-# %% tags=["prose"] jupyter={"source_hidden": true}
+# %% jupyter={"source_hidden": true} tags=["prose"]
 caption = (
     "Figure S2. PSA and core ratio of patients picked at random. "
     "Each PSA panel has its own scale."
@@ -208,7 +208,7 @@ visits["exit"] = visits.status.map(
     {0: "Censored", 1: "Progression found", 2: "Treatment"}
 )
 
-# %% tags=["prose"] jupyter={"source_hidden": true}
+# %% jupyter={"source_hidden": true} tags=["prose"]
 figure, axes = plt.subplots(layout="constrained")
 colours = {"Censored": "grey", "Progression found": "C3", "Treatment": "C0"}
 sns.lineplot(
@@ -235,5 +235,5 @@ consequences. PSA predicts the events. And the men who remain are not a random s
 so a mixed model of PSA alone would be biased. A joint model uses the first fact and
 corrects for the second.""")
 
-# %% tags=["set-up"] jupyter={"source_hidden": true}
+# %% jupyter={"source_hidden": true} tags=["set-up"]
 show_versions()

@@ -30,7 +30,7 @@ profile = "standard"
 seed = 1
 men = 120
 
-# %% tags=["set-up"] jupyter={"source_hidden": true}
+# %% jupyter={"source_hidden": true} tags=["set-up"]
 import arviz as az
 import matplotlib.pyplot as plt
 import numpy as np
@@ -104,7 +104,7 @@ def time_basis(t):
     )
 
 
-# %% tags=["prose"] jupyter={"source_hidden": true}
+# %% jupyter={"source_hidden": true} tags=["prose"]
 years, from_before = np.linspace(0, end, 200), np.linspace(-1, end, 200)
 figure, (left, right) = plt.subplots(1, 2, figsize=(7.5, 2.8), layout="constrained")
 left.plot(from_before, time_basis(from_before)[:, 1:])
@@ -136,7 +136,7 @@ work.keep(figure, "build_bases", "The two sets of basis functions.", origin)
 D = np.diff(np.eye(12), n=2, axis=0)
 K = D.T @ D + 1e-6 * np.eye(12)
 
-# %% tags=["prose"] jupyter={"source_hidden": true}
+# %% jupyter={"source_hidden": true} tags=["prose"]
 figure, (left, right) = plt.subplots(1, 2, figsize=(7.5, 2.8), layout="constrained")
 for smoothing in rng.gamma(5, 1 / 0.5, size=15):
     second_differences = rng.normal(0, smoothing**-0.5, size=10)
@@ -233,7 +233,7 @@ def summary(idata, names):
 
 first = summary(traces["non_centred"], ["beta", "sd", "tau"])
 
-# %% tags=["prose"] jupyter={"source_hidden": true}
+# %% jupyter={"source_hidden": true} tags=["prose"]
 show(
     first.reset_index(names="parameter"),
     f"{origin}; the non-centred form, with short chains.",
@@ -265,7 +265,7 @@ pairs = {
     "Centred": (by_c["c"].sel(term="time 3").std("man"), by_c["sd"].sel(term="time 3")),
 }
 
-# %% tags=["prose"] jupyter={"source_hidden": true}
+# %% jupyter={"source_hidden": true} tags=["prose"]
 figure, (left, right) = plt.subplots(1, 2, figsize=(7.5, 3), layout="constrained")
 for axes, (title, pair) in zip((left, right), pairs.items(), strict=True):
     axes.plot(*pair, ".", markersize=3)
@@ -364,7 +364,7 @@ for name, idata in traces.items():
 table = pd.DataFrame(rows, columns=["form", "fixed_intercept", "last_sd", "slowest"])
 gain = table.slowest.iloc[-1] / table.slowest.iloc[:2].max()
 
-# %% tags=["prose"] jupyter={"source_hidden": true}
+# %% jupyter={"source_hidden": true} tags=["prose"]
 caption = "Effective draws for each thousand gradients, in the mixed model."
 work.keep(table, "build_efficiency", caption, f"{origin}; short chains", digits=2)
 say(
@@ -395,7 +395,7 @@ level, a_year_ago = time_basis(t) @ own, time_basis(t - 1) @ own
 h = 0.06 * np.exp(0.2 * level + 2 * (level - a_year_ago))
 S = np.exp(-np.cumsum(h) * t[1])
 
-# %% tags=["prose"] jupyter={"source_hidden": true}
+# %% jupyter={"source_hidden": true} tags=["prose"]
 figure, (psa, hazard, survival) = plt.subplots(
     1, 3, figsize=(8.5, 2.8), sharex=True, layout="constrained"
 )
@@ -567,7 +567,7 @@ apart = ((table["mean"] - table.package_mean) / table.sd).abs()
 error = np.sqrt(1 / table.ess_bulk + 1 / theirs.ess_bulk.to_numpy())
 worst = (apart / error).idxmax()
 
-# %% tags=["prose"] jupyter={"source_hidden": true}
+# %% jupyter={"source_hidden": true} tags=["prose"]
 show(table, f"{origin}.", 3)
 say(
     f"""With so few men, the intervals are wide. The two sets of means differ by at most
@@ -593,5 +593,5 @@ say(f"""The model built by hand **{verdict}**. The largest R-hat of these six is
 # $c_i$, a `pm.Binomial` likelihood on the logit of its own $m_i(t)$, and one more term
 # in each hazard.
 
-# %% tags=["set-up"] jupyter={"source_hidden": true}
+# %% jupyter={"source_hidden": true} tags=["set-up"]
 show_versions()

@@ -30,7 +30,7 @@ cohort = ""
 model = "icjm1"  # or "icjm2"
 engine = "pymc"  # or "kernel", to take the faster route alone
 
-# %% tags=["set-up"] jupyter={"source_hidden": true}
+# %% jupyter={"source_hidden": true} tags=["set-up"]
 import time
 
 import arviz as az
@@ -62,7 +62,7 @@ print(yaml.safe_dump(spec.to_dict(), sort_keys=False, default_flow_style=None))
 # %%
 figure = icjm.plot.graph(spec)
 
-# %% tags=["prose"] jupyter={"source_hidden": true}
+# %% jupyter={"source_hidden": true} tags=["prose"]
 work.keep(figure, f"graph_{model}", f"ICJM {model[-1]} as a directed graph.")
 
 # %% [markdown]
@@ -129,7 +129,7 @@ table = table[
     ["mean", "sd", "eti95_lb", "eti95_ub", "ess_bulk", "ess_tail", "r_hat"]
 ].reset_index(names="parameter")
 
-# %% tags=["prose"] jupyter={"source_hidden": true}
+# %% jupyter={"source_hidden": true} tags=["prose"]
 show(table, f"{fit.label}.")
 caption = "Every population parameter."
 work.keep(fit.summary(full=True), f"estimates_{model}", caption, fit.label, shown=False)
@@ -151,7 +151,7 @@ chains = az.plot_trace(
 )
 plt.close()  # the next cell saves and shows it
 
-# %% tags=["prose"] jupyter={"source_hidden": true}
+# %% jupyter={"source_hidden": true} tags=["prose"]
 caption = "The chains of the log hazard ratios for progression."
 work.keep(chains, f"chains_{model}", caption, fit.label)
 
@@ -164,7 +164,7 @@ work.keep(chains, f"chains_{model}", caption, fit.label)
 energy = az.plot_energy(idata, figure_kwargs={"figsize": (7.5, 3)})
 plt.close()
 
-# %% tags=["prose"] jupyter={"source_hidden": true}
+# %% jupyter={"source_hidden": true} tags=["prose"]
 caption = "The sampler's energy, and its change from one draw to the next."
 work.keep(energy, f"energy_{model}", caption, fit.label)
 
@@ -193,7 +193,7 @@ clear = (
     or "no term"
 )
 
-# %% tags=["prose"] jupyter={"source_hidden": true}
+# %% jupyter={"source_hidden": true} tags=["prose"]
 caption = "Log hazard ratios, with 50% and 95% intervals."
 work.keep(forest, f"forest_{model}", caption, fit.label)
 say(f"""For progression, the 95% interval leaves out zero for {clear}. The yearly change
@@ -210,7 +210,7 @@ units.""")
 # %%
 figure = icjm.plot.marker_check(fit, data, seed)
 
-# %% tags=["prose"] jupyter={"source_hidden": true}
+# %% jupyter={"source_hidden": true} tags=["prose"]
 caption = "The markers through time, observed and replicated."
 work.keep(figure, f"marker_check_{model}", caption)
 
@@ -226,7 +226,7 @@ work.keep(figure, f"marker_check_{model}", caption)
 # %%
 figure = icjm.plot.trajectories(data, fit, patients=20, seed=seed)
 
-# %% tags=["prose"] jupyter={"source_hidden": true}
+# %% jupyter={"source_hidden": true} tags=["prose"]
 caption = (
     f"Figure S5. Measurements, and levels fitted by ICJM {model[-1]} with 95% bands."
 )
@@ -258,7 +258,7 @@ table = (
 )
 outside = table[~table.generating.between(table.lower, table.upper)]
 
-# %% tags=["prose"] jupyter={"source_hidden": true}
+# %% jupyter={"source_hidden": true} tags=["prose"]
 if cohort:
     say("Your cohort has no known truth, so there is nothing to recover.")
 elif model == "icjm1":
@@ -281,7 +281,7 @@ figure = icjm.plot.typical(
     fit, {"age": 62, "psa_density": 0.1}, horizon=10, beside=comparable
 )
 
-# %% tags=["prose"] jupyter={"source_hidden": true}
+# %% jupyter={"source_hidden": true} tags=["prose"]
 caption = "A man of 62 with PSA density 0.1 and random effects of zero, with 95% bands."
 work.keep(figure, f"curves_{model}", caption)
 
@@ -313,7 +313,7 @@ if compare:
     routes = {"route": ["PyMC", "kernel"], "seconds": [seconds, quick_seconds]}
     routes["least_ess"] = [each.diagnostics.ess_bulk for each in (fit, quick)]
 
-# %% tags=["prose"] jupyter={"source_hidden": true}
+# %% jupyter={"source_hidden": true} tags=["prose"]
 if compare:
     show(
         pd.DataFrame(routes),
@@ -393,5 +393,5 @@ try:
 except icjm.InputError as error:
     print(error)
 
-# %% tags=["set-up"] jupyter={"source_hidden": true}
+# %% jupyter={"source_hidden": true} tags=["set-up"]
 show_versions()

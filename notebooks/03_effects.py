@@ -27,7 +27,7 @@ profile = "standard"
 seed = 1  # nothing here is random
 cohort = ""
 
-# %% tags=["set-up"] jupyter={"source_hidden": true}
+# %% jupyter={"source_hidden": true} tags=["set-up"]
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
@@ -79,7 +79,7 @@ def estimates_table(scale):
 table = estimates_table(np.exp).query("submodel in ['primary', 'competing']")
 change = table.set_index(["submodel", "term"]).loc["primary", "psa:yearly_change"]
 
-# %% tags=["prose"] jupyter={"source_hidden": true}
+# %% jupyter={"source_hidden": true} tags=["prose"]
 work.keep(
     table, "table_1", "Table 1. Hazard ratios with 95% credible intervals.", origin
 )
@@ -96,7 +96,7 @@ statement about risk.""")
 # %%
 table = estimates_table(lambda values: values)
 
-# %% tags=["prose"] jupyter={"source_hidden": true}
+# %% jupyter={"source_hidden": true} tags=["prose"]
 work.keep(
     table, "table_s3", "Table S3. Coefficients with 95% credible intervals.", origin
 )
@@ -154,7 +154,7 @@ def effect(name):
 # %%
 figure, ratio = effect("psa")
 
-# %% tags=["prose"] jupyter={"source_hidden": true}
+# %% jupyter={"source_hidden": true} tags=["prose"]
 caption = "Figure 3a. The effect of the PSA level, with 95% bands."
 work.keep(figure, "figure_3a", caption, origin)
 say(f"""In PASS, a PSA of 10 ng/ml against 5 multiplies the hazard of progression by
@@ -170,7 +170,7 @@ trend and cores held fixed.""")
 # %%
 figure, ratio = effect("change")
 
-# %% tags=["prose"] jupyter={"source_hidden": true}
+# %% jupyter={"source_hidden": true} tags=["prose"]
 caption = "Figure 3b. The effect of the past year's rise, with 95% bands."
 work.keep(figure, "figure_3b", caption, origin)
 say(f"""A rise of 0.6 ng/ml against 0.3 multiplies it by {ratio}. So the largest hazard
@@ -185,7 +185,7 @@ men whose PSA rises fast.""")
 # %%
 figure, ratio = effect("cores")
 
-# %% tags=["prose"] jupyter={"source_hidden": true}
+# %% jupyter={"source_hidden": true} tags=["prose"]
 caption = "Figure 4. The effect of the core ratio, with 95% bands."
 work.keep(figure, "figure_4", caption, origin)
 say(
@@ -197,7 +197,7 @@ say(
 # %%
 figure, _ = effect("cores")
 
-# %% tags=["prose"] jupyter={"source_hidden": true}
+# %% jupyter={"source_hidden": true} tags=["prose"]
 caption = "Figure S7. The effect of the core ratio, as in Figure 4."
 work.keep(figure, "figure_s7", caption, origin)
 
@@ -214,7 +214,7 @@ markers = {
     "positive_cores": ("Core ratio (%)", lambda level: 100 * expit(level)),
 }
 
-# %% tags=["prose"] jupyter={"source_hidden": true}
+# %% jupyter={"source_hidden": true} tags=["prose"]
 figure, grid = plt.subplots(
     2, 2, figsize=(7.5, 5), sharex=True, sharey="row", layout="constrained"
 )
@@ -243,5 +243,5 @@ work.keep(figure, "figure_s6", caption, origin)
 # quantile into the curve, which is not a credible band. Ours are quantiles of the curve
 # over the draws.
 
-# %% tags=["set-up"] jupyter={"source_hidden": true}
+# %% jupyter={"source_hidden": true} tags=["set-up"]
 show_versions()

@@ -27,7 +27,7 @@ profile = "standard"
 seed = 1
 cohort = ""
 
-# %% tags=["set-up"] jupyter={"source_hidden": true}
+# %% jupyter={"source_hidden": true} tags=["set-up"]
 import numpy as np
 import pandas as pd
 from scipy import stats
@@ -101,7 +101,7 @@ forecast = published.predict(known, man, last_negative=1, now=2, seed=seed)
 table = forecast.risk(years).assign(by_hand=by_hand)
 assert np.allclose(table["mean"], by_hand, atol=0.015)
 
-# %% tags=["prose"] jupyter={"source_hidden": true}
+# %% jupyter={"source_hidden": true} tags=["prose"]
 show(table, f"{published.label}; a made-up patient.")
 say(f"""The two agree within {np.abs(table["mean"] - by_hand).max():.3f}. But our
 {len(c):,} men were worth only {1 / np.sum(weights**2):,.0f} equally weighted ones,
@@ -125,7 +125,7 @@ forecasts = {
 }
 figure = icjm.plot.forecast(forecasts, horizon=10)
 
-# %% tags=["prose"] jupyter={"source_hidden": true}
+# %% jupyter={"source_hidden": true} tags=["prose"]
 caption = "A made-up man's PSA, and his risk since a biopsy at year 1, with 95% bands."
 work.keep(figure, "forecast_updates", caption)
 
@@ -138,7 +138,7 @@ table = pd.concat(rows, ignore_index=True)[
     ["now", "time", "mean", "lower", "upper", "mcse"]
 ]
 
-# %% tags=["prose"] jupyter={"source_hidden": true}
+# %% jupyter={"source_hidden": true} tags=["prose"]
 caption = "His risk by year 6 at each visit, and its Monte Carlo error."
 work.keep(table, "forecast_updates", caption, icjm1.label)
 say(f"""His risk by year 6 is {table["mean"][0]:.0%} on the first year's PSA,
@@ -162,7 +162,7 @@ forecasts = {
 figure = icjm.plot.risk(forecasts, horizon=10)
 old, new = (each.risk([6])["mean"].item() for each in forecasts.values())
 
-# %% tags=["prose"] jupyter={"source_hidden": true}
+# %% jupyter={"source_hidden": true} tags=["prose"]
 work.keep(
     figure,
     "forecast_biopsy",
@@ -192,7 +192,7 @@ aside, competing = (
     forecast.cumulative_incidence([10])["mean"],
 )
 
-# %% tags=["prose"] jupyter={"source_hidden": true}
+# %% jupyter={"source_hidden": true} tags=["prose"]
 caption = "A made-up man at year 4, whose last biopsy was at year 2, with 95% bands."
 work.keep(figure, "forecast_competing", caption)
 say(f"""Up to year 4 the two nearly agree, since he is known to be untreated until then:
@@ -219,12 +219,12 @@ for positive in (1, 4):
 figure = icjm.plot.risk(forecasts, horizon=10)
 few, many = (each.risk([6])["mean"].item() for each in forecasts.values())
 
-# %% tags=["prose"] jupyter={"source_hidden": true}
+# %% jupyter={"source_hidden": true} tags=["prose"]
 caption = "A made-up man under ICJM 2, with one PSA history and two of biopsies."
 work.keep(figure, "forecast_cores", caption)
 say(f"""His risk by year 6 is {few:.0%} with one positive core, and {many:.0%} with
 four. All six biopsies count as negative, since none found a higher grade. The amount of
 low-grade cancer that they found still changes his risk.""")
 
-# %% tags=["set-up"] jupyter={"source_hidden": true}
+# %% jupyter={"source_hidden": true} tags=["set-up"]
 show_versions()

@@ -28,7 +28,7 @@ seed = 1
 cohort = ""
 max_delay = 1.5
 
-# %% tags=["set-up"] jupyter={"source_hidden": true}
+# %% jupyter={"source_hidden": true} tags=["set-up"]
 import html
 import io
 import itertools
@@ -55,7 +55,7 @@ origin = f"{fit.label}; a made-up patient"
 # %%
 onset = 4.4
 
-# %% tags=["prose"] jupyter={"source_hidden": true}
+# %% jupyter={"source_hidden": true} tags=["prose"]
 figure, axes = plt.subplots(figsize=(7.5, 2.6), layout="constrained")
 for row, times in enumerate(([2, 4, 7], [1, 2, 3, 4, 5, 6, 7])):
     negative = [time for time in times if time < onset]
@@ -163,7 +163,7 @@ assert np.allclose(
 )
 assert abs(rank(by_hand)[1] - plan.loss) < 0.005
 
-# %% tags=["prose"] jupyter={"source_hidden": true}
+# %% jupyter={"source_hidden": true} tags=["prose"]
 say(f"""By hand, the schedule is years {", ".join(f"{time:g}" for time in by_hand)},
 with {costs(by_hand)[0]:.3f} biopsies and {costs(by_hand)[1]:.3f} years of delay. The
 package's is years {", ".join(f"{time:g}" for time in plan.times)}, with
@@ -180,7 +180,7 @@ fixed = {
 candidates = plan.candidates.drop_duplicates("times")
 chosen = plan.expected_biopsies, plan.expected_delay
 
-# %% tags=["prose"] jupyter={"source_hidden": true}
+# %% jupyter={"source_hidden": true} tags=["prose"]
 figure, axes = plt.subplots(figsize=(6, 4), layout="constrained")
 axes.plot(
     candidates.expected_biopsies,
@@ -235,7 +235,7 @@ table = pd.DataFrame(
     rows, columns=["schedule", "years", "expected_biopsies", "expected_delay"]
 )
 
-# %% tags=["prose"] jupyter={"source_hidden": true}
+# %% jupyter={"source_hidden": true} tags=["prose"]
 work.keep(
     table, "schedule_options", "Schedules for one man at year 2.", origin, digits=2
 )
@@ -254,7 +254,7 @@ work.keep(
 # %%
 figure = icjm.plot.plan(forecast, icjm.plan_schedule(forecast, visits, threshold=0.1))
 
-# %% tags=["prose"] jupyter={"source_hidden": true}
+# %% jupyter={"source_hidden": true} tags=["prose"]
 caption = "Figure S8. A made-up man's PSA, risk and plan at year 2."
 work.keep(figure, "figure_s8", caption, f"{forecast.label}; a made-up man")
 
@@ -285,7 +285,7 @@ for now in (2, 2.5, 3):
     last_negative = now if due else last_negative
 figure = icjm.plot.plan(forecast, later)
 
-# %% tags=["prose"] jupyter={"source_hidden": true}
+# %% jupyter={"source_hidden": true} tags=["prose"]
 caption = "Figure S9. The same man at year 3, after four more measurements."
 work.keep(figure, "figure_s9", caption, f"{forecast.label}; a made-up man")
 say(f"""{" ".join(steps)} Compare this plan with the one above. The later dates of a
@@ -299,7 +299,7 @@ plan are only a forecast of what the rule will do, and they move with each new P
 # [notebook 11](11_missed_biopsies.ipynb), and [notebook 08](08_better_schedules.ipynb)
 # explains the other two methods. A finished report shows a still picture.
 
-# %% tags=["explorer", "prose"] jupyter={"source_hidden": true}
+# %% jupyter={"source_hidden": true} tags=["explorer", "prose"]
 models = {"Your own fit of ICJM 1": fit} if cohort else {}
 models["PASS: biopsies never miss"] = icjm.published("icjm1")
 for share in (90, 75, 60):
@@ -389,7 +389,7 @@ def planned(psa, model, age, density, biopsies, now, protocol, required, **rule)
     return forecast, plan, icjm.evaluate_schedule(forecast, [*fixed, 10]), read
 
 
-# %% tags=["explorer", "prose"] jupyter={"source_hidden": true}
+# %% jupyter={"source_hidden": true} tags=["explorer", "prose"]
 look = {"style": {"description_width": "13em"}, "layout": {"width": "35em"}}
 typed = look | {"continuous_update": False}
 
@@ -486,5 +486,5 @@ else:
 # conditional on progressing, so they depend on when a man is likely to progress, and
 # hardly on how likely that is. Under *least cost*, the same change adds biopsies.
 
-# %% tags=["set-up"] jupyter={"source_hidden": true}
+# %% jupyter={"source_hidden": true} tags=["set-up"]
 show_versions()

@@ -31,7 +31,7 @@ replicates = None  # by default, the profile's
 workers = None  # by default, one for each core that the memory allows
 scheduler = ""  # the address of a running Dask scheduler
 
-# %% tags=["set-up"] jupyter={"source_hidden": true}
+# %% jupyter={"source_hidden": true} tags=["set-up"]
 import warnings
 
 import matplotlib.pyplot as plt
@@ -68,7 +68,7 @@ printed = claims[claims.check != ""].set_index("check").published
 size = 150 if work.smoke else 300
 training = icjm.SimulatedPatients(true_model, size, paper.stream(seed, 0, "training"))
 
-# %% tags=["prose"] jupyter={"source_hidden": true}
+# %% jupyter={"source_hidden": true} tags=["prose"]
 show(training.patients.head(6), f"{simulated}. A time after year 12.48 is inf.", 2)
 
 # %% [markdown]
@@ -94,7 +94,7 @@ for scheme, cohort in cohorts.items():
 differ = men.paper_status != men.clinic_status
 examples = pd.concat([men[men.clinic_status == 1].head(3), men[differ].head(3)])
 
-# %% tags=["prose"] jupyter={"source_hidden": true}
+# %% jupyter={"source_hidden": true} tags=["prose"]
 show(
     examples.filter(regex="id|onset|leaves|exit|status"),
     f"{simulated}. Status 1 is progression found.",
@@ -184,7 +184,7 @@ def biopsies_in(plans):
 man = test_set.loc[test_set.query("group == 'progressed'").onset.idxmax()]
 plans = plans_of(man)
 
-# %% tags=["prose"] jupyter={"source_hidden": true}
+# %% jupyter={"source_hidden": true} tags=["prose"]
 psa = pool.measurements.query("patient_id == @man.patient_id & time <= @man.onset + 2")
 figure, (top, bottom) = plt.subplots(
     2, figsize=(7.5, 5), sharex=True, height_ratios=(1, 2), layout="constrained"
@@ -233,7 +233,7 @@ def scores_of(man):
     ]
 
 
-# %% tags=["prose"] jupyter={"source_hidden": true}
+# %% jupyter={"source_hidden": true} tags=["prose"]
 show(
     pd.DataFrame(scores_of(man)),
     f"{simulated}. His onset is at year {man.onset:.2f}.",
@@ -262,7 +262,7 @@ saved = pd.DataFrame(
 )
 mean_saved = saved.groupby("progressed").mean().add_prefix("percent_saved_on_")
 
-# %% tags=["prose"] jupyter={"source_hidden": true}
+# %% jupyter={"source_hidden": true} tags=["prose"]
 show(mean_saved.reset_index(), f"{simulated}; {len(test_set)} test patients.", 1)
 
 # %% [markdown]
@@ -305,7 +305,7 @@ if as_in_the_paper and not work.smoke:
     assert np.allclose(others.delay, others.fast_delay, equal_nan=True)
     assert abs(apart.mean()) <= 0.1 + 3 * apart.sem()
 
-# %% tags=["prose"] jupyter={"source_hidden": true}
+# %% jupyter={"source_hidden": true} tags=["prose"]
 work.keep(
     agreement.reset_index(),
     "study_two_routes",
@@ -340,7 +340,7 @@ work.finish(studies)
 results = [result for pair in zip(*main.values(), strict=True) for result in pair]
 each, convergence = paper.replicate_table(results), paper.convergence_table(main)
 
-# %% tags=["prose"] jupyter={"source_hidden": true}
+# %% jupyter={"source_hidden": true} tags=["prose"]
 origin = f"{simulated}; {studies.replicates} replicates of each scheme"
 caption = "One row for each replicate, to check by make replicate."
 work.keep(each, "study_replicates", caption, origin, shown=False)
@@ -350,7 +350,7 @@ work.keep(convergence, "study_convergence", caption, origin)
 # %% [markdown]
 # ## Figure 5: biopsies and delay
 
-# %% tags=["prose"] jupyter={"source_hidden": true}
+# %% jupyter={"source_hidden": true} tags=["prose"]
 patients = paper.patient_table(main["paper"])
 figure, grid = plt.subplots(
     4, 3, figsize=(8.5, 5.6), sharex="col", sharey="col", layout="constrained"
@@ -421,7 +421,7 @@ for check, value in printed.filter(regex="^study/.*/.*/").items():
 headline = pd.DataFrame(rows).sort_values("measure", kind="stable")
 
 
-# %% tags=["prose"] jupyter={"source_hidden": true}
+# %% jupyter={"source_hidden": true} tags=["prose"]
 def span(values):
     return f"{min(values):.0f} to {max(values):.0f}%"
 
@@ -486,7 +486,7 @@ for result in main["paper"]:
 rows = pd.DataFrame(rows, columns=["schedule", "measure", "value"])
 table = paper.with_error(rows, ["schedule", "measure"], "value")
 
-# %% tags=["prose"] jupyter={"source_hidden": true}
+# %% jupyter={"source_hidden": true} tags=["prose"]
 caption = "Fixed schedules beside the paper's rule. Delays are means of the medians."
 work.keep(table, "study_fixed", caption, origin, shown=False)
 wide = table.pivot_table("estimate", "schedule", "measure", sort=False)
@@ -509,5 +509,5 @@ work.finding(
 # [Notebook 08](08_better_schedules.ipynb) compares schedules at equal delay, and
 # [the next notebook](06_study_bias.ipynb) measures the bias of this study's fits.
 
-# %% tags=["set-up"] jupyter={"source_hidden": true}
+# %% jupyter={"source_hidden": true} tags=["set-up"]
 show_versions()

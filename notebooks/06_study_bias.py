@@ -30,7 +30,7 @@ replicates = None
 workers = None
 scheduler = ""
 
-# %% tags=["set-up"] jupyter={"source_hidden": true}
+# %% jupyter={"source_hidden": true} tags=["set-up"]
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
@@ -70,7 +70,7 @@ two_markers = studies.run(paper.two_markers, cohorts, truth="icjm2")
 work.finish(studies)
 each = paper.replicate_table([*main["paper"], *main["clinic"]])
 
-# %% tags=["prose"] jupyter={"source_hidden": true}
+# %% jupyter={"source_hidden": true} tags=["prose"]
 origin = f"{simulated}; {studies.replicates} replicates of each scheme"
 work.keep(
     paper.convergence_table(main | variants | {"ICJM 2": two_markers}),
@@ -104,7 +104,7 @@ progressed, expected = (
     exact.iloc[0],
 )
 
-# %% tags=["prose"] jupyter={"source_hidden": true}
+# %% jupyter={"source_hidden": true} tags=["prose"]
 our_gap = progressed.estimate["paper"] - expected.expected
 their_gap = float(expected.published_simulated) - expected.expected
 caption = "Table S2. Percentages of each status, beside the paper's and PASS's."
@@ -143,7 +143,7 @@ means = errors.groupby(["landmark", "scheme", "replicate"], as_index=False).mean
 means = paper.with_error(means, ["landmark", "scheme"], "error")
 last = means[means.landmark == means.landmark.max()].set_index("scheme").estimate
 
-# %% tags=["prose"] jupyter={"source_hidden": true}
+# %% jupyter={"source_hidden": true} tags=["prose"]
 figure, axes = plt.subplots(layout="constrained")
 axes.axhline(0, color="k", linewidth=0.7)
 boxes = {"whis": (2.5, 97.5), "showfliers": False, "width": 0.6, "gap": 0.15}
@@ -174,7 +174,7 @@ say(
 # %%
 curves = paper.curve_table(main | variants, true_model)
 
-# %% tags=["prose"] jupyter={"source_hidden": true}
+# %% jupyter={"source_hidden": true} tags=["prose"]
 figure, grid = plt.subplots(
     2, 2, figsize=(7.5, 5.8), sharex=True, sharey="row", layout="constrained"
 )
@@ -217,7 +217,7 @@ late = paper.with_error(late.melt(var_name="quantity"), ["quantity"], "value")
 
 by_scheme, by_knots = late.iloc[-2], late.iloc[-1]
 
-# %% tags=["prose"] jupyter={"source_hidden": true}
+# %% jupyter={"source_hidden": true} tags=["prose"]
 of_knots = f"add {by_knots.estimate:+.2f} (MCSE {by_knots.mcse:.2f})"
 if abs(by_knots.estimate) < 0.01:
     of_knots = "make no difference (under 0.01)"
@@ -270,7 +270,7 @@ tenth = bias.query("quantity == 'risk (%)' and time == 10").set_index("fit")
 risk = bias.query("quantity == 'risk (%)' and fit == 'as in the paper'")
 worst = risk.loc[risk.bias.abs().idxmax()]
 
-# %% tags=["prose"] jupyter={"source_hidden": true}
+# %% jupyter={"source_hidden": true} tags=["prose"]
 counted = f"{simulated}; {len(every)} and {len(some)} replicates"
 caption = "Mean errors under the clinic scheme, with 95% Monte Carlo bands."
 work.keep(figure, "study_bias", caption, counted)
@@ -305,7 +305,7 @@ lowest, furthest = (
     right.loc[(right.bias / right.bias_mcse).abs().fillna(0).idxmax()],
 )
 
-# %% tags=["prose"] jupyter={"source_hidden": true}
+# %% jupyter={"source_hidden": true} tags=["prose"]
 caption = "ICJM 1: bias of the log hazard ratios, and coverage of 95% intervals."
 work.keep(table, "study_hazard_ratios", caption, origin)
 say(
@@ -324,7 +324,7 @@ table = paper.hazard_ratio_table({"ICJM 2": two_markers}, icjm.published("icjm2"
 cores = table.set_index(["submodel", "term"]).loc["primary", "positive_cores:value"]
 lowest = table.loc[table.coverage.idxmin()]
 
-# %% tags=["prose"] jupyter={"source_hidden": true}
+# %% jupyter={"source_hidden": true} tags=["prose"]
 work.keep(
     table.drop(columns="fit"),
     "study_icjm2",
@@ -353,5 +353,5 @@ if len(two_markers) > 100:
     `{low.submodel} {low.term}`. In the others, that term is covered in
     {paper.judge_coverage(again.coverage, again.replicates)}.""")
 
-# %% tags=["set-up"] jupyter={"source_hidden": true}
+# %% jupyter={"source_hidden": true} tags=["set-up"]
 show_versions()

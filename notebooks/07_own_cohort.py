@@ -43,7 +43,7 @@ by = ""  # a column of the patients, to validate each of its levels too
 kind = ""  # of the planned tests, if the model has kinds; by default its first
 group = ""  # a covariate of the model, whose values are compared; by default its first
 
-# %% tags=["set-up"] jupyter={"source_hidden": true}
+# %% jupyter={"source_hidden": true} tags=["set-up"]
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
@@ -90,7 +90,7 @@ found_by_tests = bool((gaps > 0).any())
 # %%
 table = data.describe(spec)
 
-# %% tags=["prose"] jupyter={"source_hidden": true}
+# %% jupyter={"source_hidden": true} tags=["prose"]
 work.keep(table, "cohort_description", "The cohort.", data.label)
 say(f"""Check these against what you know of the data: the counts, the units, and the
 length of follow-up, which is in years. It is the {(patients.status == 1).sum():,}
@@ -100,7 +100,7 @@ can be estimated.""")
 # %%
 figure = icjm.plot.timelines(data, patients=40, seed=seed)
 
-# %% tags=["prose"] jupyter={"source_hidden": true}
+# %% jupyter={"source_hidden": true} tags=["prose"]
 work.keep(figure, "cohort_timelines", "Follow-up of patients picked at random.")
 if found_by_tests:
     say(f"""Each line is a patient. A primary event is known only to lie in an interval,
@@ -115,7 +115,7 @@ else:
 # %%
 figure = icjm.plot.incidence(data)
 
-# %% tags=["prose"] jupyter={"source_hidden": true}
+# %% jupyter={"source_hidden": true} tags=["prose"]
 caption = "Aalen-Johansen cumulative incidence of each recorded event, with 95% bands."
 work.keep(figure, "cohort_incidence", caption)
 
@@ -144,7 +144,7 @@ fitted = (
 )
 work.keep_fit(fitted, "cohort")
 
-# %% tags=["prose"] jupyter={"source_hidden": true}
+# %% jupyter={"source_hidden": true} tags=["prose"]
 say(f"The sampler's verdict: {plain(fitted.diagnostics)}.")
 if given:
     say(
@@ -174,7 +174,7 @@ if given:
         ]
         curves[name] = 100 * np.mean(risks, axis=0)
 
-# %% tags=["prose"] jupyter={"source_hidden": true}
+# %% jupyter={"source_hidden": true} tags=["prose"]
 if given:
     figure, axes = plt.subplots(layout="constrained")
     for (name, curve), form in zip(curves.items(), ("C3--", "k-"), strict=True):
@@ -199,7 +199,7 @@ if given:
 # %%
 summary = fitted.summary()
 
-# %% tags=["prose"] jupyter={"source_hidden": true}
+# %% jupyter={"source_hidden": true} tags=["prose"]
 caption = "Posterior means and 95% credible intervals."
 work.keep(summary, "cohort_estimates", caption, fitted.label)
 
@@ -214,7 +214,7 @@ clear = ratios[
     (ratios.submodel == "primary") & ((ratios.lower > 0) | (ratios.upper < 0))
 ]
 
-# %% tags=["prose"] jupyter={"source_hidden": true}
+# %% jupyter={"source_hidden": true} tags=["prose"]
 if len(ratios):
     caption = "Hazard ratios with 95% credible intervals."
     work.keep(icjm.plot.hazard_ratios(fitted), "cohort_hazard_ratios", caption)
@@ -256,7 +256,7 @@ if len(at_entry.columns):
     first, *others = incidence
     differences = {value: incidence[value] - incidence[first] for value in others}
 
-# %% tags=["prose"] jupyter={"source_hidden": true}
+# %% jupyter={"source_hidden": true} tags=["prose"]
 if len(at_entry.columns) and others:
     figure, panels = plt.subplots(1, 2, layout="constrained")
     bands = []
@@ -309,7 +309,7 @@ except icjm.InputError as error:
     work.finding("The forecasts could not be validated.", plain(error))
 
 
-# %% tags=["prose"] jupyter={"source_hidden": true}
+# %% jupyter={"source_hidden": true} tags=["prose"]
 def overall(table):
     return table[table.group == "everyone"] if by else table
 
@@ -429,7 +429,7 @@ aside, competing = (
     for curve in (forecast.risk, forecast.cumulative_incidence)
 )
 
-# %% tags=["prose"] jupyter={"source_hidden": true}
+# %% jupyter={"source_hidden": true} tags=["prose"]
 caption = f"Patient {patient}'s risk from year {now:.2g}, with 95% bands."
 work.keep(figure, "cohort_risk", caption)
 if (patients.status == 2).any():
@@ -469,7 +469,7 @@ table = pd.DataFrame(
     rows, columns=["schedule", "years", "expected_examinations", "expected_delay"]
 )
 
-# %% tags=["prose"] jupyter={"source_hidden": true}
+# %% jupyter={"source_hidden": true} tags=["prose"]
 caption = f"Patient {patient}'s markers, risk and planned tests."
 work.keep(icjm.plot.plan(forecast, plan, "test"), "cohort_schedule", caption)
 caption = "Expected costs, given the event by the horizon."
@@ -499,7 +499,7 @@ try:
 except icjm.InputError as error:
     work.finding("The policies could not be replayed.", plain(error))
 
-# %% tags=["prose"] jupyter={"source_hidden": true}
+# %% jupyter={"source_hidden": true} tags=["prose"]
 if replay is not None:
     caption = "Tests and late cases under each policy, with 95% intervals."
     work.keep(icjm.plot.replay(replay), "cohort_replay", caption)
@@ -534,7 +534,7 @@ if found_by_tests:
         fitted, protocol, seed, dropout=dropout, patients=count, kind=kind
     )
 
-# %% tags=["prose"] jupyter={"source_hidden": true}
+# %% jupyter={"source_hidden": true} tags=["prose"]
 if found_by_tests:
     caption = "Tests against delay, with 95% Monte Carlo intervals."
     work.keep(icjm.plot.policies(policies, "tests"), "cohort_policies", caption)
@@ -570,5 +570,5 @@ if found_by_tests:
 else:
     say("This event is seen when it happens, so there are no tests to save.")
 
-# %% tags=["set-up"] jupyter={"source_hidden": true}
+# %% jupyter={"source_hidden": true} tags=["set-up"]
 show_versions()

@@ -26,7 +26,7 @@ cohort = ""  # a folder, whole or from the project's folder
 model = ""  # by default, the folder's model.yml
 fit = ""  # a published fit's name or a saved fit's path, which is recalibrated
 
-# %% tags=["set-up"] jupyter={"source_hidden": true}
+# %% jupyter={"source_hidden": true} tags=["set-up"]
 import numpy as np
 import pandas as pd
 from scipy import stats
@@ -112,7 +112,7 @@ except icjm.InputError as error:  # a given model may not be one that this cohor
     slopes = pd.DataFrame()
     say(f"Proportional hazards could not be checked. {plain(error)}")
 
-# %% tags=["prose"] jupyter={"source_hidden": true}
+# %% jupyter={"source_hidden": true} tags=["prose"]
 if len(slopes):
     caption = "The yearly change in each log hazard ratio, with 95% credible intervals."
     work.keep(slopes.reset_index(), "cohort_proportional_hazards", caption, wider.label)
@@ -140,7 +140,7 @@ if len(slopes):
 # %%
 figure = icjm.plot.trajectories(data, fitted, patients=20, seed=seed)
 
-# %% tags=["prose"] jupyter={"source_hidden": true}
+# %% jupyter={"source_hidden": true} tags=["prose"]
 work.keep(figure, "cohort_fitted", "Measurements and fitted levels, with 95% bands.")
 
 # %% [markdown]
@@ -150,7 +150,7 @@ work.keep(figure, "cohort_fitted", "Measurements and fitted levels, with 95% ban
 # %%
 figure = icjm.plot.marker_check(fitted, data, seed)
 
-# %% tags=["prose"] jupyter={"source_hidden": true}
+# %% jupyter={"source_hidden": true} tags=["prose"]
 work.keep(
     figure, "cohort_marker_check", "The markers through time, observed and replicated."
 )
@@ -163,7 +163,7 @@ work.keep(
 # %%
 figure = icjm.plot.event_check(fitted, data, seed)
 
-# %% tags=["prose"] jupyter={"source_hidden": true}
+# %% jupyter={"source_hidden": true} tags=["prose"]
 caption = "Recorded events, observed and replicated, with pointwise 95% bands."
 work.keep(figure, "cohort_event_check", caption)
 
@@ -187,7 +187,7 @@ if checks.get("baseline_check") == "failed":
         with_knots["hazard"]["knots"] = knots
         retried = icjm.fit_model(data, with_knots, seed, **work.sampling)
 
-# %% tags=["prose"] jupyter={"source_hidden": true}
+# %% jupyter={"source_hidden": true} tags=["prose"]
 if checks.get("baseline_check") == "passed":
     conclude(
         "The baseline hazards reproduce the cohort's events.",
@@ -214,7 +214,7 @@ else:
 # %%
 figure = icjm.plot.residuals(fitted, data, seed)
 
-# %% tags=["prose"] jupyter={"source_hidden": true}
+# %% jupyter={"source_hidden": true} tags=["prose"]
 caption = "Residuals, with their means and 95% intervals in groups."
 work.keep(figure, "cohort_residuals", caption)
 
@@ -239,5 +239,5 @@ if not given:
     higher one is better. It can be trusted for a patient whose Pareto k is under
     {loo.good_k:.2f}, and the largest here is {loo.pareto_k.max().item():.2f}.""")
 
-# %% tags=["set-up"] jupyter={"source_hidden": true}
+# %% jupyter={"source_hidden": true} tags=["set-up"]
 show_versions()

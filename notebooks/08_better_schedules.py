@@ -32,7 +32,7 @@ replicates = None
 workers = None
 scheduler = ""
 
-# %% tags=["set-up"] jupyter={"source_hidden": true}
+# %% jupyter={"source_hidden": true} tags=["set-up"]
 import itertools
 
 import matplotlib.pyplot as plt
@@ -92,7 +92,7 @@ by_package = paper.score_path(men, np.isin(visits, protocol), "with_dropout")
 routes = pd.DataFrame({"by hand": score(protocol), "the package": by_package}).T
 assert work.smoke or np.allclose(*routes.to_numpy(), atol=0.06)
 
-# %% tags=["prose"] jupyter={"source_hidden": true}
+# %% jupyter={"source_hidden": true} tags=["prose"]
 origin = f"Simulated data: {len(onset):,} men"
 show(routes.reset_index(names="scored"), f"The PASS protocol. {origin}.", 2)
 
@@ -126,7 +126,7 @@ tuned = pd.DataFrame(
     for price in (3, 5, 12)
 )
 
-# %% tags=["prose"] jupyter={"source_hidden": true}
+# %% jupyter={"source_hidden": true} tags=["prose"]
 show(tuned, f"The best fixed schedules. {origin}.", 2)
 
 # %% [markdown]
@@ -168,7 +168,7 @@ for name, (density, psa) in examples.items():
 columns = ["man", "risk_by_10", "method", "years", "overall_biopsies", "expected_delay"]
 table = pd.DataFrame(rows, columns=columns)
 
-# %% tags=["prose"] jupyter={"source_hidden": true}
+# %% jupyter={"source_hidden": true} tags=["prose"]
 caption = "Each method's plan for two men. The price of delay is 5."
 work.keep(table, "policy_examples", caption, f"{fit.label}; made-up patients", digits=2)
 
@@ -211,7 +211,7 @@ their_cost = theirs.mean_biopsies + 5 * progress.mean() * theirs.mean_delay
 our_cost = tuned.biopsies[1] + 5 * progress.mean() * tuned.delay[1]
 assert work.smoke or abs(their_cost / our_cost - 1) < 0.07
 
-# %% tags=["prose"] jupyter={"source_hidden": true}
+# %% jupyter={"source_hidden": true} tags=["prose"]
 origin = f"Simulated data from ICJM 1: {len(results)} fits, each with {batch} new men"
 figure, axes = plt.subplots(figsize=(7, 4), layout="constrained")
 looks = {
@@ -266,7 +266,7 @@ steps = {
 }
 shares = 100 * pd.DataFrame(steps).div(protocol.biopsies - rule.biopsies, axis=0)
 
-# %% tags=["prose"] jupyter={"source_hidden": true}
+# %% jupyter={"source_hidden": true} tags=["prose"]
 caption = "Each step's percentage of the rule's saving on the PASS protocol."
 work.keep(shares.reset_index(), "policy_steps", caption, origin, digits=1)
 say(f"""Retiming explains {shares.retiming.min():.0f} to {shares.retiming.max():.0f}% of
@@ -282,7 +282,7 @@ the saving, depending on the yardstick.""")
 # thorough search of the same loss should help among those who progress, and only there.
 # For that, both searches get each man's true curve and plan once.
 
-# %% tags=["prose"] jupyter={"source_hidden": true}
+# %% jupyter={"source_hidden": true} tags=["prose"]
 saved = against.percent_saved
 by_gap = saved["threshold_min_gap", "everyone"] - saved["threshold", "everyone"]
 gain = saved["exact_true_curve"] - saved["threshold_true_curve"]
@@ -332,7 +332,7 @@ tables = {
 }
 pays = pd.concat(tables, names=["model", "parameters"]).reset_index([0, 1])
 
-# %% tags=["prose"] jupyter={"source_hidden": true}
+# %% jupyter={"source_hidden": true} tags=["prose"]
 shown = pays.query("yardstick == 'with_dropout' and parameters in ['fitted', 'known']")
 figure, axes = plt.subplots(figsize=(7.5, 3.8), layout="constrained")
 names = {"threshold": ("The paper's rule", "C2"), "cost": ("Cost-optimal", "C0")}
@@ -415,7 +415,7 @@ for model in truths:
 winners = pd.concat(rows, names=["model"]).reset_index(0)
 winners = winners[["model", "years", "mean_biopsies", "mean_delay", "rules_delay"]]
 
-# %% tags=["prose"] jupyter={"source_hidden": true}
+# %% jupyter={"source_hidden": true} tags=["prose"]
 work.keep(winners, "policy_fixed", "The best fixed schedules.", origin, digits=2)
 
 # %% [markdown]
@@ -424,5 +424,5 @@ work.keep(winners, "policy_fixed", "The best fixed schedules.", origin, digits=2
 # and [notebook 12](12_other_cohorts.ipynb) lets the model be wrong.
 # `icjm.compare_policies` makes this comparison for any fit.
 
-# %% tags=["set-up"] jupyter={"source_hidden": true}
+# %% jupyter={"source_hidden": true} tags=["set-up"]
 show_versions()

@@ -30,7 +30,7 @@ replicates = None
 workers = None
 scheduler = ""
 
-# %% tags=["set-up"] jupyter={"source_hidden": true}
+# %% jupyter={"source_hidden": true} tags=["set-up"]
 import arviz as az
 import matplotlib.pyplot as plt
 import numpy as np
@@ -117,7 +117,7 @@ table = table.assign(by_hand=open_cases.apply(share_of_a_case, axis=1))
 table = table.merge(before.forecasts.query("landmark == 2.5")[["patient_id", "case"]])
 assert work.smoke or np.allclose(table.by_hand, table.case, atol=0.06)
 
-# %% tags=["prose"] jupyter={"source_hidden": true}
+# %% jupyter={"source_hidden": true} tags=["prose"]
 show(table, f"{records.label}.", 2)
 say(
     f"""`case` is the weight that `validate` used. It comes from another run of the same
@@ -131,7 +131,7 @@ say(
 figure = icjm.plot.calibration(before)
 ratio = before.accuracy.query("measure == 'observed_expected'").estimate
 
-# %% tags=["prose"] jupyter={"source_hidden": true}
+# %% jupyter={"source_hidden": true} tags=["prose"]
 caption = "The published model at a simulated centre with twice its hazard."
 work.keep(figure, "validation_before", caption)
 say(
@@ -153,7 +153,7 @@ folds = 2 if work.smoke else 5
 result = icjm.cross_validate(pbc, spec, [1, 3, 5], 3, folds, seed, **work.sampling)
 figure = icjm.plot.accuracy(result)
 
-# %% tags=["prose"] jupyter={"source_hidden": true}
+# %% jupyter={"source_hidden": true} tags=["prose"]
 work.keep(figure, "validation_pbc", "Three-year accuracy, with 95% intervals.")
 caption = f"Three-year accuracy of the joint model. {result.accuracy.attrs['note']}"
 work.keep(result.accuracy, "validation_pbc", caption, result.label, shown=False)
@@ -182,7 +182,7 @@ on_latest, on_all = (
 auc = result.accuracy.query("measure == 'auc'").estimate
 clear = (on_latest.lower > 0).sum()
 
-# %% tags=["prose"] jupyter={"source_hidden": true}
+# %% jupyter={"source_hidden": true} tags=["prose"]
 verdict = "has some" if clear > len(on_latest) / 3 else "has no clear"
 worse = (on_latest.upper < 0).sum()
 differences = "None of the nine shows a clear difference from the latest value."
@@ -244,7 +244,7 @@ table = az.compare(scores, round_to="none")[["elpd", "se", "elpd_diff", "dse"]]
 table["largest_pareto_k"] = [scores[name].pareto_k.max().item() for name in table.index]
 table = table.reset_index(names="association")
 
-# %% tags=["prose"] jupyter={"source_hidden": true}
+# %% jupyter={"source_hidden": true} tags=["prose"]
 work.keep(
     table,
     "validation_loo",
@@ -349,7 +349,7 @@ table = (
     .reset_index()
 )
 
-# %% tags=["prose"] jupyter={"source_hidden": true}
+# %% jupyter={"source_hidden": true} tags=["prose"]
 figure, grid = plt.subplots(2, 4, figsize=(9.5, 5), sharey=True, layout="constrained")
 names = list(table.weights.unique())
 windows = {
@@ -435,7 +435,7 @@ say(
 # %% [markdown]
 # ## Does recalibration correct the published model?
 
-# %% tags=["prose"] jupyter={"source_hidden": true}
+# %% jupyter={"source_hidden": true} tags=["prose"]
 ratio = on_new_men.query("measure == 'observed_expected' and landmark == 1").set_index(
     "model"
 )
@@ -479,7 +479,7 @@ table = paper.with_error(errors, ["method", "year"], "value").rename(
     columns={"estimate": "bias"}
 )
 
-# %% tags=["prose"] jupyter={"source_hidden": true}
+# %% jupyter={"source_hidden": true} tags=["prose"]
 figure, axes = plt.subplots(figsize=(7.5, 4), layout="constrained")
 axes.axhline(0, color="k", linewidth=0.7)
 for (method, rows), form in zip(
@@ -530,5 +530,5 @@ work.keep(paper.convergence_table(by_method), "validation_convergence", caption,
 # The gap between the two midpoint lines comes from counting time after the last biopsy
 # as free of progression.
 
-# %% tags=["set-up"] jupyter={"source_hidden": true}
+# %% jupyter={"source_hidden": true} tags=["set-up"]
 show_versions()

@@ -33,7 +33,7 @@ replicates = None
 workers = None
 scheduler = ""
 
-# %% tags=["set-up"] jupyter={"source_hidden": true}
+# %% jupyter={"source_hidden": true} tags=["set-up"]
 import pkgutil
 from decimal import Decimal
 
@@ -167,7 +167,7 @@ counts = table.verdict.value_counts().reindex(
 )
 appendix = (table.verdict == "differs") & (table.source == "Web Appendix 3.1")
 
-# %% tags=["prose"] jupyter={"source_hidden": true}
+# %% jupyter={"source_hidden": true} tags=["prose"]
 caption = "Each number in the paper's results, with its verdict."
 work.keep(table, "claims", caption, origin, shown=False, origin_column=False)
 show(
@@ -194,7 +194,7 @@ show(table[simulated], f"{origin}.")
 
 missed = table[simulated & (table.verdict == "differs")]
 
-# %% tags=["prose"] jupyter={"source_hidden": true}
+# %% jupyter={"source_hidden": true} tags=["prose"]
 say(f"{simulated.sum() - len(missed)} of these {simulated.sum()} are within tolerance.")
 for row in missed.itertuples():
     say(
@@ -209,7 +209,7 @@ for row in missed.itertuples():
 #
 # ### The effects stated in Section 5
 
-# %% tags=["prose"] jupyter={"source_hidden": true}
+# %% jupyter={"source_hidden": true} tags=["prose"]
 show(
     table[(table.source == "Section 5") & (table.verdict != "needs_pass_data")],
     "Published estimates.",
@@ -224,7 +224,7 @@ show(
 # %%
 differing = table[~simulated & (table.verdict == "differs")]
 
-# %% tags=["prose"] jupyter={"source_hidden": true}
+# %% jupyter={"source_hidden": true} tags=["prose"]
 show(differing, "Published estimates.")
 which = "All" if appendix.sum() == len(differing) else f"{appendix.sum()} of these"
 say(f"""{which} are true values of the simulation as Web Appendix 3.1 prints them. They
@@ -266,7 +266,7 @@ worst = released.groupby(["model", "submodel"], sort=False).agg(
     worst_r_hat=("r_hat", "max"), least_ess=("ess_bulk", "min")
 )
 
-# %% tags=["prose"] jupyter={"source_hidden": true}
+# %% jupyter={"source_hidden": true} tags=["prose"]
 show(
     worst.reset_index(),
     "Published estimates: diagnostics of the authors' released draws.",
@@ -301,7 +301,7 @@ median = delays.set_index("schedule").estimate
 whole = study.query("scheme == 'paper' and measure == 'median_delay'")
 whole = whole.set_index("schedule")
 
-# %% tags=["prose"] jupyter={"source_hidden": true}
+# %% jupyter={"source_hidden": true} tags=["prose"]
 work.keep(
     delays,
     "study_planners",
@@ -350,7 +350,7 @@ work.finding(
 # Each row names the section of a notebook that works the step in plain code, the
 # package's function, and its test. This cell checks that all three exist.
 
-# %% tags=["prose"] jupyter={"source_hidden": true}
+# %% jupyter={"source_hidden": true} tags=["prose"]
 steps = """
 1: natural spline | 02_build: Two sets of splines
     model.basis:natural_spline | test_likelihood:test_natural_spline_matches_r
@@ -456,5 +456,5 @@ show(
 # Each test checks its code against something independent of it: a closed form, brute
 # force or an outside reference.
 
-# %% tags=["set-up"] jupyter={"source_hidden": true}
+# %% jupyter={"source_hidden": true} tags=["set-up"]
 show_versions()

@@ -35,7 +35,7 @@ replicates = None
 workers = None
 scheduler = ""
 
-# %% tags=["set-up"] jupyter={"source_hidden": true}
+# %% jupyter={"source_hidden": true} tags=["set-up"]
 import warnings
 
 import matplotlib.pyplot as plt
@@ -89,7 +89,7 @@ stretches["weight"] = [missed_by[first:].prod() for first in (0, 0, 1, 2, 3)]
 terms = stretches.chance * stretches.weight
 stretches["given_results"] = terms / terms.sum()
 
-# %% tags=["prose"] jupyter={"source_hidden": true}
+# %% jupyter={"source_hidden": true} tags=["prose"]
 titles = {
     "chance": "Chance before the biopsies",
     "weight": "Weight: chance of three negatives",
@@ -127,7 +127,7 @@ table = forecast.risk([0, *biopsies.time])[["time", "mean"]]
 table["by_hand"] = stretches.given_results.cumsum().to_numpy()[:-1]
 assert np.allclose(table["mean"], table.by_hand, atol=0.002)
 
-# %% tags=["prose"] jupyter={"source_hidden": true}
+# %% jupyter={"source_hidden": true} tags=["prose"]
 work.keep(
     table,
     "missed_negatives",
@@ -141,7 +141,7 @@ visits = np.arange(4.5, 10.1, 0.5)
 plan = icjm.plan_schedule(forecast, visits, max_delay=1.5, kind="systematic")
 figure = icjm.plot.plan(forecast, plan)
 
-# %% tags=["prose"] jupyter={"source_hidden": true}
+# %% jupyter={"source_hidden": true} tags=["prose"]
 caption = "The same man's plan of systematic biopsies."
 work.keep(figure, "missed_plan", caption, f"{forecast.label}; a made-up man")
 say(
@@ -173,7 +173,7 @@ figure = icjm.plot.sensitivity(estimated)
 rows = estimated.summary().query("submodel == 'tests'").set_index("term")
 left = rows.sd / (np.array([0.3, 0.2, 0.3]) / np.sqrt(12))
 
-# %% tags=["prose"] jupyter={"source_hidden": true}
+# %% jupyter={"source_hidden": true} tags=["prose"]
 caption = "Priors and posteriors. The true values are 65%, 90% and 15%."
 work.keep(figure, "missed_sensitivity", caption)
 say(
@@ -202,7 +202,7 @@ fits = {
 }
 figure = paper.plot_biases(paper.curve_table(fits, published))
 
-# %% tags=["prose"] jupyter={"source_hidden": true}
+# %% jupyter={"source_hidden": true} tags=["prose"]
 origin = "Simulated data from the published fit with a sensitivity of 75%"
 caption = "Mean errors under each assumed sensitivity, with 95% Monte Carlo bands."
 work.keep(figure, "missed_bias", caption, origin)
@@ -276,7 +276,7 @@ ratios = paper.hazard_ratio_table(fits, published).query("submodel == 'primary'"
 delay, risk = table.loc["delay under PASS (years)"], table.loc["five-year risk (%)"]
 ignoring, knowing = delay.loc["sensitivity 1"], delay.loc["sensitivity 0.75"]
 
-# %% tags=["prose"] jupyter={"source_hidden": true}
+# %% jupyter={"source_hidden": true} tags=["prose"]
 direction = "too short" if ignoring.estimate < ignoring.truth else "too long"
 caption = "What each fit predicts, beside the truth."
 work.keep(table.reset_index(), "missed_promises", caption, origin, digits=2)
@@ -320,7 +320,7 @@ names = ["cost_knowing", "cost_ignoring", "threshold_knowing", "threshold_ignori
 pairs = [("cost_knowing", "cost_ignoring"), *((name, "best_fixed") for name in names)]
 equal = paper.equal_delay_table(policies, pairs, ("pass", "fixed"), within_each=True)
 
-# %% tags=["prose"] jupyter={"source_hidden": true}
+# %% jupyter={"source_hidden": true} tags=["prose"]
 means = frontier.query("yardstick == 'with_dropout'").sort_values("mean_delay")
 figure, axes = plt.subplots(figsize=(7, 3.8), layout="constrained")
 for policy, label, form in (
@@ -383,7 +383,7 @@ delays = table[~is_saving].pivot(index=by, columns="measure", values="estimate")
 ranges = saved.apply(lambda row: "{:.0f} to {:.0f}%".format(*row), axis=1)
 smaller = saved.most_saved["mcicjm75", 0.75, 0.75] < saved.most_saved["icjm1", 1, 1]
 
-# %% tags=["prose"] jupyter={"source_hidden": true}
+# %% jupyter={"source_hidden": true} tags=["prose"]
 described = f"Simulated data from the published fits: {len(savings)} test sets"
 caption = "The paper's measures under each hazard and sensitivity."
 work.keep(table, "missed_savings", caption, described, shown=False)
@@ -424,7 +424,7 @@ entry_fits = {
 }
 curves = paper.curve_table(entry_fits, assumed)
 
-# %% tags=["prose"] jupyter={"source_hidden": true}
+# %% jupyter={"source_hidden": true} tags=["prose"]
 figure, axes = plt.subplots(figsize=(7, 3.6), layout="constrained")
 risks = curves.query("curve == 'risk' and time <= 4")
 for (name, rows), colour in zip(risks.groupby("fit"), ["C0", "C3"], strict=True):
@@ -478,7 +478,7 @@ delay, first, covered = (
 right = ratios[ratios.fit == "15% at entry"]
 change = ratios.query("submodel == 'primary' and term == 'psa:yearly_change'").iloc[-1]
 
-# %% tags=["prose"] jupyter={"source_hidden": true}
+# %% jupyter={"source_hidden": true} tags=["prose"]
 caption = "What each fit predicts for systematic biopsies, beside the truth."
 work.keep(table.reset_index(), "missed_entry", caption, origin, digits=2)
 caption = "Bias of the log hazard ratios, and coverage of 95% intervals."
@@ -531,7 +531,7 @@ coarse = [
 coarse = paper.equal_delay_table(coarse, pairs, at_pass)
 equal["with_fewer_prices"] = coarse.percent_saved
 
-# %% tags=["prose"] jupyter={"source_hidden": true}
+# %% jupyter={"source_hidden": true} tags=["prose"]
 convergence = paper.convergence_table(fits | entry_fits)
 columns = "policy|delay$|biopsies$|percent_saved|fewer_prices"
 caption = "Mean biopsies after entry at equal delay, over everyone."
@@ -554,5 +554,5 @@ work.keep(convergence, "missed_convergence", caption, "Simulated data")
 # repeated negative biopsies say less than they do here. The share present at entry is
 # also the same for every man.
 
-# %% tags=["set-up"] jupyter={"source_hidden": true}
+# %% jupyter={"source_hidden": true} tags=["set-up"]
 show_versions()

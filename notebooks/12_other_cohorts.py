@@ -30,7 +30,7 @@ replicates = None
 workers = None
 scheduler = ""
 
-# %% tags=["set-up"] jupyter={"source_hidden": true}
+# %% jupyter={"source_hidden": true} tags=["set-up"]
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
@@ -91,7 +91,7 @@ late, from_entry = (
 by_package = np.exp(from_entry.events - late.events).item()
 assert abs(by_package - chance) < 0.01
 
-# %% tags=["prose"] jupyter={"source_hidden": true}
+# %% jupyter={"source_hidden": true} tags=["prose"]
 say(f"""His chance of being in the cohort is {chance:.2f} by hand, and {by_package:.2f}
 by the package. Without that division, a fit takes his first years for evidence that
 the early hazard is low. They are no evidence, since he could have had no event.""")
@@ -138,7 +138,7 @@ rows |= {name: mean_risks(results) for name, results in selected.items()}
 recovery = pd.DataFrame(rows).T.rename_axis("fit")
 truth, everyone, ignored, allowed, transfers_ignored, transfers_allowed = rows.values()
 
-# %% tags=["prose"] jupyter={"source_hidden": true}
+# %% jupyter={"source_hidden": true} tags=["prose"]
 origin = f"Simulated data: cohorts of {settings['patients']} PRIAS men"
 caption = "The risk of progression, in percent, under each fit of ICJM 1."
 work.keep(recovery.reset_index(), "travel_selection", caption, origin, digits=1)
@@ -176,7 +176,7 @@ of_pass = icjm.SimulatedPatients(from_pass, 4000, seed).true_risk(risks.index)
 risks["ICJM 1"] = of_pass.mean(axis=0)
 after = ((risks - risks.loc[1]) / (1 - risks.loc[1])).loc[1:]
 
-# %% tags=["prose"] jupyter={"source_hidden": true}
+# %% jupyter={"source_hidden": true} tags=["prose"]
 periods = {"In the first year": risks.loc[1], "From year 1 to year 3": after.loc[3]}
 figure, axes = plt.subplots(figsize=(7.5, 2.6), layout="constrained")
 for row, values in enumerate(periods.values()):
@@ -280,7 +280,7 @@ columns = [
 error = shown.mean_delay_mcse.iloc[0] * np.sqrt(48 / len(people))
 apart = by_hand.mean_delay[0] - shown.mean_delay.iloc[0]
 
-# %% tags=["prose"] jupyter={"source_hidden": true}
+# %% jupyter={"source_hidden": true} tags=["prose"]
 show(
     by_hand,
     f"Simulated data: {len(people)} men from the PRIAS model, followed by hand.",
@@ -355,7 +355,7 @@ plans = pd.concat(pd.DataFrame(result["predicted"]) for result in on_prias)
 predicted = plans.query("policy == 'the rule'").eval("delay / risk").mean()
 
 
-# %% tags=["prose"] jupyter={"source_hidden": true}
+# %% jupyter={"source_hidden": true} tags=["prose"]
 def costs(row):
     return f"""{row.mean_biopsies:.2f} biopsies, a mean delay of {row.mean_delay:.2f}
     years and {row.percent_late:.0f}% of cases over two years late"""
@@ -450,7 +450,7 @@ rules, protocols = (
 eligible = pd.concat({"the rule": rules, "PASS protocol": protocols})
 eligible = eligible.swaplevel().loc[list(runs)].rename_axis(["men", "policy"])
 
-# %% tags=["prose"] jupyter={"source_hidden": true}
+# %% jupyter={"source_hidden": true} tags=["prose"]
 work.keep(
     eligible.reset_index(),
     "travel_cohorts",
@@ -541,7 +541,7 @@ margin = np.where(table.measure == "delay_progressing", 0.04, 0.06)
 margin += paper.STANDARD_ERRORS * table.mcse.fillna(0)
 table["agrees"] = (table.estimate - table.printed).abs() <= margin
 
-# %% tags=["prose"] jupyter={"source_hidden": true}
+# %% jupyter={"source_hidden": true} tags=["prose"]
 work.keep(
     table.sort_values(keys).drop(columns="replicates"),
     "travel_tomer",
@@ -569,5 +569,5 @@ for agrees, rows in verdicts.groupby("agrees"):
 #
 # Simulated men show how a borrowed model can fail, but not that a mended one is safe.
 
-# %% tags=["set-up"] jupyter={"source_hidden": true}
+# %% jupyter={"source_hidden": true} tags=["set-up"]
 show_versions()

@@ -26,7 +26,7 @@
 profile = "standard"
 seed = 1
 
-# %% tags=["set-up"] jupyter={"source_hidden": true}
+# %% jupyter={"source_hidden": true} tags=["set-up"]
 import warnings
 
 import numpy as np
@@ -90,7 +90,7 @@ by_hand["package"] = by_hand.year.isin(done.time[done.patient_id == patient.pati
 clear = ((by_hand.risk - 0.05).abs() > 0.008).cummin()
 assert work.smoke or by_hand.done[clear].equals(by_hand.package[clear])
 
-# %% tags=["prose"] jupyter={"source_hidden": true}
+# %% jupyter={"source_hidden": true} tags=["prose"]
 caption = (
     f"Patient {patient.patient_id}'s examinations, and those that the policy does."
 )
@@ -115,7 +115,7 @@ work.keep(by_hand, "replay_one_patient", caption, fit.label)
 table = icjm.replay_policies(spec, pbc, seed, folds, **work.sampling)
 figure = icjm.plot.replay(table, "examinations")
 
-# %% tags=["prose"] jupyter={"source_hidden": true}
+# %% jupyter={"source_hidden": true} tags=["prose"]
 caption = "Late cases against examinations. Two policies have their 95% bands."
 work.keep(figure, "replay_pbc", caption)
 work.keep(table, "replay_pbc", "Each policy's tests and late cases.", shown=False)
@@ -209,7 +209,7 @@ half = at_half(ours)
 less_risk = pd.concat(each - each.loc["risk"] for each in map(at_half, samples))
 lower, upper = (less_risk.groupby(level=0).quantile(q) for q in (0.025, 0.975))
 
-# %% tags=["prose"] jupyter={"source_hidden": true}
+# %% jupyter={"source_hidden": true} tags=["prose"]
 origin = table.attrs["label"]
 shown = half.join((half - half.loc["risk"]).add_suffix("_over_risk"))
 shown = shown.join(lower.add_suffix("_over_risk_lower"))
@@ -277,7 +277,7 @@ def nearest_half(table):
 rows = {"as recorded": nearest_half(table), "shuffled": nearest_half(control)}
 gains = pd.DataFrame(rows).T.infer_objects().filter(regex="tests$|late$|gained")
 
-# %% tags=["prose"] jupyter={"source_hidden": true}
+# %% jupyter={"source_hidden": true} tags=["prose"]
 caption = "The risk threshold that is nearest to half of the examinations."
 labels = f"{origin}; and {control.attrs['label']}"
 work.keep(
@@ -317,7 +317,7 @@ def saved(means):
 
 limits = np.quantile([saved(each) for each in samples], [0.025, 0.975])
 
-# %% tags=["prose"] jupyter={"source_hidden": true}
+# %% jupyter={"source_hidden": true} tags=["prose"]
 inside = limits[0] <= predicted.percent_saved <= limits[1]
 rows = [
     ("simulated from the fit", predicted.percent_saved, np.nan, np.nan),
@@ -347,5 +347,5 @@ so this is a weak test of the simulation.""")
 #
 # `make cohort COHORT=folder` runs the replay on your own records.
 
-# %% tags=["set-up"] jupyter={"source_hidden": true}
+# %% jupyter={"source_hidden": true} tags=["set-up"]
 show_versions()

@@ -32,7 +32,7 @@ max_gap = None  # the most years between tests
 kind = ""  # of the planned tests, if the model has kinds; by default its first
 pages = 300  # the most urgent patients get a page, and so does anyone who is due
 
-# %% tags=["set-up"] jupyter={"source_hidden": true}
+# %% jupyter={"source_hidden": true} tags=["set-up"]
 import numpy as np
 import pandas as pd
 from matplotlib.backends.backend_pdf import PdfPages
@@ -114,7 +114,7 @@ else:
     drug = {"column": "finasteride", "changes": True}
     spec["markers"]["psa"]["covariates"].append(drug)
 
-# %% tags=["prose"] jupyter={"source_hidden": true}
+# %% jupyter={"source_hidden": true} tags=["prose"]
 for table in [] if cohort else export:
     show(table.head(3), f"{data.label}. The first rows of {len(table):,}.")
 say(f"{plain(data)}.")
@@ -159,7 +159,7 @@ if np.isnan(price):
 options = {"method": "cost", "delay_price": float(f"{price:.3g}")} | safeguards
 
 
-# %% tags=["prose"] jupyter={"source_hidden": true}
+# %% jupyter={"source_hidden": true} tags=["prose"]
 def listed(times):
     return ", ".join(f"{time:.3g}" for time in times)
 
@@ -179,7 +179,7 @@ work.keep(table, "clinic_policy", caption, compared.attrs["label"], digits=2)
 # %%
 plans = icjm.plan_cohort(fitted, data, on, seed, **options)
 
-# %% tags=["prose"] jupyter={"source_hidden": true}
+# %% jupyter={"source_hidden": true} tags=["prose"]
 origin = plans.attrs["label"]
 written = plans.assign(
     times=[
@@ -239,7 +239,7 @@ def sheet(patient):
 planned = plans.dropna(subset="risk_now")
 chosen = planned.patient_id[: max(pages, planned.due.sum()) if cohort else 4]
 
-# %% tags=["prose"] jupyter={"source_hidden": true}
+# %% jupyter={"source_hidden": true} tags=["prose"]
 if len(chosen):
     caption = f"A page for each of the first {len(chosen):,} patients on the list."
     with (
@@ -292,7 +292,7 @@ if not cohort:
     delays["protocol"] = [delay_under(risk, fixed) for risk in risks]
     delays /= risks[:, -1].mean()
 
-# %% tags=["prose"] jupyter={"source_hidden": true}
+# %% jupyter={"source_hidden": true} tags=["prose"]
 if not cohort:
     # The delay goes roughly as one over the square root of the price.
     of_price = delays.list.mean() * level.delay_price_mcse["cost"] / price / 2
@@ -303,5 +303,5 @@ if not cohort:
     differ by {paper.judge_difference(difference.mean(), error)}. That holds if the
     model is right, and every man comes to every visit.""")
 
-# %% tags=["set-up"] jupyter={"source_hidden": true}
+# %% jupyter={"source_hidden": true} tags=["set-up"]
 show_versions()

@@ -1,5 +1,6 @@
 """Each notebook is a `.py` source paired with an `.ipynb` that holds no outputs."""
 
+import os
 from pathlib import Path
 from typing import Any
 
@@ -30,4 +31,7 @@ def in_sync(source: Path) -> bool:
 
 
 def write_pair(source: Path) -> None:
-    write_text(source.with_suffix(".ipynb"), nbformat.writes(read_source(source)) + "\n")
+    paired, written = source.with_suffix(".ipynb"), source.stat()
+    write_text(paired, nbformat.writes(read_source(source)) + "\n")
+    # JupyterLab can refuse to open a notebook that is newer than its source.
+    os.utime(paired, (written.st_atime, written.st_mtime))
