@@ -88,6 +88,8 @@ PASS_DATA := $(if $(ICJM_COHORT),$(RESULTS)/cohort.json,$(wildcard data/pass_syn
 OWN_DATA := $(if $(ICJM_COHORT),$(RESULTS)/cohort.json,$(wildcard data/pbc/*))
 CLAIMS := $(call paper,claims) $(PACKAGE)/resources/paper_claims.csv
 FITS := $(call executed,02_fit_icjm1 02_fit_icjm2)
+# The joint model built by hand converges only with more treated men than its default of 120 has.
+BUILD_MEN := $(if $(filter paper,$(PROFILE)),men=400)
 CLUSTER := replicates=$(REPLICATES) workers=$(WORKERS) scheduler=$(SCHEDULER)
 
 # $(call notebook, name, source, what else it depends on, parameters)
@@ -98,7 +100,7 @@ $(NOTEBOOKS)/$1.ipynb: notebooks/$2.py $(CORE) $3 $(call if_incomplete,$1)
 endef
 $(eval $(call notebook,00_overview,00_overview,$(PLANS)))
 $(eval $(call notebook,01_data,01_data,$(PASS_DATA) $(CLAIMS)))
-$(eval $(call notebook,02_build,02_build,$(wildcard data/pass_synthetic/*) $(call paper,wording)))
+$(eval $(call notebook,02_build,02_build,$(wildcard data/pass_synthetic/*) $(call paper,wording),$(BUILD_MEN)))
 $(eval $(call notebook,02_fit_icjm1,02_fit,$(PASS_DATA),model=icjm1))
 $(eval $(call notebook,02_fit_icjm2,02_fit,$(PASS_DATA),model=icjm2))
 $(eval $(call notebook,03_effects,03_effects,$(FITS) $(call paper,claims contrasts figures)))

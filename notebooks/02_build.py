@@ -22,8 +22,8 @@
 # a survival model for an event that is seen only in intervals. Last, we join the two
 # and add the competing event. The result is the paper's ICJM 1.
 #
-# We use a few of the simulated stand-in's men. The first fits mix badly, and we show
-# why. The next notebook fits all the men.
+# We use some of the simulated stand-in's men: 120 by default, and 400 in the committed
+# report. The first fits mix badly, and we show why. The next notebook fits all the men.
 
 # %% tags=["parameters"]
 profile = "standard"
@@ -546,7 +546,7 @@ for cause in ("progression", "treatment"):
 names = ["progression_ratios", "treatment_ratios"]
 longer = sampling | {"draws": 2 * sampling["draws"]}
 if profile == "paper":  # long enough to converge
-    longer |= {"chains": 4, "tune": 1000, "draws": 3000, "target_accept": 0.9}
+    longer |= {"chains": 4, "tune": 700, "draws": 1600, "target_accept": 0.95}
 joint = pm.sample(model=joint_model, initvals=start, var_names=names, **longer)
 ours = summary(joint, names)
 
@@ -570,9 +570,9 @@ worst = (apart / error).idxmax()
 # %% jupyter={"source_hidden": true} tags=["prose"]
 show(table, f"{origin}.", 3)
 say(
-    f"""With so few men, the intervals are wide. The two sets of means differ by at most
-    {apart.max():.2f} posterior SDs. Against Monte Carlo error, the largest of the six
-    differences is {paper.judge_difference(apart[worst], error[worst])}."""
+    f"""The two sets of means differ by at most {apart.max():.2f} posterior SDs.
+    Against Monte Carlo error, the largest of the six differences is
+    {paper.judge_difference(apart[worst], error[worst])}."""
 )
 divergences = joint["sample_stats"]["diverging"].sum().item()
 converged = table.r_hat.max() <= 1.01 and table.ess_bulk.min() >= 400
@@ -580,7 +580,7 @@ verdict = "has converged" if converged and not divergences else "has not converg
 say(f"""The model built by hand **{verdict}**. The largest R-hat of these six is
 {table.r_hat.max():.3f}, their smallest ESS is {table.ess_bulk.min():,.0f}, and
 {divergences or "no"} transitions diverged.
-{"" if profile == "paper" else "The paper profile runs much longer chains."}""")
+{"" if profile == "paper" else "The committed report has more men and draws."}""")
 
 # %% [markdown]
 # A test makes the exact comparison.

@@ -223,7 +223,8 @@ work.finding(
 
 # %%
 visits, grid = np.arange(0, 10.1, 0.5), np.linspace(0, 10, 201)
-men = icjm.SimulatedPatients(from_prias, 2 if work.smoke else 10, seed)
+followed = {"smoke": 2, "standard": 10, "paper": 48}[profile]
+men = icjm.SimulatedPatients(from_prias, followed, seed)
 log_density = rng.normal(-2.273, 0.604, len(men.patients))
 people = men.patients.assign(psa_density=np.exp(log_density))
 
@@ -276,8 +277,8 @@ columns = [
     "predicted_delay",
 ]
 
-# The rule's MCSE, scaled to the few men whom we followed by hand.
-error = shown.mean_delay_mcse.iloc[0] * np.sqrt(48 / len(people))
+# The MCSE of the difference between those men and the ones followed by hand.
+error = shown.mean_delay_mcse.iloc[0] * np.sqrt(1 + 48 / followed)
 apart = by_hand.mean_delay[0] - shown.mean_delay.iloc[0]
 
 # %% jupyter={"source_hidden": true} tags=["prose"]
@@ -549,11 +550,23 @@ work.keep(
     f"Published estimates, and simulated data: {batch * len(results):,} PRIAS men",
     digits=2,
 )
-verdicts = table.groupby(keys[:2]).agrees.all().reset_index()
-verdicts["label"] = "`" + verdicts.schedule + "` (" + verdicts.reading + ")"
-for agrees, rows in verdicts.groupby("agrees"):
-    words = "agree in all three measures" if agrees else "**differ** in some measure"
-    say(f"These {words}: {', '.join(rows.label)}.")
+described = table[table.reading == "as described"]
+say(f"""As he describes his schedules, {described.agrees.sum()} of his {len(described)}
+figures agree with ours.""")
+rows = table.set_index(keys)
+for schedule, reading, measure, men_counted in (
+    ("threshold_10_percent", "no gap before year 10", "not_progressing", "do not"),
+    ("best_threshold", "scaled risk", "progressing", "do"),
+    ("best_subset", "5.49 for 6.49", "not_progressing", "do not"),
+):
+    before = rows.loc[schedule, "as described", f"biopsies_{measure}"]
+    after = rows.loc[schedule, reading, f"biopsies_{measure}"]
+    gaps = [abs(row.estimate - row.printed) for row in (before, after)]
+    verdict = "narrows" if gaps[1] < gaps[0] else "widens"
+    say(f"""Under `{schedule}`, our men who {men_counted} progress have
+    {before.estimate:.2f} biopsies, and his {before.printed:.2f}. The reading
+    "{reading}" {verdict} that gap, from {gaps[0]:.2f} to {gaps[1]:.2f}. The two then
+    {"agree" if after.agrees else "still differ"}.""")
 
 # %% [markdown]
 # We did not test one difference: he planned from a new fit to each simulated cohort.
