@@ -182,6 +182,12 @@ def test_bad_arguments_are_named(arguments, words):
         icjm.plan_cohort(PASS, hospital(), **arguments)
 
 
+def test_a_sheets_protocol_has_no_two_tests_within_days():
+    sheet = icjm.plot.sheet(PASS, hospital(), "=1+1", "2025-02-03", years_ahead=4, **COST)
+    assert "2027-01-31, 2029-02-03" in text_of(sheet)
+    assert "2029-01-31" not in text_of(sheet)
+
+
 def test_a_sheet_says_what_the_list_says():
     row = icjm.plan_cohort(PASS, hospital(), DAY, **COST).set_index("patient_id").loc["=1+1"]
     text = text_of(icjm.plot.sheet(PASS, hospital(), "=1+1", DAY, **COST))

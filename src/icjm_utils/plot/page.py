@@ -53,12 +53,13 @@ def _in_a_hundred(risk: float) -> str:
 
 
 def _protocol_plan(planner: Planner, forecast: Forecast, protocol: ArrayLike, horizon: float) -> Plan:
-    """It goes on at its last gap. Like the personal plan, it has a test at the horizon."""
+    """It goes on at its last gap. Its test at the horizon replaces any in the half interval before."""
     times = np.unique(np.r_[0, checked_times("protocol", protocol)])
     if len(times) < 2:
         raise InputError("protocol has no time after entry. Give the years of its tests, as in [1, 2, 4].")
     later = np.arange(times[-1], MAX_YEARS, times[-1] - times[-2])
     ahead = planner.outstanding(forecast, np.r_[times, later])
+    ahead = [time for time in ahead if time < horizon - planner.ahead[1] / 2]
     return evaluate_schedule(forecast, [*ahead, horizon], kind=planner.kind)
 
 
