@@ -378,24 +378,27 @@ work.keep(figure, "figure_5", caption, origin)
 
 
 # %% tags=["summary"]
+def pooled_median(values):
+    """With its MCSE, from an array with a row for each replicate."""
+    rng = np.random.default_rng(0)
+    medians = [np.median(rng.choice(values, len(values))) for _ in range(400)]
+    return np.median(values), np.std(medians) if len(values) > 1 else np.nan
+
+
 def study_summary(results):
-    rng, rows = np.random.default_rng(0), []
+    rows = []
     keys = ["scheme", "group", "schedule"]
     for names, own in paper.patient_table(results).groupby(keys, sort=False):
         for column in own.loc[:, "biopsies":].dropna(axis=1, how="all"):
             # A row for each replicate, and a column for each patient.
             values = np.array([part for _, part in own.groupby("replicate")[column]])
-            count, mean = (
-                len(values),
-                (values.mean(), pd.Series(values.mean(axis=1)).sem()),
-            )
+            count = len(values)
+            mean = values.mean(), pd.Series(values.mean(axis=1)).sem()
             if "saved" in column:
                 rows.append((*names, column, *mean, count))
                 continue
-            medians = [np.median(rng.choice(values, count)) for _ in range(400)]
-            error = np.std(medians) if count > 1 else np.nan
             rows.append((*names, f"mean_{column}", *mean, count))
-            rows.append((*names, f"median_{column}", np.median(values), error, count))
+            rows.append((*names, f"median_{column}", *pooled_median(values), count))
     return pd.DataFrame(
         rows, columns=[*keys, "measure", "estimate", "mcse", "replicates"]
     )
@@ -466,7 +469,7 @@ def under(times, onset, leaves):
     return {"biopsies": biopsies, "delay": (found - onset)[np.isinf(leaves)]}
 
 
-rows = []
+rows, delays = [], {}
 for result in main["paper"]:
     outcomes, men = result["schedules"], result["test_set"]
     assert list(under(fixed["pass"], **men)["biopsies"]) == outcomes["pass"]["biopsies"]
@@ -478,16 +481,21 @@ for result in main["paper"]:
     }
     group = np.where(outcomes["progressed"], "progressed", "others")
     for name, own in rivals.items():
-        rows.append((name, "median delay", np.median(own["delay"])))
+        delays.setdefault(name, []).append(own["delay"])
         for other in fixed:
             saved = 100 * (1 - pd.Series(own["biopsies"]) / outcomes[other]["biopsies"])
             for who, mean in saved.groupby(group).mean().items():
                 rows.append((name, f"% saved on {other}, {who}", mean))
 rows = pd.DataFrame(rows, columns=["schedule", "measure", "value"])
-table = paper.with_error(rows, ["schedule", "measure"], "value")
+savings = paper.with_error(rows, ["schedule", "measure"], "value")
+rows = [
+    (name, "median delay", *pooled_median(np.array(own)), len(own))
+    for name, own in delays.items()
+]
+table = pd.concat([pd.DataFrame(rows, columns=savings.columns), savings])
 
 # %% jupyter={"source_hidden": true} tags=["prose"]
-caption = "Fixed schedules beside the paper's rule. Delays are means of the medians."
+caption = "Fixed schedules beside the paper's rule."
 work.keep(table, "study_fixed", caption, origin, shown=False)
 wide = table.pivot_table("estimate", "schedule", "measure", sort=False)
 show(wide.rename_axis(columns=None).reset_index(), f"{caption} {origin}.", 2)
