@@ -303,7 +303,9 @@ the men who progress unfound for over three years, and the best fixed schedule
 # We repeat the comparison under two more models. ICJM 2 adds the core ratio, which a
 # policy sees only from the biopsies that it does. The third model is fitted to the real
 # PBC cohort, and its marker is bilirubin. The visits and the censoring stay the same.
-# The planner either knows the model, or has a fit to 300 simulated patients.
+# The planner either knows the model, or has a fit to 300 simulated patients. ICJM 2
+# gets 833, as PASS had. On 300 men its hazard of treatment is weakly identified, and
+# some fits reach the limit of 5,000 draws a chain.
 
 # %%
 pbc = icjm.fit_model(
@@ -319,8 +321,8 @@ def saving_study(model, training, **options):
 
 
 runs = {("ICJM 1", "fitted"): results, ("ICJM 1", "known"): saving_study("ICJM 1", 0)}
-for model in ("ICJM 2", "PBC"):
-    runs[model, "fitted"] = saving_study(model, 150 if work.smoke else 300)
+for model, size in {"ICJM 2": 833, "PBC": 300}.items():
+    runs[model, "fitted"] = saving_study(model, 150 if work.smoke else size)
     runs[model, "known"] = saving_study(model, 0)
 runs["ICJM 2", "known, PSA alone"] = saving_study("ICJM 2", 0, cores=False)
 work.finish(studies)
@@ -379,7 +381,7 @@ work.finding(
     {under("ICJM 1", "threshold", "progressed")} and that policy
     {under("ICJM 1", "cost", "progressed")}. Retiming the protocol explains
     {shares.retiming.min():.0f} to {shares.retiming.max():.0f}% of the rule's saving on
-    PASS. With the core ratio, the rule needs {under("ICJM 2", "threshold")} and the
+    PASS. With the core ratio and a larger fit, the rule needs {under("ICJM 2", "threshold")} and the
     cost-optimal policy {under("ICJM 2", "cost")}. Under the PBC model they need
     {under("PBC", "threshold")} and {under("PBC", "cost")}.""",
     "policy_pays",
