@@ -15,9 +15,9 @@
 # biopsies than a fixed one?
 #
 # **Answer.** It pays when the markers separate the patients well, and when the policy
-# responds to the level of risk. Under ICJM 1, the paper's rule does about as well as
-# the best fixed schedule. A cost-optimal policy saves a little there, more under ICJM
-# 2, and most in the liver disease PBC.
+# responds to the level of risk. Counted over all patients until they leave, the paper's
+# rule beats the best fixed schedule only under ICJM 2. A cost-optimal policy saves a
+# little under ICJM 1, more under ICJM 2, and most in the liver disease PBC.
 #
 # Any schedule can save biopsies by accepting more delay. So we compare policies **at
 # equal delay**, with the best fixed schedule. Every patient here is simulated;
@@ -377,8 +377,9 @@ work.finding(
     "policy saves more, and most where the markers are strong.",
     f"""We compare with the best fixed schedule of equal mean delay, and count all men
     until they leave. The rule needs {under("ICJM 1", "threshold")}, and a cost-optimal
-    policy {under("ICJM 1", "cost")}. Among the men who progress, the rule needs
-    {under("ICJM 1", "threshold", "progressed")} and that policy
+    policy {under("ICJM 1", "cost")}. If nobody leaves, the rule needs
+    {under("ICJM 1", "threshold", "everyone")}. Among the men who progress, it needs
+    {under("ICJM 1", "threshold", "progressed")} and the cost-optimal policy
     {under("ICJM 1", "cost", "progressed")}. Retiming the protocol explains
     {shares.retiming.min():.0f} to {shares.retiming.max():.0f}% of the rule's saving on
     PASS. With the core ratio and a larger fit, the rule needs {under("ICJM 2", "threshold")} and the
