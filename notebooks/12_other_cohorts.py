@@ -223,7 +223,7 @@ work.finding(
 
 # %%
 visits, grid = np.arange(0, 10.1, 0.5), np.linspace(0, 10, 201)
-followed = {"smoke": 2, "standard": 10, "paper": 48}[profile]
+followed = {"smoke": 2, "standard": 5, "paper": 48}[profile]
 men = icjm.SimulatedPatients(from_prias, followed, seed)
 log_density = rng.normal(-2.273, 0.604, len(men.patients))
 people = men.patients.assign(psa_density=np.exp(log_density))

@@ -266,7 +266,8 @@ slope, intercept = rng.choice(lines, len(patients))[owner].T
 logs = intercept + slope * measurements.time + rng.choice(residuals, len(owner))
 dealt = measurements.assign(bilirubin=np.exp(logs))
 shuffled = icjm.Cohort(patients, dealt, tests, origin="real", name="PBC, shuffled")
-control = icjm.replay_policies(spec, shuffled, seed, folds, **work.sampling)
+control_folds = folds if profile == "paper" else 2
+control = icjm.replay_policies(spec, shuffled, seed, control_folds, **work.sampling)
 
 
 def nearest_half(table):
@@ -302,7 +303,7 @@ simulated = icjm.compare_policies(
     seed,
     visit_interval=1,
     dropout=(patients.status == 0).sum() / patients.exit_time.sum(),
-    patients=16 if work.smoke else 400,
+    patients={"smoke": 16, "standard": 160, "paper": 400}[profile],
 )
 predicted = simulated.query(
     "yardstick == 'with_dropout' & policy == 'cost' & setting.str.startswith('at')"

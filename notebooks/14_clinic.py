@@ -105,7 +105,7 @@ if cohort:
     spec = given.spec if given else work.read_model("")
     data = work.read_cohort("", None if given else spec)
 else:
-    export = hospital_export(120 if work.smoke else 500)
+    export = hospital_export({"smoke": 120, "standard": 300, "paper": 500}[profile])
     columns = {"patient_id": "MRN", "time": "Date", "entry_date": "Diagnosed"}
     columns |= {"observed_from": "Came to us", "exit_time": "Last seen"}
     about = {"origin": "simulated", "name": "a hospital's export"}
@@ -144,7 +144,7 @@ fitted
 
 # %%
 safeguards = {"required": required, "max_gap": max_gap, "kind": kind}
-count = 16 if work.smoke else 800 if profile == "paper" else 200
+count = {"smoke": 16, "standard": 200, "paper": 800}[profile]
 compared = icjm.compare_policies(fitted, protocol, seed, patients=count, **safeguards)
 level = compared.query("policy == 'protocol' or setting.str.startswith('at the')")
 level = level[level.yardstick == "everyone"].set_index("policy")
