@@ -31,9 +31,10 @@ _STYLE = """
 @media (min-width: 82em) { .content { width: min(54em, 100vw - 37em); } }
 div.cell_input pre, div.cell_output pre { white-space: pre-wrap; overflow-wrap: anywhere; }
 div.cell_output table.dataframe { font-size: 0.72rem; table-layout: auto; margin-left: 0; }
-div.cell_output table.dataframe :is(td, th) { text-align: left; padding: 0.25em 0.5em; }
+article table.dataframe :is(td, th) { text-align: left; padding: 0.25em 0.5em; }
 mjx-container[display="true"] > svg { max-width: 100%; }
 article code.literal, table.docutils td { overflow-wrap: anywhere; }
+table.docutils td:first-child code.literal { overflow-wrap: normal; }
 section[id$="findings"] img { max-height: 26em; object-fit: contain; }
 article table.dataframe { font-size: 0.72rem; }
 div.cell details.hide > summary { font-size: 0.7rem; opacity: 0.6; padding: 0 1em; }
@@ -82,6 +83,11 @@ def _with_section_links(page: str) -> str:
     )
 
 
+def _with_index_entries(page: str) -> str:
+    """A main entry of the index comes first in a search, as for "Table S2"."""
+    return re.sub(r"^## ((?:Table|Figure) S?\d\w?)$", r"```{index} ! \1\n```\n\n\g<0>", page, flags=re.M)
+
+
 def build_site(folders: Folders) -> None:
     reports, source = folders.reports, folders.results / "unfinished" / "report"
     if not (reports / "README.md").is_file():
@@ -106,7 +112,8 @@ def build_site(folders: Folders) -> None:
     index = _with_section_links((reports / "README.md").read_text(encoding="utf-8"))
     lists = [path.stem for path in (reports / "gallery.md", reports / "tables.md") if path.is_file()]
     for name in lists:
-        write_text(source / f"{name}.md", _with_section_links((reports / f"{name}.md").read_text("utf-8")))
+        page = _with_section_links((reports / f"{name}.md").read_text("utf-8"))
+        write_text(source / f"{name}.md", _with_index_entries(page))
     pages = {group: [f"notebooks/{name}" for name in names] for group, names in by_group(notebooks).items()}
     contents = "".join(
         "\n".join(["```{toctree}", ":hidden:", f":caption: {group}", *listed_pages, "```\n"])
