@@ -382,8 +382,9 @@ work.finding(
     {under("ICJM 1", "threshold", "progressed")} and the cost-optimal policy
     {under("ICJM 1", "cost", "progressed")}. Retiming the protocol explains
     {shares.retiming.min():.0f} to {shares.retiming.max():.0f}% of the rule's saving on
-    PASS. With the core ratio and a larger fit, the rule needs {under("ICJM 2", "threshold")} and the
-    cost-optimal policy {under("ICJM 2", "cost")}. Under the PBC model they need
+    PASS. With the core ratio and a larger fit, the rule needs
+    {under("ICJM 2", "threshold")} and the cost-optimal policy
+    {under("ICJM 2", "cost")}. Under the PBC model they need
     {under("PBC", "threshold")} and {under("PBC", "cost")}.""",
     "policy_pays",
     "policy_pays",

@@ -188,6 +188,14 @@ def test_a_sheets_protocol_has_no_two_tests_within_days():
     assert "2029-01-31" not in text_of(sheet)
 
 
+def test_a_man_with_no_tests_gets_graphs_of_the_usual_size():
+    heights = []
+    for patient in ("=1+1", "plain"):
+        text_of(sheet := icjm.plot.sheet(PASS, hospital(), patient, DAY, **COST))
+        heights.append(sheet.axes[2].get_position().height)
+    assert heights[0] == pytest.approx(heights[1], rel=0.1)
+
+
 def test_a_sheet_says_what_the_list_says():
     row = icjm.plan_cohort(PASS, hospital(), DAY, **COST).set_index("patient_id").loc["=1+1"]
     text = text_of(icjm.plot.sheet(PASS, hospital(), "=1+1", DAY, **COST))

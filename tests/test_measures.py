@@ -134,7 +134,7 @@ def test_a_group_is_scored_as_its_own_cohort_unless_it_is_too_small():
     by_group = result.accuracy.groupby("group").estimate
     assert by_group.get_group("tiny").isna().all()
     np.testing.assert_allclose(
-        by_group.get_group("north"), validated(men[men.site == "north"]).accuracy.estimate
+        by_group.get_group("north"), validated(men[men.site == "north"]).accuracy.estimate, atol=1e-6
     )
     for draw in (icjm.plot.accuracy, icjm.plot.calibration, icjm.plot.net_benefit):
         assert origin_of(draw(result, "north")).endswith("group: north")

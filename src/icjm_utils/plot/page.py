@@ -86,7 +86,8 @@ def _draw_plans(axes: Axes, forecast: Forecast, plans: dict[str, Plan], tests: n
         curves = restarted_risks(forecast, plan)
         time, risk = (np.concatenate([curve[column] for curve in curves]) for column in ("time", "mean"))
         axes.plot(time, risk, style, color=COLOURS[name], label=name)
-    axes.plot(tests, 0 * tests, "^", color=INK, markersize=7, clip_on=False, label="Negative test")
+    [marks] = axes.plot(tests, 0 * tests, "^", color=INK, markersize=7, clip_on=False, label="Negative test")
+    marks.set_in_layout(False)  # with no tests, the layout would make room for a mark in the page's corner
     axes.set(ylabel="Risk if none is found", ylim=(0, None), xlabel=YEARS)
     percent_axis(axes)
     axes.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=3, fontsize=8)
