@@ -74,6 +74,7 @@ def test_text_levels_are_kept_by_the_fit(tmp_path):
     assert set(icjm.simulate_cohort(fit, 50, seed=1).patients.site) == {"north", "south"}
 
 
+@pytest.mark.filterwarnings("ignore:The baseline hazard misses")  # so short a fit of so wrong a model may
 def test_a_marker_on_a_scale_that_the_prior_would_shrink_warns():
     model = {
         "priors": "paper",

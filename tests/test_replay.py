@@ -93,21 +93,19 @@ def test_no_decision_uses_a_later_marker():
 
 
 def test_no_decision_uses_a_test_that_was_skipped():
-    """Neither its result nor its cores: here, of each man's first test after entry."""
+    """Neither its result nor its cores: here, of each man's test at about year 3."""
     fit = icjm.published("icjm2")
     cohort = seen_at_every_visit(fit, 50)
     rows = cohort.measurements
-    cores = rows.positive_cores.mask(rows.time.between(0.5, 1.5), 11)
+    cores = rows.positive_cores.mask(rows.time.between(2.5, 3.5), 11)
     changed = icjm.Cohort(cohort.patients, rows.assign(positive_cores=cores), cohort.tests)
     both = [decisions(fit, cohort, each).query(BY_THE_MODEL) for each in (cohort, changed)]
     paths = pd.concat(
         [each.groupby(["policy", "setting", "patient_id"]).time.agg(tuple) for each in both], axis=1
     )
     paths = paths.map(lambda path: path if isinstance(path, tuple) else ())
-    did_it, same = (
-        paths.iloc[:, 0].map(lambda path: min(path, default=9) < 1.5),
-        paths.iloc[:, 0] == paths.iloc[:, 1],
-    )
+    did_it = paths.iloc[:, 0].map(lambda path: any(2.5 < time < 3.5 for time in path))
+    same = paths.iloc[:, 0] == paths.iloc[:, 1]
     assert same[~did_it].all()
     assert not same[did_it].all()
 
