@@ -157,7 +157,7 @@ class Planner:
         if "" in problems.by_patient:
             problems.raise_any()
         is_faulty = np.array([patient in problems.by_patient for patient in ids])
-        for place in np.flatnonzero(is_faulty):
+        for place in np.flatnonzero(is_faulty).tolist():
             yield place, Consultation(["No plan.", *problems.by_patient[ids[place]]])
         if not len(places := np.flatnonzero(~is_faulty)):
             return
@@ -171,7 +171,7 @@ class Planner:
         forecasts = forecasts_of(
             self.parameters, histories_of(design, records), events, self.points, self.label
         )
-        for place, forecast, joined in zip(places, forecasts, observed_from(records), strict=True):
+        for place, forecast, joined in zip(places.tolist(), forecasts, observed_from(records), strict=True):
             found = self._consult(forecast, day, place, joined)
             for name, value in far.get(ids[place], {}).items():
                 found.notes.append(f"Far outside the training data: {name} = {value:g}. Check the value.")

@@ -96,7 +96,7 @@ def _draw_plans(axes: Axes, forecast: Forecast, plans: dict[str, Plan], tests: n
 def _label_by_date(axes: Axes, entry_day: float) -> None:
     entry = mdates.date2num(dates_of(entry_day))
     first, last = mdates.num2date(entry + DAYS * np.array(axes.get_xlim()))
-    years = MaxNLocator(12, integer=True).tick_values(first.year, last.year).astype(int).astype(str)
+    years = np.array(MaxNLocator(12, integer=True).tick_values(first.year, last.year), int).astype(str)
     places = (mdates.date2num(years.astype("datetime64[D]")) - entry) / DAYS
     axes.set(xlim=axes.get_xlim(), xlabel="Date (a tick is 1 January)")
     shown = (places >= axes.get_xlim()[0]) & (places <= axes.get_xlim()[1])

@@ -36,7 +36,7 @@ def best_fixed(occasions: Occasions, candidates: np.ndarray, price: float) -> At
     patient, visit = np.nonzero(occasions.attended & ~occasions.certain)
     spans = np.array([occasions.times[patient, visit - 1], occasions.times[patient, visit]])
     first, beyond = np.searchsorted(candidates, spans + SAME_TIME)
-    cost = 1 - price * _expected_cases(*spans, occasions.positive[patient, visit])
+    cost = 1 - price * _expected_cases(spans[0], spans[1], occasions.positive[patient, visit])
     best: list[tuple[float, list[float]]] = [(0.0, [])]  # with no time, and then ending at each candidate
     for place, time in enumerate(candidates):
         holds = (first <= place) & (place < beyond)
