@@ -476,7 +476,7 @@ caption = "Expected costs, given the event by the horizon."
 work.keep(table, "cohort_schedule", caption, fitted.label, digits=2)
 if found_by_tests:
     say("""The two differ in both costs, so this alone does not say which is better. The
-    next section compares them at equal delay.""")
+    last section compares them at equal delay.""")
 else:
     say(
         "This event needs no test to be seen, so the plan only shows what a schedule "
