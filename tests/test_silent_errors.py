@@ -270,6 +270,16 @@ def test_a_users_sas_format_is_no_date_and_an_arrow_dictionary_is_levels(tmp_pat
     assert icjm.Cohort(TWO.assign(site=codes), None, exact_events=True).patients.site.tolist() == ["7", "9"]
 
 
+@pytest.mark.parametrize("form", ["DATE9.", "YYMMDD10.", "E8601DA10.", "MONYY7.", "YEAR4.", "DAY2."])
+def test_a_sas_date_is_whole_however_little_of_it_is_displayed(tmp_path, form):
+    since_1960 = (pd.to_datetime(["2019-03-31", "2020-02-29"]) - pd.Timestamp("1960-01-01")).days
+    patients = TWO.assign(entry_date=since_1960)
+    pyreadstat.write_xport(patients, tmp_path / "patients.xpt", variable_format={"entry_date": form})
+    (tmp_path / "measurements.csv").write_text("patient_id,time,y\na,0,1\n")
+    dates = icjm.read_cohort(tmp_path, exact_events=True).entry_dates
+    assert dates.astype(str).tolist() == ["2019-03-31", "2020-02-29"]
+
+
 def full_disk(*_, **__):
     raise OSError(errno.ENOSPC, "No space left on device")
 

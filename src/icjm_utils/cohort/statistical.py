@@ -34,7 +34,7 @@ REFUSED = {
 }
 
 
-SECONDS_IN_A_DAY = 86_400  # seconds
+SECONDS_IN_A_DAY = 86_400
 _R_SECONDS = {"secs": 1, "mins": 60, "hours": 3600, "days": SECONDS_IN_A_DAY, "weeks": 7 * SECONDS_IN_A_DAY}
 _R_PLAIN = {"AsIs", "labelled", "numeric", "double", "integer", "character", "logical", "matrix", "array"}
 # Display formats, and how many of the stored units make a day. Stata's start with a percent sign.
@@ -45,7 +45,7 @@ _DATES = {
     r"DT(DATE|MONYY|WKDATX|YEAR|YYQC)[\d.]*": SECONDS_IN_A_DAY,
     r"(DDMMYY|MMDDYY|YYMMDD|YYMM|MMYY|YYQR?)[BCDNPS]?[\d.]*": 1,
     r"(DATE|YYMON|MONYY|WORDDAT[EX]|WEEKDAT[EX]|WEEKDAY|JULIAN|NLDATE[A-Z]*|EURDF[A-Z]+)[\d.]*": 1,
-    r"((E|B|IS)8601DA|YEAR|QTR|MONTH|MONNAME|SECONDS_IN_A_DAY|DOWNAME)[\d.]*": 1,
+    r"((E|B|IS)8601DA|YEAR|QTR|MONTH|MONNAME|DAY|DOWNAME)[\d.]*": 1,
 }
 _SECONDS = r"(TIME|TIMEAMPM|TOD|HHMM|MMSS|HOUR|(E|B|IS)8601TM)[\d.]*"
 _PERIODS = r"%-?t[wmqhb].*"
