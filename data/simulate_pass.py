@@ -11,11 +11,11 @@ import numpy as np
 
 import icjm_utils as icjm
 from icjm_utils.fit.fit import draws_of
-from icjm_utils.model.simulate import END, VISITS, draw_patients, observe
+from icjm_utils.model.simulate import STUDY_END, VISITS, draw_patients, observe
 
 SEED = 1
 PATIENTS = 833
-PASS_BIOPSIES = (0, 1, 2, 4, 6, 8, 10, 12, END)
+PASS_BIOPSIES = (0, 1, 2, 4, 6, 8, 10, 12, STUDY_END)
 CENSORING_MEAN, CENSORING_SHAPE = 5.3, 4  # a gamma distribution, in years
 ATTENDANCE = 0.53  # the share of quarterly PSA visits after entry that take place
 

@@ -8,7 +8,7 @@ from lifelines import KaplanMeierFitter
 from scipy.optimize import least_squares
 
 import icjm_utils as icjm
-from icjm_utils.plot.style import origin_of
+from icjm_utils.plot.style import stamp_of
 
 WINDOW, COMPETING_HAZARD = 3, 0.05
 QUICK = {"chains": 2, "draws": 100, "tune": 100, "progress": False}
@@ -137,7 +137,7 @@ def test_a_group_is_scored_as_its_own_cohort_unless_it_is_too_small():
         by_group.get_group("north"), validated(men[men.site == "north"]).accuracy.estimate, atol=1e-6
     )
     for draw in (icjm.plot.accuracy, icjm.plot.calibration, icjm.plot.net_benefit):
-        assert origin_of(draw(result, "north")).endswith("group: north")
+        assert stamp_of(draw(result, "north")).endswith("group: north")
         assert draw(result, "tiny")._repr_png_().startswith(b"\x89PNG")
     with pytest.raises(icjm.InputError, match="Did you mean 'site'"):
         validated(men, by="sites")

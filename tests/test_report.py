@@ -16,7 +16,7 @@ from icjm_utils.paper import claims
 from icjm_utils.paper.claims import published_estimates
 from icjm_utils.paper.contrasts import CONTRASTS
 from icjm_utils.paper.wording import judge_coverage, judge_difference
-from icjm_utils.plot.style import origin_of
+from icjm_utils.plot.style import stamp_of
 from icjm_utils.report.display import plain, table_html
 from scripts.report.rerun import DIAGNOSTICS, within_monte_carlo_error
 
@@ -192,7 +192,7 @@ def test_every_kind_of_model_is_drawn_with_its_origin_and_all_its_markers(name):
         draw(fit, cohort) for draw in (icjm.plot.marker_check, icjm.plot.event_check, icjm.plot.residuals)
     ]
     for figure in figures:
-        assert origin_of(figure).startswith(cohort.label)
+        assert stamp_of(figure).startswith(cohort.label)
         assert any(axes.has_data() for axes in figure.axes)
     assert plan._repr_png_().startswith(b"\x89PNG")
     assert icjm.plot.graph(fit)._repr_png_().startswith(b"\x89PNG")

@@ -24,7 +24,7 @@ SUFFIXES = (*TEXT_SUFFIXES, ".xlsx", *PROGRAMS)
 _OVERFLOW = "it has more cells than there are headers"
 _OVERFLOW_REMEDY = "Name every column, and quote any text or decimal comma that holds the separator."
 
-type Rows = Iterable[tuple[int, Sequence[Any]]]
+type Lines = Iterable[tuple[int, Sequence[Any]]]
 
 # A table is taken from the first of these kinds of place that has one.
 PLAIN, STATISTICAL, HIDDEN, UNREAD = range(4)
@@ -156,7 +156,7 @@ def _is_header(cells: Sequence[Any], settings: Settings) -> bool:
     return len(names) > 1 and "patient_id" in names
 
 
-def _has_header(rows: Rows, settings: Settings) -> bool:
+def _has_header(rows: Lines, settings: Settings) -> bool:
     return any(_is_header(cells, settings) for _, cells in itertools.islice(rows, HEADER_WITHIN))
 
 
@@ -180,7 +180,7 @@ def _looks_like_rows(cell: str, delimiter: str, width: int) -> bool:
     return any(line.count(delimiter) >= max(width - 1, 1) for line in cell.splitlines()[1:])
 
 
-def _assemble(source: str, rows: Rows, settings: Settings, problems: Problems, delimiter: str) -> Table:
+def _assemble(source: str, rows: Lines, settings: Settings, problems: Problems, delimiter: str) -> Table:
     rows = iter(rows)
     header = next((cells for _, cells in rows if _is_header(cells, settings)), None)
     if header is None:

@@ -7,11 +7,9 @@ from typing import Any, Self
 import numpy as np
 
 from icjm_utils.cohort.records import Records, observed_from
-from icjm_utils.cohort.settings import CENSORED, UNITS_PER_YEAR
+from icjm_utils.cohort.settings import CENSORED, DAYS_IN_A_YEAR
 from icjm_utils.cohort.times import SAME_TIME, checked_time, dates_of, day_number
 from icjm_utils.errors import InputError, quoted
-
-DAYS = UNITS_PER_YEAR["days"]
 
 
 def _years_on(records: Records, on: Any) -> np.ndarray:
@@ -32,7 +30,7 @@ def _years_on(records: Records, on: Any) -> np.ndarray:
             f"on is {dates_of(day):%Y-%m-%d}, which is before anyone's entry: the first entry_date is "
             f"{dates_of(first):%Y-%m-%d}. Give a later day."
         )
-    return (day - records.entry_days) / DAYS
+    return (day - records.entry_days) / DAYS_IN_A_YEAR
 
 
 @dataclass(frozen=True)
@@ -69,10 +67,12 @@ class OnDay:
 
     def dated(self, patient: Any, years: Any) -> Any:
         """Times of one patient, or one time of each, as dates if the cohort has them."""
-        entry = self.records.entry_days
-        return years if entry is None else dates_of(entry[patient] + DAYS * np.asarray(years, dtype=float))
+        if self.records.entry_days is None:
+            return years
+        return dates_of(self.records.entry_days[patient] + DAYS_IN_A_YEAR * np.asarray(years, dtype=float))
 
     def said(self, patient: int, years: float) -> str:
         if self.records.entry_days is None:
             return f"year {years:.3g}"
-        return dt.date.fromordinal(round(self.records.entry_days[patient] + DAYS * years)).isoformat()
+        day = round(self.records.entry_days[patient] + DAYS_IN_A_YEAR * years)
+        return dt.date.fromordinal(day).isoformat()

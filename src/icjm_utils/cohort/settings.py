@@ -11,7 +11,8 @@ from icjm_utils.errors import Problems, one_of, quoted
 CENSORED, PRIMARY, COMPETING = 0, 1, 2
 STATUS = {"0": CENSORED, "1": PRIMARY, "2": COMPETING, "censored": CENSORED}
 STATUS |= {"progressed": PRIMARY, "treated": COMPETING, "primary": PRIMARY, "competing": COMPETING}
-UNITS_PER_YEAR = {"years": 1.0, "months": 12.0, "weeks": 365.25 / 7, "days": 365.25}
+DAYS_IN_A_YEAR = 365.25
+UNITS_PER_YEAR = {"years": 1.0, "months": 12.0, "weeks": DAYS_IN_A_YEAR / 7, "days": DAYS_IN_A_YEAR}
 ORIGINS = {"real": "Real data", "simulated": "Simulated data", "unstated": "Own data, origin not stated"}
 TABLES = ("patients", "measurements", "tests")
 VISITS_TABLE = "visits"  # one table that holds them all

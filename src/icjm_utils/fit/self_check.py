@@ -14,8 +14,8 @@ from icjm_utils.model.likelihood import event_factors, event_log_likelihood, eve
 from icjm_utils.model.parameters import Parameters
 from icjm_utils.model.selection import EFFECTS_FOR_A_POINT, log_selected
 
-DRAWS = 8
-PATIENTS_AT_ONCE = 128
+PAIRED_DRAWS = 8
+CHECKED_AT_ONCE = 128
 FINER = np.array([0, 1 / 8, 1 / 2])  # where each span is cut again; knots crowd where a hazard starts high
 MOST_ERROR = 0.005  # in one patient's log-likelihood
 # The baseline misses the events of a period if the gap is both clear and large.
@@ -31,7 +31,7 @@ def _paired_draws(problem: Problem, tree: xr.DataTree) -> tuple[Parameters, np.n
     """A few draws of the parameters, and the patients' coefficients at them. Shape (n, D, Q, 1)."""
     kept = tree["patients"]["coefficients"]
     chains, draws = kept.shape[:2]
-    chosen = np.unique(np.linspace(0, chains * draws - 1, DRAWS).astype(int))
+    chosen = np.unique(np.linspace(0, chains * draws - 1, PAIRED_DRAWS).astype(int))
     chain, draw = np.divmod(chosen, draws)
     places = chain * tree["posterior"].sizes["draw"] + kept.draw.to_numpy()[draw]
     coefficients = kept.to_numpy()[chain, draw].swapaxes(0, 1)
@@ -103,7 +103,7 @@ def self_check(problem: Problem, tree: xr.DataTree, *, mixed: bool) -> Iterator[
     parameters, coefficients = _paired_draws(problem, tree)
     edges, errors, counts = subdivided(design.span_edges, FINER), [], []
     order = np.argsort(problem.events.exit_time)  # so that a batch has little padding
-    for who in np.array_split(order, 1 + len(order) // PATIENTS_AT_ONCE):
+    for who in np.array_split(order, 1 + len(order) // CHECKED_AT_ONCE):
         events, covariates = problem.events.select(who), problem.given.covariates[who]
         factors = event_factors(design, events, covariates)
         usual = event_log_likelihood(parameters, factors, covariates, coefficients[who])

@@ -12,8 +12,8 @@ from icjm_utils.fit.fit import Fit, draws_of, warn_if_not_converged
 from icjm_utils.model.cumulative import fine_grid
 from icjm_utils.model.data_warnings import warn_if_unobserved
 from icjm_utils.model.simulate import (
-    END,
     MEAN_CENSORING,
+    STUDY_END,
     draw_patients,
     observe,
     patient_ids,
@@ -77,7 +77,7 @@ class SimulatedPatients:
             "censoring_time": drawn.censoring_time,
         }
         self.patients = pd.DataFrame({"patient_id": patient_ids(n)} | times | drawn.covariates)
-        self.measurements = table_of_visits(drawn, True, True, np.full(n, END))
+        self.measurements = table_of_visits(drawn, True, True, np.full(n, STUDY_END))
 
     def record(self, scheme: str = "clinic") -> Cohort:
         """What a clinic records of them, with tests at years 0, 0.5, 1, 2 and then every second year.

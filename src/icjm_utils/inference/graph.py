@@ -18,10 +18,10 @@ from icjm_utils.inference.coordinates import (
     patient_coefficients,
     product,
 )
-from icjm_utils.inference.graph_events import Hazards
+from icjm_utils.inference.graph_events import EventModel
 from icjm_utils.inference.graph_kernel import KernelDensity, KernelModel, KernelValues
 from icjm_utils.inference.graph_variables import flat, observed_records, started
-from icjm_utils.inference.kernel.density import VARIABLES
+from icjm_utils.inference.kernel.density import COORDINATES
 from icjm_utils.inference.posterior import DIMENSIONS, coordinates, names_of
 from icjm_utils.inference.problem import (
     COEFFICIENT_SD,
@@ -95,7 +95,7 @@ class _Priors:
         parts, correction = [], pt.zeros(())
         in_pymc = {"log_precision": ["residual_precision"], "log_smoothing": ["smoothing"]}
         in_pymc["logit_chances"] = list(problem.design.spec.chances)
-        names = [name for variable in VARIABLES for name in in_pymc.get(variable, [variable])]
+        names = [name for variable in COORDINATES for name in in_pymc.get(variable, [variable])]
         for name in (*names, "z"):
             variable = self._added.get(name, model.named_vars.get(name))
             if variable not in model.free_RVs:
@@ -148,7 +148,7 @@ def build_model(
         chances = [
             prior(name, name, ()) if low < high else low for name, (low, high) in design.spec.chances.items()
         ]
-        hazards = Hazards(design, baseline, log_ratio, chances)
+        hazards = EventModel(design, baseline, log_ratio, chances)
         covariates = problem.histories.covariates
         events = hazards.log_likelihood(problem.factors, covariates, coefficients[..., None])[:, 0]
         if selection := problem.selection:

@@ -45,7 +45,7 @@ def _dot(columns: np.ndarray, multipliers: Tensor) -> Any:
 
 
 @dataclass(frozen=True)
-class Hazards:
+class EventModel:
     """The event model. It takes M values of each patient's coefficients at once, in the shape (n, Q, M)."""
 
     design: Design

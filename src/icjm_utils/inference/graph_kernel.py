@@ -35,7 +35,7 @@ SAME_DENSITY = 1e-3  # for one patient; the rounding of single precision grows w
 
 
 class _KernelOp(Op):
-    """Its input is the sampler's coordinates as one vector, in the order of `VARIABLES`, then z."""
+    """Its input is the sampler's coordinates as one vector, in the order of `COORDINATES`, then z."""
 
     def __init__(self, problem: Problem, recorded: Sequence[Tensor] = ()) -> None:
         self.problem, self.types = problem, {variable.name: variable.type for variable in recorded}

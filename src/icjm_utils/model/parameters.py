@@ -11,6 +11,7 @@ from icjm_utils.model.hazard import HazardDesign, hazard_design
 from icjm_utils.model.steps import Steps
 
 VARIABLES = ("beta", "sigma", "covariance", "baseline", "log_hazard_ratio", "chances")
+PARTICLES_AT_ONCE = 32_768  # patients times D times M, so that the arrays stay small
 MAX_LOG_HAZARD = 70.0  # the event is certain long before this; the cap keeps sums finite
 
 

@@ -14,12 +14,11 @@ from scipy.stats import qmc
 from icjm_utils.model.data import Events, Histories
 from icjm_utils.model.hazard import hazard_design
 from icjm_utils.model.likelihood import Factor, event_factors, event_log_likelihood
-from icjm_utils.model.parameters import Parameters
+from icjm_utils.model.parameters import PARTICLES_AT_ONCE, Parameters
 from icjm_utils.model.steps import Steps
 
 EFFECTS_FOR_A_POINT = 4  # a fit has so many values of the effects for each of the model's `points`
 FINE_POINTS = 2048
-PARTICLES_AT_ONCE = 32_768
 
 
 def _axes(parameters: Parameters, joined: np.ndarray) -> np.ndarray:

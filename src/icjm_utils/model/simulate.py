@@ -23,10 +23,10 @@ from icjm_utils.model.steps import Steps
 SCHEMES = ("paper", "clinic")
 
 # The protocol of the paper's simulation study, in years.
-END = 12.48
-VISITS = np.r_[np.arange(0, 12.3, 0.25), END]
+STUDY_END = 12.48
+VISITS = np.r_[np.arange(0, 12.3, 0.25), STUDY_END]
 VISIT_JITTER_SD, VISIT_JITTER_LIMIT = 0.036, 0.125
-BIOPSY_YEARS = (0, 0.5, 1, 2, 4, 6, 8, 10, 12, END)
+BIOPSY_YEARS = (0, 0.5, 1, 2, 4, 6, 8, 10, 12, STUDY_END)
 MEAN_CENSORING = 5.114849
 TRIALS = 12
 
@@ -122,7 +122,7 @@ def draw_patients(
             lowest = transform(marker.transform, np.array(design.limits[marker.name]))
             value, below = np.maximum(value, lowest), value < lowest
         markers.append(replace(data, value=value, below=below))
-    primary, competing = draw_event_times(truth, hazard_covariates, coefficients, END, rng)
+    primary, competing = draw_event_times(truth, hazard_covariates, coefficients, STUDY_END, rng)
     censoring = rng.uniform(0, 2 * MEAN_CENSORING, n)
     histories = Histories(fixed, hazard_covariates, tuple(markers))
     kind = rng.integers(design.spec.n_kinds, size=time.shape)  # one kind uses up no random numbers
@@ -207,7 +207,7 @@ def observe(
 ) -> Cohort:
     """The cohort that a clinic would record of them."""
     time, is_biopsy, design = patients.visit_times, np.isin(VISITS, biopsy_years), patients.design
-    times = patients.primary_time, patients.competing_time, np.minimum(patients.censoring_time, END)
+    times = patients.primary_time, patients.competing_time, np.minimum(patients.censoring_time, STUDY_END)
     misses, kind = patients.would_miss[:, is_biopsy], patients.test_kind[:, is_biopsy]
     events = record_events(*times, time[:, is_biopsy], scheme, misses, kind)
     if design.exact_events:

@@ -20,7 +20,8 @@ from icjm_utils.validation.accuracy import DECISION_THRESHOLDS, Scorer
 from icjm_utils.validation.outcomes import Censored, Weights, true_weights
 from icjm_utils.validation.validate import validate
 
-LANDMARKS, WINDOW = (1, 2.5), 3  # one window has its ends on biopsies, and the other between them
+STARTS = (1, 2.5)  # one window has its ends on biopsies, and the other between them
+YEARS_AHEAD = 3
 THRESHOLD = 0.25  # of the net benefit
 
 
@@ -39,7 +40,7 @@ def _rows(risk: np.ndarray, weights: Weights, /, **about: Any) -> list[Result]:
 
 
 def _true_outcomes(patients: Patients, start: float) -> Weights:
-    return true_weights(patients.primary_time, patients.competing_time, start, start + WINDOW)
+    return true_weights(patients.primary_time, patients.competing_time, start, start + YEARS_AHEAD)
 
 
 def _local_men(replicate: int, truth: str, seed: int, tiny: bool) -> Patients:
@@ -54,16 +55,16 @@ def centre_measures(replicate: int, truth: str, seed: int, tiny: bool, weights: 
     cohort = observe(patients, "clinic")
     rows, ids = [], pd.Index(cohort.patients.patient_id)
     forecasts = [
-        fit.predict_cohort(cohort, start, WINDOW, rng, progress=False).assign(landmark=start)
-        for start in LANDMARKS
+        fit.predict_cohort(cohort, start, YEARS_AHEAD, rng, progress=False).assign(landmark=start)
+        for start in STARTS
     ]
     sampling: dict[str, Any] = {"chains": 2, "cores": 1, "progress": False}
     sampling |= {"draws": 40, "tune": 60} if tiny else {}
     with collecting_warnings():  # convergence is recorded below
-        result = validate(pd.concat(forecasts), cohort, LANDMARKS, WINDOW, rng, weights=weights, **sampling)
-    for start, table in zip(LANDMARKS, forecasts, strict=True):
+        result = validate(pd.concat(forecasts), cohort, STARTS, YEARS_AHEAD, rng, weights=weights, **sampling)
+    for start, table in zip(STARTS, forecasts, strict=True):
         who, risk = ids.get_indexer(table.patient_id), table["mean"].to_numpy()
-        detected = Censored(Events.of(records_of(cohort)).select(who), start + WINDOW).weights()
+        detected = Censored(Events.of(records_of(cohort)).select(who), start + YEARS_AHEAD).weights()
         rows += _rows(risk, _true_outcomes(patients.take(who), start), landmark=start, weights="true times")
         rows += _rows(risk, detected, landmark=start, weights="detection time")
     benefit = result.net_benefit.query(f"strategy == 'model' and threshold == {THRESHOLD}")
@@ -83,7 +84,7 @@ def centre_recalibrated(replicate: int, truth: str, seed: int, tiny: bool, patie
         parameters = draws_of(model).thin(16)
         new = draw_patients(draws_of(riskier_centre(truth)), count, rng)
         points = Points.draw(parameters, 512 // len(parameters), rng)
-        for start in LANDMARKS:
-            risk = predict_window(parameters, new.histories, start, start + WINDOW, points)
+        for start in STARTS:
+            risk = predict_window(parameters, new.histories, start, start + YEARS_AHEAD, points)
             rows += _rows(risk, _true_outcomes(new, start), landmark=start, model=name)
     return {"new_patients": rows, "converged": local.converged}

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from icjm_utils.model.parameters import Parameters
-from icjm_utils.model.simulate import END, VISITS, Patients, draw_patients
+from icjm_utils.model.simulate import STUDY_END, VISITS, Patients, draw_patients
 from icjm_utils.paper.fitting import Result
 from icjm_utils.prediction.effects import Points
 from icjm_utils.schedule.policy import Policy
@@ -13,7 +13,7 @@ from icjm_utils.validation.surveillance import Clinic, simulate_surveillance
 
 HORIZON = 10.0
 CONFIRMATORY = 1.0  # the year of the biopsy that PASS required to be negative
-PASS_BIOPSY_YEARS = (0, 1, 2, 4, 6, 8, 10, 12, END)
+PASS_BIOPSY_YEARS = (0, 1, 2, 4, 6, 8, 10, 12, STUDY_END)
 CLINIC_VISITS = np.arange(0, HORIZON + 0.25, 0.5)  # the first is entry, which has a biopsy
 CLINIC = Clinic(CLINIC_VISITS, np.searchsorted(VISITS, CLINIC_VISITS))
 FIXED = {"pass": np.isin(CLINIC_VISITS, PASS_BIOPSY_YEARS), "annual": CLINIC_VISITS % 1 == 0}

@@ -11,7 +11,8 @@ from numpy.typing import ArrayLike
 
 from icjm_utils.cohort.cohort import Cohort, records_of
 from icjm_utils.cohort.column_types import as_text
-from icjm_utils.cohort.on_day import DAYS, OnDay
+from icjm_utils.cohort.on_day import OnDay
+from icjm_utils.cohort.settings import DAYS_IN_A_YEAR
 from icjm_utils.cohort.times import MAX_YEARS, checked_times, dates_of
 from icjm_utils.errors import InputError, Seed, collecting_warnings, quoted
 from icjm_utils.fit.consultation import Planner
@@ -95,9 +96,9 @@ def _draw_plans(axes: Axes, forecast: Forecast, plans: dict[str, Plan], tests: n
 
 def _label_by_date(axes: Axes, entry_day: float) -> None:
     entry = mdates.date2num(dates_of(entry_day))
-    first, last = mdates.num2date(entry + DAYS * np.array(axes.get_xlim()))
+    first, last = mdates.num2date(entry + DAYS_IN_A_YEAR * np.array(axes.get_xlim()))
     years = np.array(MaxNLocator(12, integer=True).tick_values(first.year, last.year), int).astype(str)
-    places = (mdates.date2num(years.astype("datetime64[D]")) - entry) / DAYS
+    places = (mdates.date2num(years.astype("datetime64[D]")) - entry) / DAYS_IN_A_YEAR
     axes.set(xlim=axes.get_xlim(), xlabel="Date (a tick is 1 January)")
     shown = (places >= axes.get_xlim()[0]) & (places <= axes.get_xlim()[1])
     axes.set_xticks(places[shown], years[shown])

@@ -27,10 +27,10 @@ from icjm_utils.plot.style import (
 from icjm_utils.prediction.forecast import Forecast
 from icjm_utils.schedule.plan import Plan, restarted_risks
 
-type Forecasts = Forecast | Mapping[str, Forecast]
+type OneOrTitled = Forecast | Mapping[str, Forecast]
 
 
-def _named(forecasts: Forecasts) -> dict[str, Forecast]:
+def _named(forecasts: OneOrTitled) -> dict[str, Forecast]:
     named = dict(forecasts) if isinstance(forecasts, Mapping) else {"": forecasts}
     if not named or not all(isinstance(each, Forecast) for each in named.values()):
         raise InputError("Give a forecast from fit.predict, or a dict of them by title.")
@@ -61,7 +61,7 @@ def draw_markers(column: Sequence[Axes], forecast: Forecast) -> None:
 
 
 @styled
-def forecast(forecasts: Forecasts, horizon: float | None = None) -> Figure:
+def forecast(forecasts: OneOrTitled, horizon: float | None = None) -> Figure:
     """Each marker so far, above the risk with its 95% band.
 
     Parameters
@@ -96,7 +96,7 @@ def forecast(forecasts: Forecasts, horizon: float | None = None) -> Figure:
 
 
 @styled
-def risk(forecasts: Forecasts, horizon: float | None = None, *, competing: bool = False) -> Figure:
+def risk(forecasts: OneOrTitled, horizon: float | None = None, *, competing: bool = False) -> Figure:
     """A panel for each forecast's risk and its 95% band, with the others' means in grey.
 
     Parameters

@@ -89,7 +89,7 @@ def panels(
     return figure, figure.subplots(rows, columns, **options)
 
 
-def origin_of(figure: matplotlib.figure.Figure) -> str:
+def stamp_of(figure: matplotlib.figure.Figure) -> str:
     return next((str(text.get_label()) for text in figure.texts if text.get_gid() == "origin"), "")
 
 

@@ -11,7 +11,7 @@ from scipy.stats import qmc
 from icjm_utils.inference.approximation import approximate
 from icjm_utils.model.data import Events, Histories
 from icjm_utils.model.likelihood import event_factors, event_log_likelihood, marker_log_likelihood
-from icjm_utils.model.parameters import Parameters
+from icjm_utils.model.parameters import PARTICLES_AT_ONCE, Parameters
 
 PROPOSAL_DF = 6
 MODE_STEPS = 7
@@ -22,7 +22,6 @@ WIDE_ONE_IN = 8
 WIDE_TRUST = 1 / 25
 REFINE_BELOW = 0.3  # effective share of the points
 REFINED_POINTS = 8  # times as many
-PARTICLES_AT_ONCE = 32_768
 
 
 @dataclass(frozen=True)

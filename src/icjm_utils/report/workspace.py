@@ -27,7 +27,7 @@ from icjm_utils.model.published import PUBLISHED
 from icjm_utils.model.reading import read_cohort
 from icjm_utils.model.spec import Spec
 from icjm_utils.model.spec_file import PACKAGED, load_spec
-from icjm_utils.plot.style import STYLE, origin_of, png, stamp
+from icjm_utils.plot.style import STYLE, png, stamp, stamp_of
 from icjm_utils.report.display import plain, say, show, show_figure
 from icjm_utils.report.folders import PYMC_SAMPLING, REPLICATES, SAMPLING, Folders
 from icjm_utils.report.studies import Studies
@@ -174,7 +174,7 @@ class Workspace:
         figure = None
         if not isinstance(result, pd.DataFrame):  # an ArviZ plot holds its figure
             figure = result if isinstance(result, Figure) else result.viz["figure"].item()
-        origin = origin or (origin_of(figure) if figure else result.attrs["label"])
+        origin = origin or (stamp_of(figure) if figure else result.attrs["label"])
         origin = f"{SMOKE} {origin}" if self.smoke else origin
         if figure is None:
             written = result.assign(origin=origin) if origin_column else result
@@ -182,7 +182,7 @@ class Workspace:
             if shown:
                 show(result, f"{caption} {origin}.", digits)
         else:
-            if origin != origin_of(figure):
+            if origin != stamp_of(figure):
                 stamp(figure, origin)
             picture = self._save(figure, name)
             if shown:

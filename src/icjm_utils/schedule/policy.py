@@ -9,9 +9,8 @@ import numpy as np
 
 from icjm_utils.cohort.times import SAME_TIME
 from icjm_utils.model.data import Histories
-from icjm_utils.model.parameters import Parameters
+from icjm_utils.model.parameters import PARTICLES_AT_ONCE, Parameters
 from icjm_utils.model.results import Results, onset_given_results
-from icjm_utils.prediction.effects import PARTICLES_AT_ONCE
 from icjm_utils.schedule.risk_at_visits import RiskAtVisits
 
 

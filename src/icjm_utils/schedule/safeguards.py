@@ -5,10 +5,11 @@ from typing import Any, Self
 
 import numpy as np
 
+from icjm_utils.cohort.settings import DAYS_IN_A_YEAR
 from icjm_utils.cohort.times import SAME_TIME, checked_time, checked_times
 from icjm_utils.errors import InputError, warn
 
-DAY = 1 / 365.25
+DAY = 1 / DAYS_IN_A_YEAR
 
 
 def _slack(years: float) -> float:

@@ -87,7 +87,7 @@ class Censored:
         return Weights(weight, weight * ((self.events.status == PRIMARY) & (time <= self.stop + SAME_TIME)))
 
 
-type Outcomes = FilledIn | Censored
+type InWindow = FilledIn | Censored
 
 
 def true_weights(primary: np.ndarray, competing: np.ndarray, start: float, stop: float) -> Weights:

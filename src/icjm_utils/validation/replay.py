@@ -24,12 +24,12 @@ from icjm_utils.schedule.search import Rule
 from icjm_utils.validation.following import Occasions, follow
 from icjm_utils.validation.policies import PAPER_RULE
 from icjm_utils.validation.request import require_sampling_options
+from icjm_utils.validation.result import RESAMPLES
 from icjm_utils.validation.rivals import ByLatestValues, LatestValues, best_fixed
 from icjm_utils.validation.validate import FEWEST, SOME_FIT_FAILED, draw_folds
 from icjm_utils.validation.weights_fit import quiet_fit
 
 REPLAY_DRAWS, REPLAY_PARTICLES = 16, 1024
-RESAMPLES = 500
 VISITS_AHEAD = 10
 RISKS = (0.005, 0.01, 0.02, 0.03, 0.04, 0.05, 0.06, 0.08, 0.1, 0.125, 0.15, 0.2, 0.25, 0.3, 0.4, 0.5, 0.7)
 GAPS = np.array([0.5, 0.75, 1, 1.25, 1.5, 1.75, 2, 2.5, 3, 4, 6])  # in units of the usual gap between tests
@@ -150,14 +150,15 @@ def replay(
         warn_if_unobserved(design, 0, cohort.patients.last_negative.quantile(0.95))
     replayed = records_of(followed or cohort)
     recorded, occasions = _recorded_tests(records, spec, ahead), _recorded_tests(replayed, spec, ahead)
-    settings, parts = PolicySettings.of(recorded, gap), []
+    settings = PolicySettings.of(recorded, gap)
+    parts, converged = [], True
     fold = draw_folds(cohort, None if isinstance(model, Fit) else spec, folds, rng)
     for number in progress_bar("Folds", folds, sampling["progress"], iterable=range(folds)):
         others, held = np.flatnonzero(fold != number), np.flatnonzero(fold == number)
         if not isinstance(fit := model, Fit):
             training, name = with_records(cohort, records.take(others)), f"The fit without fold {number + 1}"
             fit = quiet_fit(training, spec, rng, sampling | {"progress": False}, name)
-            label += SOME_FIT_FAILED if not (fit.converged or label.endswith(SOME_FIT_FAILED)) else ""
+            converged = converged and fit.converged
         draws = draws_of(fit).thin(REPLAY_DRAWS)
         policies = settings.policies(
             histories_of(draws.design, records.take(others)), recorded.select(others)
@@ -168,6 +169,7 @@ def replay(
     scored = np.argsort(fold, kind="stable")[np.sum(fold < 0) :]
     names = pd.DataFrame(list(policies), columns=["policy", "setting"])
     ids = records.patients.places.ids[scored]
+    label += "" if converged else SOME_FIT_FAILED
     return Replay(names, ids, occasions.select(scored), np.concatenate(parts, axis=1), label)
 
 

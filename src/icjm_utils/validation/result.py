@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from icjm_utils.validation.accuracy import DECISION_THRESHOLDS, MEASURES, ODDS, SCORES, Scorer
-from icjm_utils.validation.outcomes import Outcomes, Weights
+from icjm_utils.validation.outcomes import InWindow, Weights
 
 RESAMPLES = 500
 WEIGHTS_AT_ONCE = 500_000
@@ -74,7 +74,7 @@ class Validation:
 
 
 def _resampled(
-    scorers: dict[str, Scorer], outcomes: Outcomes, rng: np.random.Generator
+    scorers: dict[str, Scorer], outcomes: InWindow, rng: np.random.Generator
 ) -> dict[str, dict[str, np.ndarray]]:
     """Each scorer's sums. Row 0 is the cohort itself, and the others are Bayesian bootstraps of it."""
     own, n = outcomes.weights(), len(scorers["model"].risk)
@@ -100,7 +100,7 @@ def _with_limits(values: np.ndarray, estimate: str = "estimate", **labels: objec
 
 
 def scored(
-    risks: dict[str, np.ndarray], outcomes: Outcomes, rng: np.random.Generator
+    risks: dict[str, np.ndarray], outcomes: InWindow, rng: np.random.Generator
 ) -> dict[str, pd.DataFrame]:
     """The tables of estimates, for the `risks` of the "model" and of any comparators."""
     scorers = {name: Scorer(risk) for name, risk in risks.items()}

@@ -28,7 +28,7 @@ from icjm_utils.model.spec import Spec
 from icjm_utils.model.spec_file import SpecLike, load_spec
 from icjm_utils.validation.accuracy import regression_risk
 from icjm_utils.validation.forecast_table import read_forecasts
-from icjm_utils.validation.outcomes import Censored, Outcomes, Weights, known_cases
+from icjm_utils.validation.outcomes import Censored, InWindow, Weights, known_cases
 from icjm_utils.validation.request import EVERYONE, Forecasts, Request
 from icjm_utils.validation.result import LEAST_SQUARES, Validation, scored
 from icjm_utils.validation.weights_fit import filled_in, forecasts_as_marker, quiet_fit
@@ -54,7 +54,7 @@ def _comparators(histories: Histories, landmark: float, weights: Weights) -> dic
 
 def _outcomes(
     request: Request, spec: Spec | None, forecasts: Forecasts, rng: np.random.Generator
-) -> tuple[Sequence[Outcomes], list[Fit]]:
+) -> tuple[Sequence[InWindow], list[Fit]]:
     """Every patient's at each landmark, and the fits that filled them in."""
     cohort = request.cohort
     if request.weights == "censoring":

@@ -7,13 +7,13 @@ import numpy as np
 from icjm_utils.compiling import inlined
 from icjm_utils.inference.kernel.events import add_event_gradients, event_terms, new_event_work
 from icjm_utils.inference.kernel.lanes import ALL, LANES, single
-from icjm_utils.inference.kernel.layout import Hazards, Late, Markers, Patients
+from icjm_utils.inference.kernel.layout import Approximations, Hazards, Late, Markers
 from icjm_utils.inference.kernel.markers import marker_terms
 from icjm_utils.inference.kernel.selection import Gradients, selection_terms
 from icjm_utils.inference.kernel.whitening import new_work, pull_back, summed, whiten, write
 
 # The order of the variables of `Problem.coordinates` in the sampler's vector. Other files take it from here.
-VARIABLES = (
+COORDINATES = (
     "beta",
     "log_precision",
     "root",
@@ -22,7 +22,7 @@ VARIABLES = (
     "log_smoothing",
     "baseline_raw",
 )
-BETA, LOG_PRECISION, ROOT, LOG_RATIO, CHANCES, SMOOTHING, BASELINE, END = range(len(VARIABLES) + 1)
+BETA, LOG_PRECISION, ROOT, LOG_RATIO, CHANCES, SMOOTHING, BASELINE, END = range(len(COORDINATES) + 1)
 
 
 class Population(NamedTuple):
@@ -51,7 +51,7 @@ class Population(NamedTuple):
 
 class Inputs(NamedTuple):
     population: Population
-    patients: Patients
+    patients: Approximations
     markers: Markers
     hazards: Hazards
     late: Late

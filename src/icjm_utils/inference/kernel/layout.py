@@ -24,7 +24,7 @@ SURVIVED, WITHIN, EXACT, TESTED = range(4)
 CDF_REACH, CDF_STEP = 8.0, 1 / 64  # of the table of log distribution functions, in asinh(z)
 
 
-class Patients(NamedTuple):
+class Approximations(NamedTuple):
     """The last block is filled up with patients who have no data, and so add nothing to the density."""
 
     random: np.ndarray  # (q,): the coefficient of each random effect
@@ -103,10 +103,10 @@ def _log_cdf_table(df: float | None) -> np.ndarray:
     return np.stack([values, slopes * CDF_STEP], axis=1)
 
 
-def pack_patients(problem: Problem, order: Any) -> Patients:
+def pack_patients(problem: Problem, order: Any) -> Approximations:
     random, local = problem.design.random, problem.approximation
     arrays = (in_blocks(array[order, 0][:, random], np.float64) for array in (local.precision, local.shift))
-    return Patients(random, *arrays)
+    return Approximations(random, *arrays)
 
 
 def pack_markers(problem: Problem, order: np.ndarray) -> Markers:

@@ -6,7 +6,7 @@ from scipy.optimize import minimize
 from scipy.special import expit
 
 from icjm_utils.inference import problem as priors
-from icjm_utils.inference.kernel.density import END, SMOOTHING, VARIABLES, Inputs, Population
+from icjm_utils.inference.kernel.density import COORDINATES, END, SMOOTHING, Inputs, Population
 from icjm_utils.inference.kernel.entry import Entry
 from icjm_utils.inference.kernel.layout import (
     in_blocks,
@@ -28,12 +28,12 @@ class Target:
     def __init__(self, problem: Problem, *, baseline_only: bool = False) -> None:
         design, self.problem, self._order = problem.design, problem, patient_order(problem)
         rough = problem.coordinates(problem.rough)
-        self._start = {name: rough[name][0] for name in VARIABLES}
+        self._start = {name: rough[name][0] for name in COORDINATES}
         starts = np.cumsum([0] + [value.size for value in self._start.values()])
         scaling = np.eye(starts[END])[starts[SMOOTHING] :]
         if not baseline_only:
             scales = population_scales(problem)
-            scaling = block_diag(*(scales.get(name, np.eye(self._start[name].size)) for name in VARIABLES))
+            scaling = block_diag(*(scales.get(name, np.eye(self._start[name].size)) for name in COORDINATES))
         spec, n = design.spec, len(self._order)
         population = Population(
             centre=np.concatenate([value.ravel() for value in self._start.values()]),

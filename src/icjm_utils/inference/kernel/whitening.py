@@ -11,7 +11,7 @@ import numpy as np
 
 from icjm_utils.compiling import in_place, inlined
 from icjm_utils.inference.kernel.lanes import ALL, LANES, double, log, single, sqrt
-from icjm_utils.inference.kernel.layout import Patients
+from icjm_utils.inference.kernel.layout import Approximations
 
 
 class Work(NamedTuple):
@@ -71,7 +71,7 @@ def _column_times(matrix: np.ndarray, k: int, vector: np.ndarray) -> Any:
 
 
 @in_place
-def whiten(patients: Patients, block: int, w: np.ndarray, trust: np.ndarray, work: Work) -> Any:
+def whiten(patients: Approximations, block: int, w: np.ndarray, trust: np.ndarray, work: Work) -> Any:
     """Fill `c`, and return each patient's -u'Wu/2 plus the log Jacobian, -log|G|."""
     random, a, g, r = patients.random, patients.precision, work.g, work.r
     q, total = len(random), double(0)
@@ -107,7 +107,7 @@ def whiten(patients: Patients, block: int, w: np.ndarray, trust: np.ndarray, wor
 
 
 @in_place
-def pull_back(patients: Patients, block: int, w: np.ndarray, trust: np.ndarray, work: Work) -> None:
+def pull_back(patients: Approximations, block: int, w: np.ndarray, trust: np.ndarray, work: Work) -> None:
     """After `whiten`: the gradients of its result, plus a function whose gradient is `d_c`.
 
     The gradient in P is -pull m' - R'TR, where `pull` is the gradient in the score. T is the lower triangle
