@@ -1,3 +1,5 @@
+"""The process that hands out the tests loads this too, so large libraries are imported where needed."""
+
 import contextlib
 import gc
 import os
@@ -11,15 +13,11 @@ from functools import partial
 from pathlib import Path
 from unittest import mock
 
-import jupytext
-import matplotlib
-import nutpie
 import pandas as pd
 import pytest
 from hypothesis import settings
 
 import icjm_utils as icjm
-from icjm_utils.fit import published
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, max_examples=40, phases=["explicit", "generate"]
@@ -57,6 +55,8 @@ def reference(name):
 
 def quick_fit(cohort, spec, **options):
     """Too short to converge: for tests of everything but the posterior."""
+    import nutpie
+
     with (
         warnings.catch_warnings(action="ignore", category=icjm.ConvergenceWarning),
         mock.patch("nutpie.sample", partial(nutpie.sample, maxdepth=6)),  # or an awkward cohort takes long
@@ -75,11 +75,16 @@ def beside(fit, name):
 
 
 def fit_of(parameters):
+    from icjm_utils.fit import published
+
     return published.fit_of(parameters, "test")
 
 
 def notebook_names(notebook, *tags):
     """What a notebook's set-up and its cells with these tags define. No other cell is run."""
+    import jupytext
+    import matplotlib
+
     names = {}
     with contextlib.chdir(ROOT), matplotlib.rc_context():
         for cell in jupytext.read(ROOT / f"notebooks/{notebook}.py").cells:
@@ -121,7 +126,7 @@ def scheduler():
         yield cluster.scheduler_address
 
 
-@pytest.fixture(scope="session")
+@pytest.fixture(scope="module")
 def warm_bin():
     """A folder whose `python` starts at once. Off Linux a fork is not safe, and it is the ordinary one."""
     if sys.platform != "linux":

@@ -48,8 +48,11 @@ def test_one_chain_of_a_trace_makes_a_fit(sampled):
     np.testing.assert_allclose(fit.summary()["mean"][:5], expected)
 
 
-def test_the_pymc_engine_agrees_with_the_kernel_in_scaled_units(monkeypatch):
-    monkeypatch.setattr(KernelModel, "take_from_kernel", lambda *_: None)  # so PyMC compiles its own terms
+@pytest.mark.parametrize("terms", ["from the kernel", pytest.param("compiled anew", marks=pytest.mark.slow)])
+def test_the_pymc_engine_agrees_with_the_kernel_in_scaled_units(monkeypatch, terms):
+    """`test_density` holds PyMC's own terms equal to the kernel. The slow case shows that they compile."""
+    if terms == "compiled anew":
+        monkeypatch.setattr(KernelModel, "take_from_kernel", lambda *_: None)
     folder = ROOT / "tests/cases/large_units"
     ours, theirs = (
         quick_fit(icjm.read_cohort(folder), folder / "model.yml", engine=engine, draws=300, tune=150)

@@ -15,9 +15,12 @@ def shares(cohort):
 
 
 def test_event_shares():
-    men = icjm.SimulatedPatients(icjm.published("icjm1"), 50_000, SEED)
-    for scheme, expected in (("paper", [27.94, 7.98, 64.08]), ("clinic", [22.8, 8.7, 68.5])):
-        np.testing.assert_allclose(shares(men.record(scheme)), expected, atol=1)  # five standard errors
+    rng, found = np.random.default_rng(SEED), []
+    for _ in range(10):  # in parts, to spare memory
+        men = icjm.SimulatedPatients(icjm.published("icjm1"), 5000, rng)
+        found.append([shares(men.record(scheme)) for scheme in ("paper", "clinic")])
+    expected = [[27.94, 7.98, 64.08], [22.8, 8.7, 68.5]]
+    np.testing.assert_allclose(np.mean(found, axis=0), expected, atol=1)  # five standard errors
 
 
 @pytest.mark.parametrize(
