@@ -42,8 +42,6 @@ MAN = {"age": 64, "psa_density": 0.11}
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     """The tests that share the reference fit go to one process, so that it is made once."""
-    # Or both processes would start by compiling the kernel.
-    items.sort(key=lambda item: item.path.name == "test_cluster.py")
     for item in items:
         if "reference_fit" in item.fixturenames and not item.get_closest_marker("xdist_group"):
             item.add_marker(pytest.mark.xdist_group("reference"))
