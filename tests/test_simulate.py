@@ -41,12 +41,8 @@ def test_what_each_scheme_records(times, clinic, paper):
 
 def test_event_times_follow_the_forecast_for_a_man_without_history():
     fit, n = icjm.published("icjm2"), 50_000
-    men = draw_patients(
-        draws_of(fit),
-        n,
-        np.random.default_rng(SEED),
-        {"age": np.full(n, 70.0), "psa_density": np.full(n, 0.2)},
-    )
+    covariates = {"age": np.full(n, 70.0), "psa_density": np.full(n, 0.2)}
+    men = draw_patients(draws_of(fit), n, np.random.default_rng(SEED), covariates, visits=np.zeros(1))
     forecast = fit.predict(None, {"age": 70, "psa_density": 0.2}, last_negative=0, now=0, seed=SEED)
     by = men.primary_time <= np.array([[1], [3], [8]])
     np.testing.assert_allclose(by.mean(axis=1), forecast.risk([1, 3, 8])["mean"], atol=0.012)
