@@ -42,7 +42,7 @@ def test_expectations_match_their_definitions():
         np.ravel(at_visits.if_progressed(schedule)), [biopsies / total, delay / total], rtol=1e-6
     )
     np.testing.assert_allclose(
-        np.ravel(at_visits.overall(schedule)), [biopsies + 3 * (1 - total), delay], rtol=1e-6
+        np.ravel(at_visits.costs(schedule).overall), [biopsies + 3 * (1 - total), delay], rtol=1e-6
     )
 
 
@@ -149,7 +149,7 @@ def test_cheapest_schedule_equals_brute_force(problem, price):
     at_visits, guards, subsets = problem
     chosen = cheapest_schedules(at_visits, price, guards)
     assert (subsets == chosen).all(axis=1).any()
-    (biopsies,), (delay,) = at_visits.overall(np.vstack([chosen, subsets])[None])
+    (biopsies,), (delay,) = at_visits.costs(np.vstack([chosen, subsets])[None]).overall
     assert (biopsies + price * delay)[0] == pytest.approx((biopsies + price * delay)[1:].min())
 
 

@@ -54,6 +54,14 @@ def checked_times(name: str, times: Any, fewest: int = 1) -> np.ndarray:
     return values
 
 
+def checked_protocol(protocol: Any) -> np.ndarray:
+    """The years of a protocol's tests after entry, in order."""
+    times = np.setdiff1d(checked_times("protocol", protocol), 0)
+    if not len(times):
+        raise InputError("protocol has no time after entry. Give the years of its tests, as in [1, 2, 4].")
+    return times
+
+
 def _proven_order(table: Table) -> str | None:
     """The only order of day and month that the table's dates allow, if there is just one."""
     orders = set()

@@ -41,7 +41,7 @@ def recalibrate(
     flat = np.zeros((len(held), causes, design.n_splines))
     held = replace(held, design=design, baseline=flat, log_hazard_ratio=held.log_hazard_ratio[:, :causes])
     if len(held) == 1:
-        chains, held = CHAINS, held.take(np.zeros(CHAINS * DRAWS, dtype=int))
+        chains, held = CHAINS, held.exactly(CHAINS * DRAWS)
     problem = Problem.around(held.mean(), histories, events)
     tree = sample_baselines(problem, held, chains, rng, progress)
     tree["patients"] = tree["patients"].to_dataset().assign_coords(patient=records.patients.places.ids)

@@ -42,6 +42,11 @@ class Parameters:
         count = min(at_most, len(self))
         return self.take(((np.arange(count) + 0.5) * len(self) / count).astype(int))
 
+    def exactly(self, count: int) -> Self:
+        """As `thin`, but a fit with fewer draws has each used several times."""
+        some = self.thin(count)
+        return some.take(np.arange(count) % len(some))
+
     def mean(self) -> Self:
         return replace(self, **{name: getattr(self, name).mean(axis=0, keepdims=True) for name in VARIABLES})
 

@@ -8,6 +8,7 @@ from scipy.special import ndtri
 from icjm_utils.cohort.cohort import Cohort
 from icjm_utils.errors import Seed, generator
 from icjm_utils.fit.fit import Fit
+from icjm_utils.model.spec import Marker
 from icjm_utils.plot.cohort import joint_label
 from icjm_utils.plot.style import (
     BLUE,
@@ -29,6 +30,10 @@ from icjm_utils.plot.style import (
 from icjm_utils.validation.predictive import Fitted, check_events
 
 MOST_POINTS = 3000
+
+
+def _measured(fitted: Fitted) -> dict[int, Marker]:
+    return {number: data.marker for number, data in enumerate(fitted.histories.markers) if data.present.any()}
 
 
 @styled
@@ -55,9 +60,7 @@ def marker_check(fit: Fit, cohort: Cohort, seed: Seed = 1) -> Figure:
     """
     rng = generator(seed)
     fitted = Fitted.of(fit, cohort, rng)
-    measured = {
-        number: data.marker for number, data in enumerate(fitted.histories.markers) if data.present.any()
-    }
+    measured = _measured(fitted)
     figure, grid = panels(1, len(measured), size=(min(3.5 + 2.5 * len(measured), 10), 3.4), squeeze=False)
     for axes, (number, marker) in zip(grid[0], measured.items(), strict=True):
         for place, (_, rows) in enumerate(fitted.check_marker(number, rng).groupby("statistic")):
@@ -146,9 +149,7 @@ def residuals(fit: Fit, cohort: Cohort, seed: Seed = 1) -> Figure:
     """
     rng = generator(seed)
     fitted, design = Fitted.of(fit, cohort, rng), fit._design
-    measured = {
-        number: data.marker for number, data in enumerate(fitted.histories.markers) if data.present.any()
-    }
+    measured = _measured(fitted)
     figure, grid = panels(len(measured) + 1, 2, size=(7.5, 0.4 + 2.4 * (len(measured) + 1)))
     for (left, right), (number, marker) in zip(grid, measured.items(), strict=False):
         table = fitted.marker_residuals(number, rng)

@@ -13,7 +13,7 @@ from icjm_utils.cohort.cohort import Cohort, records_of
 from icjm_utils.cohort.column_types import as_text
 from icjm_utils.cohort.on_day import OnDay
 from icjm_utils.cohort.settings import DAYS_IN_A_YEAR
-from icjm_utils.cohort.times import MAX_YEARS, checked_times, dates_of
+from icjm_utils.cohort.times import MAX_YEARS, checked_protocol, dates_of
 from icjm_utils.errors import InputError, Seed, collecting_warnings, quoted
 from icjm_utils.fit.consultation import Planner
 from icjm_utils.fit.fit import Fit, draws_of
@@ -55,9 +55,7 @@ def _in_a_hundred(risk: float) -> str:
 
 def _protocol_plan(planner: Planner, forecast: Forecast, protocol: ArrayLike, horizon: float) -> Plan:
     """It goes on at its last gap. Its test at the horizon replaces any in the half interval before."""
-    times = np.unique(np.r_[0, checked_times("protocol", protocol)])
-    if len(times) < 2:
-        raise InputError("protocol has no time after entry. Give the years of its tests, as in [1, 2, 4].")
+    times = np.r_[0, checked_protocol(protocol)]
     later = np.arange(times[-1], MAX_YEARS, times[-1] - times[-2])
     ahead = planner.outstanding(forecast, np.r_[times, later])
     ahead = [time for time in ahead if time < horizon - planner.ahead[1] / 2]

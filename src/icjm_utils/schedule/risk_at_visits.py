@@ -69,9 +69,6 @@ class RiskAtVisits:
     def if_progressed(self, schedules: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return self.costs(schedules).if_progressed
 
-    def overall(self, schedules: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return self.costs(schedules).overall
-
 
 @dataclass(frozen=True)
 class Costs:

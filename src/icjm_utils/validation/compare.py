@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from icjm_utils.cohort.times import checked_time, checked_times
+from icjm_utils.cohort.times import checked_protocol, checked_time
 from icjm_utils.errors import InputError, Seed, generator, progress_bar, require_number
 from icjm_utils.fit.fit import Fit, draws_of, warn_if_not_converged
 from icjm_utils.model.checks import kind_of_test
@@ -131,9 +131,7 @@ def compare_policies(
     planner = draws_of(fit).mean()
     true = draws_of(truth, "truth").mean()
     rng = generator(seed)
-    times = np.unique(checked_times("protocol", protocol))
-    if not len(times := times[times > 0]):
-        raise InputError("protocol has no time after entry. Give the years of its tests, as in [1, 2, 4].")
+    times = checked_protocol(protocol)
     interval = checked_time(
         "visit_interval", times[-1] / 20 if visit_interval is None else visit_interval, 1e-3
     )

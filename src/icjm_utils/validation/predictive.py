@@ -26,12 +26,6 @@ REPLICATED_COHORTS = 100
 MOST_REDRAWS = 20  # after which a patient who is still kept out is left out of that replicate
 
 
-def _draws(fit: Fit) -> Parameters:
-    """A fit with fewer draws has each used several times."""
-    parameters = draws_of(fit).thin(REPLICATED_COHORTS)
-    return parameters.take(np.arange(REPLICATED_COHORTS) % len(parameters))
-
-
 @dataclass(frozen=True)
 class Fitted:
     """A cohort's patients under a fit: for each parameter draw, one draw of their coefficients given all."""
@@ -43,7 +37,7 @@ class Fitted:
 
     @classmethod
     def of(cls, fit: Fit, cohort: Cohort, rng: np.random.Generator) -> Self:
-        parameters = _draws(fit)
+        parameters = draws_of(fit).exactly(REPLICATED_COHORTS)
         histories, events = arrays_of(parameters.design, checked_records(parameters.design, cohort))
         drawn = []
         for _, particles in in_batches(parameters, histories, events, Points.draw(parameters, 32, rng)):
@@ -160,7 +154,7 @@ def _replicate(
 
 def check_events(fit: Fit, cohort: Cohort, rng: np.random.Generator) -> pd.DataFrame:
     """Aalen-Johansen curves of recorded events: the cohort's, and of new patients observed like them."""
-    parameters = _draws(fit)
+    parameters = draws_of(fit).exactly(REPLICATED_COHORTS)
     records = checked_records(parameters.design, cohort)
     histories, events = arrays_of(parameters.design, records)[0], Events.of(records, fit.spec)
     tests = _tests(histories, events, records.tests is not None)

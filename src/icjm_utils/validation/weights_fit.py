@@ -113,8 +113,7 @@ def filled_in(request: Request, spec: Spec, rng: np.random.Generator) -> tuple[l
         fits.append(
             _fit(cohort, own, max(MOST_FITTED // (len(pools) or 1), LEAST_FITTED), rng, request.sampling)
         )
-        parameters = draws_of(fits[-1]).thin(WEIGHT_DRAWS)
-        parameters = parameters.take(np.arange(WEIGHT_DRAWS) % len(parameters))
+        parameters = draws_of(fits[-1]).exactly(WEIGHT_DRAWS)
         histories, events = arrays_of(parameters.design, checked_records(parameters.design, cohort))
         points = Points.draw(parameters, WEIGHT_POINTS, rng)
         chances = model_weights(parameters, histories, events, windows, points)
