@@ -35,6 +35,12 @@ class Known:
     done: np.ndarray  # (n, earlier visits): the tests that this policy did, which were all negative
     kinds: np.ndarray  # of those tests
     planned_kind: int
+    part_of: tuple["Known", np.ndarray] | None = None  # a whole, and the places in it
+
+    def select(self, places: np.ndarray) -> "Known":
+        """Some of the patients, whose curves are computed once for the whole."""
+        tests = self.done[places], self.kinds[places]
+        return Known(self.outlooks, self.rows[places], *tests, self.planned_kind, (self, places))
 
     @property
     def today(self) -> int:
@@ -67,6 +73,9 @@ class Known:
     @cached_property
     def curve(self) -> RiskAtVisits:
         """The mean risk. Within a draw, negative tests only reweigh the times at which the onset could be."""
+        if self.part_of:
+            whole, places = self.part_of
+            return whole.curve.select(places)
         parameters, survival = self.outlooks.parameters, self.outlooks.survival[:, self.rows]
         tested = np.where(self.done, self.grid[:, : 2 * self.today : 2], np.inf)
         stretches = Results.negative(tested, self.kinds).stretches(

@@ -47,6 +47,9 @@ class RiskAtVisits:
         times = np.broadcast_to(grid, risk.shape)[patient, places]
         return cls(times, risk[patient, places], area[patient, places // 2], sensitivity)
 
+    def select(self, patients: np.ndarray) -> "RiskAtVisits":
+        return RiskAtVisits(self.times[patients], self.risk[patients], self.area[patients], self.sensitivity)
+
     @cached_property
     def total_risk(self) -> np.ndarray:
         return self.risk[:, -1].clip(np.finfo(float).tiny)

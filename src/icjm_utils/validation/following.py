@@ -82,6 +82,13 @@ def outlooks_of(parameters: Parameters, known: Histories, grid: np.ndarray, poin
     return Outlooks(parameters, known, grid, cumulative, weights, survival)
 
 
+def _distinct(patient: np.ndarray, done: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The first row with each pair of a patient and his tests, and each row's place among those."""
+    pairs = np.column_stack([patient, np.packbits(done, axis=1)])
+    _, first, place = np.unique(pairs, axis=0, return_index=True, return_inverse=True)
+    return first, place
+
+
 def _follow_some(
     parameters: Parameters,
     histories: Histories,
@@ -98,17 +105,18 @@ def _follow_some(
         if not len(patient):
             continue
         # Policies share a patient's forecast if they have seen the same measurements of him.
-        seen = np.column_stack([patient, done[policy, patient] & tests_measure])
-        _, first, row = np.unique(seen, axis=0, return_index=True, return_inverse=True)
+        first, row = _distinct(patient, done[policy, patient] & tests_measure)
         theirs = occasions.select(patient[first])
-        known = seen_at(histories.select(patient[first]), theirs.times, done[policy, patient][first], today)
-        outlooks = outlooks_of(parameters, known, theirs.grid(today), points)
+        seen = seen_at(histories.select(patient[first]), theirs.times, done[policy, patient][first], today)
+        outlooks = outlooks_of(parameters, seen, theirs.grid(today), points)
+        # They share his risk curve if they have also done the same tests.
+        earlier = done[policy, patient, :today]
+        first, place = _distinct(row, earlier)
+        kinds = occasions.kinds[patient[first], :today]
+        known = Known(outlooks, row[first], earlier[first], kinds, occasions.planned_kind)
         for number in np.unique(policy):
-            who, rows = patient[policy == number], row[policy == number]
-            tests = done[number, who, :today], occasions.kinds[who, :today]
-            done[number, who, today] = policies[number].due(
-                Known(outlooks, rows, *tests, occasions.planned_kind)
-            )
+            own = policy == number
+            done[number, patient[own], today] = policies[number].due(known.select(place[own]))
     return done
 
 

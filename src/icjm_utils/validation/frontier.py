@@ -71,15 +71,15 @@ def _along(curve: pd.DataFrame, delay: Any, column: str) -> Any:
     return np.exp(at(np.log(curve[column]))) if column in ON_LOG_SCALE else at(curve[column])
 
 
-def _at_delay(means: pd.DataFrame, policy: str, delay: Any, column: str = "mean_biopsies") -> Any:
-    """Between a policy's settings."""
-    curve = means.xs(policy, level="policy", drop_level=False).sort_values("mean_delay")
-    if policy == "best_fixed" and column != "delay_price":
+def _at_delay(means: pd.DataFrame, policy: str, delay: Any) -> dict[Any, Any]:
+    """Each column, between a policy's settings."""
+    curve = priced = means.xs(policy, level="policy", drop_level=False).sort_values("mean_delay")
+    if policy == "best_fixed":
         # A protocol is a fixed schedule too, and may be the best between two prices.
         protocols = means[means.index.get_level_values("setting") == PROTOCOL_SETTING]
         between = _along(curve, protocols.mean_delay, "mean_biopsies")
         curve = pd.concat([curve, protocols[protocols.mean_biopsies < between]]).sort_values("mean_delay")
-    return _along(curve, delay, column)
+    return {name: _along(priced if name == "delay_price" else curve, delay, name) for name in means}
 
 
 def _with_savings(means: pd.DataFrame, at_delay_of: tuple[str, str] | None) -> pd.DataFrame:
@@ -87,11 +87,11 @@ def _with_savings(means: pd.DataFrame, at_delay_of: tuple[str, str] | None) -> p
         delay, policies = means.mean_delay[at_delay_of], means.index.get_level_values("policy")
         rows = {}
         for policy in policies[policies.duplicated()].unique():
-            read = {name: float(_at_delay(means, policy, delay, name)) for name in means}
+            read = _at_delay(means, policy, delay)
             rows[policy, f"{READ_AT} {at_delay_of[0]}"] = read | {"mean_delay": delay}
         means = pd.concat([means, pd.DataFrame(rows).T.rename_axis(means.index.names)])
     usable = means[means.mean_biopsies > FEWEST_TESTS * means.mean_biopsies.max()]
-    fixed = _at_delay(usable, "best_fixed", means.mean_delay.to_numpy())
+    fixed = _at_delay(usable, "best_fixed", means.mean_delay.to_numpy())["mean_biopsies"]
     return means.assign(percent_saved=100 * (1 - means.mean_biopsies / fixed))
 
 
@@ -116,8 +116,9 @@ def _at_equal_delay(
         at = means.mean_delay[single[0]].item() if single else means.mean_delay.to_dict().get(delay, delay)
         row = {"delay": at}
         for prefix, name in (("", policy), ("comparator_", comparator)):
-            row[f"{prefix}biopsies"] = float(_at_delay(means, name, at))
-            row[f"{prefix}percent_late"] = float(_at_delay(means, name, at, "percent_late"))
+            read = _at_delay(means, name, at)
+            row[f"{prefix}biopsies"] = float(read["mean_biopsies"])
+            row[f"{prefix}percent_late"] = float(read["percent_late"])
         rows.append(row | {"percent_saved": 100 * (1 - row["biopsies"] / row["comparator_biopsies"])})
     return pd.DataFrame(rows, pd.MultiIndex.from_tuples(pairs, names=["policy", "comparator"]))
 
