@@ -181,7 +181,6 @@ lab: $(INSTALLED) ## open the notebooks in JupyterLab
 
 # Two test processes run at once for minutes, so each keeps less of the memory that it has freed.
 test: export MALLOC_TRIM_THRESHOLD_ = 67108864
-test: export MALLOC_ARENA_MAX = 1
 test: $(INSTALLED) ## run the tests, which include every notebook on the smoke profile
 	ICJM_TEST_SEED=$(SEED) $(BIN)/pytest --numprocesses 2 --dist loadgroup $(TESTS)
 

@@ -237,7 +237,7 @@ def test_levels_that_change_work_everywhere(drug_fit, tmp_path, short_recalibrat
     assert np.isfinite(fit.loo(cohort, progress=False).elpd)
     result = icjm.cross_validate(cohort, DRUG_MODEL, [2], 3, 2, SEED, **quick)
     assert 0.5 < result.accuracy.set_index("measure").estimate["observed_expected"] < 2
-    assert len(icjm.compare_policies(fit, [2, 4, 6], SEED, patients=8))
+    assert len(icjm.compare_policies(fit, [2, 4, 6], SEED, visit_interval=1, patients=8))
     assert set(icjm.simulate_cohort(fit, 30, seed=1).measurements.drug) == {"no"}
     for draw in (icjm.plot.marker_check, icjm.plot.event_check, icjm.plot.residuals):
         assert draw(fit, cohort).axes

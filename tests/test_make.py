@@ -238,7 +238,9 @@ def test_a_replicate_can_be_checked(built, warm_bin):
 
 
 def test_own_cohort_runs_privately_from_a_workbook(clone, tmp_path, pbc, warm_bin):
-    folder, pbc = tmp_path / "Anna's $1 cohort", subset(pbc, pbc.patients.patient_id[:90])
+    first = pbc.patients[:90]
+    first = first.drop(first.query("status == 0").index[5:])  # each censored patient gets a page to draw
+    folder, pbc = tmp_path / "Anna's $1 cohort", subset(pbc, first.patient_id)
     folder.mkdir()
     with pd.ExcelWriter(folder / "clinic.xlsx") as book:
         for name, table in (

@@ -10,7 +10,7 @@ from icjm_utils.cohort.cohort import subset
 from icjm_utils.inference.graph_kernel import QUICK_TO_COMPILE, KernelModel
 
 pytestmark = [
-    pytest.mark.xdist_group("pymc"),
+    pytest.mark.xdist_group("make"),  # after those tests, as compiling needs much memory too
     pytest.mark.filterwarnings("ignore::icjm_utils.ConvergenceWarning"),
 ]
 UNCOMPILED = {

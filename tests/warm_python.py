@@ -12,14 +12,17 @@ import sys
 
 LIBRARIES = [
     "arviz",
+    "dask.array",
     "distributed",
+    "h5netcdf",
     "icjm_utils.report.workspace",
     "icjm_utils.validation.validate",
     "ipykernel.debugger",
     "ipykernel.kernelapp",
     "jupytext",
     "lifelines",
-    "myst_nb",
+    "matplotlib.backends.backend_pdf",
+    "myst_nb.sphinx_ext",
     "nutpie",
     "papermill",
     "pymc",
