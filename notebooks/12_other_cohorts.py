@@ -14,7 +14,7 @@
 # **Extend, 25 minutes.** PASS kept only men with a negative confirmatory biopsy. For
 # whom does its model hold?
 #
-# **Answer.** It describes such men, from that biopsy on. That selection is enough to
+# **Answer.** Nothing here shows that it holds outside PASS. That selection is enough to
 # explain its very low risk in the first year, so it should not plan from diagnosis.
 # Even for eligible men, a centre should compare its schedules with a fixed protocol.
 #
@@ -197,7 +197,7 @@ def beside(curves, year):
 
 
 work.finding(
-    "The PASS models hold for men with a negative confirmatory biopsy.",
+    "The PASS models should not be used from diagnosis.",
     f"""ICJM 1 puts the first year's risk at {beside(risks, 1)}. But PASS kept only men
     whose confirmatory biopsy was negative. Fitted to simulated men who are selected in
     that way, the model gives {ignored.by_year_1:.1f}%, and without selection

@@ -84,14 +84,16 @@ def test_a_marker_on_a_scale_that_the_prior_would_shrink_warns():
         quick_fit(icjm.Cohort(BASE.patients, BASE.measurements.eval("psa = psa + 300")), model)
 
 
-def test_rows_outside_follow_up_are_left_out_with_one_warning():
+def test_rows_outside_follow_up_are_kept_and_a_fit_leaves_them_out():
     extra = pd.DataFrame({"patient_id": "P001", "time": [-0.1, 30, 31], "psa": 5.0})
     with pytest.warns(
         icjm.DataWarning, match="1 measurement before entry, 2 measurements after exit"
     ) as caught:
         cohort = icjm.Cohort(BASE.patients, pd.concat([BASE.measurements, extra]))
     assert len(caught) == 1
-    assert cohort == BASE
+    assert len(cohort.measurements) == len(BASE.measurements) + 3
+    fit = icjm.published("icjm2")
+    pd.testing.assert_frame_equal(fit.log_likelihood(cohort), fit.log_likelihood(BASE))
 
 
 EVERY = slice(None)
@@ -191,7 +193,7 @@ GOOD = "markers:\n  psa: {family: gaussian, time: {basis: polynomial, degree: 1}
         (GOOD.replace("gaussian", "normal"), "family is 'normal'"),
         (GOOD.replace("gaussian", "poisson, trials: n"), "trials applies only to the family binomial"),
         (GOOD.replace("degree: 1", "degree: 1.5"), "whole number"),
-        (GOOD.replace("degree: 1", "degree: 1, df: 3"), "unknown key 'df'"),
+        (GOOD.replace("degree: 1", "degree: 1, df: 3"), "by `degree` alone"),
         (GOOD + "hazard: {covariates: [{column: age, centre: 3}]}", "Did you mean 'center'"),
         (GOOD + "hazard: {covariates: [exit_time]}", "other than the id"),
         (GOOD + GOOD, "'markers' is given twice"),
@@ -200,10 +202,10 @@ GOOD = "markers:\n  psa: {family: gaussian, time: {basis: polynomial, degree: 1}
         ("markers: " + "[" * 1000, "model.yml"),
         ("#" * 200_000, "over the limit"),
         ("", "markers is missing"),
-        (GOOD + "priors: vague", "priors is 'vague'"),
+        (GOOD + "priors: vague", "priors.units is 'vague'"),
         (GOOD + "priors: {hazard_ratio_sd: 0}", "hazard_ratio_sd is '0'"),
         (GOOD + "tests: {sensitivity: 75}", "sensitivity is '75'.*0.01 to 1"),
-        (GOOD + "tests: {sensitivity: {between: [0.9, 0.6]}}", "not a range"),
+        (GOOD + "tests: {sensitivity: {between: [0.9, 0.6]}}", "or a range such as"),
         (GOOD + "hazard: {covariates: [{column: age, change: true}]}", "Did you mean 'changes'"),
         (GOOD + "hazard: {knots: [2, 1]}", "increasing order"),
         (GOOD + "hazard: {points: 1}", "hazard.points is '1'"),

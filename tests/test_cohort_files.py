@@ -16,7 +16,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import icjm_utils as icjm
-from icjm_utils.cohort import records, table
+from icjm_utils.cohort import table
 from icjm_utils.cohort.settings import TABLES
 
 PATIENTS = """patient_id,last_negative,exit_time,status,age,site
@@ -50,6 +50,10 @@ EXPECTED = icjm.Cohort(
         }
     ),
 )
+
+
+FLAT = {"family": "gaussian", "time": {"basis": "polynomial", "degree": 0}}
+USING_ALL = {"markers": {"psa": FLAT, "cores": FLAT}, "hazard": {"covariates": ["age", "site"]}}
 
 
 def workbook(**sheets):
@@ -157,7 +161,7 @@ def test_one_workbook_with_ids_shown_with_zeros(tmp_path):
 def test_a_formula_without_a_result_is_not_a_blank(tmp_path):
     rows = [*typed(MEASUREMENTS), ["7", 0.6, "=2*3"]]
     with pytest.raises(icjm.InputError, match=r"row 6, patient '7', column 'psa': '=2\*3' is not a number"):
-        read(tmp_path, {"measurements.csv": None, "measurements.xlsx": workbook(data=rows)})
+        read(tmp_path, {"measurements.csv": None, "measurements.xlsx": workbook(data=rows)}, spec=USING_ALL)
 
 
 @pytest.mark.parametrize(
@@ -189,7 +193,7 @@ def test_a_formula_without_a_result_is_not_a_blank(tmp_path):
 )
 def test_ambiguous_or_broken_file_names_the_cause(tmp_path, files, message):
     with pytest.raises(icjm.InputError, match=message):
-        read(tmp_path, files)
+        read(tmp_path, files, spec=USING_ALL)
 
 
 @pytest.mark.parametrize(("decimal", "value"), [(".", 1234), (",", 1.234)])
@@ -324,7 +328,7 @@ def test_derived_outcomes():
     assert any("a positive test after exit_time" in str(warning.message) for warning in caught)
     with pytest.raises(icjm.InputError, match="no test up to exit_time is positive"):
         with_tests(1, [1], [6])
-    with pytest.raises(icjm.InputError, match="not a grade group"):
+    with pytest.raises(icjm.InputError, match="call the column grade_group"):
         with_tests(0, [1], [2])
 
 
@@ -371,18 +375,15 @@ def test_save_refuses_to_overwrite(tmp_path):
     assert [path.read_text() for path in tmp_path.iterdir()] == ["mine"]
 
 
-@pytest.mark.parametrize(
-    ("module", "limit"),
-    [(table, "MAX_FILE_BYTES"), (table, "MAX_ROWS"), (table, "MAX_COLUMNS"), (records, "MAX_PATIENTS")],
-)
-def test_limits_refuse(tmp_path, monkeypatch, module, limit):
-    monkeypatch.setattr(module, limit, 2)
-    with pytest.raises(icjm.InputError, match=r"limit (of|is 1 to) 2"):
+@pytest.mark.parametrize("limit", table.LIMITS)
+def test_limits_refuse(tmp_path, monkeypatch, limit):
+    monkeypatch.setitem(table.LIMITS, limit, 2)
+    with pytest.raises(icjm.InputError, match=f"limit of 2 {limit}"):
         read(tmp_path)
 
 
 def test_workbook_is_measured_unpacked(tmp_path, monkeypatch):
-    monkeypatch.setattr(table, "MAX_FILE_BYTES", 10_000)
+    monkeypatch.setitem(table.LIMITS, "bytes", 10_000)
     with zipfile.ZipFile(tmp_path / "patients.xlsx", "w", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr("sheet.xml", np.zeros(10_000).tobytes())
     with pytest.raises(icjm.InputError, match="over the limit"):
@@ -394,3 +395,13 @@ def test_template_is_a_cohort_with_a_model():
     assert icjm.load_spec(ROOT / "data/template/model.yml") == icjm.load_spec(
         icjm.load_spec("icjm1").to_dict() | {"priors": "scaled"}
     )
+
+
+@pytest.mark.filterwarnings("ignore:.*read as Windows-1252")
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16", "utf-16-le", "cp1252"])
+@given(st.data())
+def test_text_is_never_read_in_another_encoding(tmp_path_factory, encoding, data):
+    letters = "aeZ üéèñß€" + "蛤扶般救乙ズ섈Вум" * (encoding != "cp1252")
+    site = "x" + data.draw(st.text(letters, max_size=12)) + "x"
+    files = {"patients.csv": PATIENTS.replace("Genève", site).encode(encoding)}
+    assert read(tmp_path_factory.mktemp("text"), files).patients.site[1] == site

@@ -10,7 +10,7 @@ import pyreadstat
 import pytest
 import rdata
 import xlsxwriter
-from test_cohort_files import EXPECTED, FORMS, MEASUREMENTS, PATIENTS, read, typed, workbook
+from test_cohort_files import EXPECTED, FORMS, MEASUREMENTS, PATIENTS, USING_ALL, read, typed, workbook
 
 import icjm_utils as icjm
 
@@ -100,8 +100,8 @@ def test_repeated_values_in_long_form_are_all_kept():
         ({"measurements.csv": None, "visits.csv": VISITS}, "two layouts are mixed"),
         ({"measurements.csv": LONG.replace(",1\n", ",>4\n")}, "row 5, patient '007', column 'cores': '>4'"),
         ({"measurements.csv": LONG.replace("PSA", "")}, "row 3.*marker is missing"),
-        ({"patients.csv": None, "patients.sav": b"$FL2"}, "patients.sav: it is an SPSS file.*Export"),
-        ({"patients.csv": None, "patients.RData": b"RDX3"}, "R workspace.*write.csv"),
+        ({"patients.csv": None, "patients.ods": b"PK"}, "patients.ods: a .ods file is not read.*Export"),
+        ({"patients.csv": None, "patients.RData": b"RDX3"}, "not read. In R.*write.csv"),
         ({"patients.csv": None, "patients.dta": b"cut short"}, "patients.dta.*damaged.*Stata"),
         ({"patients.csv": None, "patients.sas7bdat": b"cut short"}, "patients.sas7bdat.*damaged.*SAS"),
         ({"patients.csv": None, "clinic.xlsx": b"locked"}, "clinic.xlsx.*locked"),
@@ -111,7 +111,7 @@ def test_repeated_values_in_long_form_are_all_kept():
 )
 def test_a_broken_layout_names_the_cause(tmp_path, files, message):
     with pytest.raises(icjm.InputError, match=message):
-        read(tmp_path, files)
+        read(tmp_path, files, spec=USING_ALL)
 
 
 def test_a_covariate_that_changes_is_named(tmp_path):
@@ -124,7 +124,7 @@ def test_a_covariate_that_changes_is_named(tmp_path):
         )
 
 
-@pytest.mark.parametrize("suffix", [".dta", ".xpt", ".rds"])
+@pytest.mark.parametrize("suffix", [".dta", ".xpt", ".rds", ".sav", ".parquet"])
 def test_statistical_files(tmp_path, suffix):
     patients = EXPECTED.patients.assign(site=["Zurich", "Geneve", "Zurich"], patient_id=["007", "7", "x"])
     rows = EXPECTED.measurements.replace("NA", "x")
@@ -132,6 +132,16 @@ def test_statistical_files(tmp_path, suffix):
         path = tmp_path / f"{name}{suffix}"
         if suffix == ".rds":
             rdata.write_rds(path, table.astype({"site": "category"} if "site" in table else {}))
+        elif suffix == ".parquet":
+            table.set_index("patient_id").to_parquet(path)
+        elif suffix == ".sav":
+            pyreadstat.write_sav(
+                table,
+                path,
+                variable_value_labels={"status": {0: "censored", 1: "primary", 2: "treated"}}
+                if "status" in table
+                else None,
+            )
         elif suffix == ".xpt":
             pyreadstat.write_xport(table, path)
         else:
@@ -175,7 +185,7 @@ def test_an_uncalculated_formula_is_not_a_zero(tmp_path):
             for number, row in enumerate(rows):
                 sheet.write_row(number, 0, row)
     with pytest.raises(icjm.InputError, match=r"row 6, patient '7', column 'psa'.*never calculated"):
-        icjm.read_cohort(tmp_path)
+        icjm.read_cohort(tmp_path, spec=USING_ALL)
 
 
 @pytest.mark.parametrize("hidden", ["patients", "old"])

@@ -207,8 +207,7 @@ def test_a_forecast_for_a_cohort_uses_no_later_change(drug_fit):
     alone = drug_fit.predict(own, man, last_negative=2, now=2, seed=1).cumulative_incidence([5])
     assert found.set_index("patient_id")["mean"][started] == pytest.approx(alone["mean"].item(), abs=0.01)
     with pytest.warns(icjm.DataWarning, match="first value of drug comes after the landmark 0 "):
-        later = icjm.Cohort(part.patients, rows.assign(drug=rows.drug.mask(rows.index == 0)))
-        drug_fit.predict_cohort(later, 0, 3, seed=1, progress=False)
+        drug_fit.predict_cohort(icjm.Cohort(part.patients, rows[1:]), 0, 3, seed=1, progress=False)
 
 
 @together
@@ -286,7 +285,7 @@ MANY = pd.DataFrame({"patient_id": "p00000", "time": np.arange(1, 300) / 1e4, "d
 FAULTS = {
     "no value": (
         with_rows(lambda rows: rows.assign(drug=rows.drug.mask(rows.patient_id == "p00002"))),
-        "patients, row 3, patient 'p00002', column 'drug'.*no value.*Add a row",
+        "patients, row 3, patient 'p00002', column 'drug'.*no value.*add a row",
     ),
     "two values": (
         with_rows(lambda rows: pd.concat([rows[:1].assign(drug=1), rows])),
@@ -294,7 +293,7 @@ FAULTS = {
     ),
     "in both tables": (
         with_rows(lambda rows: rows, COHORT.patients.assign(drug=1)),
-        "row 1, patient 'p00000', column 'drug': his first value, 0, differs",
+        "row 1, patient 'p00000', column 'drug': 1 differs from his first value",
     ),
     "too many": (with_rows(lambda rows: pd.concat([rows, MANY])), "patient 'p00000'.*over the limit of 200"),
     "constant": (with_rows(lambda rows: rows.assign(drug=0)), "column 'drug': the covariate is constant"),
@@ -319,5 +318,6 @@ def test_describe_counts_missing_values_and_changes():
     cohort = icjm.Cohort(patients, pd.DataFrame(rows), exact_events=True)
     table = cohort.describe(icjm.load_spec(DRUG_MODEL)).set_index("item").value
     assert table["x: missing"] == table["y: patients with none"] == "1 (25.0%)"
-    assert table["y: missing at a visit"] == table["drug: patients with a change"] == "1 (25.0%)"
+    assert table["drug: patients with a change"] == "1 (25.0%)"
+    assert "y: missing at a visit" not in table  # that row is the drug's own
     assert table["drug: missing"] == table["drug at entry: 0"] == "2 (50.0%)"

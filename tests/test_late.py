@@ -10,7 +10,7 @@ from conftest import MAN, REFERENCE, SEED, quick_fit, reference
 
 import icjm_utils as icjm
 from benchmarks.cohorts import LATE_MODEL, LATE_TRUTH, late_cohort, late_risk
-from icjm_utils.cohort.incidence import aalen_johansen, incidence_at
+from icjm_utils.cohort.incidence import aalen_johansen
 from icjm_utils.fit import self_check
 from icjm_utils.validation.predictive import Fitted, check_events
 
@@ -158,10 +158,9 @@ def test_too_few_points_for_the_chance_of_selection_are_named(monkeypatch):
 
 def test_aalen_johansen_counts_a_patient_from_just_after_he_joined():
     exit_time, status = np.array([1.0, 2, 2, 3, 4, 4]), np.array([1, 2, 0, 1, 0, 1])
-    joined, times = np.array([0, 0, 1, 1.5, 2, 4.0]), np.array([0.5, 1, 2, 3, 5])
+    joined, times = np.array([0, 0, 1, 1.5, 2, 4.0]), np.array([0, 1, 2, 3, 5])
     # At risk are 2 patients at year 1, 3 at year 2, and 2 at year 3. The last patient never is.
     expected = [0, 1 / 2, 1 / 2, 1 / 2 + 1 / 3 / 2, 2 / 3, 0, 0, 1 / 6, 1 / 6, 1 / 6]
-    np.testing.assert_allclose(incidence_at(exit_time, status, times, joined), expected)
     np.testing.assert_allclose(aalen_johansen(exit_time, status, times, joined)["mean"], expected)
 
 

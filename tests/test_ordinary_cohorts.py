@@ -133,6 +133,8 @@ def test_r_status_coding_is_noticed_and_stays_with_the_fit(tmp_path):
 
 def test_ages_as_times():
     with pytest.warns(icjm.DataWarning, match="do not start near entry.*entry_column"):
+        icjm.read_cohort(CASES / "ages_as_times", columns={"recorded_age": "age"})
+    with pytest.raises(icjm.InputError, match=r"years old.*entry_column"):
         icjm.read_cohort(CASES / "ages_as_times")
     cohort, plain = (
         icjm.read_cohort(CASES / "ages_as_times", entry_column="entry_age"),
@@ -172,12 +174,9 @@ def test_values_below_a_limit_give_nearly_the_fit_with_all_values(plain, tmp_pat
 
 def test_tied_exits():
     patients = icjm.read_cohort(CASES / "tied_exits").patients
-    state = np.random.get_state()[1].copy()  # noqa: NPY002 (lifelines would reset it)
-    curves = aalen_johansen(
-        patients.exit_time.to_numpy(), patients.status.to_numpy(), np.array([1.5, 2]), np.zeros(len(patients))
-    )
-    np.testing.assert_allclose(curves["mean"], np.array([1, 21, 1, 1]) / 102)
-    np.testing.assert_array_equal(np.random.get_state()[1], state)  # noqa: NPY002
+    exits, status = patients.exit_time.to_numpy(), patients.status.to_numpy()
+    curves = aalen_johansen(exits, status, np.array([0, 1.5, 2]), np.zeros(len(patients)))
+    np.testing.assert_allclose(curves["mean"], np.array([0, 1, 21, 0, 1, 1]) / 102)
 
 
 def test_pbc_wide_matches_jmbayes2():
@@ -329,8 +328,8 @@ def test_a_negative_test_after_a_positive_one_is_named():
         cohort = icjm.Cohort(
             pd.DataFrame({"patient_id": ["a"], "exit_time": [4], "status": [0]}), pd.DataFrame(), tests
         )
-    assert "negative test follows a positive one for 1 patient" in str(caught[0].message)
-    assert cohort.tests.result.tolist() == ["negative", "positive"]
+    assert "negative test follows a positive one for 1 patient" in str(caught[-1].message)
+    assert cohort.patients.iloc[0, 1:].tolist() == [1, 2, 1]
 
 
 def test_description_counts_a_covariate_of_two_values():

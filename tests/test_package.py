@@ -24,6 +24,7 @@ from scripts.report.index import about
 LAYERS = [
     "errors",
     "files",
+    "schema",
     "compiling",
     "cohort",
     "model",

@@ -10,6 +10,7 @@ from conftest import ROOT, SEED
 import icjm_utils as icjm
 from icjm_utils import paper
 from icjm_utils.cohort.cohort import records_of, subset
+from icjm_utils.cohort.times import calendar_slack
 from icjm_utils.model.data import histories_of
 from icjm_utils.model.published import published_parameters
 from icjm_utils.validation import replay, rivals
@@ -75,7 +76,7 @@ def test_the_table_counts_tests_and_late_cases_as_a_loop_does():
         for _, own in cohort.tests.query("time > 0").groupby("patient_id"):
             last = 0
             for test in own.itertuples():
-                due = test.time - last >= row.setting
+                due = test.time - last >= row.setting - calendar_slack(row.setting)
                 count, last = count + due, test.time if due else last
                 late += [not due] * (test.result == "positive")
         assert (row.mean_tests, row.percent_late) == pytest.approx((count / 80, 100 * np.mean(late)))
@@ -194,3 +195,25 @@ def test_a_cohort_without_tests_or_cases_is_told_so(pbc):
         icjm.replay_policies(PASS, subset(pbc, pbc.patients.patient_id[:12]))
     with pytest.raises(icjm.InputError, match="fold is not an option"):
         icjm.replay_policies(PASS, pbc, fold=3)
+
+
+def test_anniversaries_replay_as_whole_years():
+    rng, n = np.random.default_rng(SEED), 60
+    entry = pd.Timestamp("2010-01-01") + pd.to_timedelta(rng.integers(1400, size=n), "D")
+    patients = pd.DataFrame({"patient_id": range(n), "entry_date": entry, "age": 64, "psa_density": 0.1})
+    rows = [
+        (man, entry[man] + pd.DateOffset(years=year), int(year == last and man % 2))
+        for man, last in enumerate(rng.integers(2, 8, n))
+        for year in range(1, last + 1)
+    ]
+    cohort = icjm.Cohort(patients, None, pd.DataFrame(rows, columns=["patient_id", "time", "result"]))
+    yearly = icjm.replay_policies(PASS, cohort, folds=2).query("policy == 'gap' and setting == 1")
+    assert (yearly.mean_tests.item(), yearly.percent_late.item()) == (len(rows) / n, 0)
+
+
+def test_the_patients_names_change_nothing():
+    cohort = icjm.simulate_cohort(PASS, 80, seed=SEED)
+    names = dict(zip(cohort.patients.patient_id, np.random.default_rng(SEED).permutation(80), strict=True))
+    tables = cohort.patients, cohort.measurements, cohort.tests
+    renamed = icjm.Cohort(*(table.assign(patient_id=table.patient_id.map(names)) for table in tables))
+    pd.testing.assert_frame_equal(*(icjm.replay_policies(PASS, each, folds=2) for each in (cohort, renamed)))

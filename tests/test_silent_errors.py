@@ -123,7 +123,7 @@ def test_equal_forecasts_stay_in_one_group_of_the_calibration():
 def test_an_option_that_a_validation_lacks_is_named(option, message):
     with pytest.raises(icjm.InputError, match=message):
         icjm.validate(*case("unlike_sites"), [0], 5, **{"weights": "censoring"} | option)
-    with pytest.raises(icjm.InputError, match="'colour' is not a setting"):
+    with pytest.raises(icjm.InputError, match="unknown key 'colour'"):
         icjm.read_cohort(CASES / "plain", colour=None)
 
 
@@ -238,7 +238,7 @@ def test_result_and_gleason_fill_each_other_and_a_conflict_is_named(one_table):
         return icjm.Cohort.from_visits(TWO.merge(tests)) if one_table else icjm.Cohort(TWO, None, tests)
 
     assert read(tests).tests.result.tolist() == ["negative", "negative", "positive"]
-    with pytest.warns(icjm.DataWarning, match=r"disagree in 1 row.*The rows are 2\."):
+    with pytest.raises(icjm.InputError, match=r"row 2, patient 'a', column 'gleason': '3\+3' contradicts"):
         read(tests.assign(result=["negative", "positive", None]))
 
 
@@ -299,7 +299,7 @@ def test_a_fit_that_cannot_be_written_can_be_saved_elsewhere(tmp_path):
     assert icjm.load_fit(tmp_path / "other.nc").label == PUBLISHED.label
 
 
-@pytest.mark.parametrize(("owner", "name", "calls"), [(os, "fsync", 3), (Path, "replace", 10)])
+@pytest.mark.parametrize(("owner", "name", "calls"), [(os, "fsync", 3), (Path, "replace", 7)])
 def test_a_cohort_that_cannot_be_written_leaves_the_old_one_whole(tmp_path, monkeypatch, owner, name, calls):
     old, new = (icjm.simulate_cohort(PUBLISHED, 20, seed=seed) for seed in (1, 2))
     old.save(tmp_path)

@@ -77,6 +77,10 @@ def write(table, path):
         table.to_stata(path, write_index=False, version=118, convert_dates=dict.fromkeys(dates, "td"))
     elif path.suffix == ".xpt":
         pyreadstat.write_xport(table.astype(dict.fromkeys(table.select_dtypes("category"), object)), path)
+    elif path.suffix == ".sav":
+        pyreadstat.write_sav(table.astype(dict.fromkeys(table.select_dtypes("category"), object)), path)
+    elif path.suffix == ".parquet":
+        table.to_parquet(path)
     elif path.suffix == ".rds":
         rdata.write_rds(
             path,
@@ -89,7 +93,7 @@ def write(table, path):
 
 
 @pytest.mark.parametrize("layout", ["three tables", "long markers", "one table", "one long table"])
-@pytest.mark.parametrize("suffix", ["frame", ".csv", ".xlsx", ".dta", ".xpt", ".rds"])
+@pytest.mark.parametrize("suffix", ["frame", ".csv", ".xlsx", ".dta", ".xpt", ".rds", ".sav", ".parquet"])
 @settings(max_examples=1)
 @given(seed=st.integers(0, 10**6))
 def test_every_format_layout_and_type_gives_one_likelihood(tmp_path_factory, suffix, layout, seed):
@@ -152,7 +156,7 @@ def test_an_unknown_class_is_ignored_unless_the_model_uses_it(fit):
     patients = FORTY.patients.assign(age=pd.period_range("2000", periods=40, freq="M"))
     cohort = icjm.Cohort(patients, FORTY.measurements)
     assert "age" not in cohort.patients
-    with pytest.raises(icjm.InputError, match=r"'age'.*class 'period\[M\]'.*Convert it"):
+    with pytest.raises(icjm.InputError, match=r"'age'.*class, 'Period'.*Convert it"):
         quick_fit(cohort, icjm.load_spec(MODEL).to_dict() | {"hazard": {"covariates": ["age"]}})
 
 

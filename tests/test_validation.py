@@ -14,7 +14,7 @@ from scipy.stats import kstest, mannwhitneyu
 
 import icjm_utils as icjm
 from icjm_utils.cohort.cohort import records_of, subset
-from icjm_utils.cohort.incidence import aalen_johansen, incidence_at
+from icjm_utils.cohort.incidence import aalen_johansen
 from icjm_utils.fit.fit import draws_of
 from icjm_utils.inference.kernel.chain import KernelChain, prepared
 from icjm_utils.inference.problem import Problem
@@ -322,14 +322,6 @@ def test_aalen_johansen_without_censoring_is_a_proportion():
     curves = aalen_johansen(time, status, np.array([0, 1.5, 2.5]), 0 * time)
     np.testing.assert_allclose(curves["mean"], np.array([1, 3, 3, 1, 2, 3]) / 8)
     assert ((curves.lower < curves["mean"]) & (curves["mean"] < curves.upper)).all()
-
-
-def test_the_quick_incidence_is_that_of_lifelines_with_ties_and_censoring():
-    time, status = np.random.default_rng(SEED).integers([[12], [3]], size=(2, 100))
-    records = time, status, np.arange(0, 13, 0.5)
-    np.testing.assert_allclose(
-        incidence_at(*records, 0 * records[0]), aalen_johansen(*records, 0 * records[0])["mean"], atol=1e-12
-    )
 
 
 def test_predictive_checks_pass_the_right_model_and_fail_a_wrong_one(reference_fit, reference_cohort):

@@ -12,6 +12,6 @@ competing_event: treatment
 # columns:                    # the standard or model name: your header
 #   patient_id: MRN
 #   psa: PSA (ng/ml)
-# status_words:               # your word: censored | progressed | treated
+# status_words:               # your word: censored | left | progressed | treated
 #   surgery: treated
 # text_columns: [centre]      # labels that look like numbers

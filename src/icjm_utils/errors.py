@@ -42,6 +42,14 @@ class InputError(ValueError):
         self.problems = list(problems) or [message]
 
 
+class FileError(InputError):
+    """A fault that keeps one file from being read. It is listed with the faults of the other files."""
+
+    def __init__(self, source: str, fault: str, remedy: str) -> None:
+        super().__init__(f"{source}: {fault}. {remedy}")
+        self.parts = source, fault, remedy
+
+
 class ConvergenceWarning(UserWarning):
     """A fit or forecast whose Monte Carlo output is too imprecise to be trusted as it stands."""
 
@@ -146,9 +154,9 @@ class Problems:
     notes: list[str] = field(default_factory=list)
     details: dict[str, str] = field(default_factory=dict)
 
-    def note(self, text: str, details: str) -> None:
+    def note(self, text: str, details: str = "") -> None:
         self.notes.append(text)
-        self.details[text] = f" {details}"
+        self.details[text] = details and f" {details}"
 
     def warn_of_notes(self) -> None:
         for note in self.notes:
@@ -160,14 +168,16 @@ class Problems:
         place = source + (f", row {row}" if row else "")
         place += f", patient {quoted(patient)}" if patient else ""
         place += f", column {quoted(column)}" if column else ""
-        cell, line = (source, row, column or fault), f"{place}: {fault}. {remedy}"
+        cell, line = (source, row, column or fault + remedy), f"{place}: {fault}. {remedy}"
         if cell not in self.found:
             self.found[cell] = line, remedy
             self.by_patient.setdefault(patient, []).append(line)
 
     def raise_any(self) -> None:
-        if not self.found:
-            return
+        if self.found:
+            raise self.error()
+
+    def error(self) -> InputError:
         ordered = [self.found[key] for key in sorted(self.found, key=lambda key: key[:2])]
         seen: Counter[str] = Counter()
         lines = []
@@ -178,4 +188,4 @@ class Problems:
         if len(lines) < len(ordered):
             lines.append(f"and {len(ordered) - len(lines)} more like these, all in this error's .problems")
         heading = f"{counted(len(ordered), 'problem')} in the input:"
-        raise InputError("\n- ".join([heading, *lines]), [line for line, _ in ordered])
+        return InputError("\n- ".join([heading, *lines]), [line for line, _ in ordered])

@@ -5,19 +5,21 @@ import re
 import shutil
 import uuid
 from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import yaml
+from charset_normalizer import from_bytes
 
-from icjm_utils.errors import InputError, quoted, warn
+from icjm_utils.errors import FileError, InputError, quoted, warn
 
 if TYPE_CHECKING:  # what runs a notebook needs no pandas itself
     import pandas as pd
 
 RESOURCES = Path(__file__).parent / "resources"
 MAX_SETTINGS_BYTES = 100_000
+ENCODINGS = ["ascii", "utf_8", "utf_32", "utf_16", "cp1252", "utf_16_le", "utf_16_be"]
 
 type PathLike = str | os.PathLike[str]
 
@@ -39,7 +41,9 @@ def require_readable(path: Path) -> None:
     try:
         path.open("rb").close()
     except OSError as error:
-        raise InputError(f"{path.name} cannot be read ({error.strerror}). Check its permissions.") from None
+        raise FileError(
+            path.name, f"it cannot be read ({error.strerror})", "Check its permissions."
+        ) from None
 
 
 @contextmanager
@@ -51,19 +55,37 @@ def writing(path: PathLike) -> Iterator[None]:
         raise InputError(f"{path} cannot be written ({reason}). Choose another place.") from error
 
 
+def _beside(path: Path) -> Path:
+    return path.with_name(f".{uuid.uuid4().hex}.partial")
+
+
 @contextmanager
-def atomic(path: PathLike) -> Iterator[Path]:
-    """A temporary path beside `path` that takes its place only if the block succeeds."""
-    path = Path(path).expanduser()
+def _staged(path: Path) -> Iterator[Path]:
+    """An empty file beside `path`, with the mode of any file that is there. It is gone afterwards."""
     path.parent.mkdir(parents=True, exist_ok=True)
-    temporary = path.with_name(f".{uuid.uuid4().hex}.partial")
+    temporary = _beside(path)
     try:
+        temporary.touch()
+        if path.is_file():
+            shutil.copymode(path, temporary)
         yield temporary
-        with temporary.open("rb+") as written:
-            os.fsync(written.fileno())
-        temporary.replace(path)
     finally:
         temporary.unlink(missing_ok=True)
+
+
+def _sync(path: Path) -> None:
+    with path.open("rb+") as written:
+        os.fsync(written.fileno())
+
+
+@contextmanager
+def atomic(path: PathLike) -> Iterator[Path]:
+    """A temporary path that replaces `path`, or the file that it links to, only if the block succeeds."""
+    path = Path(path).expanduser().resolve()
+    with _staged(path) as temporary:
+        yield temporary
+        _sync(temporary)
+        temporary.replace(path)
 
 
 def write_text(path: PathLike, text: str) -> None:
@@ -73,26 +95,24 @@ def write_text(path: PathLike, text: str) -> None:
 
 def write_together(folder: Path, texts: Mapping[str, str | None]) -> None:
     """Replace all these files of a folder, or none. A file whose text is None is removed."""
-    stage = folder / f".{uuid.uuid4().hex}.partial"
-    # Every old file leaves before a new one comes, so that even a crash cannot leave a mix of the two.
-    moves = [(folder / name, stage / f"old {name}") for name in texts if (folder / name).is_file()]
-    with ExitStack() as undo:
-        undo.callback(_remove_if_empty, stage)
+    leaving, coming = [], []
+    with ExitStack() as staged, ExitStack() as undo:
         for name, text in texts.items():
+            path = folder / name if text is None else (folder / name).resolve()
+            if path.is_file():
+                leaving.append((path, _beside(path)))
             if text is not None:
-                write_text(stage / name, text)
-                undo.callback((stage / name).unlink, missing_ok=True)
-                moves.append((stage / name, folder / name))
-        for source, target in moves:
+                new = staged.enter_context(_staged(path))
+                new.write_text(text, encoding="utf-8", newline="")
+                _sync(new)
+                coming.append((new, path))
+        # Every old file leaves before a new one comes, so that even a crash cannot leave a mix of the two.
+        for source, target in leaving + coming:
             source.replace(target)
             undo.callback(target.rename, source)
         undo.pop_all()
-    shutil.rmtree(stage)
-
-
-def _remove_if_empty(folder: Path) -> None:
-    with suppress(OSError):
-        folder.rmdir()
+    for _, old in leaving:
+        old.unlink()
 
 
 def _shield(value: Any) -> Any:
@@ -113,33 +133,22 @@ def write_csv(path: PathLike, table: "pd.DataFrame", float_format: str | None = 
     write_text(path, csv_text(table, float_format))
 
 
-def decode(content: bytes, source: str, notes: list[str], encoding: str | None = None) -> str:
-    """Text from bytes: by its byte-order mark, else as UTF-8, else as Windows-1252 with a note."""
-    if encoding:
-        candidates = [encoding]
-    elif content.startswith((b"\xff\xfe\0\0", b"\0\0\xfe\xff")):
-        candidates = ["utf-32"]
-    elif content.startswith((b"\xff\xfe", b"\xfe\xff")):
-        candidates = ["utf-16"]
-    elif content[:200].count(0) > len(content[:200]) / 4:
-        candidates = ["utf-16-be" if content[0] == 0 else "utf-16-le"]
-    else:
-        candidates = ["utf-8", "cp1252"]
-    remedy = "Save it as UTF-8"
-    if not source.lower().endswith((".yml", ".yaml")):
-        remedy += (
-            ", or set `encoding`: cp1252 if Western, cp1251 if Cyrillic, gbk if Chinese, cp949 if Korean"
-        )
-    remedy += "."
-    for candidate in candidates:
-        try:
-            text = content.decode(candidate).lstrip("\ufeff")
-        except (UnicodeError, LookupError):
-            continue
-        if candidate != candidates[0]:
-            notes.append(f"{source} is not UTF-8, and was read as Windows-1252, which is a guess. {remedy}")
-        return text
-    raise InputError(f"{source} is not text in {' or '.join(candidates)}. {remedy}")
+def read_text(path: Path, notes: list[str], encoding: str | None = None) -> str:
+    """In this encoding, or else in whichever of `ENCODINGS` charset_normalizer finds."""
+    allowed = [encoding] if encoding else ENCODINGS
+    matches = from_bytes(path.read_bytes(), threshold=9, cp_isolation=allowed, preemptive_behaviour=False)
+    # Its own order serves, but that almost any bytes pass for one line of UTF-16, and for Windows-1252.
+    found = min(
+        matches,
+        key=lambda text: (not re.search("[\r\n:]", str(text)), text.encoding == "cp1252"),
+        default=None,
+    )
+    remedy = "Save it as UTF-8 or, for a table, set `encoding`: cp1251 if Cyrillic, gbk if Chinese."
+    if found is None:
+        raise FileError(path.name, f"it is not text in {encoding or 'UTF-8, UTF-16 or Windows-1252'}", remedy)
+    if found.encoding == "cp1252" and not encoding:
+        notes.append(f"{path.name} is not UTF-8, and was read as Windows-1252, which is a guess. {remedy}")
+    return str(found).lstrip("\ufeff")
 
 
 class _PlainLoader(yaml.BaseLoader):
@@ -170,7 +179,7 @@ def read_yaml(path: Path) -> dict[str, Any]:
                 f"{path.name} is over the limit of {MAX_SETTINGS_BYTES:,} bytes. Check the path."
             )
         notes: list[str] = []
-        content = yaml.load(decode(path.read_bytes(), path.name, notes), _PlainLoader)
+        content = yaml.load(read_text(path, notes), _PlainLoader)
     except OSError as error:
         raise InputError(
             f"{path} cannot be read ({error.strerror}). Check the path and its permissions."

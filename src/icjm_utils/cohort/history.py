@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from icjm_utils.cohort import cells
+from icjm_utils.cohort.checking import check_records
+from icjm_utils.cohort.findings import without_retracted
 from icjm_utils.cohort.layouts import widen
-from icjm_utils.cohort.records import OUTCOME_COLUMNS, Records, check_records
-from icjm_utils.cohort.settings import CENSORED, Settings, key
-from icjm_utils.cohort.table import Table, report_missing_column
+from icjm_utils.cohort.records import Records
+from icjm_utils.cohort.settings import CENSORED, OUTCOME_COLUMNS, UNIT, Settings, key
+from icjm_utils.cohort.table import Table
 from icjm_utils.cohort.times import SAME_TIME
-from icjm_utils.errors import InputError, Problems, quoted, type_name
+from icjm_utils.errors import InputError, Problems, counted, quoted, type_name
 
 _NAMES_A_PATIENT = re.compile(
     r"(patient|pat|pt|u?subj(ect)?|participant|person|case|record|p)?[._]?(id|no)?|mrn"
@@ -37,17 +38,17 @@ def _separates_patients(name: str, labels: np.ndarray, time: pd.Series) -> bool:
     return bool(overlap and (in_blocks or series["min"].duplicated().any()))
 
 
-def _require_one_patient(visits: Table, markers: list[str], settings: Settings) -> None:
-    for marker in markers if "time" in visits.columns else []:
-        time = pd.Series(cells.parse(visits, "time", settings)).where(pd.notna(cells.words(visits, marker)))
+def _require_one_patient(visits: Table, markers: list[str]) -> None:
+    for marker in markers:
+        time = pd.Series(visits.numbers("time")).where(pd.notna(visits.read(marker)))
         for name in [name for name in visits.columns if name not in ("time", *markers)]:
-            if _separates_patients(name, cells.words(visits, name), time):
+            if _separates_patients(name, visits.read(name), time):
                 raise InputError(
                     "measurements holds several patients, by its column "
                     f"{quoted(visits.places.headers[name])}. Give one patient's rows. If they are one "
                     "patient's, drop that column."
                 )
-        if (most := time.value_counts().max()) > MOST_REPLICATES:
+        if (most := pd.Series(visits.read(marker)).groupby(time).nunique().max()) > MOST_REPLICATES:
             raise InputError(
                 f"measurements has {most} values of {quoted(marker)} at one time, so it seems to hold "
                 "several patients. Give one patient's rows, with the mean of any replicates."
@@ -70,27 +71,32 @@ def read_history(
         )
     if not isinstance(covariates, Mapping | pd.Series):
         raise InputError(f"covariates is a {type_name(covariates)}. Give a dict of names and values.")
-    settings = Settings(text_columns=list(text_columns))
-    measurements = pd.DataFrame() if measurements is None else measurements
-    visits = Table.from_frame("measurements", measurements, settings, problems)
+    settings = Settings(text_columns=tuple(text_columns))
+    visits = Table.from_frame(
+        "measurements", pd.DataFrame() if measurements is None else measurements, settings, problems
+    )
     ids = set(visits.places.ids) - {""}
     if len(ids) > 1:
         raise InputError(f"measurements holds {len(ids)} values of patient_id. Give one patient's rows.")
-    patient = ids.pop() if ids else "new"
-    used = {"time", *used}
-    same_id = np.full(len(visits.places.ids), patient, dtype=object)
-    visits.columns["patient_id"] = same_id
-    visits.places = replace(visits.places, ids=same_id)
-    visits = visits if "value" in used else widen(visits, settings, problems)
+    patient, used = ids.pop() if ids else "new", set(used)
+    visits.columns["patient_id"] = np.full(len(visits), patient, dtype=object)
+    visits = replace(visits, places=replace(visits.places, ids=visits.columns["patient_id"]))
+    visits = without_retracted(visits)
+    visits = visits if "value" in used else widen(visits)
     given = {key(name) for name in covariates.keys()}  # noqa: SIM118 (a Series iterates over its values)
-    _require_one_patient(visits, sorted(used & set(visits.columns) - {"time", *given}), settings)
+    _require_one_patient(visits, sorted(used & set(visits.columns) - given))
     for name in used & set(visits.places.unread) - given:
-        report_missing_column(problems, visits.places, name)
-    visits = visits.only(name for name in visits.columns if name in (*used, "patient_id"))
+        visits.places.report_missing(problems, name)
+    read = {"patient_id", "time", "unit", *used, *(name + UNIT for name in used)}
 
     row = dict(zip(OUTCOME_COLUMNS, (patient, float(last_negative), float(now), CENSORED), strict=True))
     row |= {name: value for name, value in covariates.items() if key(name) in used}
     patients = Table.from_frame("covariates", pd.DataFrame([row]), settings, problems)
-    patients.places = replace(patients.places, rows=np.zeros(1, dtype=int))
-    tables = {"patients": patients, "measurements": visits}
-    return check_records(tables, settings, problems, end="now")
+    patients = replace(patients, places=replace(patients.places, rows=np.zeros(1, dtype=int)))
+    records = check_records(
+        {"patients": patients, "measurements": visits.only(name for name in visits.columns if name in read)}
+    )
+    known = records.until(np.array([now]))
+    if later := len(records.owner) - len(known.owner):
+        problems.note(f"Left out {counted(later, 'measurement')} after now.")
+    return known

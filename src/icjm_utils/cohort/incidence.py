@@ -4,58 +4,56 @@ import numpy as np
 import pandas as pd
 
 from icjm_utils.cohort.settings import CENSORED, COMPETING, PRIMARY
-from icjm_utils.errors import ignoring_library
+
+ENOUGH_AT_RISK = 10  # or half of the most who ever are
 
 
-def untied(exit_time: np.ndarray, status: np.ndarray) -> np.ndarray:
-    """Ranks from 1, with the events of one time before its censorings, as the estimator means them.
-
-    Given ties, lifelines jitters the events alone, which puts half of them after the censorings tied with
-    them. The order among tied events changes nothing once they have all passed.
-    """
-    return np.argsort(np.lexsort([status == CENSORED, exit_time])) + 1.0
+def at_risk(exit_time: np.ndarray, observed_from: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """A patient is at risk from just after he joins, or from entry itself, up to and including his exit."""
+    joined = np.sort(np.where(observed_from > 0, observed_from, -1))
+    return np.searchsorted(joined, times) - np.searchsorted(np.sort(exit_time), times)
 
 
-def _ever_at_risk(
-    exit_time: np.ndarray, status: np.ndarray, observed_from: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Their exits and statuses, and when they join among the ranks of `untied`: after any exits tied."""
-    kept = (exit_time > observed_from) | (observed_from == 0)
-    gone_before = np.searchsorted(np.sort(exit_time[kept]), observed_from[kept], side="right")
-    return exit_time[kept], status[kept], np.where(observed_from[kept] > 0, gone_before, 0) + 0.5
-
-
-def incidence_at(
-    exit_time: np.ndarray, status: np.ndarray, times: np.ndarray, observed_from: np.ndarray
-) -> np.ndarray:
-    """The `mean` of `aalen_johansen` alone, for checks that need hundreds: lifelines takes 50 ms for each."""
-    exit_time, status, joining = _ever_at_risk(exit_time, status, observed_from)
-    in_order, gone = status[np.argsort(untied(exit_time, status))], np.arange(len(status))
-    hazards = (in_order == np.c_[[PRIMARY, COMPETING]]) / (np.searchsorted(np.sort(joining), gone + 1) - gone)
-    free_before = np.cumulative_prod(1 - hazards.sum(axis=0), include_initial=True)[:-1]
-    curves = np.cumulative_sum(free_before * hazards, axis=1, include_initial=True)
-    return curves[:, np.searchsorted(np.sort(exit_time), times, side="right")].ravel()
+def years_with_enough(exit_time: np.ndarray, observed_from: np.ndarray, share: float) -> np.ndarray:
+    """A curve's times, up to this `share` of the exits. While few have joined, one event would decide it."""
+    joins = np.union1d(observed_from, 0)
+    after = at_risk(exit_time, observed_from, np.nextafter(joins, np.inf))
+    before = at_risk(exit_time, observed_from, joins)
+    too_few = before < min(ENOUGH_AT_RISK, after.max() / 2)
+    start = joins[: after.argmax() + 1][too_few[: after.argmax() + 1]].max(initial=0)
+    next_gap = joins[(joins > start) & (before == 0)].min(initial=np.inf)
+    return np.linspace(
+        start, np.quantile(exit_time[(exit_time >= start) & (exit_time < next_gap)], share), 400
+    )
 
 
 def aalen_johansen(
     exit_time: np.ndarray, status: np.ndarray, times: np.ndarray, observed_from: np.ndarray
 ) -> pd.DataFrame:
-    """Each cause's cumulative incidence of *recorded* events at `times`, with a 95% confidence band."""
-    from lifelines import AalenJohansenFitter
+    """Each cause's cumulative incidence of *recorded* events, among those who are free of both at `times[0]`.
 
-    exit_time, status, joining = _ever_at_risk(exit_time, status, observed_from)
-    ranks, curves = untied(exit_time, status), []
-    passed = np.searchsorted(np.sort(exit_time), times, side="right")
+    The 95% band is from the delta method's variance (Marubini and Valsecchi), on the log(-log) scale.
+    """
+    joined = np.maximum(observed_from, times[0])
+    kept = (exit_time > joined) | (joined == 0)
+    exit_time, status, joined = exit_time[kept], status[kept], joined[kept]
+    steps, events = np.unique(exit_time[status != CENSORED], return_counts=True)
+    n, passed, curves = at_risk(exit_time, joined, steps), np.searchsorted(steps, times, side="right"), []
+    free_before = np.cumulative_prod(1 - events / n, include_initial=True)[:-1]
+
+    def so_far(terms: np.ndarray) -> np.ndarray:
+        return np.cumulative_sum(terms, include_initial=True)[passed]
+
     for cause in (PRIMARY, COMPETING):
-        curve = pd.DataFrame({"cause": cause, "time": times, "mean": 0.0, "lower": 0.0, "upper": 0.0})
-        if (status == cause).any():
-            with ignoring_library("lifelines"), np.errstate(all="ignore"):  # log(0), before the first event
-                fitter = AalenJohansenFitter().fit(
-                    ranks, status, cause, entry=joining if observed_from.any() else None
-                )
-            steps = np.searchsorted(fitter.cumulative_density_.index, passed + 0.5, side="right") - 1
-            curve["mean"] = fitter.cumulative_density_.ffill().fillna(0).to_numpy()[steps, 0]
-            limits = fitter.confidence_interval_.ffill().fillna(0).to_numpy()[steps]
-            curve[["lower", "upper"]] = np.sort(limits)  # lifelines has the two columns swapped
-        curves.append(curve)
+        own = np.bincount(np.searchsorted(steps, exit_time[status == cause]), minlength=len(steps))
+        rise = free_before * own / n
+        then, mean = rise.cumsum(), so_far(rise).clip(max=1)
+        # The sum over the steps of (mean - then)² a + rise² (n - own) / (n own) - 2 (mean - then) rise / n.
+        a = events / (n * (n - events).clip(1))
+        variance = mean**2 * so_far(a) - 2 * mean * so_far(then * a + rise / n)
+        variance += so_far(then**2 * a + free_before * rise * (n - own) / n**2 + 2 * then * rise / n)
+        slope = -mean * np.log(mean.clip(1e-9))  # of the mean in log(-log(mean))
+        width = np.exp((1.96 * np.sqrt(variance.clip(0)) / slope.clip(1e-6)).clip(max=50))
+        limits = {"lower": mean**width, "upper": mean ** (1 / width)}
+        curves.append(pd.DataFrame({"cause": cause, "time": times, "mean": mean} | limits))
     return pd.concat(curves, ignore_index=True)

@@ -6,19 +6,25 @@ from typing import Any, Self
 
 import numpy as np
 
-from icjm_utils.cohort.records import Records, observed_from
+from icjm_utils.cohort.clock import dates_of, day_numbers
+from icjm_utils.cohort.records import AWAITED, NEGATIVE, POSITIVE, Records, latest, observed_from
 from icjm_utils.cohort.settings import CENSORED, DAYS_IN_A_YEAR
-from icjm_utils.cohort.times import SAME_TIME, checked_time, dates_of, day_number
+from icjm_utils.cohort.times import SAME_TIME, checked_time
 from icjm_utils.errors import InputError, quoted
 
 
 def _years_on(records: Records, on: Any) -> np.ndarray:
-    """Each patient's years since entry: on a date, at a number of years, or at the end of his follow-up."""
+    """Each patient's years since entry: on a date, at a number of years, or at his last record."""
     if on is None:
-        return records.patients.values["exit_time"]
+        n, tests = len(records.patients.places.ids), records.tests
+        last = np.maximum(
+            records.patients.values["exit_time"],
+            latest(n, records.owner, records.measurements.values["time"]),
+        )
+        return np.maximum(last, tests.latest(n, AWAITED, NEGATIVE, POSITIVE)) if tests else last
     if not isinstance(on, str | dt.date | np.datetime64):
         return np.full(len(records.patients.places.ids), checked_time("on", on))
-    if not np.isfinite(day := day_number(str(on).strip().replace("T", " ")[:19], None)):
+    if np.isnan(day := day_numbers(np.array([str(on)], dtype=object))[0]):
         raise InputError(f"on is {quoted(str(on))}. Give a date, as in 2026-03-02, or a number of years.")
     if records.entry_days is None:
         raise InputError(
@@ -41,29 +47,35 @@ class OnDay:
     now: np.ndarray
     last_negative: np.ndarray
     test_is_unknown: np.ndarray  # without a table of tests, where the only recorded one is later
+    awaited: np.ndarray  # the time of a test whose result is still to come, or NaN
 
     @classmethod
-    def of(cls, records: Records, on: Any) -> Self:
-        now, outcomes = _years_on(records, on), records.patients.values
-        has_left = (outcomes["status"] != CENSORED) & (outcomes["exit_time"] <= now + SAME_TIME)
-        who = np.flatnonzero((observed_from(records) <= now + SAME_TIME) & ~has_left)
-        records, now = records.take(who), now[who]
-        rows = records.measurements.values["time"] <= now[records.owner] + SAME_TIME
-        records = records._replace(measurements=records.measurements.take(rows), owner=records.owner[rows])
-        last_negative, unknown = records.patients.values["last_negative"], np.zeros(len(who), dtype=bool)
-        if tests := records.tests:
-            tests = tests.take(tests.time <= now[tests.owner] + SAME_TIME)
-            records, last_negative = records._replace(tests=tests), np.zeros(len(who))
-            np.maximum.at(last_negative, tests.owner, tests.time)
+    def of(cls, register: Records, on: Any) -> Self:
+        now, outcomes, tests = _years_on(register, on), register.patients.values, register.tests
+        n, records, has_left = len(now), register.until(now), outcomes.get("has_left", 0)
+        has_exited = outcomes["exit_time"] <= now + SAME_TIME
+        if np.any(np.isnan(has_left) & has_exited & (outcomes["status"] == CENSORED)):
+            words = ", ".join(map(quoted, register.settings.unclear_statuses())) or "a blank in has_left"
+            raise InputError(
+                f"A list must know who has left, and these leave it open: {words}. In `status_words` map "
+                "each to `left` or to `active`, in place of `censored`. Or fill in the patients' column "
+                "has_left."
+            )
+        gone = has_exited & ((outcomes["status"] != CENSORED) | (has_left == 1))
+        last_negative, unknown, awaited = outcomes["last_negative"], np.zeros(n, dtype=bool), np.zeros(n)
+        if tests and records.tests:
+            gone[records.tests.owner[records.tests.positive]] = True
+            last_negative = records.tests.latest(n, NEGATIVE)
+            awaited = tests.take(tests.time <= now[tests.owner] + SAME_TIME).latest(n, AWAITED)
         else:
             unknown = last_negative > now + SAME_TIME
-            last_negative = np.where(unknown, observed_from(records), last_negative)
-        return cls(records, now, last_negative.clip(max=now), unknown)
+            last_negative = np.where(unknown, observed_from(register), last_negative)
+        awaited = np.where((awaited > 0) & (awaited >= last_negative), awaited, np.nan)
+        everyone = cls(records, now, last_negative.clip(max=now), unknown, awaited)
+        return everyone.take(np.flatnonzero((observed_from(register) <= now + SAME_TIME) & ~gone))
 
     def take(self, who: np.ndarray) -> Self:
-        return type(self)(
-            self.records.take(who), self.now[who], self.last_negative[who], self.test_is_unknown[who]
-        )
+        return type(self)(self.records.take(who), *(values[who] for values in list(vars(self).values())[1:]))
 
     def dated(self, patient: Any, years: Any) -> Any:
         """Times of one patient, or one time of each, as dates if the cohort has them."""

@@ -1,40 +1,141 @@
-"""From tables as written to two checked, sorted sets of columns."""
+"""A cohort's checked records as arrays, and the part of them that was known by some time."""
 
-from collections import Counter
-from collections.abc import Iterator, Mapping
-from typing import NamedTuple
+import re
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from icjm_utils.cohort import cells
-from icjm_utils.cohort.layouts import widen
-from icjm_utils.cohort.outcomes import Tests, read_observed_from, read_outcomes, yes_or_no
-from icjm_utils.cohort.settings import BELOW_LIMIT, CENSORED, OF_THE_PATIENT, Settings, key
-from icjm_utils.cohort.table import MAX_PATIENTS, Places, Table
-from icjm_utils.cohort.times import Clock, day_numbers
-from icjm_utils.errors import InputError, Problems, counted
+from icjm_utils.cohort.cells import each
+from icjm_utils.cohort.settings import UNIT, Settings, key
+from icjm_utils.cohort.table import Places
+from icjm_utils.cohort.times import SAME_TIME
+from icjm_utils.errors import Problems, quoted
 
-OUTCOME_COLUMNS = ("patient_id", "last_negative", "exit_time", "status")
-FEWEST_TO_DOUBT = 10  # patients: a smaller cohort may be unusual by chance
-LATE_SHARE = 0.1  # of the patients, whose first records are too late to be chance
+RESULTS = (
+    "retracted",
+    "awaited",
+    "negative",
+    "positive",
+)  # of several rows for one test, the last of these holds
+RETRACTED, AWAITED, NEGATIVE, POSITIVE = range(4)
+
+
+def _taken(columns: Mapping[str, np.ndarray], index: np.ndarray) -> dict[str, np.ndarray]:
+    return {name: column[index] for name, column in columns.items()}
+
+
+def sort_keys(columns: Mapping[str, np.ndarray]) -> list[np.ndarray]:
+    """For `np.lexsort`. Ties are broken by value, so that the order of the rows cannot reach any result."""
+    values = (columns[name] for name in sorted(columns))
+    return [pd.factorize(each, sort=True)[0] if each.dtype == object else each for each in values]
+
+
+def _plain_unit(unit: str | None) -> str | None:
+    return unit and re.sub("^ug/l$", "ng/ml", key(unit).replace("_", "").replace("μ", "u"))
 
 
 class Columns(NamedTuple):
-    """A checked table: floats with NaN, or text with None, where a value is missing."""
+    """A checked table: floats with NaN, or text with None, where a value is missing.
+
+    Text among numbers is a fault only if something uses that column. Until then it is NaN, and is in `odd`.
+    """
 
     values: dict[str, np.ndarray]
     places: Places
+    odd: Mapping[str, np.ndarray] = {}
 
     def take(self, index: np.ndarray) -> "Columns":
-        return Columns({name: column[index] for name, column in self.values.items()}, self.places.take(index))
+        return Columns(_taken(self.values, index), self.places.take(index), _taken(self.odd, index))
+
+    def frame(self) -> pd.DataFrame:
+        written = {name: np.where(pd.isna(odd), self.values[name], odd) for name, odd in self.odd.items()}
+        return pd.DataFrame(self.values | written)
+
+    def check(self, name: str, problems: Problems, *other_units: str) -> None:
+        """Report what keeps a column from being used: text among its numbers, or two units."""
+        if name in self.odd:
+            hint = " Leave the cell blank if it was not measured. List a column of labels in `text_columns`."
+            self.places.report_no_number(problems, pd.notna(self.odd[name]), name, self.odd[name], hint)
+        for column in self.values.keys() & {name + UNIT, *other_units}:
+            rows = np.flatnonzero(pd.notna(self.values[name]) & pd.notna(self.values[column]))
+            units = each(self.values[column][rows], lambda unit: _plain_unit(str(unit)))
+            if len(rows := rows[~pd.Index(units).duplicated()]) > 1:
+                places = self.places.cell_rows.get(name, self.places.rows)
+                said = " and ".join(
+                    f"{quoted(self.values[column][i])} (as in row {places[i]})" for i in rows[:5]
+                )
+                remedy = f"Convert them to one unit. If {quoted(column)} is not their unit, rename it."
+                problems.add(self.places.source, f"its values are in {said}", remedy, column=name)
+
+
+class Tests(NamedTuple):
+    owner: np.ndarray  # the patient's position
+    time: np.ndarray
+    result: np.ndarray  # the place in RESULTS
+    kind: np.ndarray  # text, which is empty where none is given
+    places: Places
+    scores: Mapping[str, np.ndarray] = {}  # such as `gleason`, as they were written
+
+    @property
+    def positive(self) -> np.ndarray:
+        return self.result == POSITIVE
+
+    def take(self, index: np.ndarray) -> "Tests":
+        columns = self.owner[index], self.time[index], self.result[index], self.kind[index]
+        return Tests(*columns, self.places.take(index), _taken(self.scores, index))
+
+    def distinct(self, precision: float = SAME_TIME) -> "Tests":
+        """Sorted by patient and time, with one test of a kind at a time."""
+        kind = pd.factorize(self.kind, sort=True)[0]
+        order = np.lexsort([self.time, kind, self.owner])
+        is_new = np.diff(self.time[order], prepend=-np.inf) > precision
+        is_new |= (np.diff(self.owner[order], prepend=-1) != 0) | (np.diff(kind[order], prepend=-1) != 0)
+        worst_first = [-ranks[order] for ranks in (*sort_keys(self.scores), self.result)]
+        chosen = order[np.lexsort([*worst_first, np.cumsum(is_new)])][is_new]
+        return self.take(chosen[np.lexsort([self.time[chosen], self.owner[chosen]])])
+
+    def without_kinds(self) -> "Tests":
+        return self._replace(kind=np.full(len(self.kind), "", dtype=object)).distinct()
+
+    def latest(self, n: int, *results: int) -> np.ndarray:
+        """Each of n patients' last time with one of these results; zero if he has none."""
+        return latest(n, self.owner, np.where(np.isin(self.result, results), self.time, 0))
+
+    def until(self, end: np.ndarray) -> "Tests":
+        """Those with a result, from entry to each patient's `end` or his first positive one."""
+        tests = self.take(
+            (self.result >= NEGATIVE) & (self.time >= 0) & ~(self.time > end[self.owner] + SAME_TIME)
+        )
+        detection = np.full(len(end), np.inf)
+        np.minimum.at(detection, tests.owner[tests.positive], tests.time[tests.positive])
+        return tests.take(tests.time <= detection[tests.owner])
+
+    def frame(self) -> pd.DataFrame:
+        columns = {
+            "patient_id": self.places.ids,
+            "time": self.time,
+            "result": np.array(RESULTS, object)[self.result],
+        }
+        kinds = {"kind": self.kind} if "kind" in self.places.headers else {}
+        return pd.DataFrame(columns | kinds | dict(self.scores))
+
+
+def latest(n: int, owner: np.ndarray, time: np.ndarray) -> np.ndarray:
+    """The last of each of n patients' times, and at least zero."""
+    last = np.zeros(n)
+    np.fmax.at(last, owner, time)
+    return last
 
 
 class Records(NamedTuple):
+    """Measurements and tests are sorted by patient and time."""
+
     patients: Columns
     measurements: Columns
     owner: np.ndarray  # for each measurement, its patient's position
-    tests: Tests | None  # sorted by patient and time
+    tests: Tests | None
     settings: Settings
     entry_days: np.ndarray | None = None  # each patient's entry date, as a day number
 
@@ -53,176 +154,26 @@ class Records(NamedTuple):
         entry_days = None if self.entry_days is None else self.entry_days[patients]
         return Records(*tables, place[self.owner[visits]], tests, self.settings, entry_days)
 
+    def with_visits(self, rows: np.ndarray) -> "Records":
+        return self._replace(measurements=self.measurements.take(rows), owner=self.owner[rows])
+
+    def until(self, end: np.ndarray) -> "Records":
+        """What is known by each patient's `end`. Rows before entry stay, for the covariates that change."""
+        known = self.with_visits(~(self.measurements.values["time"] > end[self.owner] + SAME_TIME))
+        return known._replace(tests=self.tests and self.tests.until(end))
+
+    def by_their_data(self, *first: Any) -> np.ndarray:
+        """An order of the patients that their ids do not decide, since random numbers go by position."""
+        n, keys = len(self.patients.places.ids), []
+        tables = [(self.patients.frame(), np.arange(n)), (self.measurements.frame(), self.owner)]
+        for table, owner in tables + ([(self.tests.frame(), self.tests.owner)] if self.tests else []):
+            rows = pd.util.hash_pandas_object(
+                table.drop(columns="patient_id").sort_index(axis=1), index=False
+            )
+            keys.append(np.zeros(n, dtype=np.uint64))
+            np.add.at(keys[-1], owner, rows.to_numpy())
+        return np.lexsort([*keys, *first])
+
 
 def observed_from(records: Records) -> np.ndarray:
     return records.patients.values.get("observed_from", np.zeros(len(records.patients.places.ids)))
-
-
-def below_limit(records: Records, marker: str) -> np.ndarray:
-    """The visits at which this marker's value is a detection limit, under which the measurement lies."""
-    flags = records.measurements.values.get(key(marker) + BELOW_LIMIT, np.zeros(len(records.owner)))
-    return (yes_or_no(flags) if flags.dtype == object else flags) == 1
-
-
-def _markers(table: Table, clock: Clock) -> dict[str, np.ndarray]:
-    """A value such as `<0.1` becomes its limit, and a 1 in the marker's column of flags."""
-    found: dict[str, np.ndarray] = {}
-    for name in [name for name in table.columns if name not in ("patient_id", "time")]:
-        limits = table.only([name])
-        below = cells.take_limits(limits, name)
-        values = cells.numbers_or_words(limits, name, clock.settings, clock.problems)
-        found[name] = cells.words(table, name) if values.dtype == object else values
-        if values.dtype != object and below.any():
-            fault = f"{{}} is a detection limit, and the table also has a column {name}{BELOW_LIMIT}"
-            table.report(
-                clock.problems, below & (name + BELOW_LIMIT in table.columns), name, fault, "Use one form."
-            )
-            found[name + BELOW_LIMIT] = np.where(np.isnan(values), np.nan, below)
-    return found
-
-
-def _clock(patients: Table, settings: Settings, problems: Problems) -> Clock:
-    entry = origin = None
-    if "entry_date" in patients.columns:
-        days = day_numbers(patients, "entry_date", settings, problems)
-        patients.report(problems, np.isnan(days), "entry_date", "it is missing", "Fill it in.")
-        entry = dict(zip(patients.places.ids, days, strict=True))
-    if settings.entry:
-        origin = {}
-        if patients.require(problems, settings.entry):
-            remedy = " For dates, call the column entry_date."
-            starts = cells.finite(
-                patients, settings.entry, cells.parse(patients, settings.entry, settings), problems, remedy
-            )
-            patients.report(problems, np.isnan(starts), settings.entry, "it is missing", "Fill it in.")
-            origin = dict(zip(patients.places.ids, starts, strict=True))
-    return Clock(settings, problems, entry, origin)
-
-
-def _data_warnings(records: Records) -> Iterator[str]:
-    outcomes = records.patients.values
-    if len(outcomes["status"]) < FEWEST_TO_DOUBT:
-        return
-    if not (outcomes["status"] == CENSORED).any():
-        yield (
-            "Nobody is censored: every patient has an event. If status is coded as in R, 1 for censored and "
-            "2 for the event, set `status_words: {1: censored, 2: progressed}`."
-        )
-    rows = pd.DataFrame(records.measurements.values | {"patient_id": records.owner})
-    if (repeats := rows.duplicated().sum()) > len(rows) / 5:
-        yield (
-            f"{repeats:,} of the {len(rows):,} rows of measurements repeat another row exactly, and each "
-            "counts as a new measurement. If a join or a copy made them, drop the duplicates."
-        )
-    if "observed_from" not in outcomes and len(records.owner):
-        yield from _late_first_records(records)
-
-
-def _late_first_records(records: Records) -> Iterator[str]:
-    time, early = records.measurements.values["time"], np.median(records.patients.values["exit_time"]) / 4
-    is_first = np.diff(records.owner, prepend=-1) > 0
-    gaps = np.diff(time, prepend=0)[~is_first]
-    long_after = max(min(1, early), np.quantile(gaps, 0.975) if len(gaps) else 0)
-    offer = (
-        "If patients joined late, give the time at which each did so in a column `observed_from`. Without it "
-        "the time before counts as observed and free of events, and the risks are too low."
-    )
-    if (earliest := np.quantile(time[is_first], 0.05)) > early:
-        yield (
-            f"The times do not start near entry: hardly anyone is measured before year {earliest:.3g}. If "
-            "they are ages or another clock, name the patients' column of entry on that clock as "
-            f"`entry_column`. {offer}"
-        )
-    elif (late := np.sum(time[is_first] > long_after)) >= max(LATE_SHARE * is_first.sum(), FEWEST_TO_DOUBT):
-        yield (
-            f"The first measurement of {late:,} of {is_first.sum():,} patients is over {long_after:.2g} "
-            f"years after entry. {offer} If nobody did, give that column as zeros."
-        )
-
-
-def _check_ids(patients: Table, others: list[Table], problems: Problems) -> None:
-    counts = Counter(patients.places.ids)
-    for table in (patients, *others):
-        ids = table.places.ids
-        table.report(problems, ids == "", "patient_id", "it is missing", "Fill it in on every row.")
-        unknown = np.array([patient not in counts for patient in ids], dtype=bool)
-        remedy = (
-            f"Add the patient to {patients.places.source} or correct the id (ids are text: 007 is not 7)."
-        )
-        table.report(problems, unknown, "patient_id", "this id is unknown", remedy)
-    repeated = np.array([counts[patient] > 1 for patient in patients.places.ids], dtype=bool)
-    patients.report(problems, repeated, "patient_id", "this id is duplicated", "Give each patient one row.")
-
-
-def _sort_keys(column: np.ndarray) -> np.ndarray:
-    if column.dtype != object:
-        return column
-    return np.unique([cell or "" for cell in column], return_inverse=True)[1]
-
-
-def check_records(
-    tables: Mapping[str, Table], settings: Settings, problems: Problems, end: str = "exit"
-) -> Records:
-    """Faults go to `problems`; the caller raises them, after adding those that only a model can see."""
-    patients, measurements, tests = tables["patients"], tables["measurements"], tables.get("tests")
-    if not 0 < len(patients.places.ids) <= MAX_PATIENTS:
-        count = len(patients.places.ids)
-        raise InputError(
-            f"{patients.places.source} has {count:,} patients. The limit is 1 to {MAX_PATIENTS:,}."
-        )
-    if not len(measurements.places.ids):
-        measurements.columns.setdefault("time", np.zeros(0))
-        measurements.columns.setdefault("patient_id", np.zeros(0, dtype=object))
-    if not all([table.require(problems, "patient_id") for table in tables.values()]):  # noqa: C419 (report all)
-        problems.raise_any()
-    for table in tables.values():
-        cells.choose_decimal(table, settings, problems)
-    _check_ids(patients, [table for table in tables.values() if table is not patients], problems)
-    measurements, clock = widen(measurements, settings, problems), _clock(patients, settings, problems)
-
-    outcomes = read_outcomes(patients, tests, clock)
-    status = np.where(np.isfinite(outcomes.status), outcomes.status, -1).astype(int)
-    values = dict(zip(OUTCOME_COLUMNS, (patients.places.ids, *outcomes[:2], status), strict=True))
-    if "observed_from" in patients.columns:
-        values["observed_from"] = read_observed_from(patients, outcomes, clock)
-    for name in [name for name in patients.columns if name not in ("patient_id", *OF_THE_PATIENT)]:
-        values[name] = cells.numbers_or_words(patients, name, settings, problems)
-    by_id = np.argsort(patients.places.ids, kind="stable")
-    people, kept_tests = Columns(values, patients.places).take(by_id), outcomes.tests
-    if kept_tests is not None:
-        kept_tests = kept_tests._replace(owner=np.argsort(by_id)[kept_tests.owner])
-        kept_tests = kept_tests.take(np.lexsort([kept_tests.time, kept_tests.owner]))
-
-    ids = measurements.places.ids
-    markers = _markers(measurements, clock)
-    time = np.zeros(len(ids))
-    if measurements.require(problems, "time"):
-        time = clock.years(measurements, "time")
-    measured = np.zeros(len(ids), dtype=bool)
-    for column in markers.values():
-        measured |= np.not_equal(column, None) if column.dtype == object else ~np.isnan(column)  # type: ignore[call-overload]
-    measurements.report(problems, np.isnan(time) & measured, "time", "it is missing", "Fill it in.")
-
-    position = {patient: i for i, patient in enumerate(people.places.ids)}
-    owner = np.array([position.get(patient, -1) for patient in ids], dtype=int)
-    exit_time = people.values["exit_time"][owner]
-    early, late = time < -clock.precision, time > exit_time + clock.precision
-    time = np.where(np.isnan(time), time, np.fmin(time, exit_time).clip(0))
-    # Ties in time are broken by value, so that the order of the rows cannot reach any result.
-    order = np.lexsort([*(_sort_keys(markers[name]) for name in sorted(markers)), time, owner])
-    order = order[((owner >= 0) & ~early & ~late & ~np.isnan(time))[order]]
-    visits = Columns({"patient_id": ids, "time": time} | markers, measurements.places).take(order)
-
-    counts = [
-        (int(early.sum()), "measurement", "before entry"),
-        (int(late.sum()), "measurement", f"after {end}"),
-        (outcomes.tests_left_out, "test", "outside follow-up"),
-    ]
-    parts = [f"{counted(count, noun)} {when}" for count, noun, when in counts if count]
-    total = sum(count for count, _, _ in counts)
-    if parts:
-        problems.notes.append(f"Left out {counted(total, 'row')}: {', '.join(parts)}.")
-    entry_days = np.array([clock.entry[patient] for patient in people.places.ids]) if clock.entry else None
-    records = Records(people, visits, owner[order], kept_tests, settings, entry_days)
-    problems.notes += _data_warnings(records)
-    return records

@@ -2,33 +2,43 @@
 
 import re
 import unicodedata
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, fields, replace
-from typing import Any, Self
+from dataclasses import dataclass, field
+from typing import Annotated
 
-from icjm_utils.errors import Problems, one_of, quoted
+from pydantic import BeforeValidator
+
+from icjm_utils.schema import Flag, Keys, advising, among
 
 CENSORED, PRIMARY, COMPETING = 0, 1, 2
-STATUS = {"0": CENSORED, "1": PRIMARY, "2": COMPETING, "censored": CENSORED}
+LEFT = 3  # while the words are read; a cohort has such a patient as censored, with a 1 in `has_left`
+STATUS = {"0": CENSORED, "1": PRIMARY, "2": COMPETING, "censored": CENSORED, "active": CENSORED}
 STATUS |= {"progressed": PRIMARY, "treated": COMPETING, "primary": PRIMARY, "competing": COMPETING}
+STATUS |= dict.fromkeys(["left", "transferred", "discharged", "watchful_waiting"], LEFT)
+DEATHS = (
+    "died",
+    "dead",
+    "deceased",
+)  # these have no meaning of their own, as death may be the competing event
 DAYS_IN_A_YEAR = 365.25
 UNITS_PER_YEAR = {"years": 1.0, "months": 12.0, "weeks": DAYS_IN_A_YEAR / 7, "days": DAYS_IN_A_YEAR}
 ORIGINS = {"real": "Real data", "simulated": "Simulated data", "unstated": "Own data, origin not stated"}
 TABLES = ("patients", "measurements", "tests")
 VISITS_TABLE = "visits"  # one table that holds them all
 BELOW_LIMIT = "_below_limit"  # after a marker's name: the column that is 1 where its value is a limit
-OF_THE_PATIENT = ("entry_date", "observed_from", "last_negative", "exit_time", "status")
+UNIT = "_unit"  # after a column's name: the column that has its unit
+OUTCOME_COLUMNS = ("patient_id", "last_negative", "exit_time", "status")
+OF_THE_PATIENT = ("entry_date", "observed_from", "last_negative", "exit_time", "status", "has_left")
+OF_THE_TEST = ("result", "gleason", "grade_group")
 TIME_COLUMNS = ("entry_date", "observed_from", "last_negative", "exit_time", "time")
 # The columns that the reader knows, and the tables that have each.
-STANDARD_COLUMNS: dict[str, tuple[str, ...]] = {"patient_id": TABLES, "time": TABLES[1:]}
-STANDARD_COLUMNS |= dict.fromkeys(OF_THE_PATIENT, TABLES[:1])
-STANDARD_COLUMNS |= dict.fromkeys(["result", "gleason"], TABLES[2:])
-_CHOICES = {
-    "time_unit": list(UNITS_PER_YEAR),
-    "date_order": ["dmy", "mdy"],
-    "decimal": [".", ","],
-    "origin": list(ORIGINS),
-}
+STANDARD_COLUMNS: dict[str, tuple[str, ...]] = dict.fromkeys(OF_THE_PATIENT, TABLES[:1])
+STANDARD_COLUMNS |= dict.fromkeys(OF_THE_TEST, TABLES[2:])
+STANDARD_COLUMNS |= {"patient_id": TABLES, "status": TABLES, "time": TABLES[1:]}
+
+type Headers = Annotated[
+    list[str], BeforeValidator(lambda given: [given] if isinstance(given, str) else given)
+]
+type Meaning = Annotated[str, among(STATUS), BeforeValidator(key)]
 
 
 def key(name: object) -> str:
@@ -38,86 +48,58 @@ def key(name: object) -> str:
 
 
 @dataclass(frozen=True)
-class Settings:
+class Settings(Keys):
     """See docs/cohort.md for each key."""
 
-    time_unit: str = "years"
-    date_order: str | None = None
-    decimal: str | None = None
+    time_unit: Annotated[str, among(UNITS_PER_YEAR)] = "years"
+    date_order: Annotated[str, among(["dmy", "mdy"])] | None = None
+    decimal: Annotated[str, among([".", ","])] | None = None
     encoding: str | None = None
-    columns: Mapping[str, str | Sequence[str]] = field(default_factory=dict)
-    status_words: Mapping[str, str] = field(default_factory=dict)
-    text_columns: Sequence[str] = ()
+    columns: Annotated[dict[str, Headers], advising("Give pairs of names.")] = field(default_factory=dict)
+    status_words: dict[Annotated[str, BeforeValidator(key)], Meaning] = field(default_factory=dict)
+    text_columns: Annotated[tuple[str, ...], advising("Give a list of column names.")] = ()
     name: str = ""
-    origin: str = "unstated"
+    origin: Annotated[str, among(ORIGINS)] = "unstated"
     primary_event: str = "progression"
     competing_event: str = "treatment"
     entry_column: str | None = None
-    exact_events: bool = False
+    exact_events: Flag = False
 
-    @classmethod
-    def checked(cls, given: Mapping[str, Any], source: str) -> Self:
-        problems = Problems()
-        known = [entry.name for entry in fields(cls)]
-        given = {name: value for name, value in given.items() if value is not None or name not in known}
-        for name, value in given.items():
-            fault = f"{name} is {quoted(value)}"
-            if name not in known:
-                problems.add(source, f"{quoted(name)} is not a setting", one_of(name, known))
-            elif name in ("columns", "status_words"):
-                kinds = (str, list, tuple) if name == "columns" else (str, int)
-                if not isinstance(value, Mapping) or not all(isinstance(v, kinds) for v in value.values()):
-                    problems.add(source, fault, "Give pairs of names.")
-            elif name == "text_columns":
-                if not isinstance(value, list | tuple) or not all(isinstance(v, str) for v in value):
-                    problems.add(source, fault, "Give a list of column names.")
-            elif name == "exact_events":
-                given[name] = key(value) in ("true", "yes")
-                if key(value) not in ("true", "yes", "false", "no"):
-                    problems.add(source, fault, "Write true or false.")
-            elif not isinstance(value, str):
-                problems.add(source, fault, "Give a word.")
-            elif name in _CHOICES and value not in _CHOICES[name]:
-                problems.add(source, fault, one_of(value, _CHOICES[name]))
-        problems.raise_any()
-        settings = cls(**given)
-        for theirs, ours in settings.renames().items():
-            if theirs in ("patient_id", "last_negative", "entry_date") and ours not in STANDARD_COLUMNS:
-                fault = f"columns maps {quoted(ours)} to {quoted(theirs)}"
-                problems.add(source, fault, f"Put the standard name first, as in {theirs}: {ours}.")
-        for word, meaning in settings.status_words.items():
-            if key(meaning) not in STATUS:
-                fault = f"status_words maps {quoted(word)} to {quoted(meaning)}"
-                problems.add(source, fault, one_of(meaning, STATUS))
-        problems.raise_any()
-        return settings
+    def __post_init__(self) -> None:
+        for theirs in ("patient_id", "last_negative", "entry_date"):
+            if (ours := self.name_of(theirs)) not in STANDARD_COLUMNS:
+                raise ValueError(f"Under `columns`, put the standard name first, as in {theirs}: {ours}.")
 
     @property
     def entry(self) -> str | None:
         """The package's name for `entry_column`."""
         return self.entry_column and self.name_of(self.entry_column)
 
-    def name_of(self, header: object) -> str:
-        """The package's name for one of the user's columns."""
-        return self.renames().get(key(header), key(header))
+    def name_of(self, header: object, table: str = VISITS_TABLE) -> str:
+        """The package's name for one of the user's columns.
+
+        A header can mean something else in each table.
+        """
+        for ours, theirs in self.columns.items():
+            belongs = table == VISITS_TABLE or table in STANDARD_COLUMNS.get(key(ours), TABLES)
+            if belongs and key(header) in map(key, theirs):
+                return key(ours)
+        return "unit" if key(header) == "units" else key(header)
 
     def statuses(self) -> dict[str, int]:
-        return STATUS | {key(word): STATUS[key(meaning)] for word, meaning in self.status_words.items()}
+        """A word that says that a patient has gone still says so if it is mapped to `censored`."""
+        own = {word: STATUS[meaning] for word, meaning in self.status_words.items()}
+        gone = [
+            word for word in own if own[word] == CENSORED and (word in DEATHS or STATUS.get(word) == LEFT)
+        ]
+        return STATUS | own | dict.fromkeys(gone, LEFT)
 
-    def renames(self) -> dict[str, str]:
-        """The package's name for each of the user's columns."""
-        listed = {
-            ours: [theirs] if isinstance(theirs, str) else theirs for ours, theirs in self.columns.items()
-        }
-        return {key(header): key(ours) for ours, theirs in listed.items() for header in theirs}
-
-    def for_table(self, table: str) -> Self:
-        """Without the names of other tables' columns, so that a header can mean something else in each."""
-        if table == VISITS_TABLE:
-            return self
-        columns = {
-            ours: theirs
-            for ours, theirs in self.columns.items()
-            if table in STANDARD_COLUMNS.get(key(ours), TABLES)
-        }
-        return replace(self, columns=columns)
+    def unclear_statuses(self) -> list[str]:
+        """If several words are mapped to `censored`, some of them may stand for patients who have left."""
+        codes = self.statuses()
+        words = [
+            word
+            for word, meaning in self.status_words.items()
+            if codes[word] == CENSORED and meaning != "active"
+        ]
+        return [word for word in words if word not in ("active", "censored")] if len(words) > 1 else []

@@ -1,4 +1,4 @@
-"""Tables saved by Stata, SAS and R, through pyreadstat and rdata."""
+"""Tables saved by Stata, SAS, SPSS and R, and Parquet files, as typed columns."""
 
 import codecs
 import re
@@ -6,87 +6,64 @@ from collections import defaultdict
 from collections.abc import Mapping
 from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
+from pyarrow import parquet
 
-from icjm_utils.errors import InputError, ignoring_library
+from icjm_utils.cohort.table import LIMITS, check_size
+from icjm_utils.errors import FileError, ignoring_library
 
-PROGRAMS = {".dta": "Stata", ".sas7bdat": "SAS", ".xpt": "SAS", ".rds": "R"}
-_FROM_R = 'In R, load it and use write.csv(table, "{}.csv", row.names = FALSE) or saveRDS'
-_FROM_SPSS = "In SPSS, use File, Export, CSV Data to write {}.csv"
-_FROM_SHEET = "Save it as {0}.xlsx or {0}.csv"
-_FROM_PANDAS = 'Read it with pandas and use to_csv("{}.csv", index=False), or give Cohort the DataFrames'
-# Formats that are known and not read: each one's name, and how to export from it.
-REFUSED = {
-    **dict.fromkeys([".rdata", ".rda"], ("an R workspace", _FROM_R)),
-    **dict.fromkeys([".sav", ".zsav", ".por"], ("an SPSS file", _FROM_SPSS)),
-    **dict.fromkeys([".xls", ".xlsm", ".xlsb"], ("an Excel workbook of another kind than xlsx", _FROM_SHEET)),
-    ".ods": ("an OpenDocument spreadsheet", _FROM_SHEET),
-    ".numbers": ("a Numbers spreadsheet", _FROM_SHEET),
-    ".jmp": ("a JMP table", "In JMP, use File, Export to write {}.csv"),
-    ".mat": ("a MATLAB file", 'In MATLAB, use writetable(table, "{}.csv")'),
-    ".parquet": ("a Parquet file", _FROM_PANDAS),
-    ".feather": ("a Feather file", _FROM_PANDAS),
-    ".pkl": ("a pickle, which could run code", _FROM_PANDAS),
-    ".json": ("a JSON file", _FROM_PANDAS),
-}
-
-
-SECONDS_IN_A_DAY = 86_400
-_R_SECONDS = {"secs": 1, "mins": 60, "hours": 3600, "days": SECONDS_IN_A_DAY, "weeks": 7 * SECONDS_IN_A_DAY}
+PROGRAMS = {".dta": "Stata", ".sas7bdat": "SAS", ".xpt": "SAS", ".sav": "SPSS", ".zsav": "SPSS"}
+PROGRAMS |= {".rds": "R", ".parquet": "Parquet"}
+DAY = 86_400  # seconds
+_R_SECONDS = {"secs": 1, "mins": 60, "hours": 3600, "days": DAY, "weeks": 7 * DAY}
 _R_PLAIN = {"AsIs", "labelled", "numeric", "double", "integer", "character", "logical", "matrix", "array"}
-# Display formats, and how many of the stored units make a day. Stata's start with a percent sign.
+# In Stata and SAS only its display format makes a number a date. These give the stored units in a day.
 _DATES = {
-    r"%-?t[cC].*": 1000 * SECONDS_IN_A_DAY,
+    r"%-?t[cC].*": 1000 * DAY,
     r"%-?t?d.*": 1,
-    r"(DATETIME|DATEAMPM|MDYAMPM|NLDATM[A-Z]*|(E|B|IS)8601D[TNZX]|EURDFDT)[\d.]*": SECONDS_IN_A_DAY,
-    r"DT(DATE|MONYY|WKDATX|YEAR|YYQC)[\d.]*": SECONDS_IN_A_DAY,
+    r"(DATETIME|DATEAMPM|MDYAMPM|NLDATM[A-Z]*|(E|B|IS)8601D[TNZX]|EURDFDT)[\d.]*": DAY,
+    r"DT(DATE|MONYY|WKDATX|YEAR|YYQC)[\d.]*": DAY,
     r"(DDMMYY|MMDDYY|YYMMDD|YYMM|MMYY|YYQR?)[BCDNPS]?[\d.]*": 1,
-    r"(DATE|YYMON|MONYY|WORDDAT[EX]|WEEKDAT[EX]|WEEKDAY|JULIAN|NLDATE[A-Z]*|EURDF[A-Z]+)[\d.]*": 1,
     r"((E|B|IS)8601DA|YEAR|QTR|MONTH|MONNAME|DAY|DOWNAME)[\d.]*": 1,
+    r"(DATE|YYMON|MONYY|WORDDAT[EX]|WEEKDAT[EX]|WEEKDAY|JULIAN|NLDATE[A-Z]*|EURDF[A-Z]+)[\d.]*": 1,
 }
 _SECONDS = r"(TIME|TIMEAMPM|TOD|HHMM|MMSS|HOUR|(E|B|IS)8601TM)[\d.]*"
-_PERIODS = r"%-?t[wmqhb].*"
 
 
-class _Typed(NamedTuple):
-    """A column as its file has it."""
-
-    values: Any
-    labels: Mapping[Any, str] | None = None
-    unknown_class: str = ""
+def _with(column: pd.Series, **attributes: Any) -> pd.Series:
+    column.attrs = attributes
+    return column
 
 
-def _dates(days: np.ndarray, epoch: str) -> np.ndarray:
+def _dates(days: pd.Series, epoch: str = "1970-01-01") -> pd.Series:
     """As text, which can also hold the year 9999 and infinity, so that an error can show them."""
-    usable = np.abs(days) < 1e7
-    dates = np.datetime64(epoch) + np.floor(np.where(usable, days, 0)).astype("timedelta64[D]")
-    return np.where(np.isnan(days), np.array(None), np.where(usable, dates.astype(str), days.astype(str)))
+    usable = days.abs() < 1e7
+    dates = np.datetime64(epoch) + np.floor(days.where(usable, 0)).to_numpy(int).astype("timedelta64[D]")
+    return pd.Series(dates.astype(str), dtype=object).where(usable, days)
 
 
-def _r_vector(values: Any) -> _Typed:
+def _r_vector(values: Any) -> pd.Series:
     """A one-column matrix, as `scale` makes, is a vector."""
-    if isinstance(values, _Typed):
+    if isinstance(values, pd.Series):
         return values
     if not hasattr(values, "shape") or np.prod(values.shape[1:]) != 1:
-        return _Typed(None, unknown_class="matrix" if hasattr(values, "shape") else "list")
+        return _with(pd.Series(), unread="matrix" if hasattr(values, "shape") else "list")
     array = np.ma.ravel(values if isinstance(values, np.ndarray) else values.to_masked_array())
-    return _Typed(pd.Series(array.data).mask(np.ma.getmaskarray(array)))
+    return pd.Series(array.data).mask(np.ma.getmaskarray(array))
 
 
-def _r_moments(seconds: pd.Series, zone: str, notes: list[str]) -> Any:
+def _r_moments(seconds: pd.Series, zone: str, notes: list[str]) -> pd.Series:
     if zone:
-        moments = pd.to_datetime(seconds.where(seconds.abs() < 9e9), unit="s", utc=True).dt.tz_convert(zone)
-        offsets = (moments.dt.tz_localize(None) - moments.dt.tz_convert(None)).dt.total_seconds().fillna(0)
-        return _dates((seconds + offsets).to_numpy(float) / SECONDS_IN_A_DAY, "1970-01-01")
+        return pd.to_datetime(seconds.clip(-9e9, 9e9), unit="s", utc=True).dt.tz_convert(zone)
     # The file does not say which zone was local. One or two times of day, on the quarter hour, are midnights.
-    of_day = (seconds[np.isfinite(seconds)] % SECONDS_IN_A_DAY).unique()
+    of_day = (seconds[np.isfinite(seconds)] % DAY).unique()
     midnights = len(of_day) <= 3 and not (of_day % 900).any()
     if not midnights:
         notes.append("A POSIXct column has no time zone, so its dates are taken in UTC. Use as.Date in R.")
-    return _dates((seconds + 13 * 3600 * midnights).to_numpy(float) / SECONDS_IN_A_DAY, "1970-01-01")
+    return _dates((seconds + 13 * 3600 * midnights) / DAY)
 
 
 def _r_object(values: Any, attributes: Mapping[str, Any], notes: list[str]) -> Any:
@@ -94,33 +71,27 @@ def _r_object(values: Any, attributes: Mapping[str, Any], notes: list[str]) -> A
     if "data.frame" in classes:
         return {str(name): _r_vector(column) for name, column in values.items()}
     plain = _r_vector(values)
-    if plain.unknown_class or set(classes) <= _R_PLAIN:
+    if plain.attrs or set(classes) <= _R_PLAIN:
         return plain
-    numbers = plain.values
     if "factor" in classes:
-        levels = list(attributes["levels"])
-        in_order = pd.CategoricalDtype(pd.Series(levels).dropna().unique())
-        return _Typed(numbers.map(dict(enumerate(levels, start=1))).astype(in_order))
+        levels = pd.Series(list(attributes["levels"]), dtype=object)
+        return (plain - 1).map(levels).astype(pd.CategoricalDtype(levels.dropna().unique()))
     if "Date" in classes:
-        return _Typed(_dates(numbers.to_numpy(float), "1970-01-01"))
+        return _dates(plain.astype(float))
     if "POSIXct" in classes:
-        return _Typed(_r_moments(numbers, str(attributes.get("tzone", [""])[0]), notes))
+        return _r_moments(plain, str(attributes.get("tzone", [""])[0]), notes)
     if "difftime" in classes:
-        seconds = numbers * float(_R_SECONDS[str(attributes["units"][0])])
-        return _Typed(pd.to_timedelta(seconds.mask(np.isinf(seconds), 9e9).clip(-9e9, 9e9), unit="s"))
+        return pd.to_timedelta((plain * float(_R_SECONDS[attributes["units"][0]])).clip(-9e9, 9e9), unit="s")
     if "integer64" in classes:  # whose bits are stored as those of doubles
         whole = np.asarray(values, dtype=float).ravel().view(np.int64)
-        return _Typed(pd.arrays.IntegerArray(whole, whole == np.iinfo(np.int64).min))
-    if "haven_labelled" in classes:
-        low, high = attributes.get("na_range", (np.inf, np.inf))
-        missing = numbers.isin(attributes.get("na_values", [])) | pd.to_numeric(numbers, "coerce").between(
-            low, high
-        )
-        labels = attributes.get("labels")  # a named vector, whose names rdata keeps only for numbers
-        if labels is None or hasattr(labels, "to_series"):
-            pairs = () if labels is None else labels.to_series().items()
-            return _Typed(numbers.mask(missing), {code: str(label) for label, code in pairs})
-    return _Typed(None, unknown_class=classes[0])
+        return pd.Series(pd.arrays.IntegerArray(whole, whole == np.iinfo(np.int64).min))
+    labels = attributes.get("labels")  # a named vector, whose names rdata keeps only for numbers
+    if "haven_labelled" in classes and (labels is None or hasattr(labels, "to_series")):
+        missing = pd.to_numeric(plain, "coerce").between(*attributes.get("na_range", (np.inf, np.inf)))
+        pairs = () if labels is None else labels.to_series().items()
+        given = plain.mask(missing | plain.isin(attributes.get("na_values", [])))
+        return _with(given, labels={code: str(label) for label, code in pairs})
+    return _with(plain, unread=classes[0])
 
 
 class _EveryClass(defaultdict[str, Any]):
@@ -130,58 +101,57 @@ class _EveryClass(defaultdict[str, Any]):
         return self[name]
 
 
-def _from_r(path: Path, encoding: str | None, notes: list[str]) -> Any:
-    import rdata
-
-    every_class: Any = _EveryClass(lambda: partial(_r_object, notes=notes))
-    with ignoring_library("rdata"):
-        return rdata.read_rds(path, constructor_dict=every_class, default_encoding=encoding)
-
-
-def _by_format(values: pd.Series, form: str, labels: Mapping[Any, str] | None) -> _Typed:
-    for pattern, a_day in _DATES.items() if values.dtype != object else ():
-        if re.fullmatch(pattern, form):
-            return _Typed(_dates(values.to_numpy(float) / a_day, "1960-01-01"))
-    if re.fullmatch(_SECONDS, form):
-        return _Typed(pd.to_timedelta(values, unit="s"))
-    return _Typed(values, labels, form if re.fullmatch(_PERIODS, form) else "")
+def _as_displayed(values: pd.Series, form: str, labels: Mapping[Any, str] | None) -> pd.Series:
+    for pattern, a_day in _DATES.items():
+        if values.dtype.kind == "f" and re.fullmatch(pattern, form):
+            return _dates(values.astype(float) / a_day, "1960-01-01")
+    if values.dtype.kind == "f" and re.fullmatch(_SECONDS, form):
+        return pd.to_timedelta(values, unit="s")
+    return _with(values, labels=labels, unread=form if re.fullmatch(r"%-?t[wmqhb].*", form) else "")
 
 
-def _from_stata_or_sas(path: Path, encoding: str | None) -> dict[str, _Typed]:
+def _from_readstat(path: Path, encoding: str | None) -> dict[str, pd.Series]:
     import pyreadstat
 
-    readers: dict[str, Any] = {
-        ".dta": pyreadstat.read_dta,
-        ".xpt": pyreadstat.read_xport,
-        ".sas7bdat": pyreadstat.read_sas7bdat,
-    }
+    suffix = path.suffix.lower()
+    read = getattr(pyreadstat, "read_" + {".xpt": "xport", ".zsav": "sav"}.get(suffix, suffix[1:]))
     if encoding:  # from Python's name to iconv's
         encoding = codecs.lookup(encoding).name.replace("iso8859", "iso-8859").removesuffix("-sig")
         encoding = encoding.replace("_", "-").replace("mac-roman", "macintosh")
-    frame, about = readers[path.suffix.lower()](path, encoding=encoding, disable_datetime_conversion=True)
-    columns = {}
-    for name, values in frame.items():
-        stored_as = about.readstat_variable_types[name]
-        if stored_as != "string":
-            values = values.astype(np.float32 if stored_as == "float" else float)
-        form = about.original_variable_types.get(name) or ""
-        columns[name] = _by_format(values, form, about.variable_value_labels.get(name))
-    return columns
+    raw = PROGRAMS[suffix] != "SPSS"
+    frame, about = read(
+        path, encoding=encoding, disable_datetime_conversion=raw, row_limit=LIMITS["rows"] + 1
+    )
+    stored = {name: kind for name, kind in about.readstat_variable_types.items() if raw and kind != "string"}
+    frame = frame.astype({name: np.float32 if kind == "float" else float for name, kind in stored.items()})
+    forms = about.original_variable_types if raw else {}
+    return {
+        name: _as_displayed(frame[name], forms.get(name) or "", about.variable_value_labels.get(name))
+        for name in frame
+    }
 
 
-def read_frame(path: Path, encoding: str | None, notes: list[str]) -> pd.DataFrame:
-    """With its types, and with the `attrs` that `Table.from_frame` reads."""
-    suffix = path.suffix.lower()
+def read_columns(path: Path, encoding: str | None, notes: list[str]) -> dict[str, pd.Series]:
+    """With the `attrs` that `Table.of` reads."""
+    program = PROGRAMS[path.suffix.lower()]
     try:
-        columns = _from_r(path, encoding, notes) if suffix == ".rds" else _from_stata_or_sas(path, encoding)
+        if program == "R":
+            from rdata import read_rds
+
+            every_class: Any = _EveryClass(lambda: partial(_r_object, notes=notes))
+            with ignoring_library("rdata"):
+                columns: Any = read_rds(path, constructor_dict=every_class, default_encoding=encoding)
+        elif program == "Parquet":
+            check_size(path.name, rows=parquet.read_metadata(path).num_rows)
+            frame = pd.read_parquet(path)
+            columns = dict(frame.reset_index(drop=not any(frame.index.names)).items())
+        else:
+            columns = _from_readstat(path, encoding)
+    except FileError:
+        raise
     except Exception:  # each parser has its own ways to fail on a damaged file
-        raise InputError(
-            f"{path.name} is damaged, in another encoding or not from {PROGRAMS[suffix]}. "
-            "Set `encoding`, or export it as CSV."
-        ) from None
-    if not isinstance(columns, dict) or not all(isinstance(column, _Typed) for column in columns.values()):
-        raise InputError(f"{path.name} does not hold a data frame. Save one table in it with saveRDS.")
-    frame = pd.DataFrame({name: column.values for name, column in columns.items()})
-    frame.attrs["value_labels"] = {name: column.labels for name, column in columns.items() if column.labels}
-    frame.attrs["unread"] = {name: column.unknown_class for name, column in columns.items()}
-    return frame
+        fault = f"it is damaged, in another encoding or not from {program}"
+        raise FileError(path.name, fault, "Set `encoding`, or export it as CSV.") from None
+    if not isinstance(columns, dict) or not all(isinstance(column, pd.Series) for column in columns.values()):
+        raise FileError(path.name, "it does not hold a data frame", "Save one table in it with saveRDS.")
+    return columns

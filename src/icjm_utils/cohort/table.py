@@ -2,53 +2,34 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
-from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
-from icjm_utils.cohort.column_types import (
-    as_numbers,
-    as_text,
-    from_arrow,
-    has_levels,
-    unknown_class,
-    with_labels,
-)
+from icjm_utils.cohort import cells
+from icjm_utils.cohort.column_types import as_cells, levels_of, unknown_class, with_labels
 from icjm_utils.cohort.settings import BELOW_LIMIT, STANDARD_COLUMNS, TIME_COLUMNS, Settings
-from icjm_utils.errors import InputError, Problems, quoted, type_name
+from icjm_utils.errors import FileError, InputError, Problems, quoted, type_name
 
-MAX_PATIENTS = 100_000
-MAX_ROWS = 5_000_000
-MAX_COLUMNS = 1_000
-MAX_FILE_BYTES = 250_000_000
-HEADER_WITHIN = 50
+LIMITS = {"patients": 100_000, "rows": 5_000_000, "columns": 1_000, "bytes": 250_000_000}
 
 
-def check_bytes(path: Path, size: int) -> None:
-    if size > MAX_FILE_BYTES:
-        raise InputError(
-            f"{path.name} is over the limit of {MAX_FILE_BYTES:,} bytes. Keep the columns you need."
-        )
+def check_size(source: str, **counts: int) -> None:
+    for what, count in counts.items():
+        if count > LIMITS[what]:
+            raise FileError(source, f"it is over the limit of {LIMITS[what]:,} {what}", "Keep what you need.")
 
 
-def check_size(source: str, rows: int, columns: int) -> None:
-    for count, limit, what in ((rows, MAX_ROWS, "rows"), (columns, MAX_COLUMNS, "columns")):
-        if count > limit:
-            raise InputError(f"{source} is over the limit of {limit:,} {what}. Keep those the model needs.")
-
-
-def _advice_to_reshape(headers: list[str], settings: Settings) -> str:
+def _advice_to_reshape(headers: Iterable[str], patient: str) -> str:
     """If the table has numbered columns, such as psa_1, date_1, psa_2 and date_2."""
     numbered = [match for header in headers if (match := re.fullmatch(r"(.*?[^\W\d_])([ ._-]?)\d+", header))]
     counts = Counter(match[1] for match in numbered)
     if len(stems := [stem for stem, count in counts.items() if count > 1]) < 2:
         return ""
     separator = next(match[2] for match in numbered if match[1] in stems)
-    patient = next((header for header in headers if settings.name_of(header) == "patient_id"), "patient_id")
     return (
         "The table seems to have columns for each visit. Give it a row for each visit: "
         f"pd.wide_to_long(table, {stems}, i={patient!r}, j='visit', sep={separator!r}).reset_index()."
@@ -64,130 +45,183 @@ class Places:
     ids: np.ndarray
     headers: Mapping[str, str]
     cell_rows: Mapping[str, np.ndarray] = field(default_factory=dict)  # of columns gathered from other rows
-    unread: Mapping[str, str] = field(default_factory=dict)  # the columns of an unknown class, with its name
+    unread: Mapping[str, tuple[str, str]] = field(default_factory=dict)  # each such column's fault and remedy
     levels: Mapping[str, list[str]] = field(default_factory=dict)  # of each column of categories, in order
+    decimal: str | None = "."  # None if the cells leave it open
+
+    @classmethod
+    def made(cls, source: str, ids: np.ndarray, names: Iterable[str]) -> Self:
+        """Of a table that comes from no file."""
+        return cls(source, 1 + np.arange(len(ids)), ids, {name: name for name in names})
 
     def report(
         self, problems: Problems, where: np.ndarray, column: str, values: Any, fault: str, remedy: str
     ) -> None:
         """Add a problem for each row in the mask `where`; `{}` in `fault` stands for the row's value."""
+        rows, header = self.cell_rows.get(column, self.rows), self.headers.get(column, column)
         for i in np.flatnonzero(where):
-            problems.add(
-                self.source,
-                fault.replace("{}", quoted(values[i])),
-                remedy,
-                row=int(self.cell_rows.get(column, self.rows)[i]),
-                patient=self.ids[i],
-                column=self.headers.get(column, column),
-            )
+            said = fault.replace("{}", quoted(values[i]))
+            problems.add(self.source, said, remedy, row=int(rows[i]), patient=self.ids[i], column=header)
 
-    def take(self, index: np.ndarray) -> "Places":
+    def report_missing(self, problems: Problems, name: str) -> None:
+        present = ", ".join(quoted(header) for header in list(self.headers.values())[:30]) or "none"
+        remedy = f"Add it, or name your own under `columns` (the table has {present})."
+        if name == "time":
+            remedy = _advice_to_reshape(self.headers.values(), self.headers.get("patient_id", "")) or remedy
+        problems.add(self.source, *self.unread.get(name, ("there is no such column", remedy)), column=name)
+
+    def report_no_number(
+        self, problems: Problems, where: np.ndarray, name: str, texts: Any, hint: str
+    ) -> None:
+        def report(form: str | re.Pattern[str], fault: str, remedy: str) -> None:
+            has_form = cells.each(texts, lambda text: re.fullmatch(form, str(text), 0), bool)
+            self.report(problems, where & has_form, name, texts, fault, remedy)
+
+        if where.any():
+            fault = "{} could have a decimal mark or a thousands separator"
+            report(cells.EITHER_MARK, fault, "Set `decimal` to '.' or ','.")
+            fault = "{} is not a number, but a formula that was never calculated"
+            report("=.*", fault, "Open the workbook in a spreadsheet, recalculate it and save it.")
+            remedy = f"Write one, with '{self.decimal or '.'}' as the decimal mark.{hint}"
+            report("(?s).*", "{} is not a number", remedy)
+
+    def take(self, index: np.ndarray) -> Self:
         cell_rows = {name: rows[index] for name, rows in self.cell_rows.items()}
         return replace(self, rows=self.rows[index], ids=self.ids[index], cell_rows=cell_rows)
 
 
-@dataclass
+@dataclass(frozen=True)
 class Table:
     """Columns are arrays of floats, or of objects that are text (stripped) or floats."""
 
     columns: dict[str, np.ndarray]
     places: Places
-    delimiter: str = ""
-    decimal: str = "."
+    settings: Settings
+    problems: Problems  # which all the tables of a cohort share
 
     @classmethod
-    def build(
-        cls,
-        source: str,
-        named: Iterable[tuple[str, np.ndarray]],
-        rows: Sequence[int] | np.ndarray,
-        settings: Settings,
-        delimiter: str = "",
-    ) -> Self:
-        columns: dict[str, np.ndarray] = {}
-        headers: dict[str, str] = {}
-        named = list(named)
-        for header, cells in named:
-            name = settings.name_of(header)
-            if name in columns:
-                advice = _advice_to_reshape([header for header, _ in named], settings)
-                raise InputError(
-                    f"{source}: the columns {quoted(headers[name])} and {quoted(header)} "
-                    f"are both read as {quoted(name)}. {advice or 'Rename or delete one.'}"
-                )
-            columns[name], headers[name] = cells, header
-        ids = np.array([as_text(cell) for cell in columns.get("patient_id", [""] * len(rows))], dtype=object)
-        return cls(columns, Places(source, np.asarray(rows, dtype=int), ids, headers), delimiter)
-
-    @classmethod
-    def from_frame(cls, source: str, frame: pd.DataFrame, settings: Settings, problems: Problems) -> Self:
-        """`frame.attrs` may have a file's `value_labels`, and the class of each column that is `unread`."""
+    def from_frame(cls, name: str, frame: pd.DataFrame, settings: Settings, problems: Problems) -> Self:
         if not isinstance(frame, pd.DataFrame):
             how = ", from its .to_pandas()" if hasattr(frame, "to_pandas") else ""
-            raise InputError(f"{source} is a {type_name(frame)}. Give a pandas DataFrame{how}.")
-        check_size(source, *frame.shape)
-        labels, classes = frame.attrs.get("value_labels", {}), frame.attrs.get("unread", {})
-        frame = frame.reset_index([name for name in frame.index.names if name not in (None, *frame.columns)])
-        filled = frame.notna().to_numpy(dtype=bool).any(axis=1)
-        named, levels, unread = [], {}, {}
-        for header, column in frame.items():
-            name = settings.name_of(header)
-            if kind := classes.get(header) or unknown_class(column):
-                unread[name] = kind
+            raise InputError(f"{name} is a {type_name(frame)}. Give a pandas DataFrame{how}.")
+        frame = frame.reset_index([each for each in frame.index.names if each not in (None, *frame.columns)])
+        return cls.of(name, name, list(frame.items()), 1 + np.arange(len(frame)), settings, problems)
+
+    @classmethod
+    def of(
+        cls,
+        table: str,
+        source: str,
+        named: list[tuple[Any, pd.Series]],
+        rows: np.ndarray,
+        settings: Settings,
+        problems: Problems,
+        usual_decimal: str | None = ".",
+    ) -> Self:
+        """Without its empty rows.
+
+        A column's `attrs` may have a file's value `labels`, or an `unread` class.
+        """
+        check_size(source, rows=len(rows), columns=len(named))
+        columns: dict[str, np.ndarray] = {}
+        levels, unread = {}, {}
+        headers: dict[str, str] = {}
+        for header, column in named:
+            name = settings.name_of(header, table)
+            if name in headers:
+                fault = (
+                    f"the columns {quoted(headers[name])} and {quoted(header)} are both read as "
+                    f"{quoted(name)}"
+                )
+                advice = _advice_to_reshape([str(each) for each, _ in named], headers.get("patient_id", ""))
+                unread[name] = fault, advice or "Rename or delete one."
+            elif kind := unknown_class(column):
+                unread[name] = (
+                    f"its class, {quoted(kind)}, is not read",
+                    "Convert it to numbers, dates or text.",
+                )
+            headers[name] = str(header).strip()
+            if name in unread:
+                columns.pop(name, None)
                 continue
-            if header in labels:
-                is_code = name in ("patient_id", "status", "result", "gleason", "kind", "marker")
-                column, ignored = with_labels(column, labels[header], is_code)
+            if labels := column.attrs.get("labels"):
+                is_code = name in STANDARD_COLUMNS.keys() - TIME_COLUMNS or name in ("kind", "marker")
+                column, ignored = with_labels(column, labels, is_code)
                 if ignored:
                     problems.notes.append(
-                        f"In {source}, only some values of {quoted(header)} have labels ({quoted(ignored)}), "
-                        "so it is read as numbers. If those are codes, make them missing or label every "
-                        "value."
+                        f"In {source}, only some values of {quoted(header)} have labels "
+                        f"({quoted(ignored)}), so it is read as numbers. If those are codes, make them "
+                        "missing or label every value."
                     )
-            if has_levels(column := from_arrow(column)):
-                levels[name] = [as_text(level) for level in column.cat.categories]
+            if (in_order := levels_of(column)) is not None:
+                levels[name] = in_order
             unit = settings.time_unit if name in (*TIME_COLUMNS, settings.entry) else "years"
-            cells = None if name == "patient_id" else as_numbers(column, unit)
-            if cells is None:
-                cells = np.array([as_text(cell) for cell in column], dtype=object)
-            named.append((str(header).strip(), cells[filled]))
-        table = cls.build(source, named, np.flatnonzero(filled) + 1, settings)
-        table.places = replace(table.places, unread=unread, levels=levels)
+            columns[name] = (
+                cells.each(column, cells.as_text) if name == "patient_id" else as_cells(column, unit)
+            )
+        labels = {"patient_id", *levels, *map(settings.name_of, settings.text_columns)}
+        texts = [set(each) for name, each in columns.items() if each.dtype == object and name not in labels]
+        decimal = settings.decimal or cells.proven_decimal(set().union(*texts)) or usual_decimal
+        ids = columns.get("patient_id", np.full(len(rows), "", dtype=object))
+        places = Places(source, rows, ids, headers, {}, unread, levels, decimal)
         for name in unread:
             if name in STANDARD_COLUMNS or name.endswith(BELOW_LIMIT):
-                report_missing_column(problems, table.places, name)
-        return table
+                places.report_missing(problems, name)
+        filled = [each != "" if each.dtype == object else ~np.isnan(each) for each in columns.values()]
+        return cls(columns, places, settings, problems).take(np.any([0 * rows, *filled], axis=0))
 
-    def only(self, names: Iterable[str]) -> "Table":
+    def __len__(self) -> int:
+        return len(self.places.ids)
+
+    def __contains__(self, name: object) -> bool:
+        return name in self.columns
+
+    def only(self, names: Iterable[str]) -> Self:
         return replace(self, columns={name: self.columns[name] for name in names})
 
-    def gather(self, rows: Mapping[str, np.ndarray]) -> "Table":
+    def take(self, index: np.ndarray) -> Self:
+        columns = {name: column[index] for name, column in self.columns.items()}
+        return replace(self, columns=columns, places=self.places.take(index))
+
+    def distinct(self) -> Self:
+        """Without the rows that repeat an earlier one."""
+        return self.take(~pd.DataFrame(self.columns, index=self.places.rows).duplicated().to_numpy())
+
+    def gather(self, rows: Mapping[str, np.ndarray]) -> Self:
         """A table of these columns, each taken from its own rows."""
         cell_rows = {name: self.places.rows[index] for name, index in rows.items()}
-        places = replace(self.places.take(rows["patient_id"]), cell_rows=cell_rows)
+        columns = {name: self.columns[name][index] for name, index in rows.items()}
         return replace(
-            self, columns={name: self.columns[name][index] for name, index in rows.items()}, places=places
+            self, columns=columns, places=replace(self.places.take(rows["patient_id"]), cell_rows=cell_rows)
         )
 
-    def report(self, problems: Problems, where: np.ndarray, column: str, fault: str, remedy: str) -> None:
-        cells = self.columns.get(column, self.places.ids)
-        self.places.report(problems, where, column, cells, fault, remedy)
+    def read(self, name: str, read: Callable[[Any], Any] = cells.word, dtype: type = object) -> np.ndarray:
+        """By default as text, with None where it is missing. A column that the table lacks is blank."""
+        return cells.each(self.columns.get(name, np.full(len(self), np.nan)), read, dtype)
 
-    def require(self, problems: Problems, *names: str) -> bool:
-        missing = [name for name in names if name not in self.columns]
+    def numbers(self, name: str) -> np.ndarray:
+        """NaN where missing, and infinite where no number."""
+        if name in self and self.columns[name].dtype != object:
+            return self.columns[name].copy()
+        is_stated = self.settings.decimal is not None
+        return self.read(name, lambda cell: cells.number(cell, self.places.decimal, is_stated), float)
+
+    def finite(self, name: str, hint: str = "") -> np.ndarray:
+        """The same, after reporting each cell that is no number."""
+        values = self.numbers(name)
+        self.places.report_no_number(self.problems, np.isinf(values), name, self.columns.get(name), hint)
+        return np.where(np.isinf(values), np.nan, values)
+
+    def report(self, where: np.ndarray, column: str, fault: str, remedy: str) -> None:
+        self.places.report(
+            self.problems, where, column, self.columns.get(column, self.places.ids), fault, remedy
+        )
+
+    def require(self, *names: str) -> bool:
+        missing = [name for name in names if name not in self]
         for name in missing:
-            report_missing_column(problems, self.places, name)
+            self.places.report_missing(self.problems, name)
         return not missing
 
-
-def report_missing_column(problems: Problems, places: Places, name: str) -> None:
-    if name in places.unread:
-        fault = f"it has the class {quoted(places.unread[name])}, which is not read"
-        problems.add(places.source, fault, "Convert it to numbers, dates or text.", column=name)
-        return
-    present = ", ".join(quoted(header) for header in list(places.headers.values())[:30]) or "none"
-    remedy = f"Add it, or name your own under `columns` (the table has {present})."
-    if name == "time":
-        id_header = {"patient_id": places.headers.get("patient_id", "patient_id")}
-        remedy = _advice_to_reshape(list(places.headers.values()), Settings(columns=id_header)) or remedy
-    problems.add(places.source, "there is no such column", remedy, column=name)
+    def note(self, text: str, details: str = "") -> None:
+        self.problems.note(f"In {self.places.source}, {text}", details)

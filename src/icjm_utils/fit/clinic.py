@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from icjm_utils.cohort.cohort import Cohort, records_of
+from icjm_utils.cohort.cohort import Cohort, register_of
 from icjm_utils.cohort.on_day import OnDay
 from icjm_utils.errors import InputError, Seed, collecting_warnings, counted, progress_bar, warn
 from icjm_utils.fit.consultation import Consultation, Planner
@@ -95,7 +95,7 @@ def plan_cohort(
     {3.0}
     """
     planner = Planner.of(fit, seed, years_ahead, visit_interval, options)
-    day = OnDay.of(records_of(cohort), on)
+    day = OnDay.of(register_of(cohort), on)
     if not (n := len(day.now)):
         raise InputError(
             "Nobody is under surveillance then: each patient has had an event, or has not yet joined. "

@@ -12,7 +12,7 @@ from icjm_utils.cohort.records import Records, observed_from
 from icjm_utils.cohort.times import SAME_TIME, checked_time
 from icjm_utils.errors import InputError, Problems, Seed, collecting_warnings, generator, one_of
 from icjm_utils.fit.fit import Fit, draws_of, warn_if_not_converged
-from icjm_utils.model.checks import check_outcomes, check_values, kind_of_test, number_tables
+from icjm_utils.model.checks import check_outcomes, check_values, kind_of_test, number_columns
 from icjm_utils.model.data import Events, histories_of
 from icjm_utils.model.data_warnings import is_far_outside
 from icjm_utils.model.design import Design
@@ -43,18 +43,20 @@ class Consultation:
     forecast: Forecast | None = None
     plan: Plan | None = None
     last_measured: float = np.nan
+    is_awaited: bool = False
 
     @property
     def due(self) -> bool:
-        return bool(self.plan and self.forecast and self.plan.times[0] <= self.forecast.now + SAME_TIME)
+        is_today = self.plan and self.forecast and self.plan.times[0] <= self.forecast.now + SAME_TIME
+        return bool(is_today) and not self.is_awaited
 
 
 def _far_outside(design: Design, records: Records) -> dict[str, dict[str, float]]:
     """Each patient's latest such value in each column."""
     found: dict[str, dict[str, float]] = {}
-    for name, scale, table in number_tables(design.spec, records):
-        for row in np.flatnonzero(is_far_outside(design, name, scale, table.values[name])):
-            found.setdefault(table.places.ids[row], {})[name] = table.values[name][row]
+    for name, scale, rows in number_columns(design.spec, records):
+        for row in np.flatnonzero(is_far_outside(design, name, scale, rows.values)):
+            found.setdefault(records.patients.places.ids[rows.owner[row]], {})[name] = rows.values[row]
     return found
 
 
@@ -140,6 +142,8 @@ class Planner:
             if not marker.trials and forecast.now - time > STALE_AFTER * unit:
                 since = f" since {day.said(patient, time)}" if time >= 0 else ""
                 notes.append(f"Stale marker: no {marker.name} is recorded{since}.")
+        if is_awaited := not np.isnan(day.awaited[patient]):
+            notes.append(f"Awaited: the test of {day.said(patient, day.awaited[patient])} has no result yet.")
         if day.test_is_unknown[patient]:
             notes.append("His last negative test before this day is unknown, as there is no table of tests.")
         with collecting_warnings() as said:
@@ -147,7 +151,7 @@ class Planner:
                 plan, more = self._plan(forecast, day, patient)
             except InputError as error:
                 return Consultation([f"No plan. {error}"])
-        return Consultation([*more, *notes, *dict.fromkeys(said)], forecast, plan, last_measured)
+        return Consultation([*more, *notes, *dict.fromkeys(said)], forecast, plan, last_measured, is_awaited)
 
     def consultations(self, day: OnDay) -> Iterator[tuple[int, Consultation]]:
         """With each patient's place in `day`. A fault that is not one patient's is raised."""

@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 
+from icjm_utils.cohort.cells import as_text
 from icjm_utils.cohort.cohort import Cohort, records_of
-from icjm_utils.cohort.column_types import as_text
 from icjm_utils.cohort.records import Records, observed_from
 from icjm_utils.cohort.times import SAME_TIME
 from icjm_utils.errors import InputError, Problems, progress_bar, quoted

@@ -16,7 +16,7 @@ def published(name: str) -> Fit:
     """A published model's posterior means, as a fit with one draw. Its bands leave out their uncertainty.
 
     Each describes the patients that it was fitted to. Canary PASS kept only men whose confirmatory biopsy
-    was negative, so its models hold for such men, from that biopsy on. "icjm1" puts the first year's risk at
+    was negative, so its models should not be used from diagnosis. "icjm1" puts the first year's risk at
     1%, where seven real cohorts saw 14 to 41%. That selection is enough to explain the gap, though without
     the PASS records it cannot be proved to. From diagnosis, its schedules find progression much later than
     they predict. "prias" describes the men of PRIAS from diagnosis on, and has no risk of treatment.

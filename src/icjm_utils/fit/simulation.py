@@ -5,7 +5,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from icjm_utils.cohort.cohort import Cohort
-from icjm_utils.cohort.table import MAX_PATIENTS
+from icjm_utils.cohort.table import LIMITS
 from icjm_utils.cohort.times import checked_times
 from icjm_utils.errors import Seed, generator, require_number
 from icjm_utils.fit.fit import Fit, draws_of, warn_if_not_converged
@@ -17,7 +17,7 @@ from icjm_utils.model.simulate import (
     draw_patients,
     observe,
     patient_ids,
-    table_of_visits,
+    visits_of,
 )
 from icjm_utils.prediction.curves import STEP, true_risk
 
@@ -65,7 +65,7 @@ class SimulatedPatients:
     """
 
     def __init__(self, fit: Fit, n: int = 300, seed: Seed = None) -> None:
-        require_number("n", n, 1, MAX_PATIENTS, whole=True)
+        require_number("n", n, 1, LIMITS["patients"], whole=True)
         self._truth = draws_of(fit).mean()
         self._drawn = drawn = draw_patients(self._truth, n, generator(seed))
         warn_if_not_converged(fit)
@@ -77,7 +77,7 @@ class SimulatedPatients:
             "censoring_time": drawn.censoring_time,
         }
         self.patients = pd.DataFrame({"patient_id": patient_ids(n)} | times | drawn.covariates)
-        self.measurements = table_of_visits(drawn, True, True, np.full(n, STUDY_END))
+        self.measurements = pd.DataFrame(visits_of(drawn, True, True, np.full(n, STUDY_END)))
 
     def record(self, scheme: str = "clinic") -> Cohort:
         """What a clinic records of them, with tests at years 0, 0.5, 1, 2 and then every second year.

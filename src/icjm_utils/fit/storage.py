@@ -15,7 +15,7 @@ from icjm_utils.inference.posterior import parameters_of
 from icjm_utils.model.design import Design
 from icjm_utils.model.parameters import VARIABLES
 
-FIT_FORMAT = 4  # docs/api.md says what the earlier versions lack
+FIT_FORMAT = 5  # docs/api.md says what the earlier versions lack
 NOT_REFITTED = "the hazards were not refitted"
 MAX_BYTES = 8_000_000_000
 

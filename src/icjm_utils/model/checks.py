@@ -6,14 +6,13 @@ import numpy as np
 import pandas as pd
 
 from icjm_utils.cohort import cells
+from icjm_utils.cohort.findings import yes_or_no
 from icjm_utils.cohort.layouts import differs_within
-from icjm_utils.cohort.outcomes import Tests, yes_or_no
-from icjm_utils.cohort.records import Columns, Records, below_limit, observed_from
-from icjm_utils.cohort.settings import COMPETING, PRIMARY, Settings, key
-from icjm_utils.cohort.table import Table, report_missing_column
+from icjm_utils.cohort.records import Columns, Records, Tests, observed_from
+from icjm_utils.cohort.settings import BELOW_LIMIT, COMPETING, PRIMARY, key
 from icjm_utils.cohort.times import SAME_TIME
 from icjm_utils.errors import InputError, Problems, one_of, quoted
-from icjm_utils.model.covariates import change_times, recorded, table_of
+from icjm_utils.model.covariates import Recorded, change_times, recorded, table_of
 from icjm_utils.model.design import Design
 from icjm_utils.model.families import outside_domain
 from icjm_utils.model.spec import Covariate, Marker, Spec
@@ -24,41 +23,54 @@ MAX_PADDED_VISITS = 20_000_000
 MISSING_CODES = (-9, -99, -999, -9999)
 
 
+def _as_numbers(values: np.ndarray) -> np.ndarray:
+    return cells.each(values, yes_or_no, float) if values.dtype == object else values
+
+
+def below_limit(records: Records, marker: str) -> np.ndarray:
+    """The visits at which this marker's value is a detection limit, under which the measurement lies."""
+    return _as_numbers(records.measurements.values.get(key(marker) + BELOW_LIMIT, 0 * records.owner)) == 1
+
+
 def marker_numbers(marker: Marker, records: Records) -> np.ndarray:
-    """A checked marker at every visit, with NaN where it was not measured, and 1 and 0 for yes and no."""
-    values = records.measurements.values.get(key(marker.name), np.full(len(records.owner), np.nan))
-    return yes_or_no(values) if values.dtype == object else values
+    """A checked marker at every visit, with 1 and 0 for yes and no.
+
+    It is NaN where it was not measured, before entry, and where a continuous value is sent a second time.
+    """
+    time = records.measurements.values["time"]
+    values = _as_numbers(records.measurements.values.get(key(marker.name), np.full(len(time), np.nan)))
+    unused = time < 0
+    if marker.continuous and (np.diff(time) == 0).any():
+        rows = np.column_stack([records.owner, time, values, below_limit(records, marker.name)])
+        unused |= pd.DataFrame(rows).duplicated().to_numpy()
+    return np.where(unused, np.nan, values)
 
 
-def number_tables(spec: Spec, records: Records) -> Iterator[tuple[str, str, Columns]]:
-    """Each continuous column's name, transform and table."""
-    uses = [(table_of(entry, records), entry.column, entry.transform) for entry in spec.covariates]
-    uses += [(records.measurements, m.name, m.transform) for m in spec.markers if m.continuous]
+def number_columns(spec: Spec, records: Records) -> Iterator[tuple[str, str, Recorded]]:
+    """Each continuous column's name, its transform and its values."""
+    uses = [(key(entry.column), entry.transform, recorded(entry, records)) for entry in spec.covariates]
+    for marker in [marker for marker in spec.markers if marker.continuous]:
+        rows = Recorded(records.owner, records.measurements.values["time"], marker_numbers(marker, records))
+        uses.append((key(marker.name), marker.transform, rows.take(~np.isnan(rows.values))))
     seen = set()
-    for table, name, scale in uses:
-        values = table.values.get(key(name))
-        if values is not None and values.dtype != object and key(name) not in seen:
-            seen.add(key(name))
-            yield key(name), scale, table
-
-
-def number_columns(spec: Spec, records: Records) -> Iterator[tuple[str, str, np.ndarray]]:
-    """The same, with its recorded values in place of the table."""
-    for name, scale, table in number_tables(spec, records):
-        yield name, scale, table.values[name][~np.isnan(table.values[name])]
+    for name, scale, rows in uses:
+        if rows.values.dtype != object and name not in seen:
+            seen.add(name)
+            yield name, scale, rows
 
 
 def _numbers(table: Columns, name: str, scale: str, problems: Problems) -> np.ndarray | None:
     """The column's values, or None after reporting why it holds no numbers."""
     values = table.values.get(name)
     if values is None:
-        report_missing_column(problems, table.places, name)
+        table.places.report_missing(problems, name)
         return None
     if values.dtype == object:
-        written = Table({name: np.array([cell or "" for cell in values], dtype=object)}, table.places)
-        parsed = cells.parse(written, name, Settings())
-        cells.finite(written, name, parsed, problems)
-        if not np.isinf(parsed).any():
+        odd = np.isinf(
+            cells.each(values, lambda cell: cells.number(cell, table.places.decimal, False), float)
+        )
+        table.places.report_no_number(problems, odd, name, values, "")
+        if not odd.any():
             fault = "the model needs numbers, but it is read as text"
             remedy = "Take it out of `text_columns`, or store it as numbers and not as categories."
             problems.add(table.places.source, fault, remedy, column=name)
@@ -72,25 +84,58 @@ def _numbers(table: Columns, name: str, scale: str, problems: Problems) -> np.nd
     return values
 
 
-def _check_changes(covariate: Covariate, records: Records, problems: Problems) -> None:
+def _check_start(covariate: Covariate, values: np.ndarray, source: str, problems: Problems) -> bool:
+    """`starts_as` is a value that the column could have."""
+    start, levels = covariate.starts_as, set(values[pd.notna(values)])
+    if values.dtype == object:
+        suits = isinstance(start, str) or cells.as_text(start) in levels or all(map(str.isdigit, levels))
+    else:
+        suits = (
+            not levels
+            if isinstance(start, str)
+            else not outside_domain(covariate.transform, np.array([start])).any()
+        )
+    if not suits:
+        fault = (
+            f"the model's starts_as is {quoted(start)}, which is unlike its values {quoted(sorted(levels))}"
+        )
+        problems.add(source, fault, "Write it as the column would.", column=key(covariate.column))
+    return suits
+
+
+def _check_changes(covariate: Covariate, spec: Spec, records: Records, problems: Problems) -> None:
     """Every patient has one value at each time."""
     patients, visits, name = records.patients, records.measurements, key(covariate.column)
-    rows, ids, source = recorded(covariate, records), patients.places.ids, visits.places.source
-    lacking = ~np.isin(np.arange(len(ids)), rows.owner)
-    fault = f"this covariate has no value in {source} within his follow-up"
-    remedy = "Add a row there with his value at entry, or leave the patient or the covariate out."
-    patients.places.report(problems, lacking, name, ids, fault, remedy)
-    places = visits.places.take(np.flatnonzero(pd.notna(visits.values[name])))
+    ids, source, time = patients.places.ids, visits.places.source, visits.values["time"]
+    if covariate.starts_as is not None and not _check_start(covariate, visits.values[name], source, problems):
+        return
+    given = pd.notna(visits.values[name])
+    rows, places = Recorded(records.owner, time, visits.values[name]).take(given), visits.places.take(given)
     tied = rows.is_change & (np.diff(rows.time, prepend=0) <= SAME_TIME)
     fault = "{} differs from another row of the same time"
-    remedy = "Keep one value, or give the change a time of its own."
-    places.report(problems, tied, name, rows.values, fault, remedy)
+    places.report(
+        problems, tied, name, rows.values, fault, "Keep one value, or give the change a time of its own."
+    )
+    rows = recorded(covariate, records)
+    first_time = np.full(len(ids), np.inf)
+    first_time[rows.owner[rows.is_first]] = rows.time[rows.is_first]
+    remedy = (
+        f"Say in the model what it is before a patient's first row, as in {{column: {name}, changes: true, "
+        "starts_as: 0}. Or add a row with his value at entry."
+    )
+    fault = f"this covariate has no value in {source} within his follow-up"
+    patients.places.report(problems, np.isinf(first_time), name, ids, fault, remedy)
+    measured = np.any([~np.isnan(marker_numbers(marker, records)) for marker in spec.markers], axis=0)
+    unknown = np.isin(records.owner, records.owner[measured & (time < first_time[records.owner] - SAME_TIME)])
+    fault = "his first value, {}, comes after a measurement, and nothing says what it was until then"
+    is_first = given & (time == first_time[records.owner])
+    visits.places.report(problems, unknown & is_first, name, visits.values[name], fault, remedy)
     if name in patients.values:
-        own = patients.values[name][rows.owner]
-        fault = f"his first value, {{}}, differs from that in {patients.places.source}"
+        own = patients.values[name][rows.owner[rows.is_first]]
+        differs = pd.notna(own) & (own != rows.values[rows.is_first])
+        fault = f"{{}} differs from his first value in {source}"
         remedy = f"Give a covariate that changes in {source} alone, with a row for each change."
-        differs = rows.is_first & pd.notna(own) & (own != rows.values)
-        places.report(problems, differs, name, rows.values, fault, remedy)
+        patients.places.take(rows.owner[rows.is_first]).report(problems, differs, name, own, fault, remedy)
 
 
 def _refuse_undeclared_changes(name: str, records: Records, problems: Problems) -> None:
@@ -106,13 +151,14 @@ def _refuse_undeclared_changes(name: str, records: Records, problems: Problems) 
 
 
 def _check_covariate(
-    covariate: Covariate, records: Records, problems: Problems, design: Design | None
+    covariate: Covariate, spec: Spec, records: Records, problems: Problems, design: Design | None
 ) -> None:
     table, name = table_of(covariate, records), key(covariate.column)
     values, source = table.values.get(name), table.places.source
     if values is None and name in records.measurements.values:
         _refuse_undeclared_changes(name, records, problems)
         return
+    table.check(name, problems)
     plain = covariate.transform == "none" and covariate.center == 0 and covariate.power == 1
     is_text = name in design.levels if design else values is not None and values.dtype == object and plain
     if values is None or not is_text:
@@ -127,12 +173,14 @@ def _check_covariate(
         if values.dtype != object:
             remedy = f"List the column in `text_columns`. {remedy}"
         table.places.report(problems, unseen, name, values, "the level {} is unseen in training", remedy)
-    elif covariate.reference is not None and key(covariate.reference) not in map(key, values):
+    elif covariate.reference is not None and key(covariate.reference) not in map(
+        key, [*values, covariate.starts_as]
+    ):
         fault = f"no patient has the reference level {quoted(covariate.reference)}"
         remedy = one_of(covariate.reference, sorted(set(values[pd.notna(values)]))[:MAX_LEVELS])
         problems.add(source, fault, remedy, column=name)
     if values is not None and table is records.measurements:
-        _check_changes(covariate, records, problems)
+        _check_changes(covariate, spec, records, problems)
     elif values is not None:
         remedy = "Fill it in, or leave the patient or the covariate out."
         table.places.report(problems, pd.isna(values), name, values, "the covariate is missing", remedy)
@@ -147,7 +195,9 @@ def marker_trials(marker: Marker, records: Records) -> np.ndarray:
 
 
 def _check_marker(marker: Marker, records: Records, problems: Problems) -> None:
+    records = records.with_visits(records.measurements.values["time"] >= 0)
     visits, name = records.measurements, key(marker.name)
+    visits.check(name, problems, "unit")
     report, written = visits.places.report, visits.values.get(name)
     one_trial = marker.family == "binomial" and not marker.trials
     if written is None and name in records.patients.values:
@@ -156,9 +206,11 @@ def _check_marker(marker: Marker, records: Records, problems: Problems) -> None:
         return
     if one_trial and written is not None and written.dtype == object:
         remedy = "Write yes or 1, no or 0, or leave it blank."
-        report(problems, np.isinf(yes_or_no(written)), name, written, "{} is neither yes nor no", remedy)
+        report(problems, np.isinf(_as_numbers(written)), name, written, "{} is neither yes nor no", remedy)
         return
     values = _numbers(visits, name, marker.transform, problems)
+    for table in (visits, records.patients) if marker.trials else ():
+        table.check(key(marker.trials), problems)
     if marker.trials and (column := key(marker.trials)) in records.patients.values.keys() - visits.values:
         visits = Columns({column: marker_trials(marker, records)}, visits.places)
     trials = _numbers(visits, key(marker.trials), "none", problems) if marker.trials else None
@@ -187,7 +239,7 @@ def check_values(spec: Spec, records: Records, problems: Problems, design: Desig
     """Every value can be used: by a new fit, or by the fit whose `design` is given."""
     patients, visits = records.patients, records.measurements
     for covariate in spec.covariates:
-        _check_covariate(covariate, records, problems, design)
+        _check_covariate(covariate, spec, records, problems, design)
     for marker in spec.markers if len(records.owner) else ():
         _check_marker(marker, records, problems)
     changes = np.bincount(change_times(spec.covariates, records)[0], minlength=len(patients.places.ids))
@@ -271,7 +323,9 @@ def check_for_fitting(spec: Spec, records: Records, problems: Problems) -> None:
             fault = f"levels differ only in case or spacing ({', '.join(map(quoted, sorted(distinct)))})"
             problems.add(source, fault, "Spell each level one way.", column=name)
     for marker in spec.markers:
-        values = visits.values.get(key(marker.name), np.zeros(0))
+        values = visits.values.get(key(marker.name), np.full(len(records.owner), np.nan))[
+            visits.values["time"] >= 0
+        ]
         if len(set(values[pd.notna(values)])) < 2 and key(marker.name) not in patients.values:
             fault = "the marker has no measurements in follow-up, or only one value"
             problems.add(visits.places.source, fault, "Take it out of the model.", column=key(marker.name))

@@ -1,11 +1,12 @@
 """Covariates as columns of numbers, and as functions of time."""
 
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from icjm_utils.cohort.cells import as_text
 from icjm_utils.cohort.records import Columns, Records
 from icjm_utils.cohort.settings import key
 from icjm_utils.cohort.times import MAX_YEARS
@@ -47,6 +48,9 @@ class Recorded(NamedTuple):
     time: np.ndarray
     values: np.ndarray
 
+    def take(self, index: np.ndarray) -> "Recorded":
+        return Recorded(self.owner[index], self.time[index], self.values[index])
+
     @property
     def is_first(self) -> np.ndarray:
         return np.diff(self.owner, prepend=-1) > 0
@@ -72,15 +76,32 @@ def table_of(covariate: Covariate, records: Records) -> Columns:
     return records.patients
 
 
+def _start(covariate: Covariate, values: np.ndarray) -> Any:
+    """`starts_as`, spelt as the column spells it."""
+    if values.dtype != object:
+        return covariate.starts_as
+    written = as_text(covariate.starts_as)
+    return next((level for level in set(values) if key(level) == key(written)), written)
+
+
 def recorded(covariate: Covariate, records: Records) -> Recorded:
-    table = table_of(covariate, records)
-    rows = len(table.places.ids)
-    values = table.values.get(key(covariate.column), np.full(rows, np.nan))
+    """From entry on. The value at entry is the last one up to then, or else `starts_as`."""
+    table, everyone = table_of(covariate, records), np.arange(len(records.patients.places.ids))
+    values = table.values.get(key(covariate.column), np.full(len(table.places.ids), np.nan))
     if table is records.patients:
-        columns = np.arange(rows), np.zeros(rows), values
-    else:
-        columns = records.owner, table.values["time"], values
-    return Recorded(*(column[pd.notna(values)] for column in columns))
+        return Recorded(everyone, np.zeros(len(everyone)), values).take(pd.notna(values))
+    rows = Recorded(records.owner, table.values["time"], values).take(pd.notna(values))
+    if covariate.starts_as is not None:
+        start = _start(covariate, rows.values)
+        starts = np.full(len(everyone), start, dtype=object if isinstance(start, str) else float)
+        rows = Recorded(
+            np.r_[everyone, rows.owner],
+            np.r_[np.full(len(starts), -np.inf), rows.time],
+            np.r_[starts, rows.values],
+        )
+        rows = rows.take(np.argsort(rows.owner, kind="stable"))
+    superseded = np.roll(~rows.is_first & (rows.time <= 0), -1) & (rows.time < 0)
+    return rows._replace(time=rows.time.clip(0)).take(~superseded)
 
 
 def padding(owner: np.ndarray, n: int) -> np.ndarray:

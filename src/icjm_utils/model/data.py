@@ -6,11 +6,11 @@ from typing import Any, Self
 
 import numpy as np
 
-from icjm_utils.cohort.records import Records, below_limit, observed_from
+from icjm_utils.cohort.records import Records, observed_from
 from icjm_utils.cohort.settings import CENSORED, COMPETING, PRIMARY, key
 from icjm_utils.cohort.times import SAME_TIME
 from icjm_utils.model.basis import BASELINE_TERMS, DEGREE, even_knots, quantile_knots
-from icjm_utils.model.checks import marker_numbers, marker_trials, number_columns
+from icjm_utils.model.checks import below_limit, marker_numbers, marker_trials, number_columns
 from icjm_utils.model.covariates import padding, recorded, steps_of
 from icjm_utils.model.design import Design
 from icjm_utils.model.families import MarkerData, transform
@@ -202,8 +202,8 @@ def learn_design(spec: Spec, records: Records) -> Design:
         elif len(distinct) == 2:
             two_valued[name] = float(distinct[0]), float(distinct[1]), float(np.mean(values == distinct[1]))
     spread = {
-        name: (float(transform(scale, values).mean()), float(transform(scale, values).std()))
-        for name, scale, values in number_columns(spec, records)
+        name: (float(transform(scale, rows.values).mean()), float(transform(scale, rows.values).std()))
+        for name, scale, rows in number_columns(spec, records)
     }
     return Design(
         spec,

@@ -16,7 +16,7 @@ def read_cohort(folder: PathLike, *, spec: SpecLike | None = None, **settings: A
     ----------
     folder : path
         A folder with the tables `patients`, `measurements` and perhaps `tests`, or one table `visits`: as
-        text, Excel, Stata, SAS or R files. Or one workbook with sheets of those names.
+        text, Excel, Stata, SAS, SPSS, R or Parquet files. Or one workbook with sheets of those names.
     spec : str, path, dict or model, optional
         With a model, whatever would stop it from being fitted is listed with the files' own faults.
     **settings

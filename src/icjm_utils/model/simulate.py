@@ -5,11 +5,12 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from scipy.special import ndtr, ndtri
 
-from icjm_utils.cohort.cohort import Cohort
-from icjm_utils.cohort.settings import BELOW_LIMIT, CENSORED, COMPETING, PRIMARY, key
+from icjm_utils.cohort.cohort import Cohort, cohort_of
+from icjm_utils.cohort.records import NEGATIVE, POSITIVE, Columns, Records, Tests
+from icjm_utils.cohort.settings import BELOW_LIMIT, CENSORED, COMPETING, PRIMARY, Settings, key
+from icjm_utils.cohort.table import Places
 from icjm_utils.errors import require_choice
 from icjm_utils.model.covariates import constant_steps
 from icjm_utils.model.cumulative import CumulativeHazard, hazard_grid
@@ -166,36 +167,37 @@ def record_exactly(primary: np.ndarray, competing: np.ndarray, censoring: np.nda
     return Events(times.min(axis=0), times.min(axis=0), times.argmin(axis=0))
 
 
-def _table_of_tests(ids: np.ndarray, tests: Results, kinds: list[str]) -> pd.DataFrame:
-    done = np.isfinite(tests.time)
-    columns = {
-        "patient_id": ids[np.nonzero(done)[0]],
-        "time": tests.time[done],
-        "result": tests.positive[done],
-    }
-    return pd.DataFrame(columns | ({"kind": np.array(kinds)[tests.kind[done]]} if kinds else {}))
+def _tests(ids: np.ndarray, results: Results, kinds: list[str]) -> Tests:
+    done = np.isfinite(results.time)
+    owner, kind = np.nonzero(done)[0], np.array(kinds or [""], dtype=object)[results.kind[done]]
+    result = np.where(results.positive[done], POSITIVE, NEGATIVE)
+    return Tests(
+        owner, results.time[done], result, kind, Places.made("tests", ids[owner], ["kind"] * bool(kinds))
+    )
 
 
 def patient_ids(n: int) -> np.ndarray:
     return np.array([f"P{i + 1:0{len(str(n))}d}" for i in range(n)], dtype=object)
 
 
-def table_of_visits(patients: Patients, at_biopsies: Any, attended: Any, until: np.ndarray) -> pd.DataFrame:
+def visits_of(
+    patients: Patients, at_biopsies: Any, attended: Any, until: np.ndarray
+) -> dict[str, np.ndarray]:
     """A marker with `trials` is measured `at_biopsies`, and any other at the visits `attended`."""
     columns, time = {}, patients.visit_times
     for data in patients.histories.markers:
         marker = data.marker
         measured = at_biopsies if marker.trials else attended
-        columns[marker.name] = np.where(measured, untransform(marker.transform, data.value), np.nan)
+        columns[key(marker.name)] = np.where(measured, untransform(marker.transform, data.value), np.nan)
         if marker.trials:
-            columns[marker.trials] = np.where(measured, data.trials, np.nan)
+            columns[key(marker.trials)] = np.where(measured, data.trials, np.nan)
         if marker.name in patients.design.limits:
-            columns[marker.name + BELOW_LIMIT] = np.where(measured, data.below, np.nan)
+            columns[key(marker.name) + BELOW_LIMIT] = np.where(measured, data.below, np.nan)
     rows = (time <= until[:, None]) & ~np.isnan(list(columns.values())).all(axis=0)
     for name in (key(entry.column) for entry in patients.design.spec.covariates if entry.changes):
         columns[name] = np.broadcast_to(patients.covariates[name][:, None], time.shape)
     visits = {"patient_id": patient_ids(len(patients))[np.nonzero(rows)[0]], "time": time[rows]}
-    return pd.DataFrame(visits | {name: values[rows] for name, values in columns.items()})
+    return visits | {name: values[rows] for name, values in columns.items()}
 
 
 def observe(
@@ -214,13 +216,15 @@ def observe(
         events = record_exactly(*times)
     ids = patient_ids(len(patients))
     outcomes = {name: getattr(events, name) for name in ("last_negative", "exit_time", "status")}
-    return Cohort(
-        pd.DataFrame({"patient_id": ids} | outcomes | patients.covariates),
-        table_of_visits(patients, is_biopsy, attended, events.exit_time),
-        events.tests and _table_of_tests(ids, events.tests, design.spec.kind_names),
-        origin="simulated",
-        text_columns=[name for name, values in patients.covariates.items() if values.dtype == object],
-        primary_event=design.event_names[0],
-        competing_event=design.event_names[1],
-        **description,
+    people = {"patient_id": ids} | outcomes | patients.covariates
+    visits = visits_of(patients, is_biopsy, attended, events.exit_time)
+    primary, competing = design.event_names
+    return cohort_of(
+        Records(
+            Columns(people, Places.made("patients", ids, people)),
+            Columns(visits, Places.made("measurements", visits["patient_id"], visits)),
+            np.searchsorted(ids, visits["patient_id"]),
+            _tests(ids, events.tests, design.spec.kind_names) if events.tests else None,
+            Settings(origin="simulated", primary_event=primary, competing_event=competing, **description),
+        )
     )

@@ -1,7 +1,13 @@
 """A model as its file describes it: the markers, how each moves in time, and how they enter the hazards."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Annotated, Any
+
+from pydantic import AfterValidator, BeforeValidator, Field, FiniteFloat
+
+from icjm_utils.cohort.cells import as_text
+from icjm_utils.cohort.settings import OF_THE_PATIENT, key
+from icjm_utils.schema import Flag, Keys, advising, among, within
 
 CONTINUOUS = ("gaussian", "student_t")
 FAMILIES = (*CONTINUOUS, "binomial", "poisson", "negative_binomial")
@@ -27,27 +33,46 @@ def _written(limits: Limits) -> Any:
     return limits[0] if limits[0] == limits[1] else {"between": list(limits)}
 
 
+def _free_column(name: str) -> str:
+    if key(name) in ("", "patient_id", "time", *OF_THE_PATIENT):
+        raise ValueError("Name a column other than the id, the times and the status.")
+    return name
+
+
+type Column = Annotated[str, AfterValidator(_free_column)]
+type Value = Annotated[
+    FiniteFloat | str, Field(union_mode="left_to_right"), advising("Give a number or a level.")
+]
+type Word = Annotated[Any, BeforeValidator(as_text)]
+
+
 @dataclass(frozen=True)
-class Covariate:
+class Covariate(Keys):
     """Enters as (transform(column) - center) ** power; a text column, as contrasts with its reference.
 
-    One that `changes` is a column of the measurements. With `over_time`, its effect changes with time.
+    One that `changes` is a column of the measurements, and is `starts_as` before a patient's first row.
+    With `over_time`, its effect changes with time.
     """
 
-    column: str
-    transform: str = "none"
-    center: float = 0.0
-    reference: str | None = None
-    over_time: bool = False
-    power: int = 1
-    changes: bool = False
+    column: Column
+    transform: Annotated[str, among(TRANSFORMS)] = "none"
+    center: Annotated[float, within(-1e12, 1e12)] = 0.0
+    reference: Word = None
+    over_time: Flag = False
+    power: Annotated[int, within(1, 4, "whole number")] = 1
+    changes: Flag = False
+    starts_as: Value | None = None
+
+    def __post_init__(self) -> None:
+        if self.starts_as is not None and not self.changes:
+            raise ValueError(f"Add `changes: true` to {self.column}, or delete its starts_as.")
 
     @property
     def name(self) -> str:
         return self.column if self.power == 1 else f"{self.column}^{self.power}"
 
     def to_dict(self) -> dict[str, Any]:
-        unwritten = {"reference": None, "over_time": False, "power": 1, "changes": False}
+        unwritten = {"reference": None, "over_time": False, "power": 1, "changes": False, "starts_as": None}
         return {name: value for name, value in vars(self).items() if (name, value) not in unwritten.items()}
 
 

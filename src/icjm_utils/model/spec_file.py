@@ -1,33 +1,21 @@
-"""Reading a model file, with every fault in it reported at once."""
+"""The keys of a model file, and the `Spec` that they describe."""
 
-import math
 import re
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
 
-from icjm_utils.cohort.column_types import as_text
-from icjm_utils.cohort.records import OUTCOME_COLUMNS
+from pydantic import AfterValidator, BeforeValidator, Field, PlainValidator
+
 from icjm_utils.cohort.settings import key
 from icjm_utils.cohort.times import MAX_YEARS, checked_times
-from icjm_utils.errors import InputError, Problems, one_of, quoted
+from icjm_utils.errors import InputError, quoted
 from icjm_utils.files import RESOURCES, PathLike, read_yaml
-from icjm_utils.model.spec import (
-    ASSOCIATIONS,
-    CAUSES,
-    CONTINUOUS,
-    FAMILIES,
-    POINTS_IN_A_SPAN,
-    SIZE_KEY,
-    TRANSFORMS,
-    ByCause,
-    Covariate,
-    Limits,
-    Marker,
-    Priors,
-    Spec,
-)
+from icjm_utils.model import spec as model
+from icjm_utils.model.spec import CAUSES, Column, Covariate, Limits, Marker, Priors, Spec
+from icjm_utils.schema import Flag, Keys, advising, among, within
 
 PACKAGED = ("icjm1", "icjm2")
 MAX_EFFECTS = 40
@@ -36,206 +24,178 @@ MAX_COVARIATES = 100
 type SpecLike = PathLike | Mapping[str, Any] | Spec
 
 
-class _Reader:
-    """Reads each part, putting a harmless value in place of a faulty one so that all faults are found."""
+def _require(holds: object, remedy: str) -> None:
+    if not holds:
+        raise ValueError(remedy)
 
-    def __init__(self, source: str) -> None:
-        self.source, self.problems = source, Problems()
 
-    def fault(self, where: str, fault: str, remedy: str) -> None:
-        self.problems.add(self.source, f"{where} {fault}", remedy)
+def _word_is(name: str) -> BeforeValidator:
+    """A bare word stands for this key."""
+    return BeforeValidator(lambda value: {name: value} if isinstance(value, str) else value)
 
-    def mapping(self, value: Any, where: str, keys: Sequence[str]) -> dict[str, Any]:
-        if not isinstance(value, Mapping | None):
-            self.fault(where, f"is {quoted(value)}", f"Give keys and values ({', '.join(keys)}).")
-            return {}
-        for name in value or {}:
-            if name not in keys:
-                self.fault(where, f"has the unknown key {quoted(name)}", one_of(name, keys))
-        return {name: entry for name, entry in (value or {}).items() if entry is not None}
 
-    def items(self, value: Any, where: str) -> list[Any]:
-        if isinstance(value, list | tuple) and len(value) > MAX_COVARIATES:
-            self.fault(where, f"has {len(value)} entries", f"The limit is {MAX_COVARIATES}.")
-            return []
-        return list(value) if isinstance(value, list | tuple) else [value]
+def _for_all_if(own_key: str) -> BeforeValidator:
+    """A value that is not given by cause or by kind holds for all, and goes under an empty name."""
+    return BeforeValidator(lambda v: v if isinstance(v, Mapping) and v and own_key not in v else {"": v})
 
-    def choice(self, value: Any, where: str, choices: Sequence[str]) -> str:
-        if isinstance(value, str) and value in choices:
-            return value
-        self.fault(where, "is missing" if value is None else f"is {quoted(value)}", one_of(value, choices))
-        return choices[0]
 
-    def number(self, value: Any, where: str, low: float, high: float, whole: bool = False) -> float:
-        try:
-            number = float(value)
-        except (TypeError, ValueError):
-            number = math.nan
-        if low <= number <= high and (number.is_integer() or not whole):
-            return number
-        remedy = f"Give a {'whole ' * whole}number from {low:g} to {high:g}."
-        self.fault(where, "is missing" if value is None else f"is {quoted(value)}", remedy)
-        return max(low, 1)
+def _as_list(value: Any) -> Any:
+    return value if isinstance(value, list | tuple) else [] if value is None else [value]
 
-    def column(self, value: Any, where: str) -> str:
-        if not isinstance(value, str) or key(value) in ("", "time", "observed_from", *OUTCOME_COLUMNS):
-            remedy = "Name a column other than the id, the times and the status."
-            self.fault(where, "is missing" if value is None else f"is {quoted(value)}", remedy)
-            return ""
-        return value
 
-    def flag(self, value: Any, where: str) -> bool:
-        word = key(value)
-        if word not in ("true", "yes", "false", "no"):
-            self.fault(where, f"is {quoted(value)}", "Write true or false.")
-        return word in ("true", "yes")
+def _for_each_cause(lists: dict[str, tuple[Any, ...]]) -> model.ByCause[Any]:
+    _require(set(lists) <= {"", *CAUSES}, "Give one list, or a list under each of primary and competing.")
+    primary, competing = (tuple(dict.fromkeys(lists.get(cause, lists.get("", ())))) for cause in CAUSES)
+    return primary, competing
 
-    def by_cause[Entry](
-        self, value: Any, where: str, read: Callable[[Any, str], tuple[Entry, ...]]
-    ) -> ByCause[Entry]:
-        """One list for both causes, or a list under each cause's name."""
-        if not isinstance(value, Mapping) or "column" in value:
-            return (both := read(value, where)), both
-        lists = self.mapping(value, where, CAUSES)
-        primary, competing = (read(lists.get(cause, []), f"{where}.{cause}") for cause in CAUSES)
-        return primary, competing
 
-    def covariates(self, value: Any, where: str) -> tuple[Covariate, ...]:
-        keys = ["column", "transform", "center", "reference", "over_time", "power", "changes"]
-        found: list[Covariate] = []
-        for item in self.items(value, where):
-            entry = self.mapping({"column": item} if isinstance(item, str) else item, where, keys)
-            covariate = Covariate(
-                self.column(entry.get("column"), f"{where}.column"),
-                self.choice(entry.get("transform", "none"), f"{where}.transform", TRANSFORMS),
-                self.number(entry.get("center", 0), f"{where}.center", -1e12, 1e12),
-                as_text(entry["reference"]) if "reference" in entry else None,
-                self.flag(entry.get("over_time", False), f"{where}.over_time"),
-                int(self.number(entry.get("power", 1), f"{where}.power", 1, 4, whole=True)),
-                self.flag(entry.get("changes", False), f"{where}.changes"),
-            )
-            if covariate.column and key(covariate.name) in [key(other.name) for other in found]:
-                self.fault(where, f"has {quoted(covariate.column)} twice", "List it once.")
-            found.append(covariate)
-        return tuple(found)
+def _each_once(covariates: tuple[Covariate, ...]) -> tuple[Covariate, ...]:
+    names = [key(covariate.name) for covariate in covariates]
+    _require(len(set(names)) == len(names), "It has a covariate twice. List each once.")
+    return covariates
 
-    def associations(self, value: Any, where: str) -> tuple[str, ...]:
-        return tuple(
-            dict.fromkeys(self.choice(item, where, ASSOCIATIONS) for item in self.items(value, where))
-        )
 
-    def time(self, value: Any, where: str) -> tuple[str, int, bool]:
-        time = self.mapping(value, where, ("basis", *SIZE_KEY.values(), "random"))
-        basis, terms = self.choice(time.get("basis"), f"{where}.basis", list(SIZE_KEY)), 1
-        if time.get("basis") == basis:
-            size, (low, high) = SIZE_KEY[basis], (0, 4) if basis == "polynomial" else (1, 10)
-            self.mapping(time, where, ("basis", size, "random"))
-            terms = int(self.number(time.get(size), f"{where}.{size}", low, high, whole=True))
-        return basis, terms, self.flag(time.get("random", True), f"{where}.random")
+type _List[T] = Annotated[tuple[T, ...], Field(max_length=MAX_COVARIATES), BeforeValidator(_as_list)]
+type _ByCause[T] = Annotated[dict[str, T], _for_all_if("column"), AfterValidator(_for_each_cause)]
+type _ByKind[T] = Annotated[dict[str, T], _for_all_if("between")]
+type _Covariates = Annotated[_List[Annotated[Covariate, _word_is("column")]], AfterValidator(_each_once)]
 
-    def marker(self, name: Any, value: Any) -> Marker:
-        where = f"markers.{name}"
-        keys = ("family", "df", "trials", "transform", "time", "covariates", "association")
-        entry = self.mapping(value, where, keys)
-        if key(name) in (*CAUSES, "effects"):
-            self.fault(where, "has the name of another part of the model", "Rename it under `columns`.")
-        family = self.choice(entry.get("family"), f"{where}.family", FAMILIES)
-        transform = self.choice(entry.get("transform", "none"), f"{where}.transform", TRANSFORMS)
+
+@dataclass
+class _Time(Keys):
+    basis: Annotated[str, among(model.SIZE_KEY)]
+    df: Annotated[int, within(1, 10, "whole number")] | None = None
+    degree: Annotated[int, within(0, 4, "whole number")] | None = None
+    random: Flag = True
+
+    def __post_init__(self) -> None:
+        size = model.SIZE_KEY[self.basis]
+        self.terms = getattr(self, size)
+        is_alone = self.terms is not None and None in (self.df, self.degree)
+        _require(is_alone, f"Give the size of a {self.basis} by `{size}` alone.")
+
+
+@dataclass
+class _Marker(Keys):
+    family: Annotated[str, among(model.FAMILIES)]
+    time: _Time
+    df: Annotated[float, within(1, 1000)] | None = None
+    trials: Column | None = None
+    transform: Annotated[str, among(model.TRANSFORMS)] = "none"
+    covariates: _Covariates = ()
+    association: _ByCause[_List[Annotated[str, among(model.ASSOCIATIONS)]]] = (("value",), ("value",))  # type: ignore[assignment]
+
+    def __post_init__(self) -> None:
         for option, owner in (("df", "student_t"), ("trials", "binomial")):
-            if option in entry and family != owner and entry.get("family") == family:
-                self.fault(f"{where}.{option}", f"applies only to the family {owner}", "Delete it.")
-        if family not in CONTINUOUS and transform != "none":
-            self.fault(f"{where}.transform", "does not apply to counts", "Delete it.")
-        marker = Marker(
-            self.column(name, "a marker's name"),
-            family,
-            self.number(entry.get("df", 3), f"{where}.df", 1, 1000) if family == "student_t" else None,
-            self.column(entry["trials"], f"{where}.trials") if "trials" in entry else None,
-            transform,
-            *self.time(entry.get("time"), f"{where}.time"),
-            self.covariates(entry.get("covariates", []), f"{where}.covariates"),
-            self.by_cause(entry.get("association", ["value"]), f"{where}.association", self.associations),
+            applies = getattr(self, option) is None or self.family == owner
+            _require(applies, f"{option} applies only to the family {owner}. Delete it.")
+        applies = self.family in model.CONTINUOUS or self.transform == "none"
+        _require(applies, "transform does not apply to counts. Delete it.")
+        moving = [kind for kind in self.named("").association if kind in ("yearly_change", "slope")]
+        moving += ["over_time" for covariate in self.covariates if covariate.over_time]
+        if moving and not self.time.terms:
+            raise ValueError(f"It has {moving[0]}, but the marker is flat. Raise the degree.")
+
+    def named(self, name: str) -> Marker:
+        df = (self.df or 3.0) if self.family == "student_t" else None
+        terms: Any = self.time.basis, self.time.terms, self.time.random, self.covariates, self.association
+        return Marker(name, self.family, df, self.trials, self.transform, *terms)
+
+
+def _knots(value: str | tuple[float, ...]) -> str | tuple[float, ...]:
+    is_valid = value in ("quantile", "even") if isinstance(value, str) else list(value) == sorted(set(value))
+    _require(is_valid, "Write quantile or even, or list the years in increasing order, each once.")
+    return value
+
+
+@dataclass
+class _Hazard(Keys):
+    covariates: _ByCause[_Covariates] = ((), ())  # type: ignore[assignment]
+    knots: Annotated[
+        str | _List[Annotated[float, within(1e-5, MAX_YEARS)]],
+        advising(f"List up to {MAX_COVARIATES} years, above 0 and up to {MAX_YEARS}."),
+        AfterValidator(_knots),
+    ] = "quantile"
+    points: Annotated[int, within(2, 32, "whole number")] = model.POINTS_IN_A_SPAN
+
+
+@dataclass
+class _Gamma(Keys):
+    shape: Annotated[float, within(1e-3, 1e6)] = Priors.smoothing[0]
+    rate: Annotated[float, within(1e-3, 1e6)] = Priors.smoothing[1]
+
+
+@dataclass
+class _Priors(Keys):
+    units: Annotated[str, among(["scaled", "paper"])] = Priors.units
+    hazard_ratio_sd: Annotated[float, within(1e-3, 1e3)] = Priors.hazard_ratio_sd
+    smoothing: _Gamma = field(default_factory=_Gamma)
+
+
+def _chance(least: float, most: float) -> PlainValidator:
+    """A known chance, or the limits of a uniform prior."""
+
+    def limits(value: Any) -> Limits:
+        with suppress(TypeError, ValueError):
+            if isinstance(value, Mapping) and set(value) == {"between"}:
+                low, high = map(float, value["between"])
+                if 0 <= low < high <= 1:
+                    return low, high
+            elif least <= float(value) <= most:
+                return float(value), float(value)
+        raise ValueError(f"Give a number from {least} to {most}, or a range such as {{between: [0.1, 0.9]}}.")
+
+    return PlainValidator(limits)
+
+
+@dataclass
+class _Tests(Keys):
+    sensitivity: _ByKind[Annotated[Limits, _chance(0.01, 1)]] = field(default_factory=dict)
+    present_at_entry: Annotated[Limits, _chance(0, 0.999)] = (0.0, 0.0)
+
+    def __post_init__(self) -> None:
+        self.kinds = {key(name): limits for name, limits in self.sensitivity.items()}
+        are_plain = not any(re.fullmatch(r"between|.*[/:].*|.*__", name) for name in self.kinds)
+        _require(
+            are_plain and len(self.kinds) == len(self.sensitivity), "Give each kind a plain name of its own."
         )
-        moving = [kind for kind in marker.association if kind in ("yearly_change", "slope")]
-        moving += ["over_time" for covariate in marker.covariates if covariate.over_time]
-        if marker.time_terms == 0 and moving:
-            self.fault(where, f"has {moving[0]}, but the marker is flat", "Raise the degree.")
-        return marker
 
-    def knots(self, value: Any) -> str | tuple[float, ...]:
-        where = "hazard.knots"
-        if not isinstance(value, list | tuple):
-            return self.choice(value, where, ("quantile", "even"))
-        knots = tuple(self.number(knot, where, 1e-5, MAX_YEARS) for knot in self.items(value, where))
-        if list(knots) != sorted(set(knots)):
-            self.fault(where, f"is {quoted(value)}", "List the years in increasing order, each once.")
-        return knots
 
-    def priors(self, value: Any) -> Priors:
-        keys, default = ("units", "hazard_ratio_sd", "smoothing"), Priors()
-        entry = self.mapping({"units": value} if isinstance(value, str) else value, "priors", keys)
-        gamma = self.mapping(entry.get("smoothing"), "priors.smoothing", ("shape", "rate"))
-        shape, rate = (
-            self.number(gamma.get(name, usual), f"priors.smoothing.{name}", 1e-3, 1e6)
-            for name, usual in zip(("shape", "rate"), default.smoothing, strict=True)
+@dataclass
+class _File(Keys):
+    markers: dict[Column, _Marker]
+    hazard: _Hazard = field(default_factory=_Hazard)
+    priors: Annotated[_Priors, _word_is("units")] = field(default_factory=_Priors)
+    tests: _Tests = field(default_factory=_Tests)
+
+    def __post_init__(self) -> None:
+        names = set(map(key, self.markers)) - {*CAUSES, "effects"}
+        remedy = "Give each marker a column of its own, which is not called primary, competing or effects."
+        _require(len(names) == len(self.markers), remedy)
+        effects = sum(1 + marker.time.terms * marker.time.random for marker in self.markers.values())
+        _require(
+            0 < effects <= MAX_EFFECTS,
+            f"Its markers have {effects} random effects. The limit is 1 to {MAX_EFFECTS}.",
         )
-        sd = entry.get("hazard_ratio_sd", default.hazard_ratio_sd)
-        return Priors(
-            self.choice(entry.get("units", default.units), "priors", ("scaled", "paper")),
-            self.number(sd, "priors.hazard_ratio_sd", 1e-3, 1e3),
-            (shape, rate),
+        forms = {replace(covariate, over_time=False) for covariate in self.spec.hazard_covariates}
+        remedy = "A covariate of the hazard has two forms. Write it alike for both causes."
+        _require(len({key(covariate.name) for covariate in forms}) == len(forms), remedy)
+
+    @property
+    def spec(self) -> Spec:
+        priors, kinds = self.priors, dict(self.tests.kinds)
+        return Spec(
+            markers=tuple(marker.named(name) for name, marker in self.markers.items()),
+            hazard_covariates_by_cause=self.hazard.covariates,  # type: ignore[arg-type]
+            knots=self.hazard.knots,
+            priors=Priors(
+                priors.units, priors.hazard_ratio_sd, (priors.smoothing.shape, priors.smoothing.rate)
+            ),
+            sensitivity=kinds.pop("", (1.0, 1.0)),
+            kinds=tuple(kinds.items()),
+            present_at_entry=self.tests.present_at_entry,
+            points=self.hazard.points,
         )
-
-    def chance(self, value: Any, where: str, least: float, most: float) -> Limits:
-        if not isinstance(value, Mapping):
-            return (known := self.number(value, where, least, most)), known
-        limits = self.items(self.mapping(value, where, ("between",)).get("between", []), f"{where}.between")
-        limits = [self.number(limit, f"{where}.between", 0, 1) for limit in limits]
-        if len(limits) != 2 or limits[0] >= limits[1]:
-            self.fault(f"{where}.between", "is not a range", "Give a lower and a higher limit: [0.6, 0.9].")
-            return most, most
-        return limits[0], limits[1]
-
-    def tests(self, value: Any) -> dict[str, Any]:
-        """The fields of a `Spec` that describe the tests."""
-        tests = self.mapping(value, "tests", ("sensitivity", "present_at_entry"))
-        share = self.chance(tests.get("present_at_entry", 0), "tests.present_at_entry", 0, 0.999)
-        given, where = tests.get("sensitivity", 1), "tests.sensitivity"
-        if not isinstance(given, Mapping) or set(given) <= {"between"}:
-            return {"sensitivity": self.chance(given, where, 0.01, 1), "present_at_entry": share}
-        kinds = {key(name): self.chance(entry, f"{where}.{name}", 0.01, 1) for name, entry in given.items()}
-        if len(kinds) < len(given) or any(re.fullmatch(r"|between|.*[/:].*|.*__", name) for name in kinds):
-            self.fault(where, f"has the kinds {quoted(list(given))}", "Give each a plain name of its own.")
-        return {"kinds": tuple(kinds.items()), "present_at_entry": share}
-
-    def spec(self, value: Any) -> Spec:
-        content = self.mapping(value, "the file", ("markers", "hazard", "priors", "tests"))
-        named = content.get("markers")
-        if not isinstance(named, Mapping) or not 0 < len(named) <= MAX_EFFECTS:
-            self.fault("markers", "is missing or not a set of names", f"Describe 1 to {MAX_EFFECTS} markers.")
-            named = {}
-        if len(set(map(key, named))) < len(named):
-            self.fault("markers", "has a name twice", "Give each marker its own column.")
-        markers = tuple(self.marker(name, entry) for name, entry in named.items())
-        if (effects := sum(1 + marker.time_terms * marker.random_time for marker in markers)) > MAX_EFFECTS:
-            self.fault("markers", f"has {effects} random effects", f"The limit is {MAX_EFFECTS}.")
-        hazard = self.mapping(content.get("hazard"), "hazard", ("covariates", "knots", "points"))
-        spec = Spec(
-            markers,
-            self.by_cause(hazard.get("covariates", []), "hazard.covariates", self.covariates),
-            self.knots(hazard.get("knots", "quantile")),
-            self.priors(content.get("priors")),
-            points=int(self.number(hazard.get("points", POINTS_IN_A_SPAN), "hazard.points", 2, 32, True)),
-            **self.tests(content.get("tests")),
-        )
-        forms = {replace(covariate, over_time=False) for covariate in spec.hazard_covariates}
-        names = [key(covariate.name) for covariate in forms]
-        for name in {name for name in names if name and names.count(name) > 1}:
-            self.fault(
-                "hazard.covariates", f"has {quoted(name)} in two forms", "Write it alike for both causes."
-            )
-        self.problems.raise_any()
-        return spec
 
 
 def with_known_tests(spec: Spec, sensitivity: Any, present_at_entry: Any) -> tuple[Spec, str]:
@@ -243,7 +203,7 @@ def with_known_tests(spec: Spec, sensitivity: Any, present_at_entry: Any) -> tup
     given = {"sensitivity": sensitivity, "present_at_entry": present_at_entry}
     given = {name: value for name, value in given.items() if value is not None}
     content = spec.to_dict()
-    changed = _Reader("assuming").spec(content | {"tests": content.get("tests", {}) | given})
+    changed = _File.checked(content | {"tests": content.get("tests", {}) | given}, "assuming").spec
     assumed = {name: limits for name, limits in changed.chances.items() if name.startswith(tuple(given))}
     if not assumed or any(low < high for low, high in assumed.values()):
         raise InputError("Give assuming a known sensitivity or present_at_entry. A prior needs a new fit.")
@@ -253,7 +213,7 @@ def with_known_tests(spec: Spec, sensitivity: Any, present_at_entry: Any) -> tup
 def with_knots(spec: Spec, knots: Any) -> Spec:
     content = spec.to_dict()
     listed = checked_times("knots", knots, fewest=0).tolist()
-    return _Reader("recalibrate").spec(content | {"hazard": content["hazard"] | {"knots": listed}})
+    return _File.checked(content | {"hazard": content["hazard"] | {"knots": listed}}, "recalibrate").spec
 
 
 def load_spec(source: SpecLike) -> Spec:
@@ -285,8 +245,8 @@ def load_spec(source: SpecLike) -> Spec:
     if isinstance(source, Spec):
         return source
     if isinstance(source, Mapping):
-        return _Reader("the model").spec(source)
+        return _File.checked(source, "the model").spec
     path = RESOURCES / f"{source}.yml" if source in PACKAGED else Path(str(source)).expanduser()
     if not path.is_file():
         raise InputError(f"There is no model file {quoted(str(source))}. Give icjm1, icjm2 or a file's path.")
-    return _Reader(path.name).spec(read_yaml(path))
+    return _File.checked(read_yaml(path), path.name).spec

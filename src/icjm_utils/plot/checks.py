@@ -23,6 +23,7 @@ from icjm_utils.plot.style import (
     marker_name,
     panels,
     percent_axis,
+    say_if_started_late,
     scale_label,
     stamp,
     styled,
@@ -108,6 +109,7 @@ def event_check(fit: Fit, cohort: Cohort, seed: Seed = 1) -> Figure:
         axes.legend(loc="upper left")
     grid[0, 0].set_ylabel("Cumulative incidence")
     percent_axis(grid[0, 0])
+    say_if_started_late(figure, curves.time.min())
     return stamp(figure, joint_label(fit, cohort))
 
 

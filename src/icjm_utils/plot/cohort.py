@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from icjm_utils.cohort.cohort import Cohort, event_names, records_of, subset
-from icjm_utils.cohort.incidence import aalen_johansen
+from icjm_utils.cohort.incidence import aalen_johansen, years_with_enough
 from icjm_utils.cohort.records import observed_from
 from icjm_utils.cohort.settings import BELOW_LIMIT, COMPETING, PRIMARY
 from icjm_utils.errors import InputError, Problems, Seed, generator, quoted, require_number
@@ -28,6 +28,7 @@ from icjm_utils.plot.style import (
     marker_label,
     panels,
     percent_axis,
+    say_if_started_late,
     stamp,
     styled,
 )
@@ -105,16 +106,16 @@ def incidence(cohort: Cohort) -> Figure:
     ----------
     cohort : Cohort
         An event that tests find is dated by its detection. A patient who joined late is at risk from then.
+        The curves start once 10 patients are at risk, or half of the most who ever are.
 
     Returns
     -------
     Figure
     """
     patients, names = records_of(cohort).patients.values, event_names(cohort)
-    times = np.linspace(0, np.quantile(patients["exit_time"], 0.99), 400)
-    curves = aalen_johansen(
-        patients["exit_time"], patients["status"], times, observed_from(records_of(cohort))
-    )
+    joined = observed_from(records_of(cohort))
+    times = years_with_enough(patients["exit_time"], joined, 0.99)
+    curves = aalen_johansen(patients["exit_time"], patients["status"], times, joined)
     causes = [PRIMARY, COMPETING][: 1 + (COMPETING in patients["status"])]
     figure, grid = panels(1, len(causes), size=(7.5, 3.2), sharey=True, squeeze=False)
     for axes, cause in zip(grid[0], causes, strict=True):
@@ -122,6 +123,7 @@ def incidence(cohort: Cohort) -> Figure:
         axes.set(xlabel=YEARS, title=f"Recorded {names[cause - 1]}", xlim=(0, times[-1]))
     grid[0, 0].set(ylabel="Cumulative incidence", ylim=(0, None))
     percent_axis(grid[0, 0])
+    say_if_started_late(figure, times[0])
     return stamp(figure, cohort.label)
 
 

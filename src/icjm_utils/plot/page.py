@@ -9,11 +9,12 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 
-from icjm_utils.cohort.cohort import Cohort, records_of
-from icjm_utils.cohort.column_types import as_text
+from icjm_utils.cohort.cells import as_text
+from icjm_utils.cohort.clock import dates_of
+from icjm_utils.cohort.cohort import Cohort, register_of
 from icjm_utils.cohort.on_day import OnDay
 from icjm_utils.cohort.settings import DAYS_IN_A_YEAR
-from icjm_utils.cohort.times import MAX_YEARS, checked_protocol, dates_of
+from icjm_utils.cohort.times import MAX_YEARS, checked_protocol
 from icjm_utils.errors import InputError, Seed, collecting_warnings, quoted
 from icjm_utils.fit.consultation import Planner
 from icjm_utils.fit.fit import Fit, draws_of
@@ -149,7 +150,7 @@ def sheet(
     InputError
         If the patient is unknown, is not under surveillance then, or has a value that cannot be used.
     """
-    planner, records = Planner.of(fit, seed, years_ahead, visit_interval, options), records_of(cohort)
+    planner, records = Planner.of(fit, seed, years_ahead, visit_interval, options), register_of(cohort)
     name = as_text(patient_id)
     if not len(place := np.flatnonzero(records.patients.places.ids == name)):
         raise InputError(f"There is no patient {quoted(name)}. Give an id of the cohort, as text.")

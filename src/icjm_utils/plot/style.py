@@ -168,3 +168,10 @@ def log_axis(axes: Axes, steps: tuple[float, ...] = (1,)) -> None:
     axes.yaxis.set_major_locator(LogLocator(subs=steps))
     axes.yaxis.set_major_formatter(FormatStrFormatter("%g"))
     axes.yaxis.set_minor_locator(NullLocator())
+
+
+def say_if_started_late(figure: matplotlib.figure.Figure, start: float) -> None:
+    if start > 0:
+        figure.suptitle(
+            f"Among those free of events at year {start:.3g}. Before then, too few are at risk.", fontsize=9
+        )

@@ -7,7 +7,7 @@ from typing import Protocol
 
 import numpy as np
 
-from icjm_utils.cohort.times import SAME_TIME
+from icjm_utils.cohort.times import SAME_TIME, calendar_slack
 from icjm_utils.model.data import Histories
 from icjm_utils.model.parameters import PARTICLES_AT_ONCE, Parameters
 from icjm_utils.model.results import Results, onset_given_results
@@ -103,7 +103,7 @@ class AfterGap:
     years: float
 
     def due(self, known: Known) -> np.ndarray:
-        return known.now - known.last_negative >= self.years - SAME_TIME
+        return known.now - known.last_negative >= self.years - calendar_slack(self.years)
 
 
 @dataclass(frozen=True)

@@ -5,19 +5,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from icjm_utils.cohort.settings import DAYS_IN_A_YEAR
-from icjm_utils.cohort.times import SAME_TIME, checked_time, checked_times
+from icjm_utils.cohort.times import SAME_TIME, calendar_slack, checked_time, checked_times
 from icjm_utils.errors import InputError, warn
-
-DAY = 1 / DAYS_IN_A_YEAR
-
-
-def _slack(years: float) -> float:
-    """How far dates can be from so many whole years or months, since the calendar's differ in length."""
-    for in_a_year, days in ((1, 1), (12, 2.5)):
-        if 0 < years < np.inf and abs(years - round(years * in_a_year) / in_a_year) <= SAME_TIME:
-            return days * DAY + SAME_TIME
-    return SAME_TIME
 
 
 @dataclass(frozen=True)
@@ -41,11 +30,11 @@ class Safeguards:
         """Of several times that could be a required one, the nearest is."""
         distance = np.abs(times[..., None] - self.required)
         nearest = np.arange(times.shape[1])[:, None] == distance.argmin(axis=1, keepdims=True)
-        return (nearest & (distance <= [_slack(time) for time in self.required])).any(axis=-1)
+        return (nearest & (distance <= [calendar_slack(time) for time in self.required])).any(axis=-1)
 
     @property
     def _longest(self) -> float:
-        return self.max_gap + _slack(self.max_gap)
+        return self.max_gap + calendar_slack(self.max_gap)
 
     def is_overdue(self, gap: float) -> bool:
         return gap > self._longest
@@ -55,7 +44,7 @@ class Safeguards:
         gaps = times[:, None, :] - times[:, :, None]
         soon_enough = gaps <= self._longest
         soon_enough[:, 0, 1] = True  # a test that is overdue is done at the first visit
-        allowed = np.triu(soon_enough & (gaps >= self.min_gap - _slack(self.min_gap)), 1)
+        allowed = np.triu(soon_enough & (gaps >= self.min_gap - calendar_slack(self.min_gap)), 1)
         if self.required:
             is_required = self._is_required(times)
             so_far = is_required.cumsum(axis=1)
@@ -70,15 +59,15 @@ class Safeguards:
     def require_possible(self, times: np.ndarray, now: float) -> None:
         """For one patient. An error names safeguards that conflict, and a warning those already broken."""
         last_negative, visits = times[0, 0], times[0, 1:]
-        ahead = [time for time in self.required if time > last_negative + _slack(time)]
+        ahead = [time for time in self.required if time > last_negative + calendar_slack(time)]
         for time in ahead:
             distance = np.abs(visits - time)
-            if distance.min() > _slack(time) and time < now - SAME_TIME:
+            if distance.min() > calendar_slack(time) and time < now - SAME_TIME:
                 warn(
                     f"required is broken: year {time:g} has passed with no test since year "
                     f"{last_negative:g}. The plan does not make up for it. To do so, require the next visit."
                 )
-            elif distance.min() > _slack(time):
+            elif distance.min() > calendar_slack(time):
                 raise InputError(
                     f"required has year {time:g}, which is no visit: the nearest is "
                     f"{visits[distance.argmin()]:g}. Require a visit's time, or add a visit."

@@ -3,7 +3,6 @@
 import numpy as np
 import pandas as pd
 
-from icjm_utils.cohort import cells
 from icjm_utils.cohort.records import Records
 from icjm_utils.cohort.settings import Settings
 from icjm_utils.cohort.table import Table
@@ -17,28 +16,24 @@ SOURCE = "forecasts"
 def read_forecasts(frame: pd.DataFrame, records: Records, landmarks: list[float]) -> dict[float, np.ndarray]:
     """At each landmark, every patient's forecast in the cohort's order. It is NaN if he had left by then."""
     problems = Problems()
-    settings = Settings()
     ids = pd.Index(records.patients.places.ids)
-    table = Table.from_frame(SOURCE, frame, settings, problems)
-    if not table.require(problems, "patient_id", "landmark", "mean"):
+    table = Table.from_frame(SOURCE, frame, Settings(), problems)
+    if not table.require("patient_id", "landmark", "mean"):
         problems.raise_any()
-    time, risk = (
-        cells.finite(table, name, cells.parse(table, name, settings), problems)
-        for name in ("landmark", "mean")
-    )
+    time, risk = table.finite("landmark"), table.finite("mean")
     owner = ids.get_indexer(table.places.ids)
     remedy = "Correct the id (ids are text: 007 is not 7), or drop the row."
-    table.report(problems, owner < 0, "patient_id", "this id is unknown in the cohort", remedy)
+    table.report(owner < 0, "patient_id", "this id is unknown in the cohort", remedy)
     if ((risk > 1) & (risk <= 100)).any():
         fault = f"it goes up to {np.nanmax(risk):g}, so it seems to hold percentages"
         problems.add(SOURCE, fault, "Divide by 100, to give chances from 0 to 1.", column="mean")
-    table.report(problems, (risk < 0) | (risk > 100), "mean", "{} is not a chance", "Give one from 0 to 1.")
+    table.report((risk < 0) | (risk > 100), "mean", "{} is not a chance", "Give one from 0 to 1.")
     forecasts = {}
     for landmark in landmarks:
         own, followed = (np.abs(time - landmark) <= SAME_TIME) & (owner >= 0), followed_at(records, landmark)
         repeated = own & pd.Series(np.where(own, owner, -1)).duplicated(keep=False).to_numpy()
         fault = f"this patient is repeated at the landmark {landmark:g}"
-        table.report(problems, repeated, "patient_id", fault, "Give one row for each patient and landmark.")
+        table.report(repeated, "patient_id", fault, "Give one row for each patient and landmark.")
         given = pd.Series(risk[own]).groupby(owner[own]).first()
         forecasts[landmark] = given.reindex(followed).reindex(range(len(ids))).to_numpy()
         if not own.any():

@@ -8,8 +8,8 @@ import pandas as pd
 from scipy.special import ndtri
 
 from icjm_utils.cohort.cohort import Cohort
-from icjm_utils.cohort.incidence import incidence_at
-from icjm_utils.cohort.settings import CENSORED, COMPETING, PRIMARY
+from icjm_utils.cohort.incidence import aalen_johansen, years_with_enough
+from icjm_utils.cohort.settings import CENSORED, PRIMARY
 from icjm_utils.fit.curves import band
 from icjm_utils.fit.fit import Fit, draws_of
 from icjm_utils.fit.on_cohort import checked_records
@@ -158,11 +158,13 @@ def check_events(fit: Fit, cohort: Cohort, rng: np.random.Generator) -> pd.DataF
     records = checked_records(parameters.design, cohort)
     histories, events = arrays_of(parameters.design, records)[0], Events.of(records, fit.spec)
     tests = _tests(histories, events, records.tests is not None)
-    times, curves = np.linspace(0, np.quantile(events.exit_time, 0.95), 60), []
+    joined, curves = events.observed_from, []
+    times = years_with_enough(events.exit_time, joined, 0.95)
     for draw in range(len(parameters)):
         exit_time, status = _replicate(parameters.take([draw]), histories, events, tests, rng)
-        curves.append(incidence_at(exit_time, status, times, events.observed_from))
-    table = band(np.tile(times, 2), np.array(curves))
-    table["cause"] = np.repeat([PRIMARY, COMPETING], len(times))
-    table["observed"] = incidence_at(events.exit_time, events.status, times, events.observed_from)
+        curves.append(aalen_johansen(exit_time, status, times, joined)["mean"])
+    observed = aalen_johansen(events.exit_time, events.status, times, joined)
+    table = band(observed.time.to_numpy(), np.array(curves)).assign(
+        cause=observed.cause, observed=observed["mean"]
+    )
     return table[table.cause <= parameters.design.n_causes]

@@ -6,7 +6,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from icjm_utils.cohort.cohort import Cohort, records_of, with_records
+from icjm_utils.cohort.cohort import Cohort, cohort_of, records_of
 from icjm_utils.cohort.records import Records, observed_from
 from icjm_utils.cohort.times import SAME_TIME, checked_time
 from icjm_utils.errors import InputError, Problems, Seed, counted, generator, progress_bar, require_number
@@ -142,21 +142,23 @@ def replay(
     ahead = np.linspace(0, years, min(round(years / gap), 2 * VISITS_AHEAD) + 1)
     (check_outcomes if isinstance(model, Fit) else check_for_fitting)(spec, records, problems)
     problems.raise_any()
+    order = records.by_their_data()
+    records = records.take(order)
     label = f"{cohort.label}, {folds}-fold cross-validation"
     if isinstance(model, Fit):
         design, label = draws_of(model).design, f"{model.label}; replayed on {cohort.label}"
         warn_if_not_converged(model)
         warn_if_far_outside(design, checked_records(design, cohort, outcomes=False))
         warn_if_unobserved(design, 0, cohort.patients.last_negative.quantile(0.95))
-    replayed = records_of(followed or cohort)
+    replayed = records_of(followed or cohort).take(order)
     recorded, occasions = _recorded_tests(records, spec, ahead), _recorded_tests(replayed, spec, ahead)
     settings = PolicySettings.of(recorded, gap)
     parts, converged = [], True
-    fold = draw_folds(cohort, None if isinstance(model, Fit) else spec, folds, rng)
+    fold = draw_folds(cohort_of(records), None if isinstance(model, Fit) else spec, folds, rng)
     for number in progress_bar("Folds", folds, sampling["progress"], iterable=range(folds)):
         others, held = np.flatnonzero(fold != number), np.flatnonzero(fold == number)
         if not isinstance(fit := model, Fit):
-            training, name = with_records(cohort, records.take(others)), f"The fit without fold {number + 1}"
+            training, name = cohort_of(records.take(others)), f"The fit without fold {number + 1}"
             fit = quiet_fit(training, spec, rng, sampling | {"progress": False}, name)
             converged = converged and fit.converged
         draws = draws_of(fit).thin(REPLAY_DRAWS)

@@ -7,13 +7,12 @@ from os import PathLike
 from typing import Any, Self
 
 import numpy as np
-import pandas as pd
 
-from icjm_utils.cohort.cohort import Cohort, records_of, with_records
-from icjm_utils.cohort.column_types import as_text
+from icjm_utils.cohort.cells import as_text
+from icjm_utils.cohort.cohort import Cohort, cohort_of, records_of
 from icjm_utils.cohort.settings import PRIMARY, key
 from icjm_utils.cohort.times import SAME_TIME, checked_time, checked_times
-from icjm_utils.errors import InputError, one_of, quoted, type_name, warn
+from icjm_utils.errors import InputError, Problems, one_of, quoted, type_name, warn
 from icjm_utils.fit.fitting import fit_model
 from icjm_utils.fit.on_cohort import followed_at
 from icjm_utils.model.data import Events
@@ -60,6 +59,9 @@ def _groups(cohort: Cohort, by: str | None) -> dict[str, np.ndarray]:
         raise InputError(
             f"by is {quoted(by)}, which is no column of the patients. {one_of(by, list(patients)[4:])}"
         )
+    problems = Problems()
+    records.patients.check(name, problems)
+    problems.raise_any()
     if (count := patients[name].nunique()) > MOST_GROUPS:
         raise InputError(
             f"by is {quoted(by)}, which has {count:,} values. Group them into at most {MOST_GROUPS}."
@@ -74,14 +76,6 @@ def _groups(cohort: Cohort, by: str | None) -> dict[str, np.ndarray]:
         )
     names = {"": "(missing)", EVERYONE: f"{by}: {EVERYONE}"}
     return {names.get(level, level): (values == level).to_numpy() for level in levels}
-
-
-def _checksums(table: pd.DataFrame, owner: np.ndarray, n: int) -> np.ndarray:
-    """Of each patient's rows, whatever his id."""
-    rows = pd.util.hash_pandas_object(table.drop(columns="patient_id").sort_index(axis=1), index=False)
-    total = np.zeros(n, dtype=np.uint64)
-    np.add.at(total, owner, rows.to_numpy())
-    return total
 
 
 @dataclass(frozen=True)
@@ -118,16 +112,8 @@ class Request:
 
     def by_their_data(self, forecasts: Forecasts) -> tuple[Self, Forecasts]:
         """With the patients in an order that their ids do not decide, since random numbers go by position."""
-        cohort = self.cohort
         records = records_of(self.cohort)
-        n = len(self.cohort)
-        keys = [
-            _checksums(cohort.patients, np.arange(n), n),
-            _checksums(cohort.measurements, records.owner, n),
-        ]
-        if records.tests is not None:
-            keys.append(_checksums(cohort.tests, records.tests.owner, n))
-        order = np.lexsort([*keys, *forecasts.values(), *Events.of(records).outcomes])
+        order = records.by_their_data(*forecasts.values(), *Events.of(records).outcomes)
         groups = {name: members[order] for name, members in self.groups.items()}
-        request = replace(self, cohort=with_records(cohort, records.take(order)), groups=groups)
+        request = replace(self, cohort=cohort_of(records.take(order)), groups=groups)
         return request, {landmark: risk[order] for landmark, risk in forecasts.items()}

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from icjm_utils.cohort.cohort import Cohort, records_of, subset, with_records
-from icjm_utils.cohort.records import OUTCOME_COLUMNS, Records
-from icjm_utils.cohort.settings import PRIMARY, key
+from icjm_utils.cohort.cohort import Cohort, cohort_of, records_of, subset
+from icjm_utils.cohort.records import Records
+from icjm_utils.cohort.settings import OUTCOME_COLUMNS, PRIMARY, key
 from icjm_utils.cohort.times import SAME_TIME
 from icjm_utils.errors import ConvergenceWarning, InputError, collecting_warnings, warn
 from icjm_utils.fit.fit import Fit, draws_of
@@ -89,7 +89,7 @@ def _with_groups(request: Request, spec: Spec, pool: list[str]) -> tuple[Cohort,
         spec = replace(
             spec, hazard_covariates_by_cause=((*primary, GROUP), (*competing, GROUP)), priors=priors
         )
-    return with_records(request.cohort, records.take(who)), spec, who
+    return cohort_of(records.take(who)), spec, who
 
 
 def _fit(cohort: Cohort, spec: Spec, most: int, rng: np.random.Generator, sampling: dict[str, Any]) -> Fit:
@@ -149,4 +149,4 @@ def forecasts_as_marker(cohort: Cohort, forecasts: dict[float, np.ndarray]) -> t
     with collecting_warnings():
         read = records_of(Cohort(patients, rows.dropna(), cohort.tests))
     in_order = pd.Index(read.patients.places.ids).get_indexer(patients.patient_id)
-    return with_records(cohort, read.take(in_order)), spec
+    return cohort_of(read.take(in_order)._replace(settings=records_of(cohort).settings)), spec
