@@ -10,7 +10,7 @@ export MALLOC_TRIM_THRESHOLD_ ?= 268435456
 export MALLOC_MMAP_THRESHOLD_ ?= 33554432
 
 .DEFAULT_GOAL := help
-.PHONY: help all report html fits study cohort clinic replicate lab test lint bench data sync install clean
+.PHONY: help all report html fits study cohort clinic replicate lab test lint bench data install clean
 .DELETE_ON_ERROR:
 .SUFFIXES:
 MAKEFLAGS += --no-print-directory
@@ -53,9 +53,7 @@ export ICJM_COHORT := $(value COHORT)
 unexport COHORT
 export ICJM_FIT := $(value FIT)
 unexport FIT
-export ICJM_ON := $(value ON)
-export ICJM_PROTOCOL := $(value PROTOCOL)
-REPORT += --cohort "$$ICJM_COHORT" --fit "$$ICJM_FIT" --on "$$ICJM_ON" --protocol "$$ICJM_PROTOCOL"
+REPORT += --cohort "$$ICJM_COHORT" --fit "$$ICJM_FIT"
 endif
 
 RUN := $(PROFILE)
@@ -116,7 +114,7 @@ $(eval $(call notebook,10_audit,10_audit,$(call executed,06_simulation) $(STUDIE
 $(eval $(call notebook,11_missed_biopsies,11_missed_biopsies,$(STUDIES),$(CLUSTER)))
 $(eval $(call notebook,12_other_cohorts,12_other_cohorts,$(STUDIES) $(wildcard data/prias/*),$(CLUSTER)))
 $(eval $(call notebook,13_real_patients,13_real_patients,$(OWN_DATA) $(CHECKS) $(call paper,replay)))
-$(eval $(call notebook,14_clinic,14_clinic,$(if $(ICJM_COHORT),$(OWN_DATA) $(RESULTS)/clinic.json) $(CHECKS)))
+$(eval $(call notebook,14_clinic,14_clinic,$(CHECKS) $(call code,clinic)))
 
 ON_PASS := 01_data 02_fit_icjm1 02_fit_icjm2 03_effects 04_prediction 05_schedule
 # The slowest start early, and the short ones fill the gaps at the end. Two that compile the same code are
@@ -129,12 +127,11 @@ SITE := reports/$(RUN)/html/index.html
 
 ifeq ($(ICJM_COHORT),)
 WANTED := $(EVERY)
-cohort:
-	@echo 'Name the folder: make cohort COHORT="path/to/folder"' >&2; exit 2
-clinic: $(call executed,14_clinic)
+cohort clinic:
+	@echo 'Name the folder: make $@ COHORT="path/to/folder"' >&2; exit 2
 else
 WANTED := $(if $(filter cohort,$(MAKECMDGOALS)),07_own_cohort 07_own_model) \
-	$(if $(filter clinic,$(MAKECMDGOALS)),14_clinic) $(if $(filter all,$(MAKECMDGOALS)),$(ON_PASS))
+	$(if $(filter all,$(MAKECMDGOALS)),$(ON_PASS))
 endif
 
 $(INDEX): $(call executed,$(WANTED)) scripts/report/index.py scripts/report/manifest.py
@@ -147,8 +144,13 @@ report: $(SITE)
 
 # With a cohort, a first pass finds its private folder and notes its checksums; a second makes the files.
 ifeq ($(if $(ICJM_COHORT),$(RUN)),$(PROFILE))
-all fits cohort clinic: $(INSTALLED)
+all fits cohort: $(INSTALLED)
 	@run=$$($(REPORT) cohort) && $(MAKE) $@ RUN=$$run
+clinic: export ICJM_ON := $(value ON)
+clinic: export ICJM_PROTOCOL := $(value PROTOCOL)
+clinic: $(INSTALLED) ## list who of COHORT=folder is due ON=date, with a page each; without FIT=, fit first
+	@run=$$($(REPORT) cohort) && $(VENV)/bin/icjm clinic "$$ICJM_COHORT" --fit="$$ICJM_FIT" \
+		--on="$$ICJM_ON" --protocol="$$ICJM_PROTOCOL" --out="reports/$${run%/*}/lists"
 else
 ifeq ($(ICJM_COHORT),)
 # Compiling takes one core, so notebooks run side by side. If they fill the cores, a short study gains
@@ -162,8 +164,6 @@ all: $(SITE)
 endif
 fits: $(FITS) ## fit ICJM 1 and ICJM 2
 cohort: $(if $(ICJM_COHORT),$(SITE)) ## fit, check, validate and replay COHORT=folder; with FIT=, validate and recalibrate that
-clinic: $(if $(ICJM_COHORT),$(SITE)) ## list who of COHORT=folder is due ON=date, with a page each; without FIT=, fit first
-	@echo 'The list is reports/$(RUN)/tables/clinic_list.xlsx, and the pages are reports/$(RUN)/figures/clinic_sheets.pdf'
 endif
 
 html: $(INSTALLED) ## build the HTML from a PROFILE's executed notebooks, without running any
@@ -177,7 +177,8 @@ replicate: $(INSTALLED) ## rerun SCHEME=paper NUMBER=17 and compare it with the 
 # ---- Everything else
 
 lab: $(INSTALLED) ## open the notebooks in JupyterLab
-	JUPYTER_PATH="$$(cd $(VENV) && pwd)/share/jupyter" $(BIN)/jupyter lab
+	@$(REPORT) pairs
+	JUPYTER_PATH="$$(cd $(VENV) && pwd)/share/jupyter" $(BIN)/jupyter lab --config=scripts/jupyter_config.py
 
 # Two test processes run at once for minutes, so each keeps less of the memory that it has freed.
 test: export MALLOC_TRIM_THRESHOLD_ = 67108864
@@ -195,9 +196,6 @@ bench: $(INSTALLED) ## measure speed and memory; with BASE=commit, as ratios to 
 data: $(INSTALLED) ## make the two packaged cohorts again, from their seed and their source
 	$(BIN)/python data/simulate_pass.py data/pass_synthetic
 	$(BIN)/python data/derive_pbc.py data/pbc
-
-sync: $(INSTALLED) ## rewrite each notebook's .ipynb from its .py
-	@$(REPORT) sync
 
 clean: ## delete the smoke and standard reports and fits; keep reports/paper, studies and private runs
 	rm -rf reports/smoke reports/standard results/smoke results/standard

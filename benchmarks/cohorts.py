@@ -1,5 +1,7 @@
 """Cohorts with known truth, simulated without the package's own hazards. The tests use them too."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 
@@ -144,3 +146,30 @@ def two_sites(n: int, seed: int, *, exact: bool) -> tuple[icjm.Cohort, pd.DataFr
         patients = patients.assign(last_negative=times.min(0), exit_time=times.min(0), status=times.argmin(0))
     forecasts = patients[["patient_id"]].assign(landmark=0, mean=forecast)
     return icjm.Cohort(patients, None, origin="simulated"), forecasts, true
+
+
+def followed_by_lists(fit, n, between, seed, protocol=(1, 2, 4, 6, 8, 10), **options):
+    """Men who have the tests that a list asks for, made every `between` years. Scored by their true risks."""
+    men, end = icjm.SimulatedPatients(fit, n, seed), protocol[-1]
+    people, rows = men.patients[["patient_id", "age", "psa_density"]].assign(exit_time=13), men.measurements
+    done = people[["patient_id"]].assign(time=0.0, result=0)
+    for now in np.arange(between, end - 0.01, between):
+        with warnings.catch_warnings(action="ignore", category=icjm.DataWarning):
+            plans = icjm.plan_cohort(fit, icjm.Cohort(people, rows, done), now, protocol=protocol, **options)
+        if plans.due.any():
+            done = pd.concat([done, plans.loc[plans.due, ["patient_id"]].assign(time=now, result=0)])
+    grid, scores = np.linspace(0, end, 1001), []
+
+    def scored(risk, path):
+        found = np.interp(path, grid, risk)
+        waiting = (risk[1:] + risk[:-1]) / 2 - found[np.searchsorted(path, grid[1:]) - 1]
+        return np.sum(1 - found), np.sum(waiting) * grid[1]
+
+    risks = men.true_risk(grid)
+    for risk, path in zip(risks, done.groupby("patient_id").time.agg(list), strict=True):
+        scores.append([*scored(risk, path), *scored(risk, [0, *protocol[:-1]]), np.diff([*path, end]).max()])
+    table = pd.DataFrame(
+        scores, columns=["tests", "delay", "protocol_tests", "protocol_delay", "longest_gap"]
+    )
+    table[["delay", "protocol_delay"]] /= risks[:, -1].mean()
+    return table

@@ -428,6 +428,17 @@ def pymc(n: int) -> Figures:
     return {"cpu_s": cpu, "of_which_sampling_s": idata["posterior"].attrs["sampling_time"]}
 
 
+def lists(lists_a_year: int) -> Figures:
+    """The same 100 men under the default list, made so often. With 0, 600 men under half-yearly lists."""
+    from cohorts import followed_by_lists
+
+    found = followed_by_lists(
+        icjm.published("icjm1"), 100 if lists_a_year else 600, 1 / (lists_a_year or 2), 1
+    )
+    error = (found.delay - found.protocol_delay).sem()
+    return found.mean().to_dict() | {"delay_mcse": error, "longest_gap": found.longest_gap.max()}
+
+
 def _covered(seed: int) -> list[float]:
     truth = (
         icjm.published("icjm1").summary().query("not term.str.contains('time_|sd_[123]')")

@@ -37,6 +37,7 @@ SLOW = {
     "late": [100],
     "replaying": [1, 3, 29],
     "listing": [833, 8330],
+    "lists": [2, 12, 52, 0],
     "by_site": [833],
     "subgroups": [100],
     "pymc": [833],

@@ -352,6 +352,15 @@ def listed(years):
     return ", ".join(f"{year:.3g}" for year in years) or "none"
 
 
+def review_of(patient, rows, negatives, model):
+    tests = pd.DataFrame({"patient_id": "he", "time": [0, *negatives], "result": 0})
+    with warnings.catch_warnings(action="ignore"):
+        one = icjm.Cohort(patient, rows.assign(patient_id="he"), tests)
+        row = icjm.plan_cohort(models[model], one, delay_price=1, progress=False).loc[0]
+    is_odd = row.action == "review" and "the model" in row.reason
+    return re.sub(r"; a biopsy is due now", "", row.reason) if is_odd else ""
+
+
 def planned(psa, model, age, density, biopsies, now, protocol, required, **rule):
     """His forecast, his plan and the protocol's, and how the input was read."""
     history, negatives = psa_in(psa), years_in(biopsies, "Negative biopsies")
@@ -373,17 +382,25 @@ def planned(psa, model, age, density, biopsies, now, protocol, required, **rule)
         known, man, negative_tests=negatives, now=now, seed=seed
     )
 
-    passed = [year for year in required if last < year < now]
-    ahead = [max(year, now) for year in required if year > last]
+    # The clinic's list says whether the model describes him. If it does not, he has
+    # the protocol's biopsies. One that came up to three months early serves.
+    record = {"patient_id": "he", "last_negative": last, "exit_time": now, "status": 0}
+    doubt = review_of(pd.DataFrame([record | man]), known, negatives, model)
+    served = last and last + 0.25
+    passed = [year for year in required if served < year < now]
+    ahead = required + protocol * bool(doubt)
+    ahead = [max(year, now) for year in ahead if year > served]
     visits = np.r_[np.arange(now, 10, 0.5).round(6), ahead, 10]
     unused = "max_delay" if rule["method"] == "cost" else "delay_price"
     plan = icjm.plan_schedule(forecast, visits, required=ahead, **rule | {unused: None})
-    fixed = [max(year, now) for year in protocol if year > last]
+    fixed = [max(year, now) for year in protocol if year > served]
     read = [
         f"PSA values used: {len(known)} of {len(history)}; any after now are left out.",
         f"Negative biopsies, in years: {listed(negatives)}.",
         f"Protocol: {listed(protocol)}. Required: {listed(required)}.",
     ]
+    if doubt:
+        warnings.warn(f"Review: {doubt} He keeps to the protocol.", stacklevel=1)
     if passed:
         read += [f"The biopsy required at year {listed(passed)} is overdue: do it now."]
     return forecast, plan, icjm.evaluate_schedule(forecast, [*fixed, 10]), read

@@ -400,7 +400,7 @@ if result:
 patient = patient or patients.patient_id[patients.last_negative.idxmax()]
 if patient not in set(patients.patient_id):
     raise icjm.InputError(
-        f"There is no patient {patient!r}. Give an id of the cohort, as text."
+        f"There is no patient {patient!r}. Give his running number, as text."
     )
 covariates = at_entry.loc[patient]
 history = measurements[measurements.patient_id == patient]
@@ -412,7 +412,7 @@ if now is None:
 negatives = {kind: [now]}
 if data.tests is not None:
     for test in data.tests.query(
-        "patient_id == @patient and time < @now - 1e-6"
+        "patient_id == @patient and 0 <= time < @now - 1e-6 and result == 'negative'"
     ).itertuples():
         negatives.setdefault(test.kind if kind else None, []).append(test.time)
 known = history[history.time <= now]

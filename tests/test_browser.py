@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import secrets
 import shutil
 import subprocess
@@ -12,6 +13,8 @@ import pytest
 from conftest import ROOT
 from playwright.sync_api import expect, sync_playwright
 
+from scripts.report.execute import write_pairs
+
 pytestmark = pytest.mark.xdist_group("make")  # in turn with those tests, as both start many processes
 
 CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")
@@ -21,7 +24,8 @@ QUIET = ["--disable-background-networking", "--disable-component-update", "--dis
 @pytest.fixture
 def lab(tmp_path):
     """The address of notebook 05 in a JupyterLab on loopback, which serves a copy of the notebooks."""
-    shutil.copytree(ROOT / "notebooks", tmp_path / "notebooks")
+    shutil.copytree(ROOT / "notebooks", tmp_path / "notebooks", ignore=shutil.ignore_patterns("*.ipynb"))
+    write_pairs(tmp_path / "notebooks")
     shutil.copy(ROOT / "Makefile", tmp_path)
     token, runtime = secrets.token_hex(), tmp_path / "jupyter"
     homes = ("JUPYTER_RUNTIME_DIR", "JUPYTER_CONFIG_DIR", "JUPYTER_DATA_DIR", "JUPYTERLAB_WORKSPACES_DIR")
@@ -29,6 +33,7 @@ def lab(tmp_path):
     options = ["--no-browser", "--allow-root", "--ip=127.0.0.1", "--port=0", "--expose-app-in-browser"]
     options += ["--LabApp.news_url=", "--LabApp.extension_manager=readonly"]
     options += ["--LabApp.check_for_updates_class=jupyterlab.NeverCheckForUpdate"]
+    options += [f"--config={ROOT / 'scripts/jupyter_config.py'}"]
     with subprocess.Popen(
         [sys.executable, "-m", "jupyterlab", *options], cwd=tmp_path, env=environment
     ) as server:
@@ -67,3 +72,16 @@ def test_a_clinician_can_drive_the_explorer_and_no_report_is_written(lab, tmp_pa
         expect(page.locator(".widget-html", has_text="plans end at year 10")).to_be_visible()
         expect(page.locator("img.widget-image")).to_be_hidden()
     assert not (tmp_path / "reports").exists()
+
+
+@pytest.mark.skipif(not CHROMIUM, reason="It needs Chromium or Chrome on the PATH.")
+def test_a_reports_notebook_opens_read_only(lab, tmp_path):
+    (tmp_path / "reports").mkdir()
+    executed = shutil.copy(ROOT / "reports/paper/notebooks/00_overview.ipynb", tmp_path / "reports")
+    before = os.stat(executed).st_mtime_ns
+    with sync_playwright() as playwright:
+        page = playwright.chromium.launch(executable_path=CHROMIUM, args=QUIET).new_page()
+        page.goto(re.sub(r"notebooks/\w+", "reports/00_overview", lab))
+        expect(page.get_by_text("notebook is read-only")).to_be_visible(timeout=120_000)
+        assert not page.evaluate("window.jupyterapp.shell.currentWidget.context.contentsModel.writable")
+    assert os.stat(executed).st_mtime_ns == before

@@ -13,7 +13,6 @@ import time
 from urllib.parse import unquote, urlsplit
 
 import matplotlib
-import nbformat
 import openpyxl
 import pandas as pd
 import pytest
@@ -25,7 +24,7 @@ import icjm_utils as icjm
 from icjm_utils.cohort.cohort import subset
 from icjm_utils.files import write_text
 from icjm_utils.report import Workspace
-from scripts.report.pairs import in_sync, write_pair
+from scripts.report.execute import write_pairs
 
 pytestmark = pytest.mark.xdist_group("make")
 RUNS = 19  # of notebooks, in `make all`
@@ -37,6 +36,7 @@ MAKE = [
     "make",
     "PROFILE=smoke",
     f"BIN={shlex.quote(os.path.dirname(sys.executable))}",
+    f"VENV={shlex.quote(sys.prefix)}",
     "INSTALLED=",
     "SEED=1",
 ]
@@ -55,7 +55,7 @@ def pending(project, *arguments):
 def clone_into(folder):
     project = folder / "a {clone}"
     for name in ("notebooks", "data", "scripts", "src", "tests"):
-        unwanted = shutil.ignore_patterns("private", "__pycache__", "cases", "reference")
+        unwanted = shutil.ignore_patterns("private", "__pycache__", "*.ipynb", "cases", "reference")
         shutil.copytree(ROOT / name, project / name, ignore=unwanted)
     for name in ("Makefile", "requirements.lock"):
         shutil.copy2(ROOT / name, project)
@@ -82,18 +82,14 @@ def project(built, tmp_path):
     return shutil.copytree(built, tmp_path / "a {clone}")
 
 
-@pytest.mark.parametrize("source", sorted(ROOT.glob("notebooks/*.py")), ids=lambda path: path.stem)
-def test_pair_is_in_sync(source):
-    assert in_sync(source), "Run `make sync`."
-    if os.environ.get("CI"):  # a user's own clone may hold outputs from JupyterLab
-        assert not any(cell.get("outputs") for cell in nbformat.read(source.with_suffix(".ipynb"), 4).cells)
-
-
-def test_a_pair_out_of_sync_is_noticed_and_not_run(clone):
-    source = clone / "notebooks/01_data.py"
-    source.write_text(source.read_text().replace("seed = 1", "seed = 2"))
-    assert not in_sync(source)
-    assert "make sync" in make(clone, "reports/smoke/notebooks/01_data.ipynb", succeeds=False)
+def test_git_stages_no_notebook_that_could_hold_outputs(clone):
+    shutil.copy(ROOT / ".gitignore", clone)
+    write_pairs(clone / "notebooks")
+    assert len(list(clone.glob("notebooks/*.ipynb"))) == len(list(clone.glob("notebooks/*.py")))
+    write_text(clone / "reports/paper/notebooks/00_overview.ipynb", "{}")
+    subprocess.run("git init -q && git add -A", shell=True, cwd=clone, check=True)
+    staged = subprocess.check_output(["git", "ls-files", "*.ipynb"], cwd=clone, text=True)
+    assert staged == "reports/paper/notebooks/00_overview.ipynb\n"
 
 
 @pytest.mark.parametrize(
@@ -113,7 +109,6 @@ def test_an_unfinished_notebook_leaves_nothing_that_looks_finished(clone, ending
         start = start.partition("import")[0]
         start += f"from icjm_utils.files import Path, write_text\nwrite_text(Path('../{figure}'), '')\n"
     source.write_text(f"{start}\n# %%\n{ending}\n")
-    write_pair(source)
     write_text(clone / executed, "An earlier run")
     running = subprocess.Popen(
         [*MAKE, executed], cwd=clone, env=ENVIRONMENT, start_new_session=True, stderr=subprocess.PIPE
@@ -261,20 +256,25 @@ def test_own_cohort_runs_privately_from_a_workbook(clone, tmp_path, pbc, warm_bi
     options = f"COHORT={folder}", f"BIN={warm_bin}"
     assert "Running 07_own_cohort" in make(clone, "cohort", *options)
     assert "Running" not in make(clone, "cohort", *options)
-    assert "Running 14_clinic" in make(clone, "clinic", *options, "ON=1990-01-01", "PROTOCOL=1, 3, 5")
-    assert "Running" in make(clone, "--dry-run", "clinic", *options, "ON=1986-01-01", "PROTOCOL=1, 3, 5")
+    (folder / "clinic.yml").write_text("fit: icjm1")
+    assert "decimals" in make(clone, "clinic", *options, "PROTOCOL=0,5 1 2 4", succeeds=False)
+    assert "Name the folder" in make(clone, "clinic", "ON=1990-01-01", succeeds=False)
+    [saved] = clone.glob("results/private/*/smoke/cohort.nc")
+    make(clone, "clinic", *options, "ON=1990-01-01", "PROTOCOL=1, 3, 5", f"FIT={saved}")
+    private = [*clone.glob("re*/private/**/*"), *clone.glob("re*/private")]
+    assert [path for path in private if path.stat().st_mode & 0o077] == []
     assert [path.name for top in ("reports", "results") for path in (clone / top).iterdir()] == [
         "private"
     ] * 2
     [reports] = (clone / "reports/private").glob("*/smoke")
     assert "$x_<b>$" in set(pd.read_csv(reports / "tables/cohort_estimates.csv").term)
     assert "risk" in set(pd.read_csv(reports / "tables/cohort_replay.csv").policy)
-    ids = openpyxl.load_workbook(reports / "tables/clinic_list.xlsx").active["A"][1:]
+    [made] = clone.glob("reports/private/*/lists/1990-01-01")
+    ids = openpyxl.load_workbook(made / "list.xlsx").active["A"][1:]
     assert {(cell.data_type, cell.value[:8]) for cell in ids} == {("s", "=<b>$x_$")}
-    pages = PdfReader(reports / "figures/clinic_sheets.pdf").pages
-    assert len(pages) == len(ids)
-    assert f"Patient {ids[0].value}, on 1990-01-01" in pages[0].extract_text()
-    for page in ("index", "gallery", "tables", "notebooks/07_own_cohort", "notebooks/14_clinic"):
+    assert f"Patient {ids[0].value}, on 1990-01-01" in PdfReader(made / "sheets.pdf").pages[0].extract_text()
+    assert "=<b>$x_$" not in (reports / "notebooks/07_own_cohort.ipynb").read_text()
+    for page in ("index", "gallery", "tables", "notebooks/07_own_cohort"):
         soup = BeautifulSoup((reports / f"html/{page}.html").read_text(), "html.parser")
         assert "<b>$x_$" in soup.text
         assert not soup.select("article b, article .math")

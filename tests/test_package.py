@@ -33,7 +33,7 @@ LAYERS = [
     "schedule",
     "fit",
 ]
-LAYERS += ["validation", "plot", "paper", "report"]
+LAYERS += ["validation", "plot", "clinic", "paper", "report"]
 
 
 def test_readme_example_runs_from_the_wheel_in_an_empty_folder(tmp_path):

@@ -136,6 +136,7 @@ def test_trajectory_follows_many_measurements():
 )
 def test_risk_is_monotone_and_bounded(model, rows, now, share, times):
     table = pd.DataFrame(rows, columns=["time", "psa", "positive_cores"]).assign(total_cores=12)
+    table = table.groupby(table.time * now).head(3)  # more at one time are taken for several patients
     with warnings.catch_warnings(action="ignore", category=UserWarning):
         forecast = icjm.published(model).predict(
             table.assign(time=table.time * now), MAN, last_negative=now * share, now=now, seed=1
@@ -159,9 +160,7 @@ def risk_of(rows, covariates=MAN, model="icjm1", time=5, **when):
 def test_row_order_and_later_rows_change_nothing():
     rows = psa_rows([0, 1, 1, 2], [4, 5, 6, 7])
     pd.testing.assert_frame_equal(risk_of(rows), risk_of(rows[::-1]), check_exact=True)
-    with pytest.warns(
-        icjm.DataWarning, match="Left out 3 rows: 1 measurement before entry, 2 measurements after now"
-    ) as caught:
+    with pytest.warns(icjm.DataWarning, match="1 row before entry and 2 after now") as caught:
         found = risk_of(pd.concat([psa_rows([3, -1, 2.01], [50, 9, 9]), rows]))
     assert len(caught) == 1
     pd.testing.assert_frame_equal(risk_of(rows), found, check_exact=True)

@@ -43,7 +43,7 @@ def test_each_man_of_the_register_gets_his_own_answer(tmp_path):
     np.testing.assert_allclose(table.risk_now[alike], table.risk_now["plain"], atol=1e-5)
     assert sorted(table.index[table.due]) == alike
     assert table.risk_now["negative_since"] < 0.05
-    assert "2026-02-24" in table.note["awaited"]
+    assert table.action["awaited"] == "await"
     cohort.save(tmp_path)
     assert icjm.read_cohort(tmp_path) == cohort == icjm.read_cohort(CASES / "register")
     assert cohort.tests.result.value_counts().to_dict() == {
@@ -127,7 +127,7 @@ def test_what_a_row_of_tests_says(tmp_path, columns, result):
 def test_a_result_ends_the_wait_and_a_booking_does_not_start_it():
     for time in ("2025-06-01", "2025-05-01", "2060-01-01"):
         cohort = one_man({"time": [time, "2025-06-01"], "result": ["pending", "negative"]})
-        assert "wait" not in listed(cohort).note["a"].lower()
+        assert "result" not in listed(cohort).reason["a"]
 
 
 @pytest.mark.parametrize(

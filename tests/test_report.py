@@ -121,6 +121,11 @@ def test_the_explorer_lists_each_methods_plan_beside_the_protocol(said, options)
         ({"density": 0}, "PSA density: give a value above 0", ""),
         ({"biopsies": "2,5", "now": 6}, "", "Negative biopsies, in years: 2, 5."),
         ({"required": "2"}, "", "required at year 2 is overdue"),
+        (
+            {"psa": "0: 5\n1: 5\n2: 5\n2.5: 18\n3: 25"},
+            "",
+            "Review: His latest PSA of 25 (year 3) is much higher",
+        ),
         ({"max_gap": 1}, "", "the longest gap (1) is broken"),
     ],
 )
@@ -128,6 +133,10 @@ def test_the_explorer_says_how_it_read_its_input(said, changes, fault, result):
     for shown, expected in zip(said(**changes), (fault, result), strict=True):
         assert expected in shown
         assert bool(shown) == bool(expected)
+
+
+def test_the_explorer_lets_an_early_biopsy_serve(said):
+    assert "overdue" not in said(biopsies="1, 1.95", required="2")[1]
 
 
 @pytest.mark.parametrize(

@@ -9,7 +9,7 @@ from icjm_utils.errors import InputError
 from icjm_utils.files import write_text
 from icjm_utils.report.folders import Folders
 
-TAKE_A_FIT = ("07_own_cohort", "07_own_model", "14_clinic")
+TAKE_A_FIT = ("07_own_cohort", "07_own_model")
 
 
 def _parameters(settings: list[str]) -> dict[str, str | int]:
@@ -18,41 +18,37 @@ def _parameters(settings: list[str]) -> dict[str, str | int]:
     return {name: int(value) if value.isdecimal() else value for name, _, value in pairs if value}
 
 
-def _note_cohort(folders: Folders, fit: str, clinic: dict[str, str]) -> None:
-    """Make cannot depend on a path with spaces, so it depends on files of checksums and settings."""
+def _note_cohort(folders: Folders, fit: str) -> None:
+    """Make cannot depend on a path with spaces, so it depends on a file of checksums."""
     from scripts.report.manifest import checksum, cohort_checksums
 
     assert folders.cohort
     saved = folders.root / Path(fit).expanduser()
     inputs = cohort_checksums(folders.cohort) | {"": checksum(saved) if saved.is_file() else fit}
-    for name, content in (("cohort", inputs), ("clinic", clinic)):
-        text, path = json.dumps(content), folders.results / f"{name}.json"
-        if not path.is_file() or path.read_text(encoding="utf-8") != text:
-            write_text(path, text)
+    text, path = json.dumps(inputs), folders.results / "cohort.json"
+    if not path.is_file() or path.read_text(encoding="utf-8") != text:
+        write_text(path, text)
     print(folders.run)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m scripts.report", description=__doc__)
-    parser.add_argument("command", choices=["run", "index", "html", "sync", "cohort", "replicate"])
+    parser.add_argument("command", choices=["run", "index", "html", "pairs", "cohort", "replicate"])
     parser.add_argument(
         "words", nargs="*", help="run: notebook, name, parameter=value ...; replicate: scheme, number"
     )
     parser.add_argument("--profile", default="standard")
     parser.add_argument("--cohort", default="")
     parser.add_argument("--fit", default="")
-    parser.add_argument("--on", default="")
-    parser.add_argument("--protocol", default="")
     given = parser.parse_intermixed_args()
-    clinic = {name: value for name, value in (("on", given.on), ("protocol", given.protocol)) if value}
     folders = Folders.of(given.profile, given.cohort)
+    folders.keep_private()
     if given.command == "run":
         from scripts.report.execute import execute
 
         source, name, *settings = given.words
         parameters = {"profile": given.profile} | ({"cohort": str(folders.cohort)} if folders.cohort else {})
         parameters |= {"fit": given.fit} if given.fit and name in TAKE_A_FIT else {}
-        parameters |= clinic if name == "14_clinic" else {}
         execute(folders.root / source, name, folders, parameters | _parameters(settings))
     elif given.command == "index":
         from scripts.report.index import write_index
@@ -62,13 +58,12 @@ def main() -> None:
         from scripts.report.site import build_site
 
         build_site(folders)
-    elif given.command == "sync":
-        from scripts.report.pairs import write_pair
+    elif given.command == "pairs":
+        from scripts.report.execute import write_pairs
 
-        for source in sorted(folders.root.glob("notebooks/[!.]*.py")):
-            write_pair(source)
+        write_pairs(folders.root / "notebooks")
     elif given.command == "cohort":
-        _note_cohort(folders, given.fit, clinic)
+        _note_cohort(folders, given.fit)
     elif len(given.words) == 2 and given.words[1].isdecimal():
         from scripts.report.rerun import rerun_replicate
 

@@ -11,6 +11,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import jupytext
 import nbformat
 import papermill
 from nbclient.exceptions import DeadKernelError
@@ -18,13 +19,23 @@ from nbclient.exceptions import DeadKernelError
 from icjm_utils.errors import STAGE_VARIABLE, InputError, one_of
 from icjm_utils.files import write_text
 from icjm_utils.report.folders import Folders
-from scripts.report.pairs import in_sync, read_source
 
 # By default, Python's search for garbage takes a tenth of the time of importing and of compiling.
 KERNEL_OPTIONS = [
     "--IPKernelApp.log_level=CRITICAL",
     "--IPKernelApp.code_to_run=import gc; gc.set_threshold(50_000)",
 ]
+
+
+def write_pairs(folder: Path) -> None:
+    """An `.ipynb` for each `.py` that lacks one.
+
+    Git ignores it, since its outputs may hold patients' data.
+    """
+    for source in folder.glob("[!.]*.py"):
+        if not (paired := source.with_suffix(".ipynb")).exists():
+            jupytext.write(jupytext.read(source), paired)
+            shutil.copystat(source, paired)  # JupyterLab refuses a notebook that is newer than its source
 
 
 def _literal(path: Path) -> str:
@@ -78,15 +89,10 @@ def _publish(stage: Path, folders: Folders) -> dict[str, Any]:
 
 def execute(source: Path, name: str, folders: Folders, parameters: Mapping[str, Any]) -> None:
     """Write reports/<run>/notebooks/<name>.ipynb last of all, since it is the file that Make looks at."""
-    if not in_sync(source):
-        raise InputError(
-            f"{source.name} and its .ipynb differ. To keep the .py run `make sync`; "
-            f"to keep the .ipynb run `jupytext --to py:percent notebooks/{source.stem}.ipynb`."
-        )
     executed, stage = folders.reports / "notebooks" / f"{name}.ipynb", folders.results / "unfinished" / name
     record, listing = (folders.results / "records" / f"{name}.{suffix}" for suffix in ("json", "outputs"))
     shutil.rmtree(stage, ignore_errors=True)
-    write_text(stage / "source.ipynb", nbformat.writes(read_source(source)))
+    write_text(stage / "source.ipynb", nbformat.writes(jupytext.read(source)))
     known = papermill.inspect_notebook(_literal(stage / "source.ipynb"))
     for parameter in parameters.keys() - known.keys():  # papermill itself would only warn
         raise InputError(f"{source.name} has no parameter {parameter!r}. {one_of(parameter, known)}")

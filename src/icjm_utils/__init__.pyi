@@ -1,7 +1,7 @@
 from . import plot
+from .clinic.listing import plan_cohort
 from .cohort.cohort import Cohort
 from .errors import ConvergenceWarning, DataWarning, InputError
-from .fit.clinic import plan_cohort
 from .fit.fit import Fit, load_fit
 from .fit.fitting import fit_model, pymc_model
 from .fit.published import published

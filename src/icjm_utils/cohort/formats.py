@@ -154,5 +154,8 @@ def _below_header(source: str, rows: Rows, top: int, problems: Problems) -> tupl
         if any(map(as_text, stray)) or (len(row) > usual and any(row)):  # a shifted row may end in blanks
             remedy = "Name every column, and quote any text or decimal comma that holds the separator."
             problems.add(source, "it has more cells than there are headers", remedy, row=number)
-    frame = pd.DataFrame([header, *(row[:width] for row in body.values())], dtype=object)
+    frame = pd.DataFrame(
+        [header, *(row if len(row) == width else [*row, *[""] * width][:width] for row in body.values())],
+        dtype=object,
+    )
     return [(as_text(header[place]), frame[place][1:]) for place in named], np.fromiter(body, int)

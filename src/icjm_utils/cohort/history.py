@@ -97,6 +97,7 @@ def read_history(
         {"patients": patients, "measurements": visits.only(name for name in visits.columns if name in read)}
     )
     known = records.until(np.array([now]))
-    if later := len(records.owner) - len(known.owner):
-        problems.note(f"Left out {counted(later, 'measurement')} after now.")
+    before, after = int(np.sum(known.measurements.values["time"] < 0)), len(records.owner) - len(known.owner)
+    if before or after:
+        problems.note(f"Left out the markers of {counted(before, 'row')} before entry and {after} after now.")
     return known

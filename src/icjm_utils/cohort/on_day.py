@@ -8,24 +8,27 @@ import numpy as np
 
 from icjm_utils.cohort.clock import dates_of, day_numbers
 from icjm_utils.cohort.records import AWAITED, NEGATIVE, POSITIVE, Records, latest, observed_from
-from icjm_utils.cohort.settings import CENSORED, DAYS_IN_A_YEAR
+from icjm_utils.cohort.settings import CENSORED, COMPETING, DAYS_IN_A_YEAR, LEFT, PRIMARY
 from icjm_utils.cohort.times import SAME_TIME, checked_time
 from icjm_utils.errors import InputError, quoted
 
 
 def _years_on(records: Records, on: Any) -> np.ndarray:
-    """Each patient's years since entry: on a date, at a number of years, or at his last record."""
-    if on is None:
+    """Each patient's years since entry: on a date (by default today), at some year, or at his last record."""
+    if on is None and records.entry_days is None:
         n, tests = len(records.patients.places.ids), records.tests
         last = np.maximum(
             records.patients.values["exit_time"],
             latest(n, records.owner, records.measurements.values["time"]),
         )
         return np.maximum(last, tests.latest(n, AWAITED, NEGATIVE, POSITIVE)) if tests else last
+    on = dt.date.today() if on is None else on
     if not isinstance(on, str | dt.date | np.datetime64):
         return np.full(len(records.patients.places.ids), checked_time("on", on))
     if np.isnan(day := day_numbers(np.array([str(on)], dtype=object))[0]):
         raise InputError(f"on is {quoted(str(on))}. Give a date, as in 2026-03-02, or a number of years.")
+    if day > dt.date.today().toordinal() + DAYS_IN_A_YEAR:
+        raise InputError(f"on is {quoted(str(on))}, which is over a year from today. Check the date.")
     if records.entry_days is None:
         raise InputError(
             f"on is a date, but {records.patients.places.source} has no column entry_date, so its times "
@@ -44,6 +47,7 @@ class OnDay:
     """The patients who are under surveillance, with none of their later records."""
 
     records: Records
+    left_out: dict[str, int]  # how many others there are, by the reason
     now: np.ndarray
     last_negative: np.ndarray
     test_is_unknown: np.ndarray  # without a table of tests, where the only recorded one is later
@@ -61,21 +65,42 @@ class OnDay:
                 "each to `left` or to `active`, in place of `censored`. Or fill in the patients' column "
                 "has_left."
             )
-        gone = has_exited & ((outcomes["status"] != CENSORED) | (has_left == 1))
+        status = np.where(
+            has_exited,
+            np.where((outcomes["status"] == CENSORED) & (has_left == 1), LEFT, outcomes["status"]),
+            CENSORED,
+        )
         last_negative, unknown, awaited = outcomes["last_negative"], np.zeros(n, dtype=bool), np.zeros(n)
         if tests and records.tests:
-            gone[records.tests.owner[records.tests.positive]] = True
+            status[records.tests.owner[records.tests.positive]] = PRIMARY
             last_negative = records.tests.latest(n, NEGATIVE)
             awaited = tests.take(tests.time <= now[tests.owner] + SAME_TIME).latest(n, AWAITED)
         else:
             unknown = last_negative > now + SAME_TIME
             last_negative = np.where(unknown, observed_from(register), last_negative)
         awaited = np.where((awaited > 0) & (awaited >= last_negative), awaited, np.nan)
-        everyone = cls(records, now, last_negative.clip(max=now), unknown, awaited)
-        return everyone.take(np.flatnonzero((observed_from(register) <= now + SAME_TIME) & ~gone))
+        has_joined, settings = observed_from(register) <= now + SAME_TIME, register.settings
+        reasons = {
+            PRIMARY: f"Had {settings.primary_event}",
+            COMPETING: f"Had {settings.competing_event}",
+            LEFT: "Died or left",
+        }
+        left_out = {why: int(np.sum(has_joined & (status == code))) for code, why in reasons.items()}
+        left_out["Not yet joined"] = int(np.sum(~has_joined))
+        everyone = cls(records, left_out, now, last_negative.clip(max=now), unknown, awaited)
+        return everyone.take(np.flatnonzero(has_joined & (status == CENSORED)))
 
     def take(self, who: np.ndarray) -> Self:
-        return type(self)(self.records.take(who), *(values[who] for values in list(vars(self).values())[1:]))
+        own = self.now, self.last_negative, self.test_is_unknown, self.awaited
+        return type(self)(self.records.take(who), self.left_out, *(values[who] for values in own))
+
+    def require_anyone(self) -> Self:
+        if not len(self.now):
+            raise InputError(
+                "Nobody is under surveillance then: each patient has had an event, has left, or has not yet "
+                "joined. Check the day, and the patients' status."
+            )
+        return self
 
     def dated(self, patient: Any, years: Any) -> Any:
         """Times of one patient, or one time of each, as dates if the cohort has them."""

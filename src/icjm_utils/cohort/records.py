@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -153,6 +154,19 @@ class Records(NamedTuple):
         tables = self.patients.take(patients), self.measurements.take(visits)
         entry_days = None if self.entry_days is None else self.entry_days[patients]
         return Records(*tables, place[self.owner[visits]], tests, self.settings, entry_days)
+
+    def numbered(self) -> "Records":
+        """With running numbers for ids."""
+        n = len(self.patients.places.ids)
+        ids = np.array([f"{number + 1:0{len(str(n))}d}" for number in range(n)], dtype=object)
+        patients, visits = (
+            Columns(table.values | {"patient_id": own}, replace(table.places, ids=own), table.odd)
+            for table, own in ((self.patients, ids), (self.measurements, ids[self.owner]))
+        )
+        tests = self.tests and self.tests._replace(
+            places=replace(self.tests.places, ids=ids[self.tests.owner])
+        )
+        return self._replace(patients=patients, measurements=visits, tests=tests)
 
     def with_visits(self, rows: np.ndarray) -> "Records":
         return self._replace(measurements=self.measurements.take(rows), owner=self.owner[rows])

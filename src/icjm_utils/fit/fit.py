@@ -18,7 +18,7 @@ from icjm_utils.errors import ConvergenceWarning, InputError, Seed, generator, r
 from icjm_utils.files import PathLike
 from icjm_utils.fit import on_cohort, recalibration
 from icjm_utils.fit.advice import AFTER_PYMC
-from icjm_utils.fit.self_check import self_check
+from icjm_utils.fit.self_check import failed_checks, self_check
 from icjm_utils.fit.storage import NOT_REFITTED, read_fit, write_fit
 from icjm_utils.inference.posterior import Diagnostics, named_draws, parameters_of, summarise
 from icjm_utils.inference.problem import Problem
@@ -113,9 +113,17 @@ class Fit:
         return self.diagnostics is None or self.diagnostics.converged
 
     @property
+    def failed_checks(self) -> list[str]:
+        """The checks on itself that it failed, of "integrals", "selection", "sigma" and "baseline"."""
+        return failed_checks(self.idata["sample_stats"].attrs) if self.diagnostics else []
+
+    @property
     def label(self) -> str:
-        """The origin of the estimates, and a flag if the fit has not converged."""
-        return self._origin + ("" if self.converged else "; FIT NOT CONVERGED")
+        """The origin of the estimates, and a flag if the fit has not converged or has failed a check."""
+        flags = ["FIT NOT CONVERGED"] * (not self.converged) or ["FIT FAILED A CHECK"] * bool(
+            self.failed_checks
+        )
+        return "; ".join([self._origin, *flags])
 
     def __repr__(self) -> str:
         markers = ", ".join(marker.name for marker in self.spec.markers)
@@ -137,7 +145,7 @@ class Fit:
             `submodel`, `term`, `mean`, `sd`, the 95% equal-tailed `lower` and `upper`, `ess_bulk` and
             `r_hat`. The terms of the submodels `primary` and `competing` are log hazard ratios.
         """
-        warn_if_not_converged(self)
+        warn_if_unsound(self)
         main = named_draws(self._parameters.thin(1), full=False).columns
         shown = pd.MultiIndex.from_frame(self._summary[["submodel", "term"]]).isin(main) | full
         return self._summary[shown].reset_index(drop=True)
@@ -252,7 +260,7 @@ class Fit:
             )
         if self.idata["posterior"].attrs.get("assumed"):
             raise InputError(f"loo needs a posterior, and {NOT_REFITTED}. Fit the model with these tests.")
-        warn_if_not_converged(self)
+        warn_if_unsound(self)
         return loo(self._parameters, cohort, part, generator(seed), progress)
 
     def predict(
@@ -299,7 +307,7 @@ class Fit:
         >>> icjm.published("icjm1").predict(rows, man, last_negative=1, now=2, seed=1).now
         2.0
         """
-        warn_if_not_converged(self)
+        warn_if_unsound(self)
         covariates, rng = {} if covariates is None else covariates, generator(seed)
         return make_forecast(
             self._parameters, measurements, covariates, last_negative, negative_tests, now, rng, self.label
@@ -335,7 +343,7 @@ class Fit:
             If nobody is followed past the landmark, or the cohort lacks what the model needs.
         """
         landmark, window = checked_time("landmark", landmark), checked_time("window", window, 1e-3)
-        warn_if_not_converged(self)
+        warn_if_unsound(self)
         return on_cohort.predict_cohort(self._parameters, cohort, landmark, window, generator(seed), progress)
 
     def recalibrate(
@@ -381,7 +389,6 @@ class Fit:
         tree["posterior"].attrs["fitted_on"] = dt.date.today().isoformat()
         fit = Fit(problem.design, tree, f"{self._origin}; recalibrated to {cohort.label}", notes)
         _check_itself(fit, problem)
-        warn_if_not_converged(fit)
         return fit
 
     def assuming(
@@ -421,23 +428,26 @@ class Fit:
         return Fit(replace(self._design, spec=spec), tree, label, self.notes)
 
 
-def warn_if_not_converged(fit: Fit) -> None:
+def warn_if_unsound(fit: Fit) -> None:
     if not fit.converged:
         advice = fit.idata["sample_stats"].attrs.get("advice", "Fit it again with draws='auto'.")
         warn(f"The fit is {fit.diagnostics}. {advice}", ConvergenceWarning)
+    elif fit.failed_checks:
+        warn(f"The fit failed its check of the {' and '.join(fit.failed_checks)}. Its notes give the remedy.")
 
 
 def _check_itself(fit: Fit, problem: Problem) -> None:
     """Where the chains are far from mixed, a finding is a possible cause of that and joins the advice."""
-    if not fit.diagnostics or "patients" not in fit.idata.children:
-        return
-    mixed = fit.diagnostics.ess_bulk >= ENOUGH_TO_CHECK
-    for note in self_check(problem, fit.idata, mixed=mixed):
-        if mixed:
-            fit.notes.append(note)
-            warn(note)
-        else:
-            fit.idata["sample_stats"].attrs["advice"] += f" {note}"
+    if fit.diagnostics and "patients" in fit.idata.children:
+        mixed = fit.diagnostics.ess_bulk >= ENOUGH_TO_CHECK
+        for note in self_check(problem, fit.idata, mixed=mixed):
+            if mixed:
+                fit.notes.append(note)
+                warn(note)
+            else:
+                fit.idata["sample_stats"].attrs["advice"] += f" {note}"
+    if not fit.converged:
+        warn_if_unsound(fit)
 
 
 def new_fit(
@@ -462,7 +472,6 @@ def new_fit(
     if fit.diagnostics and not fit.converged:
         tree["sample_stats"].attrs["advice"] = advice(fit.diagnostics)
     _check_itself(fit, problem)
-    warn_if_not_converged(fit)
     return fit
 
 
@@ -492,5 +501,5 @@ def load_fit(path: PathLike) -> Fit:
         If the file is missing, damaged or from a later release.
     """
     fit = Fit(*read_fit(path))
-    warn_if_not_converged(fit)
+    warn_if_unsound(fit)
     return fit

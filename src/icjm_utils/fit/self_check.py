@@ -1,7 +1,7 @@
 """A finished fit's checks on itself: its integrals, its baseline hazards, and its markers' errors."""
 
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -127,7 +127,9 @@ def self_check(problem: Problem, tree: xr.DataTree, *, mixed: bool) -> Iterator[
     if not mixed:
         return
     if "own_prior_for_sigma" not in found:
-        yield from _sigmas_from_the_prior(problem, parameters)
+        for note in _sigmas_from_the_prior(problem, parameters):
+            found["sigma_check"] = "failed"
+            yield note
     missed = _missed_period(edges, np.sum(counts, axis=0), len(order))
     found["baseline_check"] = "failed" if missed else "passed"
     if missed:
@@ -138,3 +140,14 @@ def self_check(problem: Problem, tree: xr.DataTree, *, mixed: bool) -> Iterator[
             f"the records give {missed.observed:.0f}. Risks near those years are wrong. Fit again with "
             f"`knots: {knots}` under `hazard` in the model, or give these knots to recalibrate."
         )
+
+
+def failed_checks(found: Mapping[Any, Any]) -> list[str]:
+    """From the attributes of `sample_stats`."""
+    errors = {
+        "integrals": found.get("integration_error", 0) > MOST_ERROR,
+        "selection": found.get("selection_error", 0) > MOST_SELECTION_ERROR,
+    }
+    return [name for name in errors if errors[name]] + [
+        name for name in ("sigma", "baseline") if found.get(f"{name}_check") == "failed"
+    ]

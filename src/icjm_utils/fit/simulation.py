@@ -8,7 +8,7 @@ from icjm_utils.cohort.cohort import Cohort
 from icjm_utils.cohort.table import LIMITS
 from icjm_utils.cohort.times import checked_times
 from icjm_utils.errors import Seed, generator, require_number
-from icjm_utils.fit.fit import Fit, draws_of, warn_if_not_converged
+from icjm_utils.fit.fit import Fit, draws_of, warn_if_unsound
 from icjm_utils.model.cumulative import fine_grid
 from icjm_utils.model.data_warnings import warn_if_unobserved
 from icjm_utils.model.simulate import (
@@ -68,7 +68,7 @@ class SimulatedPatients:
         require_number("n", n, 1, LIMITS["patients"], whole=True)
         self._truth = draws_of(fit).mean()
         self._drawn = drawn = draw_patients(self._truth, n, generator(seed))
-        warn_if_not_converged(fit)
+        warn_if_unsound(fit)
         # Few are followed past this year, so a fit that reaches it describes nearly all of their records.
         warn_if_unobserved(self._truth.design, 0, round(0.9 * 2 * MEAN_CENSORING))
         times = {

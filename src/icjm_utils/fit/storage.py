@@ -70,6 +70,8 @@ def read_fit(path: PathLike) -> tuple[Design, xr.DataTree, str, list[str]]:
         origin, tree.attrs = str(tree.attrs["origin"]), {}
         if version < 4 and NOT_REFITTED in origin:  # only the label recorded that
             tree["posterior"].attrs["assumed"] = 1
+        if version < 5 and any("their prior raises its sigma" in note for note in notes):
+            tree["sample_stats"].attrs["sigma_check"] = "failed"
     except InputError:
         raise
     except Exception as error:  # HDF5, JSON and xarray each have their own ways to fail on a damaged file

@@ -124,7 +124,7 @@ def log_jacobian(data: MarkerData) -> np.ndarray:
     return np.sum(slopes[data.marker.transform], axis=1, where=data.present & ~data.below)
 
 
-def distribution(data: MarkerData, sigma: float, level: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def distribution(data: MarkerData, sigma: Any, level: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The chances of a value under each measurement's, and of one under or at it. Shapes (n, J)."""
     marker, mean = data.marker, natural_level(data.marker, level)
     if marker.continuous:

@@ -16,6 +16,7 @@ ASSOCIATIONS = ("value", "yearly_change", "slope", "average", "value_by_time")
 CAUSES = ("primary", "competing")
 SIZE_KEY = {"natural_spline": "df", "polynomial": "degree"}
 POINTS_IN_A_SPAN = 4
+TITLES = {"psa": ("PSA", "ng/ml"), "positive_cores": ("Core ratio", "%"), "bilirubin": ("Bilirubin", "mg/dl")}
 
 type Limits = tuple[float, float]  # of a uniform prior; equal if the value is known
 type ByCause[Entry] = tuple[tuple[Entry, ...], tuple[Entry, ...]]
@@ -92,6 +93,10 @@ class Marker:
     @property
     def association(self) -> tuple[str, ...]:
         return _either(self.association_by_cause)
+
+    @property
+    def title(self) -> str:
+        return TITLES.get(self.name, (self.name,))[0]
 
     @property
     def time_names(self) -> list[str]:

@@ -1,11 +1,13 @@
 """What does it look like? Each function returns a Matplotlib figure that names its data's origin."""
 
+from importlib import import_module
+from typing import Any
+
 from icjm_utils.plot.checks import event_check, marker_check, residuals
 from icjm_utils.plot.cohort import incidence, timelines, trajectories
 from icjm_utils.plot.diagram import graph
 from icjm_utils.plot.frontier import policies, replay
 from icjm_utils.plot.model import hazard_ratios, sensitivity, typical
-from icjm_utils.plot.page import sheet
 from icjm_utils.plot.patient import forecast, plan, risk
 from icjm_utils.plot.validation import accuracy, calibration, net_benefit
 
@@ -30,3 +32,10 @@ __all__ = [
     "trajectories",
     "typical",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    """`sheet` lives with the clinic's list, which itself draws with these modules."""
+    if name != "sheet":
+        raise AttributeError(name)
+    return import_module("icjm_utils.clinic.sheet").sheet

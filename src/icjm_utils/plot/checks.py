@@ -20,7 +20,6 @@ from icjm_utils.plot.style import (
     draw_band,
     draw_intervals,
     legend_above,
-    marker_name,
     panels,
     percent_axis,
     say_if_started_late,
@@ -156,7 +155,7 @@ def residuals(fit: Fit, cohort: Cohort, seed: Seed = 1) -> Figure:
     for (left, right), (number, marker) in zip(grid, measured.items(), strict=False):
         table = fitted.marker_residuals(number, rng)
         _scatter(left, table.time.to_numpy(), table.residual.to_numpy(), BLUE)
-        left.set(xlabel=YEARS, ylabel="Quantile residual", title=marker_name(marker))
+        left.set(xlabel=YEARS, ylabel="Quantile residual", title=marker.title)
         right.axline((0, 0), slope=1, color=INK, linewidth=0.7)
         normal = ndtri((np.arange(len(table)) + 0.5) / len(table))
         right.plot(normal, np.sort(table.residual), ".", color=BLUE, markersize=3, rasterized=True)

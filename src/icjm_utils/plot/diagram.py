@@ -7,7 +7,7 @@ from matplotlib.patches import FancyBboxPatch
 from icjm_utils.fit.fit import Fit, draws_of
 from icjm_utils.model.spec import Covariate
 from icjm_utils.model.spec_file import SpecLike, load_spec
-from icjm_utils.plot.style import GREY, Figure, marker_name, panels, scale_label, stamp, styled
+from icjm_utils.plot.style import GREY, Figure, panels, scale_label, stamp, styled
 
 FILLS = {"parameter": "white", "latent": "#eeeeee", "observed": "#cfe4f2"}
 FAMILY_NAMES = {
@@ -47,7 +47,7 @@ def graph(model: Fit | SpecLike) -> Figure:
     }
     edges = [("omega", "u")]
     for j, marker in enumerate(spec.markers):
-        side, name = (j - 0.85 if j == 0 else j + 0.15), marker_name(marker)
+        side, name = (j - 0.85 if j == 0 else j + 0.15), marker.title
         nodes[f"beta{j}"] = (side, 4, "parameter", f"β\nfixed effects,\n{name}")
         nodes[f"m{j}"] = (j, 2, "latent", f"m(t), level of {name}{_given(marker.covariates)}")
         family = FAMILY_NAMES.get(marker.family, marker.family)

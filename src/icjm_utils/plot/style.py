@@ -16,14 +16,13 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import FormatStrFormatter, LogLocator, MaxNLocator, NullLocator
 
 from icjm_utils.model.families import MarkerData, untransform
-from icjm_utils.model.spec import Marker
+from icjm_utils.model.spec import TITLES, Marker
 
 INK, GREY = "#222222", "#777777"
 BLUE, SKY, GREEN, ORANGE, RED, PURPLE = "#0072B2", "#56B4E9", "#009E73", "#E69F00", "#D55E00", "#CC79A7"
 STATUS_COLOURS = {0: GREY, 1: RED, 2: BLUE}
 YEARS = "Years since entry"
 SCALES = {"none": "{}", "log": "log {}", "log2p1": "log2({} + 1)", "sqrt": "√{}"}
-_NAMES = {"psa": ("PSA", "ng/ml"), "positive_cores": ("Core ratio", "%"), "bilirubin": ("Bilirubin", "mg/dl")}
 
 STYLE: Any = {
     **sns.axes_style("ticks"),
@@ -68,18 +67,14 @@ def png(figure: matplotlib.figure.Figure, dpi: int = 110) -> bytes:
     return content.getvalue()
 
 
-def marker_name(marker: Marker) -> str:
-    return _NAMES.get(marker.name, (marker.name,))[0]
-
-
 def marker_label(marker: Marker) -> str:
-    unit = "%" if marker.family == "binomial" else _NAMES.get(marker.name, ("", ""))[1]
-    return marker_name(marker) + f" ({unit})" * bool(unit)
+    unit = "%" if marker.family == "binomial" else TITLES.get(marker.name, ("", ""))[1]
+    return marker.title + f" ({unit})" * bool(unit)
 
 
 def scale_label(marker: Marker) -> str:
     """Of the marker's transformed scale."""
-    return SCALES[marker.transform].format(marker_name(marker))
+    return SCALES[marker.transform].format(marker.title)
 
 
 def panels(

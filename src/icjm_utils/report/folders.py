@@ -1,6 +1,7 @@
 """Profiles, and where each run's files go. Paths are defined here and nowhere else."""
 
 import hashlib
+import os
 import re
 from dataclasses import dataclass
 from pathlib import Path
@@ -46,6 +47,13 @@ class Folders:
                 f"There is no cohort at {folder}. Give its path, whole or from the project's folder."
             )
         return cls(root, profile, folder)
+
+    def keep_private(self) -> None:
+        """Only its owner may read what this process writes about a user's cohort, or enter its folders."""
+        for top in ("reports", "results") if self.cohort else ():
+            (self.root / top / "private").mkdir(parents=True, exist_ok=True)
+            (self.root / top / "private").chmod(0o700)
+            os.umask(0o077)
 
     @property
     def run(self) -> str:

@@ -4,8 +4,6 @@ import io
 import json
 import os
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -16,9 +14,9 @@ from IPython.core.getipython import get_ipython
 from matplotlib.figure import Figure
 from PIL import Image
 
-from icjm_utils.cohort.cohort import Cohort, home_of, subset
+from icjm_utils.cohort.cohort import Cohort, cohort_of, home_of, notes_of, register_of, subset
 from icjm_utils.cohort.settings import key
-from icjm_utils.errors import STAGE_VARIABLE, InputError
+from icjm_utils.errors import STAGE_VARIABLE, InputError, collecting_warnings, warn
 from icjm_utils.files import atomic, write_csv, write_text
 from icjm_utils.fit.fit import Fit, load_fit
 from icjm_utils.fit.fitting import fit_model
@@ -28,7 +26,7 @@ from icjm_utils.model.reading import read_cohort
 from icjm_utils.model.spec import Spec
 from icjm_utils.model.spec_file import PACKAGED, load_spec
 from icjm_utils.plot.style import STYLE, png, stamp, stamp_of
-from icjm_utils.report.display import plain, say, show, show_figure
+from icjm_utils.report.display import say, show, show_figure
 from icjm_utils.report.folders import PYMC_SAMPLING, REPLICATES, SAMPLING, Folders
 from icjm_utils.report.studies import Studies
 
@@ -57,6 +55,7 @@ class Workspace:
     def __init__(self, profile: str, cohort: str = "") -> None:
         self.folders = Folders.of(profile, cohort)
         self.root, self.smoke, self.sampling = self.folders.root, profile == "smoke", SAMPLING[profile]
+        self.folders.keep_private()
         self.batch = STAGE_VARIABLE in os.environ
         self.pymc = PYMC_SAMPLING[profile] | {"progressbar": not self.batch, "quiet": self.batch}
         self._out = Path(os.environ.get(STAGE_VARIABLE, self.folders.results / "scratch"))
@@ -87,11 +86,18 @@ class Workspace:
         return load_spec(path)
 
     def read_cohort(self, default: str, spec: Spec | None = None) -> Cohort:
-        """The user's cohort, or else the one in data/ called `default`, cut short in a smoke test."""
-        cohort = read_cohort(self.folders.cohort or self.root / "data" / default, spec=spec)
-        if self.smoke and not self.folders.cohort:
-            return subset(cohort, cohort.patients.patient_id[:SMOKE_PATIENTS])
-        return cohort
+        """The user's cohort, with running numbers for its ids; or else the one in data/ called `default`."""
+        if not self.folders.cohort:
+            cohort = read_cohort(self.root / "data" / default, spec=spec)
+            return subset(cohort, cohort.patients.patient_id[:SMOKE_PATIENTS]) if self.smoke else cohort
+        with collecting_warnings():  # they can name patients, and the cohort's notes never do
+            cohort = read_cohort(self.folders.cohort, spec=spec)
+        for note in notes_of(cohort):
+            warn(note)
+        numbered = cohort_of(register_of(cohort).numbered(), notes_of(cohort))
+        key_table = cohort.patients[["patient_id"]].assign(number=numbered.patients.patient_id)
+        write_csv(self.folders.results / "patient_numbers.csv", key_table)
+        return numbered
 
     @staticmethod
     def column(name: str) -> str:
@@ -189,16 +195,6 @@ class Workspace:
                 show_figure(picture, caption, name)
             plt.close(figure)  # or pyplot would show its own figures again
         self._describe(f"{name}.{'csv' if figure is None else 'png'}", {"caption": caption, "origin": origin})
-
-    @contextmanager
-    def writing(self, name: str, caption: str, origin: str) -> Iterator[Path]:
-        """A path to write a file of another kind to, such as "tables/list.xlsx"."""
-        path = self.folders.reports / name
-        with atomic(self._target(path)) as temporary:
-            yield temporary
-        self._describe(path.name, {"caption": caption, "origin": origin})
-        if not self.batch:
-            say(f"It is written to {plain(self._target(path).relative_to(self.root))}.")
 
     def finding(self, heading: str, text: str, figure: str = "", table: str = "", rank: int = 0) -> None:
         """Say a conclusion, and put it on the report's first page. The main ones have a `rank` from 1."""

@@ -72,12 +72,17 @@ class Plan:
     sensitivity: float = 1.0
 
 
-def risk_at_visits(forecast: Forecast, name: str, times: ArrayLike, kind: str | None) -> RiskAtVisits:
-    """Times that are past, or at the last negative biopsy itself, are dropped."""
+def risk_at_visits(
+    forecast: Forecast, name: str, times: ArrayLike, kind: str | None, start: float | None = None
+) -> RiskAtVisits:
+    """Times before `start`, which is now unless given, or at the last negative biopsy itself, are dropped."""
     if not isinstance(forecast, Forecast):
         raise InputError(f"forecast is a {type_name(forecast)}. Make one with fit.predict.")
     visits = np.unique(checked_times(name, times))
-    visits = visits[(visits >= forecast.now - SAME_TIME) & (visits > forecast.last_negative + SAME_TIME)]
+    visits = visits[
+        (visits >= (forecast.now if start is None else start) - SAME_TIME)
+        & (visits > forecast.last_negative + SAME_TIME)
+    ]
     if not 0 < len(visits) <= MAX_VISITS:
         raise InputError(
             f"{name} has {len(visits)} times from now ({forecast.now:g}) on and after last_negative "

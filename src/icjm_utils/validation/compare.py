@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from icjm_utils.cohort.times import checked_protocol, checked_time
 from icjm_utils.errors import InputError, Seed, generator, progress_bar, require_number
-from icjm_utils.fit.fit import Fit, draws_of, warn_if_not_converged
+from icjm_utils.fit.fit import Fit, draws_of, warn_if_unsound
 from icjm_utils.model.checks import kind_of_test
 from icjm_utils.model.data_warnings import warn_if_unobserved
 from icjm_utils.model.simulate import draw_patients
@@ -144,7 +144,7 @@ def compare_policies(
     if (fit.label, fit.spec) != (truth.label, truth.spec):
         label = "; ".join([label, f"planned by: {fit.label}", *differences(planner.design, true.design)])
     for each in dict.fromkeys([fit, truth]):
-        warn_if_not_converged(each)
+        warn_if_unsound(each)
         warn_if_unobserved(draws_of(each).design, 0, times[-1])
 
     retained = np.exp(-dropout * clinic.grid)

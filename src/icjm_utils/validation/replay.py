@@ -10,7 +10,7 @@ from icjm_utils.cohort.cohort import Cohort, cohort_of, records_of
 from icjm_utils.cohort.records import Records, observed_from
 from icjm_utils.cohort.times import SAME_TIME, checked_time
 from icjm_utils.errors import InputError, Problems, Seed, counted, generator, progress_bar, require_number
-from icjm_utils.fit.fit import Fit, draws_of, warn_if_not_converged
+from icjm_utils.fit.fit import Fit, draws_of, warn_if_unsound
 from icjm_utils.fit.on_cohort import checked_records
 from icjm_utils.model.checks import check_for_fitting, check_outcomes
 from icjm_utils.model.covariates import padding
@@ -147,7 +147,7 @@ def replay(
     label = f"{cohort.label}, {folds}-fold cross-validation"
     if isinstance(model, Fit):
         design, label = draws_of(model).design, f"{model.label}; replayed on {cohort.label}"
-        warn_if_not_converged(model)
+        warn_if_unsound(model)
         warn_if_far_outside(design, checked_records(design, cohort, outcomes=False))
         warn_if_unobserved(design, 0, cohort.patients.last_negative.quantile(0.95))
     replayed = records_of(followed or cohort).take(order)

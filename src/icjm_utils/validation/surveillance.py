@@ -54,10 +54,11 @@ def simulate_surveillance(
     points: Points,
     positive: np.ndarray | bool = False,
     leaving_time: np.ndarray | float = np.inf,
+    ahead: np.ndarray | None = None,
 ) -> np.ndarray:
     """The biopsies done under each policy, shape (policies, n, visits).
 
-    They stop at one that is `positive`, shape (n, visits), or at `leaving_time`.
+    They stop at one that is `positive`, shape (n, visits), or at `leaving_time`. See `Occasions` for `ahead`.
     """
     times, kind = np.tile(clinic.visits, (len(histories), 1)), clinic.kind_in(parameters)
     occasions = Occasions(
@@ -67,6 +68,7 @@ def simulate_surveillance(
         positive=positive & (times > 0),
         kinds=np.full(times.shape, kind),
         planned_kind=kind,
+        ahead=ahead,
     )
     markers = tuple(_at_clinic_only(data, clinic) for data in histories.markers)
     return follow(parameters, replace(histories, markers=markers), occasions, policies, points)

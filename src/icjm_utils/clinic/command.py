@@ -1,0 +1,265 @@
+"""`icjm clinic`: from a folder and its clinic.yml to a dated folder with the list and the sheets."""
+
+import argparse
+import datetime as dt
+import hashlib
+import itertools
+import json
+import os
+import re
+import shutil
+import sys
+import tempfile
+import warnings
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Annotated, Any
+
+import matplotlib as mpl
+import numpy as np
+import pandas as pd
+from matplotlib.backends.backend_pdf import PdfPages
+from pydantic import AfterValidator, BeforeValidator
+
+from icjm_utils.clinic.consultation import Consulting, check_columns
+from icjm_utils.clinic.listing import listing
+from icjm_utils.clinic.policy import PASS_PROTOCOL, ClinicPolicy
+from icjm_utils.clinic.sheet import page
+from icjm_utils.clinic.workbook import ACTIONS, write_workbook
+from icjm_utils.cohort.cohort import Cohort, home_of, notes_of, register_of
+from icjm_utils.cohort.on_day import OnDay
+from icjm_utils.errors import InputError, counted, one_of, progress_bar, quoted
+from icjm_utils.files import read_yaml, write_text, writing
+from icjm_utils.fit.fit import Fit, draws_of, load_fit, warn_if_unsound
+from icjm_utils.fit.fitting import fit_model
+from icjm_utils.fit.published import published
+from icjm_utils.model.published import PUBLISHED
+from icjm_utils.model.reading import read_cohort
+from icjm_utils.model.spec import Spec
+from icjm_utils.model.spec_file import load_spec
+from icjm_utils.plot.style import STYLE
+from icjm_utils.schema import Keys, advising, within
+
+_YEARS = "Give years in increasing order, with a point for decimals, as in [0.5, 1, 2, 4]."
+
+
+def _words(given: Any) -> Any:
+    """A comma between two digits may be a decimal one, so it separates only if no space does."""
+    return (
+        re.split(r",?\s+" if " " in given.strip() else ",", given.strip())
+        if isinstance(given, str)
+        else given
+    )
+
+
+def _increasing(years: tuple[float, ...]) -> tuple[float, ...]:
+    if not (np.diff(years, prepend=0) > 0).all():
+        raise ValueError(_YEARS)
+    return years
+
+
+type Years = Annotated[
+    tuple[float, ...], BeforeValidator(_words), advising(_YEARS), AfterValidator(_increasing)
+]
+
+
+@dataclass(frozen=True)
+class ClinicFile(Keys):
+    """See docs/clinic.md for each key. The command's options take the place of the first three."""
+
+    on: str | None = None
+    fit: str | None = None
+    protocol: Years = PASS_PROTOCOL
+    method: str | None = None
+    delay_price: float | None = None
+    threshold: float | None = None
+    required: Years | None = None
+    min_gap: float | None = None
+    max_gap: float | None = None
+    years_ahead: float = 5
+    visit_interval: float = 0.5
+    kind: str | None = None
+    test_name: str | None = None
+    show: Annotated[
+        tuple[str, ...], BeforeValidator(lambda given: [given] if isinstance(given, str) else given)
+    ] = ()
+    sheets: Annotated[int, within(0, 100_000, "whole number")] = 500
+
+    def policy(self, spec: Spec) -> ClinicPolicy:
+        given = {name: value for name, value in vars(self).items() if value is not None}
+        return ClinicPolicy.checked(
+            spec, **{name: given[name] for name in given.keys() - {"on", "fit", "show", "sheets"}}
+        )
+
+
+def _say(text: str) -> None:
+    print(text, file=sys.stderr, flush=True)
+
+
+def _own_fit(cohort: Cohort, spec: Spec, path: Path) -> Fit:
+    """The one that an earlier run kept, unless the model file has changed since."""
+    if path.is_file() and (fit := load_fit(path)).spec == spec:
+        _say(f"Using the fit in {path}. Delete it to fit today's records.")
+        return fit
+    _say("Fitting the model")
+    fit = fit_model(cohort, spec, seed=1, draws="auto")
+    if fit.converged and not fit.failed_checks:
+        fit.save(path)
+    return fit
+
+
+def _with_kept_price(fit: Fit, policy: ClinicPolicy, path: Path) -> ClinicPolicy:
+    """A price is kept under a checksum of the fit and of the settings that decide it."""
+    if policy.has_price:
+        return policy
+    means = json.dumps(draws_of(fit).mean().to_dict()), repr(replace(policy, test_name=None))
+    name, kept = (
+        hashlib.sha256(repr(means).encode()).hexdigest()[:16],
+        read_yaml(path) if path.is_file() else {},
+    )
+    if name not in kept:
+        _say("Finding the policy that has the protocol's mean delay")
+        kept[name] = policy.priced(fit).rule.delay_price
+        write_text(path, "".join(f"{name}: {price}\n" for name, price in kept.items()))
+    return policy.at_price(ClinicFile.checked({"delay_price": kept[name]}, path.name).delay_price or 0)
+
+
+def _shown(day: OnDay, names: tuple[str, ...]) -> pd.DataFrame:
+    patients, columns = day.records.patients.frame(), {}
+    for name in names:
+        if (column := day.records.settings.name_of(name, "patients")) not in patients:
+            raise InputError(
+                f"clinic.yml: show has {quoted(name)}, which is no column of the patients. "
+                f"{one_of(column, list(patients)[4:])}"
+            )
+        columns[name] = patients[column]
+    return pd.DataFrame(columns)
+
+
+def _about(
+    consulting: Consulting, cohort: Cohort, table: pd.DataFrame, when: str, pages: int
+) -> dict[str, str]:
+    fit, last_year = consulting.fit, draws_of(consulting.fit).design.hazard_knots[-1]
+    counts = ", ".join(f"{words} {np.sum(table.action == action):,}" for action, words in ACTIONS.items())
+    about = {
+        "Day": when,
+        "Listed": f"{counted(len(table), 'patient')} under surveillance: {counts}. {cohort.label}.",
+        "Left out": "; ".join(f"{why}: {count:,}" for why, count in consulting.day.left_out.items() if count)
+        or "Nobody",
+        "Policy": consulting.policy.in_words(consulting.tests),
+        "Model": f"{fit.label}. Plans that reach past year {last_year:.0f} after entry are less certain.",
+        "Sheets": f"sheets.pdf has a page for each of the first {pages:,} rows."
+        if pages
+        else "None were made.",
+        "Caution": "This is research software, and not a medical device. A clinician decides.",
+    }
+    if not fit.converged or fit.failed_checks:
+        about["Caution"] += " The model did not pass its own checks, so everyone keeps to the protocol."
+    return about | {
+        f"Note {number} on the files": note for number, note in enumerate(notes_of(cohort), start=1)
+    }
+
+
+def _write_sheets(path: Path, consulting: Consulting, places: np.ndarray, origin: str) -> None:
+    found = dict(consulting.consultations(places))
+    with mpl.rc_context(STYLE), PdfPages(path) as document:  # the style must hold until the fonts are written
+        for place in progress_bar("Sheets", len(places), True, iterable=places):
+            document.savefig(page(consulting, place, found.pop(place), origin))
+
+
+def _publish(stage: Path, name: str) -> Path:
+    """Under the first name that is free, so that no list replaces another."""
+    for number in itertools.count(1):
+        with suppress(FileExistsError):
+            (folder := stage.with_name(name if number == 1 else f"{name}_{number}")).mkdir()
+            return stage.replace(folder)
+    raise AssertionError
+
+
+def run_clinic(folder: Path, out: Path, given: dict[str, Any]) -> Path:
+    """Everything that can be refused is checked before the fit and the price, which take time."""
+    path = home_of(folder) / "clinic.yml"
+    stored = read_yaml(path) if path.is_file() else {}
+    if ClinicFile.checked(stored, path.name).fit not in (None, *PUBLISHED):
+        stored["fit"] = str(path.parent / Path(stored["fit"]).expanduser())
+    settings = ClinicFile.checked(stored | given, "The command")
+    fit = (
+        None
+        if not settings.fit
+        else published(settings.fit)
+        if settings.fit in PUBLISHED
+        else load_fit(settings.fit)
+    )
+    if not (fit or path.with_name("model.yml").is_file()):
+        raise InputError(
+            f"There is no model.yml in {path.parent}. Add one, or give --fit: icjm1, or a saved fit's path."
+        )
+    spec = fit.spec if fit else load_spec(path.with_name("model.yml"))
+    policy, cohort = settings.policy(spec), read_cohort(folder)
+    on = float(settings.on) if settings.on and re.fullmatch(r"\d+\.?\d*", settings.on) else settings.on
+    day = OnDay.of(register_of(cohort), on).require_anyone()
+    shown, is_dated = (
+        _shown(day, settings.show),
+        day.records.entry_days is not None and not isinstance(on, float),
+    )
+    name = day.said(0, day.now[0]) if is_dated else dt.date.today().isoformat()
+    check_columns(spec, day, fit)
+    with writing(out):
+        out.mkdir(parents=True, exist_ok=True)
+        stage = Path(tempfile.mkdtemp(prefix=".unfinished-", dir=out))
+        try:
+            warn_if_unsound(fit := fit or _own_fit(cohort, spec, out / "fit.nc"))
+            consulting = Consulting(fit, _with_kept_price(fit, policy, out / "prices.yml"), day, seed=1)
+            _say(f"Planning for {counted(len(day.now), 'patient')}")
+            table = listing(consulting, True).sort_values(
+                "action", key=lambda actions: actions.map(list(ACTIONS).index), kind="stable"
+            )
+            when = (
+                name
+                if is_dated
+                else f"year {on:g} after each one's entry"
+                if on
+                else "each one's last record"
+            )
+            about = _about(consulting, cohort, table, when, min(settings.sheets, len(table)))
+            write_workbook(stage / "list.xlsx", consulting, table, shown, about)
+            if settings.sheets:
+                _say("Drawing the sheets")
+                _write_sheets(
+                    stage / "sheets.pdf", consulting, table.index[: settings.sheets].to_numpy(), cohort.label
+                )
+            _say(about["Listed"])
+            return _publish(stage, name)
+        finally:
+            shutil.rmtree(stage, ignore_errors=True)
+
+
+def main(arguments: list[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(prog="icjm")
+    about = "List who is due for a test, with a sheet for each. Further settings go in FOLDER/clinic.yml."
+    clinic = parser.add_subparsers(required=True).add_parser("clinic", help=about, description=about)
+    clinic.add_argument("folder", metavar="FOLDER", type=Path, help="the register's tables")
+    clinic.add_argument("--on", help="a date, such as 2026-03-02; by default today")
+    clinic.add_argument(
+        "--fit", help="icjm1, or a saved fit's path; by default FOLDER/model.yml is fitted once"
+    )
+    clinic.add_argument("--protocol", help='the years of your fixed tests; by default "1 2 4 6 8 10"')
+    clinic.add_argument(
+        "--out", type=Path, help="where each run gets a dated folder; by default FOLDER/lists"
+    )
+    clinic.add_argument(
+        "--no-sheets", dest="sheets", action="store_const", const="0", help="make the list alone"
+    )
+    given = vars(parser.parse_args(arguments))
+    folder, out, mask = given.pop("folder").expanduser(), given.pop("out"), os.umask(0o077)
+    warnings.formatwarning = lambda message, *_, **__: f"Note: {message}\n"
+    try:
+        out = out.expanduser() if out else home_of(folder) / "lists"
+        print(run_clinic(folder, out, {name: value for name, value in given.items() if value}))
+    except InputError as error:
+        sys.exit(str(error))
+    except KeyboardInterrupt:
+        sys.exit("Interrupted. No list was written.")
+    finally:
+        os.umask(mask)

@@ -1,0 +1,121 @@
+"""The patients whom a model does not describe, each with the reason in a nurse's words."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from icjm_utils.cohort.cells import as_text, each
+from icjm_utils.cohort.findings import yes_or_no
+from icjm_utils.cohort.on_day import OnDay
+from icjm_utils.cohort.records import Records
+from icjm_utils.cohort.settings import BELOW_LIMIT, key
+from icjm_utils.cohort.times import SAME_TIME
+from icjm_utils.model.checks import below_limit, marker_numbers, marker_trials, number_columns
+from icjm_utils.model.covariates import Recorded
+from icjm_utils.model.data import Events, Histories
+from icjm_utils.model.data_warnings import is_far_outside
+from icjm_utils.model.design import Design
+from icjm_utils.model.families import MarkerData, distribution
+from icjm_utils.model.parameters import Parameters
+from icjm_utils.model.spec import Marker, Spec
+from icjm_utils.prediction.effects import Points, in_batches
+
+EXPECTED_RANGE = 0.99
+CHECK_DRAWS, CHECK_POINTS = 4, 128
+
+
+class Readings(NamedTuple):
+    """One patient's values of a marker, in order of time."""
+
+    marker: Marker
+    time: np.ndarray
+    value: np.ndarray
+    trials: np.ndarray
+    below: np.ndarray
+
+    def said(self, place: int = -1) -> str:
+        """As it was recorded."""
+        if self.marker.family == "binomial" and not self.marker.trials:
+            return "yes" if self.value[place] else "no"
+        out_of = f" of {self.trials[place]:g}" if self.marker.trials else ""
+        return f"{'under ' * bool(self.below[place])}{self.value[place]:.7g}{out_of}"
+
+
+def readings_of(marker: Marker, records: Records) -> list[Readings]:
+    values = marker_numbers(marker, records)
+    rows = ~np.isnan(values)
+    cuts = np.searchsorted(records.owner[rows], np.arange(1, len(records.patients.places.ids)))
+    columns = (
+        records.measurements.values["time"],
+        values,
+        marker_trials(marker, records),
+        below_limit(records, marker.name),
+    )
+    return [
+        Readings(marker, *own) for own in zip(*(np.split(each[rows], cuts) for each in columns), strict=True)
+    ]
+
+
+def _is_latest(data: MarkerData) -> np.ndarray:
+    return data.present & (data.present.cumsum(axis=1) == data.present.sum(axis=1, keepdims=True))
+
+
+def unexpected(
+    parameters: Parameters, histories: Histories, events: Events, rng: np.random.Generator
+) -> np.ndarray:
+    """Whether each marker's latest value is above (1) or below (-1) the range that his other records give it.
+
+    The t errors would take such a value for an outlier, and so hardly move his risk. Shape (n, markers).
+    """
+    parameters, found = parameters.thin(CHECK_DRAWS), np.zeros((len(histories), len(histories.markers)))
+    earlier = tuple(replace(data, present=data.present & ~_is_latest(data)) for data in histories.markers)
+    points, tail = Points.draw(parameters, CHECK_POINTS, rng), (1 - EXPECTED_RANGE) / 2
+    for some, particles in in_batches(parameters, replace(histories, markers=earlier), events, points):
+        for number, (data, block) in enumerate(
+            zip(histories.select(some).markers, parameters.design.blocks, strict=True)
+        ):
+            who = np.flatnonzero((latest := _is_latest(data)).any(axis=1))
+            level = np.einsum("nq,ndqm->ndm", data.basis[latest], particles.coefficients[who, :, block])
+            last = replace(
+                data,
+                **{name: getattr(data, name)[latest, None, None] for name in ("value", "trials", "below")},
+            )
+            chances = distribution(last, parameters.scale(data.marker.name)[:, None], level)
+            under, up_to = np.vecdot(chances, particles.weights[who]).mean(axis=-1)
+            found[some.start + who, number] = 1 * (under > 1 - tail) - (up_to < tail)
+    return found
+
+
+def far_outside(design: Design, day: OnDay) -> Iterator[tuple[int, str]]:
+    for name, scale, rows in number_columns(design.spec, day.records):
+        for patient, time, value in zip(
+            *rows.take(is_far_outside(design, name, scale, rows.values)), strict=True
+        ):
+            when = f" ({day.said(patient, time)})" if name in day.records.measurements.values else ""
+            yield (
+                patient,
+                f"His {name} of {value:.7g}{when} is far outside the data that the model learnt from",
+            )
+
+
+def unknown_changes(spec: Spec, day: OnDay) -> Iterator[tuple[int, str]]:
+    """In the yes/no columns of the measurements that the model lacks, such as a drug."""
+    records, time = day.records, day.records.measurements.values["time"]
+    used = {key(name) for marker in spec.markers for name in (marker.name, marker.trials)}
+    used |= {"patient_id", "time", *(key(entry.column) for entry in spec.covariates if entry.changes)}
+    first_time = np.full(len(day.now), np.inf)
+    np.minimum.at(first_time, records.owner, time.clip(0))
+    for name, written in records.measurements.values.items():
+        if (
+            name in used
+            or name.endswith(BELOW_LIMIT)
+            or np.isinf(values := each(written, yes_or_no, float)).any()
+        ):
+            continue
+        rows, texts = Recorded(records.owner, time, values).take(given := ~np.isnan(values)), written[given]
+        started = rows.is_first & (rows.values == 1) & (rows.time > first_time[rows.owner] + SAME_TIME)
+        for row in np.flatnonzero((rows.is_change & (rows.time > 0)) | started):
+            change = f"changed to {as_text(texts[row])} on {day.said(rows.owner[row], rows.time[row])}"
+            yield rows.owner[row], f"His {name} {change}, which the model does not allow for"
