@@ -427,7 +427,7 @@ Another model's men | 12_other_cohorts: One man from PRIAS
     | test_travel:test_a_truth_equal_to_the_fit_changes_nothing
 Replaying a policy | 13_real_patients: One patient, by hand
     validation.following:follow | test_replay:test_the_replay_agrees_with_a_plain_loop
-The clinic's list | 14_clinic: The list
+The clinic's list | 14_clinic: The command
     fit.clinic:plan_cohort | test_clinic:test_the_list_agrees_with_a_plain_loop
 """
 lines = steps.replace("\n    |", " |").replace("\n    ", " | ").strip().splitlines()
