@@ -59,9 +59,7 @@ endif
 RUN := $(PROFILE)
 NOTEBOOKS := reports/$(RUN)/notebooks
 RESULTS := results/$(RUN)
-PACKAGE := src/icjm_utils
 executed = $(patsubst %,$(NOTEBOOKS)/%.ipynb,$1)
-code = $(wildcard $(foreach part,$1,$(PACKAGE)/$(part)/*.py $(PACKAGE)/$(part)/*/*.py))
 
 # A notebook reruns if a file that it made is gone. Its run lists those files.
 listing = $(RESULTS)/records/$1.outputs
@@ -75,46 +73,27 @@ REPLICATES_SETTING := $(RESULTS)/settings/replicates/is-$(REPLICATES)
 $(SEED_SETTING) $(REPLICATES_SETTING):
 	@rm -rf $(@D) && mkdir -p $(@D) && touch $@
 
-CORE := $(INSTALLED) $(SEED_SETTING) $(wildcard $(PACKAGE)/*.py $(PACKAGE)/resources/icjm* $(PACKAGE)/resources/*.json) \
-	$(call code,cohort model inference prediction fit plot) \
-	$(addprefix $(PACKAGE)/,validation/predictive.py report/workspace.py report/display.py report/folders.py)
-PLANS := $(call code,schedule)
-CHECKS := $(PLANS) $(call code,validation)
-paper = $(patsubst %,$(PACKAGE)/paper/%.py,$1)
-STUDIES := $(CHECKS) $(call code,paper) $(PACKAGE)/report/studies.py $(REPLICATES_SETTING)
-PASS_DATA := $(if $(ICJM_COHORT),$(RESULTS)/cohort.json,$(wildcard data/pass_synthetic/*))
-OWN_DATA := $(if $(ICJM_COHORT),$(RESULTS)/cohort.json,$(wildcard data/pbc/*))
-CLAIMS := $(call paper,claims) $(PACKAGE)/resources/paper_claims.csv
+# Every notebook depends on all the source and all the data. A study's stored replicates outlast that.
+SOURCE := $(shell find src data/pass_synthetic data/pbc data/prias -type f ! -name '.*' ! -path '*/.*' ! -name '*.pyc' ! -name '*.nb[ic]' ! -name '*.tmp*' 2>/dev/null)
+INPUTS := $(INSTALLED) $(SEED_SETTING) $(SOURCE) $(if $(ICJM_COHORT),$(RESULTS)/cohort.json)
 FITS := $(call executed,02_fit_icjm1 02_fit_icjm2)
-# The joint model built by hand converges only with more treated men than its default of 120 has.
-BUILD_MEN := $(if $(filter paper,$(PROFILE)),men=400)
-CLUSTER := replicates=$(REPLICATES) workers=$(WORKERS) scheduler=$(SCHEDULER)
+STUDIES := $(call executed,06_simulation 06_study_bias 08_better_schedules 09_validation 10_audit \
+	11_missed_biopsies 12_other_cohorts)
 
-# $(call notebook, name, source, what else it depends on, parameters)
-define notebook
-$(NOTEBOOKS)/$1.ipynb: notebooks/$2.py $(CORE) $3 $(call if_incomplete,$1)
-	@echo "Running $1"
-	@$$(REPORT) run notebooks/$2.py $1 seed=$(SEED) $4
-endef
-$(eval $(call notebook,00_overview,00_overview,$(PLANS)))
-$(eval $(call notebook,01_data,01_data,$(PASS_DATA) $(CLAIMS)))
-$(eval $(call notebook,02_build,02_build,$(wildcard data/pass_synthetic/*) $(call paper,wording),$(BUILD_MEN)))
-$(eval $(call notebook,02_fit_icjm1,02_fit,$(PASS_DATA),model=icjm1))
-$(eval $(call notebook,02_fit_icjm2,02_fit,$(PASS_DATA),model=icjm2))
-$(eval $(call notebook,03_effects,03_effects,$(FITS) $(call paper,claims contrasts figures)))
-$(eval $(call notebook,04_prediction,04_prediction,$(FITS)))
-$(eval $(call notebook,05_schedule,05_schedule,$(if $(ICJM_COHORT),$(FITS)) $(PLANS) $(call paper,figures)))
-$(eval $(call notebook,06_simulation,06_simulation,$(STUDIES) $(CLAIMS),$(CLUSTER)))
-$(eval $(call notebook,06_study_bias,06_study_bias,$(STUDIES) $(call executed,06_simulation),$(CLUSTER)))
-$(eval $(call notebook,07_own_cohort,07_own_cohort,$(OWN_DATA) $(CHECKS)))
-$(eval $(call notebook,07_own_model,07_own_model,$(call executed,07_own_cohort)))
-$(eval $(call notebook,08_better_schedules,08_better_schedules,$(STUDIES) $(OWN_DATA) $(call executed,06_simulation),$(CLUSTER)))
-$(eval $(call notebook,09_validation,09_validation,$(STUDIES) $(OWN_DATA),$(CLUSTER)))
-$(eval $(call notebook,10_audit,10_audit,$(call executed,06_simulation) $(STUDIES) $(CLAIMS),$(CLUSTER)))
-$(eval $(call notebook,11_missed_biopsies,11_missed_biopsies,$(STUDIES),$(CLUSTER)))
-$(eval $(call notebook,12_other_cohorts,12_other_cohorts,$(STUDIES) $(wildcard data/prias/*),$(CLUSTER)))
-$(eval $(call notebook,13_real_patients,13_real_patients,$(OWN_DATA) $(CHECKS) $(call paper,replay)))
-$(eval $(call notebook,14_clinic,14_clinic,$(CHECKS) $(call code,clinic)))
+# The fit's notebook runs once for each model. The joint model that 02_build makes by hand converges only
+# with more treated men than its default of 120 has.
+PARAMETERS = $(if $(filter $@,$(FITS)),model=$(subst 02_fit_,,$*)) $(if $(filter paper/02_build,$(PROFILE)/$*),men=400) \
+	$(if $(filter $@,$(STUDIES)),replicates=$(REPLICATES) workers=$(WORKERS) scheduler=$(SCHEDULER))
+source_of = notebooks/$(patsubst 02_fit_%,02_fit,$1).py
+.SECONDEXPANSION:
+$(NOTEBOOKS)/%.ipynb: $$(call source_of,$$*) $(INPUTS) $$(call if_incomplete,$$*)
+	@echo "Running $*"
+	@$(REPORT) run $< $* seed=$(SEED) $(PARAMETERS)
+
+$(STUDIES): $(REPLICATES_SETTING)
+$(call executed,03_effects 04_prediction $(if $(ICJM_COHORT),05_schedule)): $(FITS)
+$(call executed,06_study_bias 08_better_schedules 10_audit): $(call executed,06_simulation)
+$(call executed,07_own_model): $(call executed,07_own_cohort)
 
 ON_PASS := 01_data 02_fit_icjm1 02_fit_icjm2 03_effects 04_prediction 05_schedule
 # The slowest start early, and the short ones fill the gaps at the end. Two that compile the same code are
@@ -134,10 +113,10 @@ WANTED := $(if $(filter cohort,$(MAKECMDGOALS)),07_own_cohort 07_own_model) \
 	$(if $(filter all,$(MAKECMDGOALS)),$(ON_PASS))
 endif
 
-$(INDEX): $(call executed,$(WANTED)) scripts/report/index.py scripts/report/manifest.py
+$(INDEX): $(call executed,$(WANTED)) scripts/report/index.py
 	@$(REPORT) index
 
-$(SITE): $(INDEX) scripts/report/site.py
+$(SITE): $(INDEX) scripts/report/site.py $(wildcard docs/sphinx/*.py docs/sphinx/static/*)
 	@$(REPORT) html
 
 report: $(SITE)

@@ -327,18 +327,16 @@ def table(n: int) -> Figures:
 
 
 def _core_ratio_error(number: int) -> dict[str, float]:
-    from icjm_utils.inference.problem import Problem
-    from icjm_utils.paper.fitting import stream, study_fit
-
-    truth, rng = icjm.published("icjm2"), stream(1, number, "two markers")
+    truth, rng = icjm.published("icjm2"), np.random.default_rng([1, number])
     with threadpool_limits(1):
-        fit = study_fit(Problem.of(icjm.simulate_cohort(truth, 3000, seed=rng), truth.spec), rng, False)
+        cohort = icjm.simulate_cohort(truth, 3000, seed=rng)
+        fit = icjm.fit_model(cohort, truth.spec, rng, chains=2, cores=1, draws="auto", progress=False)
     term = "submodel == 'primary' and term == 'positive_cores:value'"
-    found, true = fit.summary.query(term).iloc[0], truth.summary().query(term)["mean"].item()
+    found, true = fit.summary().query(term).iloc[0], truth.summary().query(term)["mean"].item()
     return {
         "bias_percent": 100 * (found["mean"] / true - 1),
         "covered_percent": 100.0 * (found.lower <= true <= found.upper),
-        "converged_percent": 100.0 * fit.diagnostics["converged"],
+        "converged_percent": 100.0 * fit.converged,
     }
 
 

@@ -355,19 +355,21 @@ steps = """
 1: natural spline | 02_build: Two sets of splines
     model.basis:natural_spline | test_likelihood:test_natural_spline_matches_r
 1, 2: markers | 02_build: Step 1: a mixed model for PSA
-    inference.graph:marker_likelihood | test_density:test_pymc_likelihood_equals_numpy
+    inference.graph.definition:marker_likelihood
+    | test_density:test_pymc_likelihood_equals_numpy
 Section 3.2: hazard | 02_build: Step 3: the joint model
-    model.hazard:hazard_design
+    model.design:hazard_design
     | test_likelihood:test_log_likelihood_matches_reference
 Section 3.3: events | 02_build: Step 2: a hazard with interval censoring
     model.likelihood:event_factors
     | test_likelihood:test_event_likelihood_matches_the_double_integral
 Prior of the covariance | 02_build: Step 3: the joint model
-    inference.graph:covariance_prior | test_density:test_priors_are_the_papers
+    inference.graph.definition:covariance_prior
+    | test_density:test_priors_are_the_papers
 Prior of the baseline | 02_build: The priors, as pictures
-    inference.graph:baseline_prior | test_density:test_priors_are_the_papers
+    inference.graph.definition:baseline_prior | test_density:test_priors_are_the_papers
 Whitening | 02_build: Whitening
-    inference.coordinates:patient_coefficients
+    inference.graph.coordinates:patient_coefficients
     | test_density:test_parameterisations_differ_from_centred_by_their_jacobian
 Whole posterior | 02_build: Is it the package's model?
     inference.kernel.density:log_density
@@ -381,7 +383,7 @@ Whole posterior | 02_build: Is it the package's model?
 6: risk | 04_prediction: One forecast, by hand
     prediction.forecast:Forecast.risk | test_prediction:test_risks_match_reference
 8: risk in a window | 04_prediction: With treatment competing
-    prediction.curves:predict_window
+    prediction.forecast:predict_window
     | test_prediction:test_constant_hazards_give_the_closed_forms
 Section 4.2: the rule | 05_schedule: One schedule, by hand
     schedule.search:threshold_schedules
@@ -396,14 +398,15 @@ Study: drawing the men | 06_simulation: Step 1: draw the men
 Study: the two schemes | 06_simulation: Step 2: record them
     model.simulate:record_events | test_simulate:test_what_each_scheme_records
 Study: the fit | 06_simulation: Step 3: fit the model
-    paper.fitting:study_fit | test_study:test_a_fit_that_falls_short_is_kept_and_counted
+    paper.replicate:study_fit
+    | test_study:test_a_fit_that_falls_short_is_kept_and_counted
 Study: the test set | 06_simulation: Step 4: draw a test set
-    paper.protocol:draw_test_patients | test_study:test_test_set_has_its_three_kinds
+    paper.replicate:draw_test_patients | test_study:test_test_set_has_its_three_kinds
 Study: planning anew | 06_simulation: Step 5: follow one man
-    validation.surveillance:simulate_surveillance
+    policies.following:simulate_surveillance
     | test_study:test_batched_loop_takes_the_public_apis_decisions
 Study: scoring | 06_simulation: Step 6: score him
-    paper.protocol:schedule_outcomes
+    paper.replicate:schedule_outcomes
     | test_study:test_counts_include_entry_and_run_to_detection_or_leaving
 Study: percentage saved | 06_simulation: Step 7: score the test set
     paper.summary:patient_table | test_study:test_percent_saved_is_a_mean_of_ratios
@@ -411,24 +414,25 @@ Study: the released planner | 10_audit: The released planner
     paper.released:ReleasedPlanner
     | test_study:test_released_planner_equals_its_description_draw_by_draw
 Scoring a schedule | 08_better_schedules: Scoring a schedule
-    validation.policies:Truth.totals
+    policies.scoring:Truth.totals
     | test_study:test_scoring_by_true_curves_equals_counting_with_drawn_times
 Best fixed schedule | 08_better_schedules: Tuning the best fixed schedule
     schedule.search:cheapest_schedules
     | test_schedule:test_cheapest_schedule_equals_brute_force
 Unknown outcomes | 09_validation: Filling in an unknown outcome
-    validation.outcomes:model_weights
+    validation.weights:model_weights
     | test_validation:test_weights_under_constant_hazards_have_closed_forms
 Missed onsets | 11_missed_biopsies: One man's stretches and weights
     model.results:Results.stretches
     | test_missed:test_likelihood_with_kinds_matches_reference
 Another model's men | 12_other_cohorts: One man from PRIAS
-    validation.other_truth:seen_by
+    policies.compare:seen_by
     | test_travel:test_a_truth_equal_to_the_fit_changes_nothing
 Replaying a policy | 13_real_patients: One patient, by hand
-    validation.following:follow | test_replay:test_the_replay_agrees_with_a_plain_loop
+    policies.following:follow | test_replay:test_the_replay_agrees_with_a_plain_loop
 The clinic's list | 14_clinic: The command
-    fit.clinic:plan_cohort | test_clinic:test_the_list_agrees_with_a_plain_loop
+    clinic.listing:plan_cohort
+    | test_clinic:test_on_the_day_of_a_visit_the_list_agrees_with_a_plain_loop
 """
 lines = steps.replace("\n    |", " |").replace("\n    ", " | ").strip().splitlines()
 columns = ["equation or step", "cell", "function", "test"]

@@ -9,7 +9,6 @@ import subprocess
 import sys
 import tempfile
 import warnings
-from functools import partial
 from pathlib import Path
 from unittest import mock
 
@@ -53,11 +52,9 @@ def reference(name):
 
 def quick_fit(cohort, spec, **options):
     """Too short to converge: for tests of everything but the posterior."""
-    import nutpie
-
     with (
         warnings.catch_warnings(action="ignore", category=icjm.ConvergenceWarning),
-        mock.patch("nutpie.sample", partial(nutpie.sample, maxdepth=6)),  # or an awkward cohort takes long
+        mock.patch("icjm_utils.inference.sampling.MOST_DEPTH", 6),  # or an awkward cohort takes long
     ):
         return icjm.fit_model(
             cohort, spec, **{"seed": SEED, "chains": 2, "draws": 30, "tune": 60, "progress": False} | options
@@ -102,12 +99,12 @@ def reference_cohort():
 
 @pytest.fixture(scope="session")
 def reference_fit(reference_cohort):
-    return icjm.fit_model(reference_cohort, "icjm1", seed=SEED, progress=False, draws="auto", tune=300)
+    return icjm.fit_model(reference_cohort, "icjm1", seed=SEED, progress=False, tune=300)
 
 
 @pytest.fixture
 def short_recalibration(monkeypatch):
-    monkeypatch.setattr("icjm_utils.fit.recalibration.DRAWS", 50)
+    monkeypatch.setattr("icjm_utils.fit.on_cohort.BASELINE_DRAWS", 50)
 
 
 @pytest.fixture(scope="module")

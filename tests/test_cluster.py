@@ -14,9 +14,8 @@ from conftest import ROOT
 
 import icjm_utils as icjm
 from icjm_utils.paper import patient_table, replicate_table, simulation
-from icjm_utils.report import cluster, jobs
-from icjm_utils.report.cluster import Cluster
-from icjm_utils.report.studies import Studies
+from icjm_utils.report import studies as jobs
+from icjm_utils.report.studies import Cluster, Studies
 
 pytestmark = pytest.mark.xdist_group("make")  # in turn with those tests, as both start many processes
 COUNT = 9
@@ -110,12 +109,12 @@ def test_a_damaged_or_misplaced_result_is_not_used(finished, tmp_path, spoil):
 
 def test_key_follows_the_code_but_not_its_comments(tmp_path, monkeypatch):
     monkeypatch.setattr(jobs, "PACKAGE", shutil.copytree(jobs.PACKAGE, tmp_path / "icjm_utils"))
-    file, keys = jobs.PACKAGE / "inference/kernel/markers.py", []
+    file, keys = jobs.PACKAGE / "inference/kernel/likelihood.py", []
     (jobs.PACKAGE / "resources/.ipynb_checkpoints").mkdir()
     monkeypatch.setattr(jobs, "RESOURCES", jobs.PACKAGE / "resources")
     for addition in ("", "# a remark\n", "LOGS_EVERY = 4\n"):
         file.write_text(file.read_text() + addition)
-        keys.append(jobs.fingerprint.__wrapped__("icjm_utils.paper.replicate"))
+        keys.append(jobs.fingerprint.__wrapped__())
     assert keys[0] == keys[1] != keys[2]
     with pytest.raises(icjm.InputError, match="other code"):
         job_of(0).run(expected_key="of another client")
@@ -144,7 +143,7 @@ def test_workers_are_chosen_by_memory_too(monkeypatch):
         monkeypatch.setattr(
             psutil, "virtual_memory", lambda available=available: memory._replace(available=available)
         )
-        assert cluster.local_workers() == most
+        assert jobs.local_workers() == most
 
 
 @pytest.mark.parametrize(("workers", "message"), [(0, "has no workers"), (1, "paused for lack of memory")])
@@ -153,8 +152,8 @@ def test_a_cluster_that_cannot_work_is_not_waited_for_in_silence(
 ):
     from distributed import LocalCluster
 
-    monkeypatch.setattr(cluster, "LOOK_EVERY", 0.5)
-    monkeypatch.setattr(cluster, "GIVE_UP_AFTER", 2)
+    monkeypatch.setattr(jobs, "LOOK_EVERY", 0.5)
+    monkeypatch.setattr(jobs, "GIVE_UP_AFTER", 2)
     options = {"processes": False, "host": "127.0.0.1", "protocol": "tcp", "dashboard_address": "127.0.0.1:0"}
     with LocalCluster(n_workers=workers, memory_limit="1MB", **options) as starved:
         wait_for(lambda: all(worker.status.name == "paused" for worker in starved.scheduler.workers.values()))

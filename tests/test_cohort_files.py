@@ -1,10 +1,13 @@
 """Files as people save them and records as clinics keep them give the same cohort, or a message."""
 
 import datetime as dt
+import errno
 import io
+import os
 import re
 import tempfile
 import zipfile
+from pathlib import Path
 
 import numpy as np
 import openpyxl
@@ -336,6 +339,7 @@ TEXT = st.text("ab7 0.=+-@'\",;<>$_é\t", min_size=1, max_size=6).map(str.strip)
 VALUE = st.floats(-1e9, 1e9) | st.none()
 
 
+@pytest.mark.filterwarnings("ignore:In measurements, merged")
 @given(
     st.dictionaries(
         TEXT,
@@ -405,3 +409,23 @@ def test_text_is_never_read_in_another_encoding(tmp_path_factory, encoding, data
     site = "x" + data.draw(st.text(letters, max_size=12)) + "x"
     files = {"patients.csv": PATIENTS.replace("Genève", site).encode(encoding)}
     assert read(tmp_path_factory.mktemp("text"), files).patients.site[1] == site
+
+
+PUBLISHED = icjm.published("icjm1")
+
+
+def full_disk(*_, **__):
+    raise OSError(errno.ENOSPC, "No space left on device")
+
+
+@pytest.mark.parametrize(("owner", "name", "calls"), [(os, "fsync", 3), (Path, "replace", 7)])
+def test_a_cohort_that_cannot_be_written_leaves_the_old_one_whole(tmp_path, monkeypatch, owner, name, calls):
+    old, new = (icjm.simulate_cohort(PUBLISHED, 20, seed=seed) for seed in (1, 2))
+    old.save(tmp_path)
+    before, real = {path: path.read_bytes() for path in tmp_path.iterdir()}, getattr(owner, name)
+    for failing in range(calls):
+        steps = iter([real] * failing + [full_disk])
+        with monkeypatch.context() as patch, pytest.raises(icjm.InputError, match="No space"):
+            patch.setattr(owner, name, lambda *given, steps=steps: next(steps)(*given))
+            icjm.Cohort(new.patients, new.measurements).save(tmp_path, overwrite=True)
+        assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before

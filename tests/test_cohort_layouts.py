@@ -1,15 +1,18 @@
 """One table, long form, statistical files and workbooks give the same cohort; awkward places lose nothing."""
 
 import os
+import re
 import warnings
 import zipfile
 
 import openpyxl
 import pandas as pd
+import pyarrow as pa
 import pyreadstat
 import pytest
 import rdata
 import xlsxwriter
+from conftest import ROOT
 from test_cohort_files import EXPECTED, FORMS, MEASUREMENTS, PATIENTS, USING_ALL, read, typed, workbook
 
 import icjm_utils as icjm
@@ -238,3 +241,79 @@ def test_a_forbidden_file_is_not_called_damaged(tmp_path, monkeypatch, name, ope
     monkeypatch.setattr(type(tmp_path), "open", forbid)
     with pytest.raises(icjm.InputError, match=r"Permission denied.*permissions"):
         opener(tmp_path / name)
+
+
+CASES = ROOT / "tests/cases"
+
+
+TWO = pd.DataFrame({"patient_id": ["a", "b"], "exit_time": [3, 2], "status": [0, 0]})
+
+
+@pytest.mark.parametrize("events", [False, True])
+def test_a_patients_own_columns_may_stand_on_a_row_with_no_time(events):
+    folder = CASES / "baseline_row"
+    cohort = icjm.read_cohort(folder)
+    if events:
+        visits = pd.read_csv(folder / "visits.csv").assign(redcap_event_name=["entry", "lab_1", "lab_2"] * 2)
+        columns = {
+            "patient_id": "record_id",
+            "entry_date": "enrolled",
+            "exit_time": "last_seen",
+            "time": "lab_date",
+        }
+        cohort = icjm.Cohort.from_visits(visits, columns=columns, exact_events=True)
+    assert cohort.patients.age.tolist() == [63, 58]
+    assert cohort.measurements.drop(columns=["patient_id", "time"]).to_dict("list") == {
+        "psa": [4.4, 5, 3.2, 3.9]
+    }
+
+
+@pytest.mark.parametrize("one_table", [False, True])
+def test_result_and_gleason_fill_each_other_and_a_conflict_is_named(one_table):
+    tests = pd.DataFrame({"patient_id": list("aab"), "time": [1, 2, 1], "result": ["negative", None, None]})
+    tests["gleason"] = [None, "3+3", "3+4"]
+
+    def read(tests):
+        return icjm.Cohort.from_visits(TWO.merge(tests)) if one_table else icjm.Cohort(TWO, None, tests)
+
+    assert read(tests).tests.result.tolist() == ["negative", "negative", "positive"]
+    with pytest.raises(icjm.InputError, match=r"row 2, patient 'a', column 'gleason': '3\+3' contradicts"):
+        read(tests.assign(result=["negative", "positive", None]))
+
+
+def test_a_word_that_may_mean_not_detected_is_counted():
+    rows = pd.DataFrame({"patient_id": "a", "time": range(4), "y": ["1.5", "ND", "ND", "NA"]})
+    with pytest.warns(icjm.DataWarning, match="'ND' stands in 2 cells of 'y'.*<0.1"):
+        assert icjm.Cohort(TWO, rows, exact_events=True).measurements.y.count() == 1
+
+
+@pytest.mark.parametrize("columns", [{}, {"time": ["day_1", "day_2"], "psa": ["psa_1", "psa_2"]}])
+def test_a_column_for_each_visit_gets_the_line_that_reshapes_it(columns):
+    table = TWO.assign(psa_1=[4, 5], day_1=0, psa_2=[6, 7], day_2=1)
+    with pytest.raises(icjm.InputError, match="a row for each visit") as error:
+        icjm.Cohort.from_visits(table, columns=columns, exact_events=True)
+    reshaped = eval(re.search(r"pd\.wide_to_long.*\)", str(error.value))[0])
+    cohort = icjm.Cohort.from_visits(reshaped, columns={"time": "day"}, exact_events=True)
+    assert cohort.measurements.psa.tolist() == [4, 6, 5, 7]
+
+
+def test_a_users_sas_format_is_no_date_and_an_arrow_dictionary_is_levels(tmp_path):
+    formats = {"x": "DTHCAUSE8.", "z": "DATEGRP8."}
+    pyreadstat.write_xport(TWO.assign(x=[1, 2], z=[3, 4]), tmp_path / "patients.xpt", variable_format=formats)
+    (tmp_path / "measurements.csv").write_text("patient_id,time,y\na,0,1\n")
+    assert icjm.read_cohort(tmp_path, exact_events=True).patients[["x", "z"]].values.tolist() == [
+        [1, 3],
+        [2, 4],
+    ]
+    codes = pd.arrays.ArrowExtensionArray(pa.array([7, 9]).dictionary_encode())
+    assert icjm.Cohort(TWO.assign(site=codes), None, exact_events=True).patients.site.tolist() == ["7", "9"]
+
+
+@pytest.mark.parametrize("form", ["DATE9.", "YYMMDD10.", "E8601DA10.", "MONYY7.", "YEAR4.", "DAY2."])
+def test_a_sas_date_is_whole_however_little_of_it_is_displayed(tmp_path, form):
+    since_1960 = (pd.to_datetime(["2019-03-31", "2020-02-29"]) - pd.Timestamp("1960-01-01")).days
+    patients = TWO.assign(entry_date=since_1960)
+    pyreadstat.write_xport(patients, tmp_path / "patients.xpt", variable_format={"entry_date": form})
+    (tmp_path / "measurements.csv").write_text("patient_id,time,y\na,0,1\n")
+    dates = icjm.read_cohort(tmp_path, exact_events=True).entry_dates
+    assert dates.astype(str).tolist() == ["2019-03-31", "2020-02-29"]

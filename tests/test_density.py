@@ -12,8 +12,9 @@ from scipy.integrate import quad
 
 import icjm_utils as icjm
 from icjm_utils.cohort.cohort import records_of
-from icjm_utils.inference.graph import build_model
-from icjm_utils.inference.graph_kernel import QUICK_TO_COMPILE
+from icjm_utils.inference.graph.definition import build_model
+from icjm_utils.inference.graph.shortcut import QUICK_TO_COMPILE
+from icjm_utils.inference.kernel import target as entry
 from icjm_utils.inference.kernel.layout import patient_order
 from icjm_utils.inference.kernel.target import Target
 from icjm_utils.inference.posterior import names_of
@@ -38,7 +39,7 @@ def problem(case):
 
 
 def model_of(problem, parameterisation="whitened"):
-    return build_model(problem, list(map(str, range(len(problem.histories)))), parameterisation)
+    return build_model(problem, parameterisation)
 
 
 def evaluate(model, outputs, points, replace=True):
@@ -104,8 +105,7 @@ def test_kernel_equals_the_pymc_model(problem):
 @pytest.mark.parametrize("case", ["counts", "icjm2"], indirect=True)
 def test_a_model_takes_from_the_kernel_what_its_own_terms_give(problem):
     """With a prior of the user's and an added term, which the kernel does not know."""
-    ids = list(map(str, range(len(problem.histories))))
-    with build_model(problem, ids, priors={"smoothing": pm.Exponential.dist(0.2)}) as model:
+    with build_model(problem, priors={"smoothing": pm.Exponential.dist(0.2)}) as model:
         pm.Normal("outside_study", model["beta"][0], 2, observed=1)
     recorded = pm.Model.unobserved_value_vars.fget(model), model.unobserved_value_vars
     rng, options = np.random.default_rng(0), {"inputs": model.value_vars, "mode": QUICK_TO_COMPILE}
@@ -241,3 +241,10 @@ def test_priors_are_the_papers(problem):
         jacobian = np.array([natural(x + step) - natural(x - step) for step in 1e-4 * np.eye(size)]) / 2e-4
         gaps.append(found - papers_prior(unmasked(x), design.spec.priors) - np.linalg.slogdet(jacobian)[1])
     assert np.ptp(gaps) < 1e-4
+
+
+def test_another_layout_of_numbas_arrays_is_refused(monkeypatch):
+    entry._require_known_layout()
+    monkeypatch.setattr(entry, "_ARRAY_LAYOUT", entry._ARRAY_LAYOUT[::-1])
+    with pytest.raises(RuntimeError, match="Install the Numba"):
+        entry._require_known_layout()

@@ -11,7 +11,9 @@ import xarray as xr
 from conftest import MAN, ROOT, SEED, beside, psa_rows, quick_fit
 
 import icjm_utils as icjm
+from icjm_utils.fit.fitting import obstacles
 from icjm_utils.inference import sampling
+from icjm_utils.inference.problem import Problem
 from icjm_utils.paper.claims import published_estimates
 
 ROWS = psa_rows([0, 1], [5.0, 6.0])
@@ -94,7 +96,7 @@ def test_a_fit_that_stops_by_itself_has_a_margin_and_one_result_on_any_cores(pbc
 
 
 def test_given_numbers_are_obeyed(reference_cohort):
-    assert inspect.signature(icjm.fit_model).parameters["draws"].default == 1000
+    assert inspect.signature(icjm.fit_model).parameters["draws"].default == "auto"
     fit = quick_fit(reference_cohort, "icjm1", chains=3, draws=17)
     assert (fit.idata["posterior"].sizes["chain"], fit.idata["posterior"].sizes["draw"]) == (3, 17)
 
@@ -179,7 +181,7 @@ def test_version_1_fit_keeps_the_papers_priors_and_version_2_opens():
         pd.testing.assert_frame_equal(
             fit.summary(full=True), pd.read_csv(ROOT / "tests/stored/fit_v2.csv"), rtol=1e-4
         )
-    assert fit.spec.estimates_sensitivity
+    assert "sensitivity" in fit.spec.estimated_chances
     assert "said little" in fit.notes[-1]
 
 
@@ -237,10 +239,78 @@ def test_spoilt_fit_gets_a_clear_error(tmp_path, spoil, message):
         {"draws": "all"},
         {"draws": 0},
         {"seed": -1},
-        {"engine": "stan"},
+        {"min_ess": 1},
         {"cores": 0},
     ],
 )
 def test_bad_option_is_named(reference_cohort, option):
     with pytest.raises(icjm.InputError, match=next(iter(option))):
         quick_fit(reference_cohort, "icjm1", **option)
+
+
+CASES = ROOT / "tests/cases"
+
+
+PUBLISHED = icjm.published("icjm1")
+
+
+short_chains = pytest.mark.filterwarnings("ignore::icjm_utils.ConvergenceWarning")
+
+
+def test_a_fit_that_cannot_be_written_can_be_saved_elsewhere(tmp_path):
+    resource = pytest.importorskip("resource")
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    (tmp_path / "fit.nc").write_text("old")
+    resource.setrlimit(resource.RLIMIT_FSIZE, (2000, limits[1]))
+    try:
+        with pytest.raises(icjm.InputError, match="cannot be written"):
+            PUBLISHED.save(tmp_path / "fit.nc")
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
+    PUBLISHED.save(tmp_path / "other.nc")
+    assert icjm.load_fit(tmp_path / "other.nc").label == PUBLISHED.label
+
+
+@short_chains
+def test_a_sigma_that_its_prior_raises_is_named():
+    rng, patients = np.random.default_rng(SEED), icjm.read_cohort(CASES / "plain").patients
+    rows = pd.concat([patients.assign(time=share * patients.exit_time) for share in (0, 0.5, 1)])
+    rows["y"] = np.tile(rng.normal(2, 0.45, len(patients)), 3) + rng.normal(0, 0.001, len(rows))
+    spec = {"markers": {"y": {"family": "gaussian", "time": {"basis": "polynomial", "degree": 0}}}}
+    with pytest.warns(icjm.DataWarning, match="errors of y are so small.*residual_precision"):
+        icjm.fit_model(
+            icjm.Cohort(patients, rows[["patient_id", "time", "y"]]), spec, SEED, chains=2, draws=300
+        )
+
+
+def hard_cohort(pbc, kind):
+    patients, rows, rng = pbc.patients, pbc.measurements, np.random.default_rng(SEED)
+    spec = icjm.load_spec(ROOT / "data/pbc/model.yml").to_dict()
+    if kind == "shuffled":
+        return icjm.Cohort(patients, rows.assign(bilirubin=rng.permutation(rows.bilirubin)), pbc.tests), spec
+    if kind == "coin":
+        spec["markers"]["coin"] = {"family": "binomial", "time": {"basis": "polynomial", "degree": 1}}
+        return icjm.Cohort(patients, rows.assign(coin=1 * (rng.random(len(rows)) < 0.15)), pbc.tests), spec
+    patients["observed_from"] = patients.age - 26
+    for name in ("last_negative", "exit_time"):
+        patients[name] += patients.observed_from
+    rows["time"] += rows.patient_id.map(patients.set_index("patient_id").observed_from)
+    return icjm.Cohort(patients, rows), spec | {"hazard": {}}
+
+
+@pytest.mark.parametrize(
+    ("kind", "cause"),
+    [("shuffled", "bilirubin does not differ"), ("coin", "coin does not differ"), ("age", "far apart")],
+)
+def test_what_keeps_a_fit_from_converging_is_found_in_the_data(pbc, kind, cause):
+    cohort, spec = hard_cohort(pbc, kind)
+    [found] = obstacles(Problem.of(cohort, icjm.load_spec(spec)))
+    assert cause in found
+    assert not list(obstacles(Problem.of(pbc, icjm.load_spec(ROOT / "data/pbc/model.yml"))))
+
+
+def test_a_fit_that_cannot_converge_stops_early_and_names_the_cause(pbc):
+    with pytest.warns(icjm.ConvergenceWarning, match="bilirubin does not differ between patients"):
+        stats = icjm.fit_model(*hard_cohort(pbc, "shuffled"), SEED, chains=2).idata["sample_stats"]
+    assert stats["n_steps"].sum() <= 2 * sampling.MOST_STEPS

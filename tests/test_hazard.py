@@ -14,12 +14,13 @@ from scipy.interpolate import BSpline
 
 import icjm_utils as icjm
 from benchmarks.cohorts import DRUG, DRUG_MODEL, DRUG_TRUTH, LINE, drug_cohort
+from icjm_utils.cohort.cohort import records_of
 from icjm_utils.fit import self_check
 from icjm_utils.fit.fit import draws_of
-from icjm_utils.model.cumulative import CumulativeHazard, fine_grid
+from icjm_utils.model.basis import Steps
+from icjm_utils.model.data import Events, hazard_knots
 from icjm_utils.model.design import Design
-from icjm_utils.model.parameters import Parameters
-from icjm_utils.model.steps import Steps
+from icjm_utils.model.parameters import CumulativeHazard, Parameters, fine_grid
 
 CASES = ROOT / "tests/cases"
 AUTO = {"seed": SEED, "draws": "auto", "progress": False}
@@ -126,17 +127,30 @@ def test_early_events_give_their_true_shares():
     assert fit.idata["sample_stats"].attrs["baseline_check"] == "passed"
 
 
-def test_a_baseline_that_misses_the_events_warns_and_its_remedy_works(tmp_path):
+def test_a_baseline_that_misses_the_events_gets_more_knots_unless_the_user_set_them(tmp_path):
     cohort, spec = icjm.read_cohort(CASES / "sudden_drop"), icjm.load_spec(CASES / "sudden_drop/model.yml")
-    with pytest.warns(icjm.DataWarning, match="misses the cohort's own events.*`knots: ") as said:
-        fit = icjm.fit_model(cohort, spec, **AUTO)
-    fit.save(tmp_path / "fit.nc")
-    knots = icjm.load_fit(tmp_path / "fit.nc").idata["sample_stats"].attrs["advised_knots"].tolist()
-    assert str(knots) in str(said[0].message) and fit.notes == [str(said[0].message)]
     with warnings.catch_warnings(action="ignore", category=icjm.ConvergenceWarning):
-        refitted = icjm.fit_model(cohort, spec.to_dict() | {"hazard": {"knots": knots}}, **AUTO)
-        for mended in (refitted, fit.recalibrate(cohort, SEED, knots=knots, progress=False)):
-            np.testing.assert_allclose(risks(mended, [0.12, 0.5, 3]), [0.33, 0.365, 0.43], atol=0.02)
+        with pytest.warns(icjm.DataWarning, match="A first fit failed its own checks.*`knots: ") as said:
+            mended = icjm.fit_model(cohort, spec, **AUTO)
+        assert mended.notes == [str(each.message) for each in said] and not mended.failed_checks
+        knots = hazard_knots(spec, Events.of(records_of(cohort)))[1:-1]
+        with pytest.warns(icjm.DataWarning, match="misses the cohort's own events.*`knots: "):
+            fit = icjm.fit_model(cohort, spec.to_dict() | {"hazard": {"knots": knots}}, **AUTO)
+        assert "baseline" in fit.failed_checks and fit.spec.knots == knots
+        assert str(list(map(float, fit.idata["sample_stats"].attrs["advised_knots"]))) in fit.notes[-1]
+        with warnings.catch_warnings(action="ignore", category=icjm.DataWarning):
+            recalibrated = fit.recalibrate(cohort, SEED, knots=mended.spec.knots, progress=False)
+        for each in (mended, recalibrated):
+            np.testing.assert_allclose(risks(each, [0.12, 0.5, 3]), [0.33, 0.365, 0.43], atol=0.02)
+
+
+def test_a_fit_doubles_its_points_once_unless_the_user_set_them(monkeypatch):
+    cohort, spec = icjm.read_cohort(CASES / "plain"), icjm.load_spec(CASES / "plain/model.yml").to_dict()
+    monkeypatch.setattr(self_check, "MOST_ERROR", 0)
+    for hazard, points in ((spec["hazard"], 8), (spec["hazard"] | {"points": 4}, 4)):
+        with warnings.catch_warnings(action="ignore", category=UserWarning):
+            fit = icjm.fit_model(cohort, spec | {"hazard": hazard}, SEED, chains=2, min_ess=200)
+        assert fit.spec.points == points
 
 
 def test_a_rule_that_is_too_coarse_warns_and_more_points_mend_it(monkeypatch):

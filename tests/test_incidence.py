@@ -7,7 +7,7 @@ from conftest import SEED
 from lifelines import AalenJohansenFitter
 
 import icjm_utils as icjm
-from icjm_utils.cohort.incidence import aalen_johansen, years_with_enough
+from icjm_utils.cohort.describe import aalen_johansen, years_with_enough
 from icjm_utils.validation.predictive import check_events
 
 

@@ -10,7 +10,7 @@ from conftest import MAN, REFERENCE, SEED, quick_fit, reference
 
 import icjm_utils as icjm
 from benchmarks.cohorts import LATE_MODEL, LATE_TRUTH, late_cohort, late_risk
-from icjm_utils.cohort.incidence import aalen_johansen
+from icjm_utils.cohort.describe import aalen_johansen
 from icjm_utils.fit import self_check
 from icjm_utils.validation.predictive import Fitted, check_events
 

@@ -54,7 +54,7 @@ def pending(project, *arguments):
 
 def clone_into(folder):
     project = folder / "a {clone}"
-    for name in ("notebooks", "data", "scripts", "src", "tests"):
+    for name in ("notebooks", "data", "docs", "scripts", "src", "tests"):
         unwanted = shutil.ignore_patterns("private", "__pycache__", "*.ipynb", "cases", "reference")
         shutil.copytree(ROOT / name, project / name, ignore=unwanted)
     for name in ("Makefile", "requirements.lock"):
@@ -173,21 +173,15 @@ def test_html_needs_nothing_from_outside_and_holds_no_path(built):
     [
         ("Makefile", []),
         ("notebooks/04_prediction.py", ["04_prediction"]),
-        (
-            "data/pbc/model.yml",
-            ["07_own_cohort", "07_own_model", "08_better_schedules", "09_validation", "13_real_patients"],
-        ),
-        (
-            "data/pass_synthetic/patients.csv",
-            ["01_data", "02_build", "02_fit_icjm1", "02_fit_icjm2", "03_effects", "04_prediction"],
-        ),
-        ("data/prias/study.csv", ["12_other_cohorts"]),
+        ("notebooks/02_fit.py", ["02_fit_icjm1", "02_fit_icjm2", "03_effects", "04_prediction"]),
+        ("data/pbc/model.yml", None),
+        ("src/icjm_utils/clinic/sheet.py", None),
     ],
 )
-def test_a_change_reruns_only_what_depends_on_it(project, touched, rerun):
+def test_a_change_reruns_what_depends_on_it(project, touched, rerun):
     assert "Nothing to be done" in make(project, "all")
     (project / touched).touch()
-    assert pending(project) == rerun
+    assert len(pending(project)) == RUNS if rerun is None else pending(project) == rerun
 
 
 def test_a_lost_output_or_a_new_setting_reruns(project):

@@ -15,12 +15,12 @@ from scipy.integrate import quad
 
 import icjm_utils as icjm
 from icjm_utils.cohort.cohort import records_of
-from icjm_utils.cohort.incidence import aalen_johansen
+from icjm_utils.cohort.describe import aalen_johansen
 from icjm_utils.fit.fit import draws_of
 from icjm_utils.inference.kernel.target import Target
 from icjm_utils.inference.problem import Problem
 from icjm_utils.model.data import histories_of
-from icjm_utils.model.hazard import hazard_design
+from icjm_utils.model.design import hazard_design
 from icjm_utils.model.likelihood import marker_log_likelihood
 from icjm_utils.model.parameters import VARIABLES, Parameters
 

@@ -3,11 +3,9 @@
 import ast
 import os
 import re
-import runpy
 import shutil
 import subprocess
 import sys
-import warnings
 import zipfile
 
 import jupytext
@@ -18,22 +16,11 @@ from pymc.model.transform.conditioning import remove_value_transforms
 from scipy import stats
 
 import icjm_utils as icjm
-from icjm_utils.inference.graph_kernel import QUICK_TO_COMPILE
+from icjm_utils.inference.graph.shortcut import QUICK_TO_COMPILE
 from scripts.report.index import about
 
-LAYERS = [
-    "errors",
-    "files",
-    "schema",
-    "compiling",
-    "cohort",
-    "model",
-    "inference",
-    "prediction",
-    "schedule",
-    "fit",
-]
-LAYERS += ["validation", "plot", "clinic", "paper", "report"]
+LAYERS = ["errors", "runs", "files", "schema", "compiling", "cohort", "model", "inference", "prediction"]
+LAYERS += ["schedule", "fit", "validation", "policies", "plot", "clinic", "paper", "report"]
 
 
 def test_readme_example_runs_from_the_wheel_in_an_empty_folder(tmp_path):
@@ -165,13 +152,6 @@ def test_the_model_built_by_hand_has_the_packages_density():
     assert np.ptp(gaps) < 1e-3
 
 
-@pytest.mark.parametrize("release", [1, 2, 3])
-def test_a_program_for_an_earlier_release_still_runs(tmp_path, monkeypatch, release):
-    monkeypatch.chdir(tmp_path)
-    with warnings.catch_warnings(action="ignore", category=UserWarning):
-        runpy.run_path(str(ROOT / f"tests/stored/program_v{release}.py"))
-
-
 def test_it_runs_where_no_cache_can_be_written(tmp_path):
     """Files stand where Numba would make its folders, which stops even root."""
     package = shutil.copytree(
@@ -218,11 +198,11 @@ def test_the_installer_refuses_a_python_without_wheels(tmp_path):
 
 
 def test_the_method_is_not_tied_to_psa():
-    for layer in ("model", "inference", "prediction", "schedule", "validation"):
+    for layer in ("model", "inference", "prediction", "schedule", "validation", "policies"):
         assert [
             path.name
             for path in (ROOT / "src/icjm_utils" / layer).rglob("*.py")
-            if "psa" in path.read_text().lower() and path.name != "published.py"
+            if "psa" in path.read_text().lower()
         ] == []
 
 

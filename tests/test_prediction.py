@@ -11,9 +11,9 @@ from scipy.special import softmax
 
 import icjm_utils as icjm
 from icjm_utils.fit.fit import draws_of
-from icjm_utils.model.cumulative import CumulativeHazard
 from icjm_utils.model.likelihood import marker_log_likelihood
-from icjm_utils.prediction.curves import predict_window
+from icjm_utils.model.parameters import CumulativeHazard
+from icjm_utils.prediction.forecast import predict_window
 
 PATIENTS = reference("prediction/patients.csv").set_index("patient_id")
 CASES = [(model, patient) for model in ("icjm1", "icjm2") for patient in PATIENTS.index]

@@ -7,7 +7,7 @@ from conftest import MAN, ROOT, SEED, beside, psa_rows, quick_fit
 
 import icjm_utils as icjm
 from icjm_utils.cohort.cohort import subset
-from icjm_utils.inference.graph_kernel import QUICK_TO_COMPILE, KernelModel
+from icjm_utils.inference.graph.shortcut import QUICK_TO_COMPILE, KernelModel
 
 pytestmark = [
     pytest.mark.xdist_group("make"),  # after those tests, as compiling needs much memory too
@@ -49,15 +49,14 @@ def test_one_chain_of_a_trace_makes_a_fit(sampled):
 
 
 @pytest.mark.parametrize("terms", ["from the kernel", pytest.param("compiled anew", marks=pytest.mark.slow)])
-def test_the_pymc_engine_agrees_with_the_kernel_in_scaled_units(monkeypatch, terms):
+def test_pymcs_own_sampler_agrees_with_fit_model_in_scaled_units(monkeypatch, terms):
     """`test_density` holds PyMC's own terms equal to the kernel. The slow case shows that they compile."""
     if terms == "compiled anew":
-        monkeypatch.setattr(KernelModel, "take_from_kernel", lambda *_: None)
-    folder = ROOT / "tests/cases/large_units"
-    ours, theirs = (
-        quick_fit(icjm.read_cohort(folder), folder / "model.yml", engine=engine, draws=300, tune=150)
-        for engine in ("pymc", "kernel")
-    )
+        monkeypatch.setattr(KernelModel, "use_kernel", lambda *_: None)
+    cohort, spec = icjm.read_cohort(folder := ROOT / "tests/cases/large_units"), folder / "model.yml"
+    model, length = icjm.pymc_model(cohort, spec), {"chains": 2, "draws": 300, "tune": 150}
+    idata = pm.sample(model=model, random_seed=SEED, progressbar=False, quiet=True, **length)
+    ours, theirs = icjm.Fit.from_pymc(model, idata), quick_fit(cohort, spec, **length)
     assert ((ours.summary()["mean"] - theirs.summary()["mean"]).abs() / theirs.summary().sd).max() < 0.3
     levels = [
         fit.idata["patients"]["coefficients"].sel(effect=0).mean(["chain", "draw"]).to_series()
@@ -115,3 +114,9 @@ def test_what_cannot_be_carried_is_refused(sampled, reference_cohort):
     ):
         with pytest.raises(icjm.InputError, match=message):
             icjm.pymc_model(reference_cohort, "icjm1", priors=priors)
+
+
+def test_a_kernel_that_disagrees_with_the_model_raises(monkeypatch, reference_cohort):
+    monkeypatch.setattr("icjm_utils.inference.graph.definition.COEFFICIENT_SD", 0.5)
+    with pytest.raises(RuntimeError, match="kernel's log density differs"):
+        icjm.pymc_model(reference_cohort, "icjm1")

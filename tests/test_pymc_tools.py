@@ -11,7 +11,7 @@ from pymc.initial_point import make_initial_point_fn
 
 import icjm_utils as icjm
 from icjm_utils.cohort.cohort import subset
-from icjm_utils.inference.graph_kernel import QUICK_TO_COMPILE
+from icjm_utils.inference.graph.shortcut import QUICK_TO_COMPILE
 
 QUICK = {"mode": QUICK_TO_COMPILE}
 PLAIN = icjm.read_cohort(ROOT / "tests/cases/below_limit")

@@ -11,9 +11,9 @@ import icjm_utils as icjm
 from icjm_utils import paper
 from icjm_utils.cohort.cohort import records_of, subset
 from icjm_utils.cohort.times import calendar_slack
+from icjm_utils.fit.published import published_parameters
 from icjm_utils.model.data import histories_of
-from icjm_utils.model.published import published_parameters
-from icjm_utils.validation import replay, rivals
+from icjm_utils.policies import replay
 
 PASS = icjm.published("icjm1")
 BY_THE_MODEL = "policy in ['risk', 'threshold', 'cost']"
@@ -129,7 +129,7 @@ def test_no_fit_and_no_tuning_has_seen_the_patient(monkeypatch):
         tuned.append(set(histories.fixed[:, -1]))
         return policies(settings, histories, training)
 
-    monkeypatch.setattr(replay, "quiet_fit", fitted)
+    monkeypatch.setattr("icjm_utils.validation.validate.quiet_fit", fitted)
     monkeypatch.setattr(replay.PolicySettings, "policies", tuning)
     found = replay.replay("icjm1", cohort, np.random.default_rng(SEED), 3, {"progress": False})
     ages = cohort.patients.set_index("patient_id").age - 62
@@ -143,7 +143,7 @@ def test_the_tuned_fixed_schedule_is_the_best_by_brute_force():
     tests, candidates = replay._recorded_tests(records, PASS.spec, np.arange(3)), np.arange(0.4, 8, 0.9)
     patient, visit = np.nonzero(tests.attended & ~tests.certain)
     start, stop = tests.times[patient, visit - 1], tests.times[patient, visit]
-    cases = rivals._expected_cases(start, stop, tests.positive[patient, visit])
+    cases = replay._expected_cases(start, stop, tests.positive[patient, visit])
     assert cases.sum() == pytest.approx(tests.positive.sum())
 
     def cost(times, price):
@@ -152,7 +152,7 @@ def test_the_tuned_fixed_schedule_is_the_best_by_brute_force():
     for price in (4, 8, 30):
         every = (candidates[list(mask)] for mask in itertools.product([False, True], repeat=len(candidates)))
         best = min(cost(times, price) for times in every)
-        assert cost(rivals.best_fixed(tests, candidates, price).times, price) == pytest.approx(best)
+        assert cost(replay.best_fixed(tests, candidates, price).times, price) == pytest.approx(best)
 
 
 def test_the_regression_on_the_latest_value_recovers_a_known_hazard():
@@ -163,7 +163,7 @@ def test_the_regression_on_the_latest_value_recovers_a_known_hazard():
     rows = patients[["patient_id"]].assign(time=2)
     records = records_of(icjm.Cohort(patients, rows.assign(time=0, psa=psa), rows.assign(result=found)))
     histories = histories_of(published_parameters("icjm1").design, records)
-    fitted = rivals.LatestValues.fitted(histories, replay._recorded_tests(records, PASS.spec, np.arange(3)))
+    fitted = replay.LatestValues.fitted(histories, replay._recorded_tests(records, PASS.spec, np.arange(3)))
     assert fitted.slopes.item() == pytest.approx(0.8, abs=0.15)
     assert fitted.intercept == pytest.approx(-4 + 0.8 * fitted.centre.item(), abs=0.12)
 

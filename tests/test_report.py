@@ -13,9 +13,8 @@ from models import MODELS, awkward_cohort
 import icjm_utils as icjm
 from icjm_utils.files import atomic
 from icjm_utils.paper import claims
-from icjm_utils.paper.claims import published_estimates
-from icjm_utils.paper.contrasts import CONTRASTS
-from icjm_utils.paper.wording import judge_coverage, judge_difference
+from icjm_utils.paper.claims import CONTRASTS, published_estimates
+from icjm_utils.paper.summary import judge_coverage, judge_difference
 from icjm_utils.plot.style import stamp_of
 from icjm_utils.report.display import plain, table_html
 from scripts.report.rerun import DIAGNOSTICS, within_monte_carlo_error

@@ -1,7 +1,10 @@
+import datetime as dt
 import itertools
+import re
 import warnings
 
 import numpy as np
+import pandas as pd
 import pytest
 from conftest import MAN, psa_rows
 from hypothesis import assume, given, settings
@@ -9,7 +12,7 @@ from hypothesis import strategies as st
 from scipy.integrate import quad
 
 import icjm_utils as icjm
-from icjm_utils.model.cumulative import fine_grid
+from icjm_utils.model.parameters import fine_grid
 from icjm_utils.schedule.risk_at_visits import RiskAtVisits
 from icjm_utils.schedule.safeguards import Safeguards
 from icjm_utils.schedule.search import (
@@ -127,7 +130,7 @@ def test_the_threshold_rule_keeps_to_the_safeguards(problem):
 def test_exact_search_equals_brute_force(problem, limit, weight):
     at_visits, guards, subsets = problem
     (biopsies,), (delay,) = at_visits.if_progressed(subsets[None])
-    (on_front,), (front_delay,) = at_visits.if_progressed(pareto_schedules(at_visits, guards)[None])
+    (on_front,), (front_delay,) = at_visits.if_progressed(pareto_schedules(at_visits, guards))
     covered = (on_front <= biopsies[:, None] + 1e-9) & (front_delay <= delay[:, None] + 1e-9)
     beaten = (biopsies < on_front[:, None] - 1e-9) & (delay < front_delay[:, None] - 1e-9)
     assert covered.any(axis=1).all()
@@ -235,3 +238,50 @@ def test_given_threshold_and_weights(forecast):
 def test_bad_request_is_named(forecast, options, message):
     with pytest.raises(icjm.InputError, match=message):
         icjm.plan_schedule(forecast, **{"visits": VISITS} | options)
+
+
+PUBLISHED = icjm.published("icjm1")
+
+
+def planned(last_negative, now, visits, **options):
+    forecast = PUBLISHED.predict(None, MAN, last_negative=last_negative, now=now, seed=1)
+    return icjm.plan_schedule(forecast, visits, **options).times
+
+
+def test_a_first_visit_beyond_the_longest_gap_is_named():
+    with pytest.warns(icjm.DataWarning, match=r"max_gap \(2\) is broken.*year 5, is 3 years after"):
+        assert planned(2, 2, [5, 6, 7], max_gap=2)[0] == 5
+
+
+@pytest.mark.parametrize("months", [12, 6])
+def test_anniversaries_are_whole_years_and_months(months):
+    entered = pd.Timestamp("2019-08-31")
+    visits = [entered + pd.DateOffset(months=months * k) - entered for k in range(1, 9)]
+    gap = months / 12
+    assert len(planned(0, 0, visits, min_gap=gap, threshold=0)) == 8
+    assert len(planned(0, 0, visits, max_gap=gap, threshold=1)) == 8
+    np.testing.assert_allclose(
+        planned(0, 0, visits, required=[gap, 3 * gap], threshold=1), gap * np.r_[1, 3, 8], atol=0.01
+    )
+    assert len(planned(0, 0, [dt.timedelta(days) for days in (360, 800)], min_gap=1, threshold=0)) == 1
+
+
+@settings(max_examples=150)
+@given(st.integers(0, 10**6), st.sampled_from(["threshold", "exact", "cost"]))
+def test_every_safeguard_is_kept_or_named(seed, method):
+    rng = np.random.default_rng(seed)
+    last, now = np.sort(rng.integers(0, 12, 2)) / 4
+    visits = np.unique(rng.integers(0, 32, 16)) / 4
+    least, most = rng.choice([0, 0.5, 1]), rng.choice([1, 2, 3, 30])
+    required = rng.choice(visits, rng.integers(3))
+    options = {"min_gap": least, "max_gap": most, "required": required, "method": method}
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        try:
+            times = planned(last, now, visits, **options, delay_price=5 if method == "cost" else None)
+        except icjm.InputError as error:
+            assert re.match("min_gap|max_gap", str(error))
+            return
+    said, gaps = " ".join(str(each.message) for each in caught), np.diff(times, prepend=last)
+    assert gaps.min() >= least
+    assert (gaps.max() > most) == ("max_gap" in said)
+    assert (not set(required[required > last]) <= set(times)) == ("required" in said)

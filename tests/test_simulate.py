@@ -3,9 +3,10 @@ import runpy
 import numpy as np
 import pandas as pd
 import pytest
-from conftest import ROOT, SEED
+from conftest import ROOT, SEED, quick_fit
 
 import icjm_utils as icjm
+from icjm_utils.cohort.cohort import subset
 from icjm_utils.fit.fit import draws_of
 from icjm_utils.model.simulate import draw_patients, record_events
 
@@ -77,3 +78,17 @@ def test_scripts_make_the_committed_data(script, function, folder):
     pd.testing.assert_frame_equal(made.patients, kept.patients)
     pd.testing.assert_frame_equal(made.measurements, kept.measurements)
     assert kept.tests is None or made.tests.equals(kept.tests)
+
+
+short_chains = pytest.mark.filterwarnings("ignore::icjm_utils.ConvergenceWarning")
+
+
+@short_chains
+def test_simulated_patients_past_the_last_knot_get_the_warning_of_a_forecast(reference_cohort):
+    short = subset(reference_cohort, reference_cohort.patients.query("exit_time < 4").patient_id)
+    fit = quick_fit(short, "icjm1")
+    with pytest.warns(icjm.DataWarning, match="past the last knot"):
+        men = icjm.SimulatedPatients(fit, 5, SEED)
+    assert men.true_risk([3]).shape == (5, 1)
+    with pytest.warns(icjm.DataWarning, match="Year 10 is past the last knot"):
+        men.true_risk([10])

@@ -3,6 +3,7 @@
 import itertools
 import json
 from dataclasses import replace
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -12,26 +13,30 @@ from scipy.integrate import simpson
 
 import icjm_utils as icjm
 from icjm_utils.fit.fit import draws_of
+from icjm_utils.fit.published import published_parameters
 from icjm_utils.inference import sampling
-from icjm_utils.inference.problem import Problem
-from icjm_utils.model.cumulative import CumulativeHazard
 from icjm_utils.model.families import untransform
-from icjm_utils.model.published import published_parameters
+from icjm_utils.model.parameters import CumulativeHazard
 from icjm_utils.model.simulate import draw_patients
-from icjm_utils.paper import claims, summary
-from icjm_utils.paper.fitting import study_fit
-from icjm_utils.paper.policies import truth_of
-from icjm_utils.paper.protocol import CLINIC, CLINIC_VISITS, draw_test_patients, schedule_outcomes
+from icjm_utils.paper import claims, replicate, summary
 from icjm_utils.paper.released import ReleasedPlanner
-from icjm_utils.paper.replicate import simulation
+from icjm_utils.paper.replicate import (
+    CLINIC,
+    CLINIC_VISITS,
+    draw_test_patients,
+    schedule_outcomes,
+    simulation,
+    study_fit,
+)
+from icjm_utils.paper.savings import truth_of
+from icjm_utils.policies import following
+from icjm_utils.policies.following import Known, Outlooks
+from icjm_utils.policies.scoring import PAPER_RULE, equal_delay_table, frontier_table
 from icjm_utils.prediction.effects import Points
-from icjm_utils.report.jobs import Job
-from icjm_utils.schedule.policy import Known, Outlooks
+from icjm_utils.report.studies import Job
 from icjm_utils.schedule.search import THRESHOLDS, Rule
-from icjm_utils.validation import surveillance
-from icjm_utils.validation.frontier import equal_delay_table, frontier_table
-from icjm_utils.validation.policies import PAPER_RULE
 
+ONE_YARDSTICK = {"yardstick": "everyone", "counted": 1.0, "late": np.nan, "times": None}
 TRUTH = draws_of(icjm.published("icjm1"))
 POINTS = Points.draw(TRUTH, 2048, np.random.default_rng(0))
 
@@ -42,7 +47,7 @@ def men():
 
 
 def follow(parameters, histories, rules, points):
-    return surveillance.simulate_surveillance(parameters, histories, CLINIC, rules, points)
+    return following.simulate_surveillance(parameters, histories, CLINIC, rules, points)
 
 
 @pytest.mark.parametrize("model", ["icjm1", "mcicjm75"])
@@ -189,16 +194,11 @@ def test_expected_shares_are_those_of_two_independent_simulators():
 
 
 def test_a_fit_that_falls_short_is_kept_and_counted(monkeypatch, reference_cohort):
-    problem, found = Problem.of(reference_cohort, TRUTH.design.spec), []
+    found = []
     for most in (sampling.MOST_DRAWS, 20):
         monkeypatch.setattr(sampling, "MOST_DRAWS", most)
-        found.append(
-            {
-                "settings": {},
-                "replicate": 0,
-                "diagnostics": study_fit(problem, np.random.default_rng(SEED), False).diagnostics,
-            }
-        )
+        fit = study_fit(reference_cohort, TRUTH.design.spec, np.random.default_rng(SEED), False, 1)
+        found.append({"settings": {}, "replicate": 0} | replicate.about(fit))
     assert [each["diagnostics"]["converged"] for each in found] == [True, False]
     assert summary.convergence_table({"all": found})[["fits", "still_short"]].to_numpy().tolist() == [[2, 1]]
 
@@ -251,7 +251,8 @@ def test_frontier_errors_are_paired_and_interpolation_is_exact_on_a_hyperbola():
         points += [("best_fixed", "a", 8, 0.5), ("best_fixed", "b", 2, 2)]
         return {
             "scores": [
-                {"policy": p, "setting": s, "biopsies": scale * b, "delay": d / 2, "risk": 0.5}
+                ONE_YARDSTICK
+                | {"policy": p, "setting": s, "biopsies": scale * b, "delay": d / 2, "risk": 0.5}
                 for p, s, b, d in points
             ]
         }
@@ -272,10 +273,22 @@ def test_fits_with_different_delays_are_compared_within_each():
         points = [("threshold", "delay weight 1", delay), ("best_fixed", "a", 0.4), ("best_fixed", "b", 3)]
         return {
             "scores": [
-                {"policy": p, "setting": s, "biopsies": 4 / d, "delay": d, "risk": 1} for p, s, d in points
+                ONE_YARDSTICK | {"policy": p, "setting": s, "biopsies": 4 / d, "delay": d, "risk": 1}
+                for p, s, d in points
             ]
         }
 
     results, pairs = [result(0.5), result(2)], [("threshold", "best_fixed")]
     assert equal_delay_table(results, pairs, within_each=True).percent_saved.item() == pytest.approx(0)
     assert equal_delay_table(results, pairs).percent_saved.item() == pytest.approx(100 * (1 - 5 / 3.2))
+
+
+def test_a_replicate_fits_by_the_public_call_and_the_first_checks_the_kernel(monkeypatch):
+    calls = {name: mock.Mock(wraps=getattr(icjm, name)) for name in ("fit_model", "pymc_model")}
+    for name, call in calls.items():
+        assert getattr(replicate, name) is getattr(icjm, name)
+        monkeypatch.setattr(replicate, name, call)
+    monkeypatch.setattr(replicate, "_checked", set())
+    for number in (1, 0, 0):
+        replicate.simulation(number, "paper", "icjm1", SEED, tiny=True, weaker_prior=True)
+    assert [call.call_count for call in calls.values()] == [3, 1]

@@ -1,5 +1,7 @@
 """Forecasts for a cohort, their measures, leaving patients out, and recalibration."""
 
+import signal
+import threading
 import warnings
 from dataclasses import replace
 
@@ -14,9 +16,10 @@ from scipy.stats import kstest, mannwhitneyu
 
 import icjm_utils as icjm
 from icjm_utils.cohort.cohort import records_of, subset
-from icjm_utils.cohort.incidence import aalen_johansen
+from icjm_utils.cohort.describe import aalen_johansen
 from icjm_utils.fit.fit import draws_of
-from icjm_utils.inference.kernel.chain import KernelChain, prepared
+from icjm_utils.inference import baselines
+from icjm_utils.inference.kernel.target import prepared
 from icjm_utils.inference.problem import Problem
 from icjm_utils.inference.sampling import Run, sample
 from icjm_utils.model.data import Events, arrays_of
@@ -24,12 +27,11 @@ from icjm_utils.model.parameters import VARIABLES
 from icjm_utils.model.results import Results
 from icjm_utils.model.simulate import draw_patients, observe
 from icjm_utils.paper.centre import riskier_centre
-from icjm_utils.prediction import marginal
-from icjm_utils.prediction.curves import predict_window
-from icjm_utils.prediction.effects import Points
-from icjm_utils.validation.accuracy import Scorer
-from icjm_utils.validation.outcomes import Censored, Weights, model_weights, true_weights
+from icjm_utils.prediction.effects import Points, marginal_by_draw
+from icjm_utils.prediction.forecast import predict_window
 from icjm_utils.validation.predictive import Fitted, check_events
+from icjm_utils.validation.result import Scorer
+from icjm_utils.validation.weights import Censored, Weights, model_weights, true_weights
 
 PUBLISHED = icjm.published("icjm1")
 TRUTH = draws_of(PUBLISHED)
@@ -202,14 +204,10 @@ def test_recalibration_keeps_all_else_and_gives_each_draw_its_own_posterior():
     for name in set(VARIABLES) - {"baseline"}:
         np.testing.assert_array_equal(getattr(found.take([0, 1]), name), getattr(pair, name))
     for draw in (0, 1):
-        problem, rng = (
-            Problem.around(pair.take([draw]), *arrays_of(pair.design, records_of(PLAIN))),
-            np.random.default_rng(SEED),
-        )
-        target = prepared(problem, rng, baseline_only=True)
-        alone = sample(problem, lambda run, target=target: KernelChain(target, run), Run(2, 600, 200), rng)[
-            "posterior"
-        ]["baseline"]
+        problem, rng = Problem.around(pair.take([draw]), records_of(PLAIN)), np.random.default_rng(SEED)
+        alone = sample(prepared(problem, rng, baseline_only=True), Run(2, 600, 200), rng)["posterior"][
+            "baseline"
+        ]
         mean, sd = alone.mean(["chain", "draw"]).to_numpy(), alone.std(["chain", "draw"]).to_numpy()
         assert (np.abs(found.baseline[draw::2].mean(axis=0) - mean) / sd).max() < 0.25
         np.testing.assert_allclose(found.baseline[draw::2].std(axis=0), sd, rtol=0.2)
@@ -240,7 +238,7 @@ def test_loo_agrees_with_refitting_without_each_fold():
                 tune=120,
             )
         )
-        by_draw = marginal.by_draw(
+        by_draw = marginal_by_draw(
             others, *arrays_of(others.design, records_of(subset(cohort, fold))), rng, False
         )
         joint, markers = logsumexp(by_draw, axis=-1) - np.log(len(others))
@@ -336,3 +334,17 @@ def test_predictive_checks_pass_the_right_model_and_fail_a_wrong_one(reference_f
         assert low <= inside(check_events(fit, reference_cohort, rng).query("time > 1")) <= high
         assert (kstest(fitted.marker_residuals(0, rng).residual, "norm").statistic < 0.04) == right
         assert (np.abs(fitted.event_residuals().mean(axis=1)) < 0.05).tolist() == [right, right]
+
+
+def test_an_interrupt_ends_a_recalibration_in_its_warm_up(monkeypatch, reference_cohort):
+    monkeypatch.setattr(baselines, "WARM_UP", 10**9)
+    move, sent = baselines._Chain.move, threading.Lock()
+
+    def interrupted(chain):
+        if sent.acquire(blocking=False):
+            signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+        return move(chain)
+
+    monkeypatch.setattr(baselines._Chain, "move", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        PUBLISHED.recalibrate(reference_cohort, SEED, progress=False)

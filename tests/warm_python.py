@@ -2,7 +2,7 @@
 
 A smoke run starts two Pythons for each notebook, which would each import them. Without this server,
 `make test` takes 612 seconds and not 536, so it saves an eighth. Each call is still a process of its own,
-with the caller's folder, environment and output.
+with the caller's folder, environment, umask and output.
 """
 
 import json
@@ -34,7 +34,7 @@ def call(address, arguments):
     with socket.socket(socket.AF_UNIX) as server:
         server.connect(address)
         socket.send_fds(server, [b"."], [0, 1, 2])
-        server.sendall(json.dumps([arguments, os.getcwd(), dict(os.environ)]).encode() + b"\n")
+        server.sendall(json.dumps([arguments, os.getcwd(), dict(os.environ), os.umask(0)]).encode() + b"\n")
         return int(server.recv(1) != b"0")
 
 
@@ -53,9 +53,10 @@ def serve(address, launcher):
         def handle(self):
             for number, stream in enumerate(socket.recv_fds(self.request, 1, 3)[1]):
                 os.dup2(stream, number)
-            (_, module, *arguments), folder, environment = json.loads(self.rfile.readline())
+            (_, module, *arguments), folder, environment, mask = json.loads(self.rfile.readline())
             threading.Thread(target=self.end_with_the_caller, daemon=True).start()
             os.chdir(folder)
+            os.umask(mask)
             os.environ.clear()
             os.environ.update(environment)
             sys.path[0], sys.argv = folder, [module, *arguments]

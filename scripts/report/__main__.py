@@ -20,7 +20,7 @@ def _parameters(settings: list[str]) -> dict[str, str | int]:
 
 def _note_cohort(folders: Folders, fit: str) -> None:
     """Make cannot depend on a path with spaces, so it depends on a file of checksums."""
-    from scripts.report.manifest import checksum, cohort_checksums
+    from scripts.report.index import checksum, cohort_checksums
 
     assert folders.cohort
     saved = folders.root / Path(fit).expanduser()

@@ -16,9 +16,10 @@ import nbformat
 import papermill
 from nbclient.exceptions import DeadKernelError
 
-from icjm_utils.errors import STAGE_VARIABLE, InputError, one_of
+from icjm_utils.errors import InputError, one_of
 from icjm_utils.files import write_text
 from icjm_utils.report.folders import Folders
+from icjm_utils.runs import STAGE_VARIABLE
 
 # By default, Python's search for garbage takes a tenth of the time of importing and of compiling.
 KERNEL_OPTIONS = [

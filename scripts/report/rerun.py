@@ -8,7 +8,7 @@ from icjm_utils.errors import InputError
 from icjm_utils.paper.replicate import simulation
 from icjm_utils.paper.summary import replicate_table
 from icjm_utils.report.folders import Folders
-from icjm_utils.report.jobs import Job
+from icjm_utils.report.studies import Job
 
 OTHER_PATHS = 10
 LIMIT = 6.0  # in Monte Carlo SDs: by Student's t, chance alone passes it for one number in 5,000

@@ -16,44 +16,9 @@ from icjm_utils.files import listed, write_text
 from icjm_utils.report.folders import Folders
 from scripts.report.index import by_group, picture, title_of
 
-_CONFIGURATION = """
-project = html_title = "ICJM compendium"
-extensions = ["myst_nb"]
-myst_enable_extensions = ["dollarmath"]
-nb_execution_mode = "off"
-nb_merge_streams = True
-mathjax_path = "tex-svg.js"
-html_theme = "furo"
-html_copy_source = html_show_copyright = html_use_index = False
-html_static_path, html_css_files = ["static"], ["report.css"]
-"""
-_STYLE = """
-@media (min-width: 82em) { .content { width: min(54em, 100vw - 37em); } }
-div.cell_input pre, div.cell_output pre { white-space: pre-wrap; overflow-wrap: anywhere; }
-div.cell_output table.dataframe { font-size: 0.72rem; table-layout: auto; margin-left: 0; }
-article table.dataframe :is(td, th) { text-align: left; padding: 0.25em 0.5em; }
-mjx-container[display="true"] > svg { max-width: 100%; }
-article code.literal, table.docutils td { overflow-wrap: anywhere; }
-table.docutils td:first-child code.literal { overflow-wrap: normal; }
-section[id$="findings"] img { max-height: 26em; object-fit: contain; }
-article table.dataframe { font-size: 0.72rem; }
-div.cell details.hide > summary { font-size: 0.7rem; opacity: 0.6; padding: 0 1em; }
-"""
 _LINK = re.compile(r"\[([\w ]+)\]\((\w+)\.ipynb\)")
 _SECTION_LINK = re.compile(r"\[([^]]+)\]\((notebooks/\w+)\.ipynb#([^)]+)\)")
-_FOLDED = {
-    "parameters": "set-up",
-    "injected-parameters": "set-up",
-    "set-up": "set-up",
-    "prose": "presentation",
-}
-
-
-def _fold(cell: Any) -> None:
-    """The code of set-up, and of saving and wording, is folded away. Its output is not."""
-    for tag in _FOLDED.keys() & cell.metadata.get("tags", []):
-        prompts = {"code_prompt_show": f"Show {_FOLDED[tag]} code", "code_prompt_hide": "Hide"}
-        cell.metadata = {"tags": ["hide-input"], "mystnb": prompts}
+_FOLDED = {"parameters", "injected-parameters", "set-up", "prose"}  # their code is hidden, not their output
 
 
 def _relink(notebook: Any, keep: bool) -> None:
@@ -104,8 +69,8 @@ def build_site(folders: Folders) -> None:
         notebook.cells[0].source = "\n".join(
             [f"# {title_of(notebook, name)}", *notebook.cells[0].source.splitlines()[1:]]
         )
-        for cell in notebook.cells:
-            _fold(cell)
+        for tags in (cell.metadata.get("tags", []) for cell in notebook.cells):
+            tags += ["hide-input"] * bool(_FOLDED.intersection(tags))
         _link_figures(notebook)
         _relink(notebook, keep=not folders.cohort)
         write_text(source / "notebooks" / f"{name}.ipynb", nbformat.writes(notebook))
@@ -119,12 +84,8 @@ def build_site(folders: Folders) -> None:
         "\n".join(["```{toctree}", ":hidden:", f":caption: {group}", *listed_pages, "```\n"])
         for group, listed_pages in (pages | {"Figures and tables": lists}).items()
     )
-    for name, text in (
-        ("index.md", f"{index}\n{contents}\n"),
-        ("conf.py", _CONFIGURATION),
-        ("static/report.css", _STYLE),
-    ):
-        write_text(source / name, text)
+    write_text(source / "index.md", f"{index}\n{contents}\n")
+    shutil.copytree(folders.root / "docs/sphinx", source, dirs_exist_ok=True)
     # One file of MathJax draws all the maths; the extension that carries it would copy a hundred.
     mathjax = distribution("sphinx-mathjax-offline").locate_file("sphinx-mathjax-offline/static/mathjax")
     shutil.copy(f"{mathjax}/tex-svg.js", source / "static")

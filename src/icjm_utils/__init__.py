@@ -5,7 +5,7 @@ entry, and intervals are 95% equal-tailed. The examples take ``icjm``, ``np`` an
 ``forecast`` as the result of the example in `Fit.predict`.
 
 Each folder answers one question and imports only those before it: cohort, model, inference, prediction,
-schedule, fit, validation, plot, clinic, paper, report. Only the names in ``__all__`` are public.
+schedule, fit, validation, policies, plot, clinic, paper, report. Only the names in ``__all__`` are public.
 """
 
 import lazy_loader

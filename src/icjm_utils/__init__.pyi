@@ -6,12 +6,12 @@ from .fit.fit import Fit, load_fit
 from .fit.fitting import fit_model, pymc_model
 from .fit.published import published
 from .fit.simulation import SimulatedPatients, simulate_cohort
-from .model.reading import read_cohort
-from .model.spec_file import load_spec
+from .model.checks import read_cohort
+from .model.spec import load_spec
+from .policies.compare import compare_policies
+from .policies.replay import replay_policies
 from .prediction.forecast import Forecast
 from .schedule.plan import Plan, evaluate_schedule, plan_schedule
-from .validation.compare import compare_policies
-from .validation.replay import replay_policies
 from .validation.result import Validation
 from .validation.validate import cross_validate, validate
 

@@ -1,9 +1,7 @@
 """The package's errors and warnings, and the list that gathers every problem before raising."""
 
 import difflib
-import os
 import reprlib
-import sys
 import threading
 import warnings
 from collections import Counter
@@ -13,17 +11,12 @@ from contextvars import ContextVar
 from dataclasses import dataclass, field
 from numbers import Integral, Real
 from pathlib import Path
-from typing import Any
 
 import numpy as np
-from tqdm import tqdm
 
 LISTED_PER_REMEDY = 50
 _collected: ContextVar[list[str] | None] = ContextVar("collected", default=None)
 _FILTERS = threading.RLock()
-STAGE_VARIABLE = "ICJM_STAGE"  # set while Make runs a notebook
-
-type Seed = int | np.random.SeedSequence | np.random.Generator | None
 
 
 class InputError(ValueError):
@@ -85,13 +78,6 @@ def ignoring_library(name: str) -> Iterator[None]:
         yield
 
 
-def progress_bar(name: str, total: int, shown: bool, **options: Any) -> tqdm:
-    """Drawn in a terminal or a live notebook, and never in a log or a pipe."""
-    in_notebook = hasattr(sys.stderr, "pub_thread") and STAGE_VARIABLE not in os.environ
-    hidden = None if shown else True  # None lets tqdm look for a terminal
-    return tqdm(desc=name, total=total, disable=not shown if in_notebook else hidden, leave=False, **options)
-
-
 def quoted(value: object) -> str:
     """A user's value as it should appear in a message: quoted if text, and never very long."""
     if isinstance(value, float):
@@ -116,13 +102,6 @@ def one_of(value: object, choices: Iterable[str]) -> str:
     choices = list(choices)
     close = difflib.get_close_matches(value, choices, n=1) if isinstance(value, str) else []
     return (f"Did you mean {close[0]!r}? " if close else "") + f"Use one of: {', '.join(choices)}."
-
-
-def generator(seed: Seed) -> np.random.Generator:
-    try:
-        return np.random.default_rng(seed)
-    except (TypeError, ValueError):
-        raise InputError(f"seed is {quoted(seed)}. Give a whole number, 0 or more.") from None
 
 
 def require_choice(name: str, value: object, choices: Iterable[str]) -> None:

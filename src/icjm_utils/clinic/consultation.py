@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 
@@ -10,14 +11,15 @@ from icjm_utils.clinic.review import Readings, far_outside, readings_of, unexpec
 from icjm_utils.cohort.on_day import OnDay
 from icjm_utils.cohort.records import observed_from
 from icjm_utils.cohort.times import DAY, MAX_YEARS, SAME_TIME, calendar_slack
-from icjm_utils.errors import InputError, Problems, Seed, collecting_warnings, generator
+from icjm_utils.errors import InputError, Problems, collecting_warnings
 from icjm_utils.fit.fit import Fit, draws_of
 from icjm_utils.model.checks import check_outcomes, check_values
 from icjm_utils.model.data import Events, histories_of
 from icjm_utils.model.spec import Spec
 from icjm_utils.prediction.effects import Points
 from icjm_utils.prediction.forecast import PARAMETER_DRAWS, Forecast, forecasts_of, risk_now
-from icjm_utils.schedule.plan import Plan, best_of_all, risk_at_visits
+from icjm_utils.runs import Seed, generator
+from icjm_utils.schedule.plan import Plan, best_plan, risk_at_visits
 from icjm_utils.schedule.search import Rule
 
 LIST_PARTICLES = 2048  # a quarter of a single forecast's, over the same parameter draws
@@ -26,6 +28,7 @@ LONGEST_WAIT = 0.25  # years, for a result
 EARLY = 3 * DAY  # a visit counts from then, as months differ in length
 TIED_LOSS = 0.005  # a schedule with the other decision is within this share of the best one's loss
 TIED_RISK = 0.05  # or the risk is within this share of a threshold that the user fixed
+NO_PLAN_FITS = "He has no plan, as none keeps to the clinic's rules"
 UNSOUND_FIT = "The model did not pass its own checks, so he keeps to the protocol"
 
 
@@ -72,10 +75,8 @@ def _trend(readings: Readings, since: float) -> str:
     name, change = readings.marker.title, readings.value[-1] - readings.value[then]
     if not change:
         return f", and {name} is {readings.said()}"
-    return (
-        f", and {name} has {'risen' if change > 0 else 'fallen'} from {readings.said(then)} to "
-        f"{readings.said()}"
-    )
+    moved = "risen" if change > 0 else "fallen"
+    return f", and {name} has {moved} from {readings.said(then)} to {readings.said()}"
 
 
 class Consulting:
@@ -85,20 +86,15 @@ class Consulting:
         self.fit, self.day, self.rng = fit, day, generator(seed)
         self.parameters = draws_of(fit).thin(PARAMETER_DRAWS)
         self.faults = check_columns(fit.spec, day, fit)
-        self.points, self.policy = (
-            Points.sharing(LIST_PARTICLES, self.parameters, self.rng),
-            policy.priced(fit),
-        )
+        self.points = Points.sharing(LIST_PARTICLES, self.parameters, self.rng)
+        self.policy = policy.priced(fit)
         self.check_seed = int(self.rng.integers(2**32))
         self.event = self.parameters.design.event_names[0]
         self.test = policy.test_name or ("biopsy" if self.event == "progression" else "test")
         self.tests = f"{self.test[:-1]}ies" if self.test.endswith("y") else f"{self.test}s"
 
     def _plan_from(self, forecast: Forecast, start: float, required: np.ndarray) -> tuple[Plan, bool]:
-        """On the visits from `start`, with one more for each required time.
-
-        And whether it is nearly a tie.
-        """
+        """On the visits from `start` and the required times. And whether the first visit is nearly a tie."""
         visits, guards = start + self.policy.ahead, self.policy.rule.safeguards
         required = required[(required >= start) & (required <= visits[-1] + SAME_TIME)]
         nearest = visits[np.abs(visits - required[:, None]).argmin(axis=1)]
@@ -108,10 +104,9 @@ class Consulting:
         rule = replace(self.policy.rule, safeguards=replace(guards, required=tuple(required.tolist())))
         at_visits = risk_at_visits(forecast, "visits", np.r_[visits, required], self.policy.kind, start)
         rule.safeguards.require_possible(at_visits.times, start)
-        plan = best_of_all(forecast, at_visits, rule)
-        return plan, at_visits.times[0, 1] <= start and _is_nearly_a_tie(
-            plan, rule, start, at_visits.risk[0, 1]
-        )
+        plan = best_plan(forecast, at_visits, rule, rule.candidates(at_visits, rivals=True))
+        is_tie = _is_nearly_a_tie(plan, rule, start, at_visits.risk[0, 1])
+        return plan, is_tie and at_visits.times[0, 1] <= start
 
     def _plan(self, found: Consultation, forecast: Forecast, patient: int, by_protocol: bool) -> str:
         """Fill in his plan, and give the cause of any test today that is not his risk.
@@ -128,18 +123,15 @@ class Consulting:
             return ""
         cause = ""
         if guards.is_overdue(now - last):
-            cause = (
-                f"it is {now - last:.1f} years since {'the last one' if last else 'entry'}, and the limit "
-                f"is {guards.max_gap:.3g}"
-            )
+            since = "the last one" if last else "entry"
+            cause = f"it is {now - last:.1f} years since {since}, and the limit is {guards.max_gap:.3g}"
         if passed := [time for time in required if time <= now + calendar_slack(time)]:
             cause = f"the clinic requires one for {self.day.said(patient, passed[-1])}"
         if not (found_due := bool(cause)):
             visit = last + (now - last + EARLY) // policy.interval * policy.interval
             found.plan, is_tie = self._plan_from(forecast, visit, required)
-            found.notes += [f"Nearly a tie: a {self.test} now and waiting are about equally good."] * int(
-                is_tie
-            )
+            if is_tie:
+                found.notes.append(f"Nearly a tie: a {self.test} now and waiting are about equally good.")
             found_due = found.plan.times[0] <= max(visit, now) + SAME_TIME
         if found_due:
             found.plan = self._plan_from(forecast, now, np.r_[now, policy.unserved(required, now)])[0]
@@ -151,51 +143,33 @@ class Consulting:
         day, unit = self.day, max(self.policy.interval, 0.5)
         joined, now = observed_from(day.records)[patient], day.now[patient]
         latest = [readings.time.max(initial=-np.inf) for readings in found.readings]
-        if (
-            now - (seen := np.nanmax([*latest, day.last_negative[patient], day.awaited[patient], joined]))
-            > LOST_AFTER * unit
-        ):
-            found.doubts.append(
-                f"He seems lost to follow-up, as nothing is recorded since {day.said(patient, seen)}"
-            )
+        seen = np.nanmax([*latest, day.last_negative[patient], day.awaited[patient], joined])
+        if now - seen > LOST_AFTER * unit:
+            when = day.said(patient, seen)
+            found.doubts.append(f"He seems lost to follow-up, as nothing is recorded since {when}")
         for readings, time in zip(found.readings, latest, strict=True):
             if not readings.marker.trials and now - time > STALE_AFTER * unit:
                 since = f" since {day.said(patient, time)}" if time >= 0 else ""
                 found.notes.append(f"No {readings.marker.title} is recorded{since}.")
         if day.test_is_unknown[patient]:
-            found.notes.append(
-                f"His last {self.test} before this day is unknown, as there is no table of tests."
-            )
+            found.notes.append(f"With no table of tests, his last {self.test} before this day is unknown.")
 
     def _decide(self, found: Consultation, patient: int, cause: str) -> None:
         """The first action that applies wins."""
-        day, test, awaited = self.day, self.test, self.day.awaited[patient]
-        last, waited = day.last_negative[patient], day.now[patient] - awaited
-        if waited > LONGEST_WAIT:
-            found.doubts.insert(
-                0, f"The {test} of {day.said(patient, awaited)} has had no result for over three months"
-            )
-        if waited <= LONGEST_WAIT:
-            found.action, found.reason = (
-                "await",
-                f"The result of the {test} of {day.said(patient, awaited)} is awaited.",
-            )
+        day, test, said = self.day, self.test, partial(self.day.said, patient)
+        last, awaited, now = day.last_negative[patient], day.awaited[patient], day.now[patient]
+        if now - awaited > LONGEST_WAIT:
+            found.doubts.insert(0, f"The {test} of {said(awaited)} has had no result for over three months")
+        if now - awaited <= LONGEST_WAIT:
+            found.action, found.reason = "await", f"The result of the {test} of {said(awaited)} is awaited."
         elif found.doubts:
             found.reason = found.doubts.pop(0) + f"; a {test} is due now" * found.due + "."
         elif found.due:
-            months = (
-                f"it is {12 * (day.now[patient] - last):.0f} months since "
-                f"{'the last one' if last else 'entry'}"
-            )
-            found.action, found.reason = (
-                "book",
-                f"A {test} is advised now: {cause or months}{_trend(found.readings[0], last)}.",
-            )
+            months = f"it is {12 * (now - last):.0f} months since {'the last one' if last else 'entry'}"
+            found.action = "book"
+            found.reason = f"A {test} is advised now: {cause or months}{_trend(found.readings[0], last)}."
         else:
-            found.action, found.reason = (
-                "none",
-                f"No {test} is needed until {day.said(patient, found.times[0])}.",
-            )
+            found.action, found.reason = "none", f"No {test} is needed until {said(found.times[0])}."
         found.notes[:0] = [f"{doubt}." for doubt in found.doubts if doubt != UNSOUND_FIT]
 
     def _consult(self, found: Consultation, forecast: Forecast, patient: int) -> Consultation:
@@ -206,18 +180,15 @@ class Consulting:
                 cause = self._plan(found, forecast, patient, by_protocol)
                 found.forecast, found.risk = forecast, risk_now(forecast)
             except InputError as error:
-                found = Consultation(
-                    ["He has no plan, as none keeps to the clinic's rules"], [str(error)], found.readings
-                )
+                found = Consultation([NO_PLAN_FITS], [str(error)], found.readings)
         self._decide(found, patient, cause)
         return found
 
     def consultations(self, places: np.ndarray) -> Iterator[tuple[int, Consultation]]:
         """Of the patients at these places in the day."""
-        design, ids = self.parameters.design, self.day.records.patients.places.ids
-        is_faulty = np.array([patient in self.faults for patient in ids[places]]) | (
-            self.day.now[places] > MAX_YEARS - self.policy.ahead[-1]
-        )
+        design, ids = self.parameters.design, self.day.records.ids
+        is_faulty = self.day.now[places] > MAX_YEARS - self.policy.ahead[-1]
+        is_faulty |= [patient in self.faults for patient in ids[places]]
         for place in places[is_faulty]:
             notes = self.faults.get(ids[place], [f"His plan would reach past {MAX_YEARS} years from entry."])
             found = Consultation(["He has no plan, as one of his values cannot be used"], list(notes))
@@ -229,13 +200,9 @@ class Consulting:
         histories = histories_of(design, day.records)
         events = Events(day.last_negative, day.now, np.zeros(len(places), dtype=int))
         if design.spec.hides_onsets:
-            events = replace(
-                events,
-                tests=Events.of(day.records, design.spec).tests if day.records.tests else events.results,
-            )
-        readings = list(
-            zip(*(readings_of(marker, day.records) for marker in design.spec.markers), strict=True)
-        )
+            tests = Events.of(day.records, design.spec).tests if day.records.tests else events.results
+            events = replace(events, tests=tests)
+        readings = list(zip(*(readings_of(each, day.records) for each in design.spec.markers), strict=True))
         doubts: list[list[str]] = [[] for _ in places]
         sides = unexpected(self.parameters, histories, events, generator(self.check_seed))
         for patient, number in np.argwhere(sides):

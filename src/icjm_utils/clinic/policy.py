@@ -13,11 +13,11 @@ from icjm_utils.fit.fit import Fit, draws_of
 from icjm_utils.model.checks import kind_of_test
 from icjm_utils.model.simulate import draw_patients
 from icjm_utils.model.spec import Spec
+from icjm_utils.policies.following import Clinic, simulate_surveillance
+from icjm_utils.policies.scoring import Truth
 from icjm_utils.prediction.effects import Points
-from icjm_utils.schedule.plan import MAX_EXACT_VISITS_IF_MISSING, checked_rule
-from icjm_utils.schedule.search import Rule
-from icjm_utils.validation.policies import Truth
-from icjm_utils.validation.surveillance import Clinic, simulate_surveillance
+from icjm_utils.schedule.plan import checked_rule
+from icjm_utils.schedule.search import MAX_EXACT_VISITS_IF_MISSING, Rule
 
 PASS_PROTOCOL = (1, 2, 4, 6, 8, 10)
 LONGEST_GAP = 1.5  # times the protocol's
@@ -47,14 +47,11 @@ class ClinicPolicy:
         times, interval = checked_protocol(protocol), checked_time("visit_interval", visit_interval, 1e-3)
         steps = int(checked_time("years_ahead", years_ahead, interval) / interval + SAME_TIME)
         if steps >= (most := MAX_EXACT_VISITS_IF_MISSING):
-            raise InputError(
-                f"There would be over {most} visits. Lower years_ahead, or lengthen visit_interval."
-            )
+            raise InputError(f"That makes over {most} visits. Lower years_ahead, or lengthen visit_interval.")
         is_papers = options.get("threshold") is not None or "weights" in options
-        defaults = {"method": "threshold" if is_papers else "cost", "required": times[:1]}
-        options = (
-            defaults | {"max_gap": max(LONGEST_GAP * np.diff(times, prepend=0).max(), interval)} | options
-        )
+        gap = max(LONGEST_GAP * np.diff(times, prepend=0).max(), interval)
+        defaults = {"method": "threshold" if is_papers else "cost", "required": times[:1], "max_gap": gap}
+        options = defaults | options
         has_price = options["method"] != "cost" or options.get("delay_price") is not None
         if not has_price:
             options["delay_price"] = 0
@@ -86,10 +83,8 @@ class ClinicPolicy:
     def in_words(self, tests: str) -> str:
         rule, guards = self.rule, self.rule.safeguards
         if rule.method == "cost":
-            words = (
-                f"Fewest {tests} for the delay, where a year of delay counts as {rule.delay_price:.3g} "
-                f"{tests}."
-            )
+            price = f"{rule.delay_price:.3g} {tests}"
+            words = f"Fewest {tests} for the delay, where a year of delay counts as {price}."
         elif rule.threshold is not None:
             words = f"A test once the risk reaches {rule.threshold:.1%}."
         else:
@@ -111,9 +106,8 @@ def _protocols_price(fit: Fit, policy: ClinicPolicy) -> float:
     """
     truth, rng, end = draws_of(fit).mean(), np.random.default_rng(0), policy.protocol[-1]
     required = [time for time in policy.rule.safeguards.required if time < end]
-    visits = np.unique(
-        np.r_[np.arange(0, end, max(policy.interval, end / 40)), policy.protocol, required].round(9)
-    )
+    regular = np.arange(0, end, max(policy.interval, end / 40))
+    visits = np.unique(np.r_[regular, policy.protocol, required].round(9))
     clinic = Clinic(visits, np.arange(len(visits)), policy.kind)
     men = draw_patients(truth, PRICED_PATIENTS, rng, visits=visits)
     actual = Truth.of(truth, men.histories.covariates, men.coefficients, clinic, np.ones(len(clinic.grid)))

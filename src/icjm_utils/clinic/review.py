@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from icjm_utils.cohort.cells import as_text, each
-from icjm_utils.cohort.findings import yes_or_no
 from icjm_utils.cohort.on_day import OnDay
+from icjm_utils.cohort.outcomes import yes_or_no
 from icjm_utils.cohort.records import Records
 from icjm_utils.cohort.settings import BELOW_LIMIT, key
 from icjm_utils.cohort.times import SAME_TIME
@@ -46,16 +46,12 @@ class Readings(NamedTuple):
 def readings_of(marker: Marker, records: Records) -> list[Readings]:
     values = marker_numbers(marker, records)
     rows = ~np.isnan(values)
-    cuts = np.searchsorted(records.owner[rows], np.arange(1, len(records.patients.places.ids)))
-    columns = (
-        records.measurements.values["time"],
-        values,
-        marker_trials(marker, records),
-        below_limit(records, marker.name),
+    cuts = np.searchsorted(records.owner[rows], np.arange(1, len(records.ids)))
+    time, below = records.measurements.values["time"], below_limit(records, marker.name)
+    by_patient = (
+        np.split(each[rows], cuts) for each in (time, values, marker_trials(marker, records), below)
     )
-    return [
-        Readings(marker, *own) for own in zip(*(np.split(each[rows], cuts) for each in columns), strict=True)
-    ]
+    return [Readings(marker, *own) for own in zip(*by_patient, strict=True)]
 
 
 def _is_latest(data: MarkerData) -> np.ndarray:
@@ -73,15 +69,12 @@ def unexpected(
     earlier = tuple(replace(data, present=data.present & ~_is_latest(data)) for data in histories.markers)
     points, tail = Points.draw(parameters, CHECK_POINTS, rng), (1 - EXPECTED_RANGE) / 2
     for some, particles in in_batches(parameters, replace(histories, markers=earlier), events, points):
-        for number, (data, block) in enumerate(
-            zip(histories.select(some).markers, parameters.design.blocks, strict=True)
-        ):
-            who = np.flatnonzero((latest := _is_latest(data)).any(axis=1))
+        for number, data in enumerate(histories.select(some).markers):
+            latest, block = _is_latest(data), parameters.design.blocks[number]
+            who = np.flatnonzero(latest.any(axis=1))
             level = np.einsum("nq,ndqm->ndm", data.basis[latest], particles.coefficients[who, :, block])
-            last = replace(
-                data,
-                **{name: getattr(data, name)[latest, None, None] for name in ("value", "trials", "below")},
-            )
+            values = {name: getattr(data, name)[latest, None, None] for name in ("value", "trials", "below")}
+            last = replace(data, **values)
             chances = distribution(last, parameters.scale(data.marker.name)[:, None], level)
             under, up_to = np.vecdot(chances, particles.weights[who]).mean(axis=-1)
             found[some.start + who, number] = 1 * (under > 1 - tail) - (up_to < tail)
@@ -90,9 +83,8 @@ def unexpected(
 
 def far_outside(design: Design, day: OnDay) -> Iterator[tuple[int, str]]:
     for name, scale, rows in number_columns(design.spec, day.records):
-        for patient, time, value in zip(
-            *rows.take(is_far_outside(design, name, scale, rows.values)), strict=True
-        ):
+        far = rows.take(is_far_outside(design, name, scale, rows.values))
+        for patient, time, value in zip(*far, strict=True):
             when = f" ({day.said(patient, time)})" if name in day.records.measurements.values else ""
             yield (
                 patient,
@@ -108,11 +100,8 @@ def unknown_changes(spec: Spec, day: OnDay) -> Iterator[tuple[int, str]]:
     first_time = np.full(len(day.now), np.inf)
     np.minimum.at(first_time, records.owner, time.clip(0))
     for name, written in records.measurements.values.items():
-        if (
-            name in used
-            or name.endswith(BELOW_LIMIT)
-            or np.isinf(values := each(written, yes_or_no, float)).any()
-        ):
+        is_used = name in used or name.endswith(BELOW_LIMIT)
+        if is_used or np.isinf(values := each(written, yes_or_no, float)).any():
             continue
         rows, texts = Recorded(records.owner, time, values).take(given := ~np.isnan(values)), written[given]
         started = rows.is_first & (rows.values == 1) & (rows.time > first_time[rows.owner] + SAME_TIME)

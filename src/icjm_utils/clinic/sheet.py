@@ -14,18 +14,20 @@ from numpy.typing import ArrayLike
 from icjm_utils.clinic.consultation import Consultation, Consulting
 from icjm_utils.clinic.policy import PASS_PROTOCOL, ClinicPolicy
 from icjm_utils.cohort.cells import as_text
-from icjm_utils.cohort.clock import dates_of
 from icjm_utils.cohort.cohort import Cohort, register_of
 from icjm_utils.cohort.on_day import OnDay
 from icjm_utils.cohort.settings import DAYS_IN_A_YEAR
-from icjm_utils.errors import InputError, Seed, collecting_warnings, quoted
+from icjm_utils.cohort.times import dates_of
+from icjm_utils.errors import InputError, collecting_warnings, quoted
 from icjm_utils.fit.fit import Fit, draws_of, warn_if_unsound
 from icjm_utils.model.covariates import recorded
 from icjm_utils.plot.patient import draw_markers
 from icjm_utils.plot.style import GREEN, INK, ORANGE, YEARS, Figure, percent_axis, stamp, styled
+from icjm_utils.runs import Seed
 from icjm_utils.schedule.plan import Plan, evaluate_schedule, restarted_risks
 
 WIDTH, HEIGHT, MARGIN = 8.27, 11.69, 0.6  # A4, in inches
+CAUTION = "This is research software, and not a medical device."
 COLOURS = {"Personal plan": GREEN, "Clinic's protocol": ORANGE}
 
 
@@ -35,14 +37,9 @@ def _font_with(sign: str) -> str:
     if sign.isascii() and sign.isprintable():
         return "DejaVu Sans"
     fonts = sorted(font_manager.fontManager.ttflist, key=lambda font: (font.name != "DejaVu Sans", font.name))
-    usable = (
-        font
-        for font in fonts
-        if (font.style, font.weight) == ("normal", 400) and "Last Resort" not in font.name
-    )
-    return next(
-        (font.name for font in usable if font_manager.get_font(font.fname).get_char_index(ord(sign))), ""
-    )
+    plain = [font for font in fonts if (font.style, font.weight) == ("normal", 400)]
+    having = (font.name for font in plain if font_manager.get_font(font.fname).get_char_index(ord(sign)))
+    return next((name for name in having if "Last Resort" not in name), "")
 
 
 def _write(
@@ -55,20 +52,10 @@ def _write(
     text = "".join(sign if _font_with(sign) else f"[U+{ord(sign):04X}]" for sign in " ".join(text.split()))
     fonts = ["DejaVu Sans", *sorted(set(map(_font_with, text)) - {"DejaVu Sans"})]
     room = (WIDTH - 2 * MARGIN) * (1 if column is None else 0.47) * (1 if len(fonts) == 1 else 0.6)
-    lines = textwrap.wrap(
-        text, int(room * (100 if look else 130) / size), max_lines=6, break_on_hyphens=False
-    )
-    left = WIDTH / 2 + 0.1 if column else MARGIN
-    figure.text(
-        left / WIDTH,
-        1 - top / HEIGHT,
-        "\n".join(lines),
-        size=size,
-        va="top",
-        family=fonts,
-        linespacing=1.3,
-        **look,
-    )
+    letters = int(room * (100 if look else 130) / size)
+    lines = textwrap.wrap(text, letters, max_lines=6, break_on_hyphens=False)
+    corner = (WIDTH / 2 + 0.1 if column else MARGIN) / WIDTH, 1 - top / HEIGHT
+    figure.text(*corner, "\n".join(lines), size=size, va="top", family=fonts, linespacing=1.3, **look)
     return top + (1.3 * len(lines) + 0.35) * size / 72
 
 
@@ -82,20 +69,15 @@ def _records_in_words(consulting: Consulting, day: OnDay, found: Consultation) -
     negatives = ", ".join(day.said(0, time) for time in tests[tests > 0][::-1]) or "none"
     lines = [f"Entry: {day.said(0, 0)}. Negative {consulting.tests} since, latest first: {negatives}."]
     if not np.isnan(day.awaited[0]):
-        lines.append(
-            f"Awaited: the {consulting.test} of {day.said(0, day.awaited[0])}. The plans assume that it is "
-            "negative."
-        )
+        when = day.said(0, day.awaited[0])
+        lines.append(f"Awaited: the {consulting.test} of {when}. The plans assume that it is negative.")
     for own in found.readings:
         said = [f"{own.said(row)} ({day.said(0, own.time[row])})" for row in range(len(own.time))[::-1][:3]]
         lines.append(f"Latest {own.marker.title}: {', '.join(said) or 'none recorded'}.")
-    values = {
-        entry.column: recorded(entry, day.records).values[-1] for entry in consulting.fit.spec.covariates
-    }
-    used = [
-        f"{name.replace('_', ' ')} {value if isinstance(value, str) else format(value, '.5g')}"
-        for name, value in values.items()
-    ]
+    used = []
+    for name, entry in {entry.column: entry for entry in consulting.fit.spec.covariates}.items():
+        value = recorded(entry, day.records).values[-1]
+        used.append(f"{name.replace('_', ' ')} {value if isinstance(value, str) else format(value, '.5g')}")
     return lines + [f"The risk also rests on: {', '.join(used)}."] * bool(used)
 
 
@@ -107,17 +89,9 @@ def _label_by_date(axes: Axes, entry_day: float) -> None:
     axes.set(xlim=limits, xlabel="Date (a tick is 1 January)")
 
 
-def _draw(
-    figure: Figure, top: float, bottom: float, day: OnDay, found: Consultation, plans: dict[str, Plan]
-) -> None:
+def _draw(figure: Figure, top: float, day: OnDay, found: Consultation, plans: dict[str, Plan]) -> None:
     assert found.forecast
-    frame = {
-        "top": 1 - top / HEIGHT,
-        "bottom": 1 - bottom / HEIGHT,
-        "left": 0.14,
-        "right": 0.92,
-        "hspace": 0.15,
-    }
+    frame = {"top": 1 - top / HEIGHT, "bottom": 1 - 8.3 / HEIGHT, "left": 0.14, "right": 0.92, "hspace": 0.15}
     *_, axes = graphs = figure.subplots(len(found.readings) + 1, sharex=True, gridspec_kw=frame)
     draw_markers(graphs, found.forecast)
     for (name, plan), style in zip(plans.items(), ("-", "--"), strict=True):
@@ -144,69 +118,46 @@ def _beside_protocol(consulting: Consulting, day: OnDay, found: Consultation) ->
     return dict(zip(COLOURS, (found.plan, evaluate_schedule(then, times, kind=policy.kind)), strict=True))
 
 
+def _compare(figure: Figure, consulting: Consulting, day: OnDay, plans: dict[str, Plan]) -> None:
+    tests, event = consulting.tests, consulting.event
+    for column, (title, plan) in enumerate(plans.items()):
+        to_do = np.unique(plan.times[~(plan.times <= day.awaited[0])].clip(day.now[0]))
+        dates = ", ".join(day.said(0, time) for time in to_do)
+        late = f"If {event} comes by then, it is found {12 * plan.expected_delay:.0f} months late on average."
+        top = _write(figure, 8.95, title, 11, column, weight="bold", color=COLOURS[title])
+        top = _write(figure, top, f"{tests.capitalize()}: {dates}.", column=column)
+        _write(figure, top, f"Expected number of {tests}: {plan.overall_biopsies:.1f}. {late}", column=column)
+    ending = f"Both end with a {consulting.test} on one date, so that they can be compared."
+    _write(figure, 10.55, f"{ending} The personal plan changes with each new result.", 8)
+
+
 @styled
 def page(consulting: Consulting, place: int, found: Consultation, origin: str) -> Figure:
-    figure, day, test, event = (
-        Figure(figsize=(WIDTH, HEIGHT)),
-        consulting.day.take(np.array([place])),
-        consulting.test,
-        consulting.event,
+    figure, day = Figure(figsize=(WIDTH, HEIGHT)), consulting.day.take(np.array([place]))
+    [name], today, for_review = day.records.ids, day.said(0, day.now[0]), found.action == "review"
+    top = _write(
+        figure, MARGIN, f"Patient {name[:250]}, on {today}", 15 if len(name) < 30 else 10, weight="bold"
     )
-    name, today = day.records.patients.places.ids[0], day.said(0, day.now[0])
-    size = 15 if len(name) < 30 else 10
-    top = _write(figure, MARGIN, f"Patient {name[:250]}, on {today}", size, weight="bold")
-    heading = (
-        "Your clinic will look at your records before it advises you."
-        if found.action == "review"
-        else found.reason
-    )
+    heading = "Your clinic will look at your records before it advises you." if for_review else found.reason
     top = _write(figure, top + 0.05, heading, 11, weight="bold")
-    if remarks := [found.reason] * (found.action == "review") + found.notes:
+    if remarks := [found.reason] * for_review + found.notes:
         top = _write(figure, top, f"For the clinician: {' '.join(remarks)}")
     if found.plan:
-        risk = {key: _in_a_hundred(value) for key, value in found.risk.items()}
-        meaning = (
-            f"That is the chance that {event} is there, not yet found. Its 95% range is {risk['lower']} to "
-            f"{risk['upper']} in 100."
+        mean, lower, upper = (_in_a_hundred(found.risk[name]) for name in ("mean", "lower", "upper"))
+        risk = (
+            f"Risk today: {mean} in 100. That is the chance that {consulting.event} is there, not yet "
+            f"found. Its 95% range is {lower} to {upper} in "
+            f"100.{' For the reason above, it may be wrong.' * for_review}"
         )
-        caution = " For the reason above, it may be wrong." * (found.action == "review")
-        for text in (
-            f"Risk today: {risk['mean']} in 100. {meaning}{caution}",
-            *_records_in_words(consulting, day, found),
-        ):
+        for text in (risk, *_records_in_words(consulting, day, found)):
             top = _write(figure, top + 0.03, text)
         with collecting_warnings():  # the list's key has them
             plans = _beside_protocol(consulting, day, found)
-            _draw(figure, min(top + 0.25, 6), 8.3, day, found, plans)
-        for column, (title, plan) in enumerate(plans.items()):
-            dates = ", ".join(
-                day.said(0, time)
-                for time in np.unique(plan.times[~(plan.times <= day.awaited[0])].clip(day.now[0]))
-            )
-            top = _write(figure, 8.95, title, 11, column, weight="bold", color=COLOURS[title])
-            top = _write(figure, top, f"{consulting.tests.capitalize()}: {dates}.", column=column)
-            late = (
-                f"If {event} comes by then, it is found {12 * plan.expected_delay:.0f} months late on "
-                "average."
-            )
-            _write(
-                figure,
-                top,
-                f"Expected number of {consulting.tests}: {plan.overall_biopsies:.1f}. {late}",
-                column=column,
-            )
-        _write(
-            figure,
-            10.55,
-            f"Both end with a {test} on one date, so that they can be compared. The personal plan changes "
-            "with each new result.",
-            8,
-        )
+            _draw(figure, min(top + 0.25, 6), day, found, plans)
+        _compare(figure, consulting, day, plans)
     fitted_on = consulting.fit.idata["posterior"].attrs.get("fitted_on")
-    model = (
-        f"Model: {consulting.fit.label}{f'; fitted on {fitted_on}' if fitted_on else ''}. Patient: {origin}."
-    )
-    stamp(figure, f"This is research software, and not a medical device. {model}", margin=0.055)
+    model = consulting.fit.label + (f"; fitted on {fitted_on}" if fitted_on else "")
+    stamp(figure, f"{CAUTION} Model: {model}. Patient: {origin}.", margin=0.055)
     figure.set_layout_engine("none")
     return figure
 
@@ -259,10 +210,10 @@ def sheet(
     """
     policy = ClinicPolicy.checked(draws_of(fit).design.spec, protocol, years_ahead, visit_interval, **options)
     name, register = as_text(patient_id), register_of(cohort)
-    if name not in register.patients.places.ids:
+    if name not in register.ids:
         raise InputError(f"There is no patient {quoted(name)}. Give an id of the cohort, as text.")
     day = OnDay.of(register, on)
-    if not len(places := np.flatnonzero(day.records.patients.places.ids == name)):
+    if not len(places := np.flatnonzero(day.records.ids == name)):
         raise InputError(
             f"Patient {quoted(name)} is not under surveillance then: he has had an event, has left, or has "
             "not yet joined. Give another day."

@@ -8,15 +8,14 @@ import numpy as np
 import pandas as pd
 import yaml
 
-from icjm_utils.cohort.checking import check_records
-from icjm_utils.cohort.clock import dates_of
+from icjm_utils.cohort.checking import add_doubts, check_records
 from icjm_utils.cohort.describe import describe
-from icjm_utils.cohort.doubts import add_doubts
 from icjm_utils.cohort.formats import read_tables
 from icjm_utils.cohort.layouts import split_visits
 from icjm_utils.cohort.records import Records
 from icjm_utils.cohort.settings import ORIGINS, VISITS_TABLE, Settings, key
 from icjm_utils.cohort.table import Table
+from icjm_utils.cohort.times import dates_of
 from icjm_utils.errors import InputError, Problems, type_name
 from icjm_utils.files import PathLike, csv_text, listed, read_yaml, write_together, writing
 
@@ -153,7 +152,7 @@ class Cohort:
         """Each patient's `entry_date`, indexed by `patient_id`. None if the cohort has no dates."""
         if self._register.entry_days is None:
             return None
-        ids = pd.Index(self._register.patients.places.ids, name="patient_id")
+        ids = pd.Index(self._register.ids, name="patient_id")
         return pd.Series(dates_of(self._register.entry_days), ids, name="entry_date")
 
     @property
@@ -163,7 +162,7 @@ class Cohort:
         return ORIGINS[settings.origin] + (f": {settings.name}" if settings.name else "")
 
     def __len__(self) -> int:
-        return len(self._register.patients.places.ids)
+        return len(self._register.ids)
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Cohort):
@@ -274,9 +273,7 @@ def standard_settings(cohort: Cohort) -> dict[str, Any]:
 
 def subset(cohort: Cohort, ids: Any) -> Cohort:
     records = register_of(cohort)
-    return cohort_of(
-        records.take(np.flatnonzero(pd.Index(records.patients.places.ids).isin(ids))), cohort._notes
-    )
+    return cohort_of(records.take(np.flatnonzero(pd.Index(records.ids).isin(ids))), cohort._notes)
 
 
 def read_folder(folder: PathLike, given: Mapping[str, Any], check: Check | None) -> Cohort:

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from icjm_utils.cohort.checking import check_records
-from icjm_utils.cohort.findings import without_retracted
 from icjm_utils.cohort.layouts import widen
+from icjm_utils.cohort.outcomes import without_retracted
 from icjm_utils.cohort.records import Records
 from icjm_utils.cohort.settings import CENSORED, OUTCOME_COLUMNS, UNIT, Settings, key
 from icjm_utils.cohort.table import Table

@@ -6,17 +6,16 @@ from typing import Any, Self
 
 import numpy as np
 
-from icjm_utils.cohort.clock import dates_of, day_numbers
 from icjm_utils.cohort.records import AWAITED, NEGATIVE, POSITIVE, Records, latest, observed_from
 from icjm_utils.cohort.settings import CENSORED, COMPETING, DAYS_IN_A_YEAR, LEFT, PRIMARY
-from icjm_utils.cohort.times import SAME_TIME, checked_time
+from icjm_utils.cohort.times import SAME_TIME, checked_time, dates_of, day_numbers
 from icjm_utils.errors import InputError, quoted
 
 
 def _years_on(records: Records, on: Any) -> np.ndarray:
     """Each patient's years since entry: on a date (by default today), at some year, or at his last record."""
     if on is None and records.entry_days is None:
-        n, tests = len(records.patients.places.ids), records.tests
+        n, tests = len(records.ids), records.tests
         last = np.maximum(
             records.patients.values["exit_time"],
             latest(n, records.owner, records.measurements.values["time"]),
@@ -24,7 +23,7 @@ def _years_on(records: Records, on: Any) -> np.ndarray:
         return np.maximum(last, tests.latest(n, AWAITED, NEGATIVE, POSITIVE)) if tests else last
     on = dt.date.today() if on is None else on
     if not isinstance(on, str | dt.date | np.datetime64):
-        return np.full(len(records.patients.places.ids), checked_time("on", on))
+        return np.full(len(records.ids), checked_time("on", on))
     if np.isnan(day := day_numbers(np.array([str(on)], dtype=object))[0]):
         raise InputError(f"on is {quoted(str(on))}. Give a date, as in 2026-03-02, or a number of years.")
     if day > dt.date.today().toordinal() + DAYS_IN_A_YEAR:

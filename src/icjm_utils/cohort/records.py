@@ -140,9 +140,13 @@ class Records(NamedTuple):
     settings: Settings
     entry_days: np.ndarray | None = None  # each patient's entry date, as a day number
 
+    @property
+    def ids(self) -> np.ndarray:
+        return self.patients.places.ids
+
     def take(self, patients: np.ndarray) -> "Records":
         """Those at these positions, in that order."""
-        place = np.full(len(self.patients.places.ids), -1)
+        place = np.full(len(self.ids), -1)
         place[patients] = np.arange(len(patients))
 
         def rows_of(owner: np.ndarray) -> np.ndarray:
@@ -157,7 +161,7 @@ class Records(NamedTuple):
 
     def numbered(self) -> "Records":
         """With running numbers for ids."""
-        n = len(self.patients.places.ids)
+        n = len(self.ids)
         ids = np.array([f"{number + 1:0{len(str(n))}d}" for number in range(n)], dtype=object)
         patients, visits = (
             Columns(table.values | {"patient_id": own}, replace(table.places, ids=own), table.odd)
@@ -178,7 +182,7 @@ class Records(NamedTuple):
 
     def by_their_data(self, *first: Any) -> np.ndarray:
         """An order of the patients that their ids do not decide, since random numbers go by position."""
-        n, keys = len(self.patients.places.ids), []
+        n, keys = len(self.ids), []
         tables = [(self.patients.frame(), np.arange(n)), (self.measurements.frame(), self.owner)]
         for table, owner in tables + ([(self.tests.frame(), self.tests.owner)] if self.tests else []):
             rows = pd.util.hash_pandas_object(
@@ -190,4 +194,4 @@ class Records(NamedTuple):
 
 
 def observed_from(records: Records) -> np.ndarray:
-    return records.patients.values.get("observed_from", np.zeros(len(records.patients.places.ids)))
+    return records.patients.values.get("observed_from", np.zeros(len(records.ids)))

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from icjm_utils.cohort import cells
-from icjm_utils.cohort.column_types import as_cells, levels_of, unknown_class, with_labels
+from icjm_utils.cohort.cells import as_cells, levels_of, unknown_class, with_labels
 from icjm_utils.cohort.settings import BELOW_LIMIT, STANDARD_COLUMNS, TIME_COLUMNS, Settings
 from icjm_utils.errors import FileError, InputError, Problems, quoted, type_name
 

@@ -11,25 +11,24 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from icjm_utils.cohort.cells import as_numbers
 from icjm_utils.cohort.cohort import Cohort, notes_of
-from icjm_utils.cohort.column_types import as_numbers
 from icjm_utils.cohort.times import checked_time
-from icjm_utils.errors import ConvergenceWarning, InputError, Seed, generator, require_choice, type_name, warn
+from icjm_utils.errors import ConvergenceWarning, InputError, require_choice, type_name, warn
 from icjm_utils.files import PathLike
-from icjm_utils.fit import on_cohort, recalibration
-from icjm_utils.fit.advice import AFTER_PYMC
-from icjm_utils.fit.self_check import failed_checks, self_check
+from icjm_utils.fit import on_cohort
+from icjm_utils.fit.self_check import failed_checks, said_little, self_check
 from icjm_utils.fit.storage import NOT_REFITTED, read_fit, write_fit
 from icjm_utils.inference.posterior import Diagnostics, named_draws, parameters_of, summarise
 from icjm_utils.inference.problem import Problem
 from icjm_utils.model.design import Design
 from icjm_utils.model.parameters import Parameters
-from icjm_utils.model.published import PUBLISHED
-from icjm_utils.model.spec import Spec
-from icjm_utils.model.spec_file import with_knots, with_known_tests
+from icjm_utils.model.spec import MOST_POINTS, Spec, with_knots, with_known_tests
 from icjm_utils.prediction.forecast import Forecast, NegativeTests, make_forecast
+from icjm_utils.runs import Seed, generator
 
-SAID_LITTLE = 0.6  # a posterior SD above this share of the prior's
+AFTER_PYMC = "Give pm.sample more draws and, for divergences, a higher target_accept such as 0.95."
+AFTER_RECALIBRATION = "Recalibrate a fit with more draws, or on more patients."
 ENOUGH_TO_CHECK = 100  # the smallest bulk ESS
 
 
@@ -76,18 +75,16 @@ class Fit:
         DataWarning
             If variables were added, since forecasts leave them out.
         """
-        from icjm_utils.inference.graph_trace import added_terms, left_out_of_forecasts, origin_of, tree_of
+        from icjm_utils.inference.graph.trace import added_terms, left_out_of_forecasts, origin_of, tree_of
 
         origin = origin_of(model)
         changes = [f"own prior for {name}" for name in origin.own_priors]
         changes += [f"added {name}" for name in added_terms(model)]
         label = origin.label + (f" ({', '.join(changes)})" if changes else "")
-        tree, notes = tree_of(model, idata), left_out_of_forecasts(model)
-        for note in notes:
-            warn(note)
+        tree, notes = tree_of(model, idata), [*origin.notes, *left_out_of_forecasts(model)]
         if "residual_precision" in origin.own_priors:
             tree["sample_stats"].attrs["own_prior_for_sigma"] = 1
-        return new_fit(origin.problem, tree, label, [*origin.notes, *notes], lambda _: AFTER_PYMC)
+        return announced(new_fit(origin.problem, tree, label, notes, lambda _: AFTER_PYMC), origin.notes)
 
     @property
     def spec(self) -> Spec:
@@ -120,10 +117,9 @@ class Fit:
     @property
     def label(self) -> str:
         """The origin of the estimates, and a flag if the fit has not converged or has failed a check."""
-        flags = ["FIT NOT CONVERGED"] * (not self.converged) or ["FIT FAILED A CHECK"] * bool(
-            self.failed_checks
-        )
-        return "; ".join([self._origin, *flags])
+        if not self.converged:
+            return f"{self._origin}; FIT NOT CONVERGED"
+        return f"{self._origin}; FIT FAILED A CHECK" if self.failed_checks else self._origin
 
     def __repr__(self) -> str:
         markers = ", ".join(marker.name for marker in self.spec.markers)
@@ -373,23 +369,21 @@ class Fit:
         InputError
             If the cohort lacks what the model needs, or has no primary events.
         """
-        chains = self.idata["posterior"].sizes["chain"]
-        held = self._parameters
-        if knots is not None:
-            held = replace(held, design=replace(held.design, spec=with_knots(self.spec, knots)))
-        problem, tree = recalibration.recalibrate(held, chains, cohort, generator(seed), progress)
-        notes = [*self.notes, *notes_of(cohort)]
-        if problem.design.n_causes < self._design.n_causes:
-            notes.append("The cohort has no competing events, so the recalibrated fit has one cause.")
-            warn(notes[-1])
-        if "sample_stats" in self.idata.children and len(self._parameters) > 1:
-            tree["sample_stats"]["diverging"].data[:] |= self.idata["sample_stats"]["diverging"].data
-        tree["sample_stats"].attrs["advice"] = "Recalibrate a fit with more draws, or on more patients."
-        tree["posterior"].attrs["assumed"] = self.idata["posterior"].attrs.get("assumed", 0)
-        tree["posterior"].attrs["fitted_on"] = dt.date.today().isoformat()
-        fit = Fit(problem.design, tree, f"{self._origin}; recalibrated to {cohort.label}", notes)
-        _check_itself(fit, problem)
-        return fit
+        posterior, rng, known = self.idata["posterior"], generator(seed), [*self.notes, *notes_of(cohort)]
+
+        def fitted(spec: Spec) -> Fit:
+            held = replace(self._parameters, design=replace(self._design, spec=spec))
+            problem, tree = on_cohort.recalibrate(held, posterior.sizes["chain"], cohort, rng, progress)
+            notes = ["The cohort has no competing events, so the recalibrated fit has one cause."]
+            notes *= problem.design.n_causes < self._design.n_causes
+            if self.diagnostics and len(held) > 1:
+                tree["sample_stats"]["diverging"].data[:] |= self.idata["sample_stats"]["diverging"].data
+            tree["posterior"].attrs["assumed"] = posterior.attrs.get("assumed", 0)
+            origin = f"{self._origin}; recalibrated to {cohort.label}"
+            return new_fit(problem, tree, origin, known + notes, lambda _: AFTER_RECALIBRATION)
+
+        spec = self.spec if knots is None else with_knots(self.spec, knots)
+        return announced(taking_its_advice(fitted, spec), known)
 
     def assuming(
         self, *, sensitivity: float | Mapping[str, float] | None = None, present_at_entry: float | None = None
@@ -436,48 +430,56 @@ def warn_if_unsound(fit: Fit) -> None:
         warn(f"The fit failed its check of the {' and '.join(fit.failed_checks)}. Its notes give the remedy.")
 
 
-def _check_itself(fit: Fit, problem: Problem) -> None:
-    """Where the chains are far from mixed, a finding is a possible cause of that and joins the advice."""
-    if fit.diagnostics and "patients" in fit.idata.children:
-        mixed = fit.diagnostics.ess_bulk >= ENOUGH_TO_CHECK
-        for note in self_check(problem, fit.idata, mixed=mixed):
-            if mixed:
-                fit.notes.append(note)
-                warn(note)
-            else:
-                fit.idata["sample_stats"].attrs["advice"] += f" {note}"
+def new_fit(
+    problem: Problem, tree: xr.DataTree, origin: str, notes: list[str], advice: Callable[[Diagnostics], str]
+) -> Fit:
+    """With the notes that only the posterior can give.
+
+    Where the chains are far from mixed, a failed check is a possible cause of that and joins the advice.
+    """
+    tree["posterior"].attrs["fitted_on"] = dt.date.today().isoformat()
+    fit, attributes = Fit(problem.design, tree, origin, notes), tree["sample_stats"].attrs
+    assert fit.diagnostics
+    mixed = fit.diagnostics.ess_bulk >= ENOUGH_TO_CHECK
+    findings = list(self_check(problem, tree, mixed=mixed)) if "patients" in tree.children else []
+    if not fit.converged:
+        attributes["advice"] = " ".join([advice(fit.diagnostics), *findings * (not mixed)])
+    fit.notes = list(dict.fromkeys([*notes, *said_little(fit.spec, tree), *findings * mixed]))
+    return fit
+
+
+def taking_its_advice(fitted: Callable[[Spec], Fit], spec: Spec) -> Fit:
+    """A fit, made once more if its own checks ask for points or knots that the user has not set."""
+    fit = fitted(spec)
+    failed, found = set(fit.failed_checks), fit.idata["sample_stats"].attrs
+    points = min(2 * spec.points, MOST_POINTS) if failed & {"integrals", "selection"} else spec.points
+    better = spec.advised(points, tuple(found["advised_knots"]) if "baseline" in failed else spec.knots)
+    if better == spec or not (fit.diagnostics and fit.diagnostics.ess_bulk >= ENOUGH_TO_CHECK):
+        return fit
+    changes = [f"`points: {better.points}`"] * (better.points != spec.points)
+    changes += [f"`knots: {list(better.knots)}`"] * (better.knots != spec.knots)
+    fit = fitted(better)
+    fit.notes.append(
+        f"A first fit failed its own checks, so this one was made with {' and '.join(changes)}. To spare "
+        "that first fit, write the same under `hazard` in the model."
+    )
+    return fit
+
+
+def announced(fit: Fit, known: Sequence[str]) -> Fit:
+    """After a warning for each note that the user has not yet heard, and for chains that fall short."""
+    for note in fit.notes:
+        if note not in known:
+            warn(note)
     if not fit.converged:
         warn_if_unsound(fit)
-
-
-def new_fit(
-    problem: Problem,
-    tree: xr.DataTree,
-    origin: str,
-    notes: Sequence[str],
-    advice: Callable[[Diagnostics], str],
-) -> Fit:
-    """With the warnings that only the posterior can give."""
-    design = problem.design
-    tree["posterior"].attrs["fitted_on"] = dt.date.today().isoformat()
-    fit = Fit(design, tree, origin, notes)
-    for name, (low, high) in design.spec.estimated_chances.items():
-        share = tree["posterior"][name].std().item() / ((high - low) / np.sqrt(12))
-        if share > SAID_LITTLE:
-            fit.notes.append(
-                f"The data have said little about the tests' {name}: its posterior SD is {share:.0%} of its "
-                "prior's. The results rest on the prior's limits, so take them from a study of the test."
-            )
-            warn(fit.notes[-1])
-    if fit.diagnostics and not fit.converged:
-        tree["sample_stats"].attrs["advice"] = advice(fit.diagnostics)
-    _check_itself(fit, problem)
     return fit
 
 
 def draws_of(fit: Fit, argument: str = "fit") -> Parameters:
-    if isinstance(fit, str) and fit in PUBLISHED:
-        raise InputError(f"{argument} is the name {fit!r}. Give the fit itself: icjm.published({fit!r}).")
+    if isinstance(fit, str):
+        opener = "icjm.published" if fit.isalnum() else "icjm.load_fit"
+        raise InputError(f"{argument} is the name {fit!r}. Give the fit itself: {opener}({fit!r}).")
     if not isinstance(fit, Fit):
         raise InputError(f"{argument} is a {type_name(fit)}. Make one with fit_model, load_fit or published.")
     return fit._parameters

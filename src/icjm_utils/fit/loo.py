@@ -18,7 +18,7 @@ from icjm_utils.model.data import Events, Histories, arrays_of, cohort_digest, h
 from icjm_utils.model.design import Design
 from icjm_utils.model.families import log_jacobian
 from icjm_utils.model.parameters import Parameters
-from icjm_utils.prediction import marginal
+from icjm_utils.prediction.effects import marginal_by_draw
 
 LOO_DRAWS = 500
 
@@ -71,7 +71,7 @@ def loo(
             "For new patients, use log_likelihood or validate."
         )
     histories, events = arrays_of(parameters.design, records)
-    joint, markers = marginal.by_draw(draws, histories, events, rng, progress)
+    joint, markers = marginal_by_draw(draws, histories, events, rng, progress)
     # A patient with no data has a likelihood of one under every draw, and so has no tail to smooth.
     informative = events.exit_time > 0
     informative |= np.any([data.present.any(axis=1) for data in histories.markers], axis=0) | (
@@ -97,7 +97,7 @@ def loo(
             "then unreliable. See the result's pareto_k, and use cross_validate if they matter.",
             ConvergenceWarning,
         )
-    by_patient = {"patient": records.patients.places.ids}
+    by_patient = {"patient": records.ids}
     return PatientLoo(
         scored=_scored(records, histories, events, part),
         elpd=float(left_out.sum()),

@@ -1,29 +1,47 @@
-"""A fit's draws applied to a whole cohort: its likelihood and its forecasts."""
+"""A fit's draws applied to a whole cohort: its likelihood, its forecasts, and new baseline hazards."""
+
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from icjm_utils.cohort.cells import as_text
-from icjm_utils.cohort.cohort import Cohort, records_of
+from icjm_utils.cohort.cohort import Cohort, event_names, records_of
 from icjm_utils.cohort.records import Records, observed_from
+from icjm_utils.cohort.settings import COMPETING
 from icjm_utils.cohort.times import SAME_TIME
-from icjm_utils.errors import InputError, Problems, progress_bar, quoted
-from icjm_utils.model.checks import check_outcomes, check_values
-from icjm_utils.model.data import arrays_of, histories_of
+from icjm_utils.errors import InputError, Problems, quoted
+from icjm_utils.inference.baselines import sample_baselines
+from icjm_utils.inference.problem import Problem
+from icjm_utils.model.checks import check_follow_up, check_outcomes, check_values
+from icjm_utils.model.data import (
+    Events,
+    arrays_of,
+    cohort_digest,
+    hazard_knots,
+    histories_of,
+    unobserved_years,
+)
 from icjm_utils.model.data_warnings import (
     warn_if_far_outside,
     warn_if_first_recorded_later,
     warn_if_unobserved,
 )
 from icjm_utils.model.design import Design
-from icjm_utils.model.likelihood import event_factors, event_log_likelihood, marker_log_likelihood
+from icjm_utils.model.likelihood import (
+    event_factors,
+    event_log_likelihood,
+    log_selected,
+    marker_log_likelihood,
+)
 from icjm_utils.model.parameters import Parameters
-from icjm_utils.model.selection import log_selected
-from icjm_utils.prediction import marginal
-from icjm_utils.prediction.curves import weighted_band, window_particles
-from icjm_utils.prediction.effects import Points
+from icjm_utils.prediction.effects import Points, marginal_at_the_means
+from icjm_utils.prediction.forecast import weighted_band, window_particles
+from icjm_utils.runs import progress_bar
 
 COHORT_DRAWS, COHORT_PARTICLES = 64, 2048
+BASELINE_CHAINS, BASELINE_DRAWS = 4, 500  # for a fit that has one draw
 
 
 def checked_records(design: Design, cohort: Cohort, *, outcomes: bool = True) -> Records:
@@ -54,10 +72,10 @@ def log_likelihood(
 ) -> pd.DataFrame:
     design, mean = parameters.design, parameters.mean()
     records = checked_records(design, cohort)
-    ids = pd.Index(records.patients.places.ids, name="patient_id")
+    ids = pd.Index(records.ids, name="patient_id")
     histories, events = arrays_of(design, records)
     if effects is None:
-        joint, markers = marginal.at_the_means(mean, histories, events, rng)
+        joint, markers = marginal_at_the_means(mean, histories, events, rng)
         return pd.DataFrame({"events": joint - markers, "markers": markers}, index=ids)
     own = _given_effects(effects, ids, design.n_effects) @ design.effect_to_coefficient
     coefficients = (mean.expected_coefficients(histories.fixed) + own[:, None])[..., None]
@@ -112,5 +130,32 @@ def predict_cohort(
             bands.append(pd.DataFrame(weighted_band(risks, weights)).clip(0, 1))
             bar.update(len(risks))
     table = pd.concat(bands, ignore_index=True)
-    table.insert(0, "patient_id", records.patients.places.ids[who])
+    table.insert(0, "patient_id", records.ids[who])
     return table
+
+
+def recalibrate(
+    held: Parameters, chains: int, cohort: Cohort, rng: np.random.Generator, progress: bool
+) -> tuple[Problem, xr.DataTree]:
+    records = checked_records(held.design, cohort)
+    problems = Problems()
+    spec = held.design.spec
+    check_follow_up(records, problems)
+    problems.raise_any()
+    warn_if_far_outside(held.design, records)
+    events = Events.of(records)
+    causes = 2 if (events.status == COMPETING).any() else 1
+    design = replace(
+        held.design,
+        hazard_knots=hazard_knots(spec, events),
+        n_causes=causes,
+        unobserved=unobserved_years(events),
+        event_names=event_names(cohort),
+        cohort_digest=cohort_digest(spec, records),
+    )
+    flat = np.zeros((len(held), causes, design.n_splines))
+    held = replace(held, design=design, baseline=flat, log_hazard_ratio=held.log_hazard_ratio[:, :causes])
+    if len(held) == 1:
+        chains, held = BASELINE_CHAINS, held.exactly(BASELINE_CHAINS * BASELINE_DRAWS)
+    problem = Problem.around(held.mean(), records)
+    return problem, sample_baselines(problem, held, chains, rng, progress)

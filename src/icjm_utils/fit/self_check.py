@@ -10,10 +10,17 @@ from scipy.special import kl_div
 from icjm_utils.inference.posterior import parameters_of
 from icjm_utils.inference.problem import RESIDUAL_PRECISION_PRIOR, Problem
 from icjm_utils.model.basis import subdivided
-from icjm_utils.model.likelihood import event_factors, event_log_likelihood, events_by_period
+from icjm_utils.model.likelihood import (
+    EFFECTS_FOR_A_POINT,
+    event_factors,
+    event_log_likelihood,
+    events_by_period,
+    log_selected,
+)
 from icjm_utils.model.parameters import Parameters
-from icjm_utils.model.selection import EFFECTS_FOR_A_POINT, log_selected
+from icjm_utils.model.spec import Spec
 
+SAID_LITTLE = 0.6  # a posterior SD above this share of the prior's
 PAIRED_DRAWS = 8
 CHECKED_AT_ONCE = 128
 FINER = np.array([0, 1 / 8, 1 / 2])  # where each span is cut again; knots crowd where a hazard starts high
@@ -91,6 +98,15 @@ def _sigmas_from_the_prior(problem: Problem, parameters: Parameters) -> Iterator
                 f"The errors of {marker.name} are so small that their prior raises its sigma, "
                 f"{parameters.scale(marker.name).mean():.2g}. For a weaker one, sample pymc_model with "
                 'priors={"residual_precision": pm.Gamma.dist(0.01, 1e-9)}.'
+            )
+
+
+def said_little(spec: Spec, tree: xr.DataTree) -> Iterator[str]:
+    for name, (low, high) in spec.estimated_chances.items():
+        if (share := tree["posterior"][name].std().item() / ((high - low) / np.sqrt(12))) > SAID_LITTLE:
+            yield (
+                f"The data have said little about the tests' {name}: its posterior SD is {share:.0%} of its "
+                "prior's. The results rest on the prior's limits, so take them from a study of the test."
             )
 
 

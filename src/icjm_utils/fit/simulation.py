@@ -7,10 +7,10 @@ from numpy.typing import ArrayLike
 from icjm_utils.cohort.cohort import Cohort
 from icjm_utils.cohort.table import LIMITS
 from icjm_utils.cohort.times import checked_times
-from icjm_utils.errors import Seed, generator, require_number
+from icjm_utils.errors import require_number
 from icjm_utils.fit.fit import Fit, draws_of, warn_if_unsound
-from icjm_utils.model.cumulative import fine_grid
 from icjm_utils.model.data_warnings import warn_if_unobserved
+from icjm_utils.model.parameters import fine_grid
 from icjm_utils.model.simulate import (
     MEAN_CENSORING,
     STUDY_END,
@@ -19,7 +19,8 @@ from icjm_utils.model.simulate import (
     patient_ids,
     visits_of,
 )
-from icjm_utils.prediction.curves import STEP, true_risk
+from icjm_utils.prediction.forecast import STEP, true_risk
+from icjm_utils.runs import Seed, generator
 
 
 class SimulatedPatients:

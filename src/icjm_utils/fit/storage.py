@@ -39,6 +39,14 @@ def write_fit(
         temporary.write_bytes(content.getvalue())
 
 
+def _upgrade(version: int, tree: xr.DataTree, origin: str, notes: list[str]) -> None:
+    """What an earlier format recorded only in words."""
+    if version < 4 and NOT_REFITTED in origin:
+        tree["posterior"].attrs["assumed"] = 1
+    if version < 5 and any("their prior raises its sigma" in note for note in notes):
+        tree["sample_stats"].attrs["sigma_check"] = "failed"
+
+
 def read_fit(path: PathLike) -> tuple[Design, xr.DataTree, str, list[str]]:
     path = Path(path).expanduser()
     if not os.path.isfile(path):
@@ -61,17 +69,11 @@ def read_fit(path: PathLike) -> tuple[Design, xr.DataTree, str, list[str]]:
         design = Design.from_dict(json.loads(tree.attrs["design"]))
         parameters = parameters_of(design, tree)
         np.linalg.cholesky(parameters.covariance)
-        for values in (
-            parameters.hazard(0, np.ones(1)).loading,
-            *(getattr(parameters, name) for name in VARIABLES),
-        ):
-            np.asarray_chkfinite(values)
+        np.asarray_chkfinite(parameters.hazard(0, np.ones(1)).loading)
+        np.asarray_chkfinite(np.concatenate([getattr(parameters, name).ravel() for name in VARIABLES]))
         notes = [str(note) for note in json.loads(tree.attrs.get("notes", "[]"))]
         origin, tree.attrs = str(tree.attrs["origin"]), {}
-        if version < 4 and NOT_REFITTED in origin:  # only the label recorded that
-            tree["posterior"].attrs["assumed"] = 1
-        if version < 5 and any("their prior raises its sigma" in note for note in notes):
-            tree["sample_stats"].attrs["sigma_check"] = "failed"
+        _upgrade(version, tree, origin, notes)
     except InputError:
         raise
     except Exception as error:  # HDF5, JSON and xarray each have their own ways to fail on a damaged file

@@ -14,19 +14,18 @@ import numpy as np
 import xarray as xr
 from tqdm import tqdm
 
-from icjm_utils.errors import progress_bar
-from icjm_utils.inference.kernel.chain import prepared
-from icjm_utils.inference.kernel.target import Target
+from icjm_utils.inference.kernel.target import Target, prepared
 from icjm_utils.inference.posterior import patients_group, to_tree
 from icjm_utils.inference.problem import Problem
 from icjm_utils.inference.sampling import available_cores
 from icjm_utils.model.parameters import VARIABLES, Parameters
+from icjm_utils.runs import progress_bar
 
 WARM_UP = 100
 # A move that is accepted nearly forgets where it began. The draws share so many, with at least one each.
 MOVES, MOST_MOVES_A_DRAW = 2400, 3
 KEPT_IN_A_CHAIN = 50  # draws of the patients' coefficients
-ACCEPTANCE = 0.85
+ACCEPTANCE = (0.85, 0.96, 0.99)  # the targets of a chain, which starts again after a divergence
 QUARTER = np.pi / 2
 MOST_STEPS = 200
 DIVERGENCE = 1000.0
@@ -92,19 +91,21 @@ def _run(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each draw's population coordinates and divergence, and some draws' patients' coefficients."""
     _follow_the_mode(target, centres, rng, stop)
-    chain = _Chain(target, centres[0], rng)
-    for number in _until(stop, range(WARM_UP)):
-        surplus = np.exp(-max(chain.move(), 0)) - ACCEPTANCE
-        chain.step = min(chain.step * np.exp(surplus / np.sqrt(1 + number / 5)), QUARTER)
     found, diverging = np.empty((len(centres), target.n_population)), np.zeros(len(centres), dtype=bool)
-    coefficients, kept = [], _kept(len(centres))
-    for number in _until(stop, range(len(centres))):
-        chain.go_to(centres[number])
-        diverging[number] = max(chain.move() for _ in range(moves)) > DIVERGENCE
-        found[number] = chain.x[: target.n_population]
-        if number in kept:
-            coefficients.append(target.coefficients(chain.x[None], chain.density)[0])
-        bar.update()
+    for acceptance in ACCEPTANCE:
+        chain, coefficients = _Chain(target, centres[0], rng), []
+        for number in _until(stop, range(WARM_UP)):
+            surplus = np.exp(-max(chain.move(), 0)) - acceptance
+            chain.step = min(chain.step * np.exp(surplus / np.sqrt(1 + number / 5)), QUARTER)
+        for number in _until(stop, range(len(centres))):
+            chain.go_to(centres[number])
+            diverging[number] = max(chain.move() for _ in range(moves)) > DIVERGENCE
+            found[number] = chain.x[: target.n_population]
+            if number in _kept(len(centres)):
+                coefficients.append(target.coefficients([chain.x], chain.density)[0])
+            bar.update(acceptance == ACCEPTANCE[0])
+        if not diverging.any():
+            break
     return found, diverging, np.array(coefficients)
 
 
@@ -137,5 +138,6 @@ def sample_baselines(
     new = problem.units.restore(target.parameters(found, centres))
     kept = {name: getattr(held, name).reshape(new[name].shape) for name in VARIABLES if name != "baseline"}
     tree = to_tree(problem.design, new | kept, xr.Dataset({"diverging": (("chain", "draw"), diverging)}))
-    tree["patients"] = patients_group(problem.units.restore_coefficients(coefficients), _kept(found.shape[1]))
+    coefficients = problem.units.restore_coefficients(coefficients)
+    tree["patients"] = patients_group(coefficients, _kept(found.shape[1]), problem.ids)
     return tree

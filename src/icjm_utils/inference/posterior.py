@@ -61,10 +61,9 @@ def to_tree(design: Design, draws: Mapping[str, np.ndarray], stats: xr.Dataset |
     )
 
 
-def patients_group(coefficients: np.ndarray, draws: range) -> xr.Dataset:
-    return xr.Dataset(
-        {"coefficients": (("chain", "draw", "patient", "effect"), coefficients)}, {"draw": list(draws)}
-    )
+def patients_group(coefficients: np.ndarray, draws: range, ids: np.ndarray) -> xr.Dataset:
+    variables = {"coefficients": (("chain", "draw", "patient", "effect"), coefficients)}
+    return xr.Dataset(variables, {"draw": list(draws), "patient": ids})
 
 
 def parameters_of(design: Design, tree: xr.DataTree) -> Parameters:

@@ -1,6 +1,6 @@
 """Everything a sampler needs of one cohort and one model, and the constants of the paper's priors."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Self
 
@@ -8,18 +8,17 @@ import numpy as np
 from scipy.special import logit
 
 from icjm_utils.cohort.cohort import Cohort, records_of
+from icjm_utils.cohort.records import Records
 from icjm_utils.errors import Problems
-from icjm_utils.inference.approximation import Approximation, approximate, fit_markers
+from icjm_utils.inference.approximation import Approximation, approximate, fit_markers, uncertainty
 from icjm_utils.inference.units import Units
 from icjm_utils.model.basis import baseline_penalty
 from icjm_utils.model.checks import check_for_fitting
 from icjm_utils.model.data import Events, Histories, arrays_of, learn_design
 from icjm_utils.model.data_warnings import notes_on_fitting
-from icjm_utils.model.design import Design
-from icjm_utils.model.hazard import hazard_design
-from icjm_utils.model.likelihood import Factor, event_factors
+from icjm_utils.model.design import Design, hazard_design
+from icjm_utils.model.likelihood import Factor, Selection, event_factors
 from icjm_utils.model.parameters import Parameters
-from icjm_utils.model.selection import Selection
 from icjm_utils.model.spec import Spec
 
 COEFFICIENT_SD = 10.0
@@ -32,6 +31,7 @@ WISHART_SCALE_PRIOR = (0.5, 0.01)
 class Problem:
     """All of it is in the standardised `units`, but for `given`."""
 
+    ids: np.ndarray
     units: Units
     given: Histories
     events: Events
@@ -40,12 +40,11 @@ class Problem:
     notes: tuple[str, ...] = ()
 
     @classmethod
-    def of(cls, cohort: Cohort, spec: Spec, hazard_knots: tuple[float, ...] | None = None) -> Self:
+    def of(cls, cohort: Cohort, spec: Spec) -> Self:
         records, problems = records_of(cohort), Problems()
         check_for_fitting(spec, records, problems)
         problems.raise_any()
         design = learn_design(spec, records)
-        design = replace(design, hazard_knots=hazard_knots or design.hazard_knots)
         histories, events = arrays_of(design, records)
         notes, units = list(notes_on_fitting(design, records, histories)), Units.of(design, histories)
         rough, approximation = fit_markers(design, units.standardise(histories))
@@ -55,14 +54,16 @@ class Problem:
                     f"The {term.name} of {term.marker} is about {estimate:.3g}, which its N(0, "
                     f"{COEFFICIENT_SD:g}²) prior will pull towards zero. Use `priors: scaled`, or rescale it."
                 )
-        return cls(units, histories, events, rough, approximation, tuple(notes))
+        return cls(records.ids, units, histories, events, rough, approximation, tuple(notes))
 
     @classmethod
-    def around(cls, parameters: Parameters, histories: Histories, events: Events) -> Self:
+    def around(cls, parameters: Parameters, records: Records) -> Self:
         """For a cohort whose parameters, but for the baseline hazards, are known to be near one draw."""
+        histories, events = arrays_of(parameters.design, records)
         units = Units.of(parameters.design, histories)
         rough = units.standardise_parameters(parameters)
-        return cls(units, histories, events, rough, approximate(rough, units.standardise(histories), 10))
+        local = approximate(rough, units.standardise(histories), 10)
+        return cls(records.ids, units, histories, events, rough, local)
 
     @cached_property
     def histories(self) -> Histories:
@@ -124,3 +125,39 @@ class Problem:
             "log_smoothing": np.full((count, causes), np.log(shape / rate)),
             "baseline_raw": np.zeros((count, causes, self.design.n_splines)),
         }
+
+
+def _factor(information: np.ndarray) -> np.ndarray:
+    """F, such that x @ F has this precision if x is standard normal."""
+    return np.linalg.inv(np.linalg.cholesky(information))
+
+
+def _root_information(covariance: np.ndarray, marginal: np.ndarray) -> np.ndarray:
+    """Of the logs of the Cholesky factor's diagonal, then its entries below, with a little for the prior."""
+    root, q = np.linalg.cholesky(covariance), len(covariance)
+    rows, columns = (np.r_[np.arange(q), places] for places in np.tril_indices(q, -1))
+    change = np.zeros((len(rows), q, q))
+    change[np.arange(len(rows)), rows, columns] = np.where(rows == columns, root[rows, columns], 1)
+    slopes = (change @ root.T + root @ change.mT).reshape(len(rows), q * q)
+    flat = np.vstack([marginal.reshape(-1, q * q), 2 * np.linalg.inv(covariance).reshape(1, -1)])
+    pairs = (flat.T @ flat).reshape(q, q, q, q).transpose(0, 2, 1, 3).reshape(q * q, q * q)
+    return slopes @ pairs @ slopes.T / 2
+
+
+def population_scales(problem: Problem) -> dict[str, np.ndarray]:
+    """A square factor for four of the variables of `Problem.coordinates`, flattened."""
+    design, histories, random = problem.design, problem.histories, problem.design.random
+    marginal = uncertainty(problem.rough, problem.approximation)[1]
+    loading = histories.fixed[:, :, None] * design.fixed_to_coefficient
+    beta = (loading @ marginal @ loading.mT).sum(axis=0) + np.eye(loading.shape[1]) / COEFFICIENT_SD**2
+    counts = [data.present.sum() for data in histories.markers if data.marker.has_sigma]
+    terms = problem.hazard_terms - problem.hazard_terms.mean(axis=0)
+    used = design.in_hazard.ravel()
+    ratios = np.kron(np.diag(problem.event_counts), terms.T @ terms / len(terms)) * np.outer(used, used)
+    prior = np.where(used, 0.1, 0) + design.spec.priors.hazard_ratio_sd**-2
+    return {
+        "beta": _factor(beta),
+        "log_precision": np.diag(2 / np.sqrt(counts)),
+        "root": _factor(_root_information(problem.rough.covariance[0], marginal[:, random[:, None], random])),
+        "log_hazard_ratio": _factor(ratios + np.diag(prior)),
+    }

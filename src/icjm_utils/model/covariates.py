@@ -10,9 +10,9 @@ from icjm_utils.cohort.cells import as_text
 from icjm_utils.cohort.records import Columns, Records
 from icjm_utils.cohort.settings import key
 from icjm_utils.cohort.times import MAX_YEARS
+from icjm_utils.model.basis import Steps
 from icjm_utils.model.families import transform
 from icjm_utils.model.spec import Covariate
-from icjm_utils.model.steps import Steps
 
 
 class Term(NamedTuple):
@@ -86,7 +86,7 @@ def _start(covariate: Covariate, values: np.ndarray) -> Any:
 
 def recorded(covariate: Covariate, records: Records) -> Recorded:
     """From entry on. The value at entry is the last one up to then, or else `starts_as`."""
-    table, everyone = table_of(covariate, records), np.arange(len(records.patients.places.ids))
+    table, everyone = table_of(covariate, records), np.arange(len(records.ids))
     values = table.values.get(key(covariate.column), np.full(len(table.places.ids), np.nan))
     if table is records.patients:
         return Recorded(everyone, np.zeros(len(everyone)), values).take(pd.notna(values))
@@ -120,7 +120,7 @@ def change_times(covariates: Sequence[Covariate], records: Records) -> tuple[np.
 
 
 def steps_of(terms: Sequence[Term], records: Records) -> Steps:
-    n, covariates = len(records.patients.places.ids), [term.covariate for term in terms if term.covariate]
+    n, covariates = len(records.ids), [term.covariate for term in terms if term.covariate]
     if not any(covariate.changes for covariate in covariates):
         return constant_steps(terms, records.patients.values, n)
     owner, time = change_times(covariates, records)

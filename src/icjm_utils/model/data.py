@@ -9,14 +9,13 @@ import numpy as np
 from icjm_utils.cohort.records import Records, observed_from
 from icjm_utils.cohort.settings import CENSORED, COMPETING, PRIMARY, key
 from icjm_utils.cohort.times import SAME_TIME
-from icjm_utils.model.basis import BASELINE_TERMS, DEGREE, even_knots, quantile_knots
+from icjm_utils.model.basis import BASELINE_TERMS, DEGREE, Steps, even_knots, quantile_knots
 from icjm_utils.model.checks import below_limit, marker_numbers, marker_trials, number_columns
 from icjm_utils.model.covariates import padding, recorded, steps_of
 from icjm_utils.model.design import Design
 from icjm_utils.model.families import MarkerData, transform
 from icjm_utils.model.results import Results
 from icjm_utils.model.spec import Spec
-from icjm_utils.model.steps import Steps
 
 SHARE_BY_FIRST_KNOT = 0.05
 
@@ -222,7 +221,7 @@ def learn_design(spec: Spec, records: Records) -> Design:
 
 
 def histories_of(design: Design, records: Records) -> Histories:
-    n, visits = len(records.patients.places.ids), records.measurements.values
+    n, visits = len(records.ids), records.measurements.values
     markers = []
     for marker in design.spec.markers:
         values = marker_numbers(marker, records)

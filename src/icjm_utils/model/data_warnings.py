@@ -83,7 +83,7 @@ def warn_if_far_outside(design: Design, records: Records) -> None:
     """Of one patient, by his furthest value; of a cohort, by its median, since every cohort has outliers."""
     far = []
     for name, scale, (_, _, values) in number_columns(design.spec, records):
-        if len(values) and len(records.patients.places.ids) > 1:
+        if len(values) and len(records.ids) > 1:
             values = np.median(values, keepdims=True)
         if is_far_outside(design, name, scale, values).any():
             distance = np.abs(transform(scale, values) - design.spread[name][0])

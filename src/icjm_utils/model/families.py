@@ -7,8 +7,8 @@ import numpy as np
 from scipy import stats
 from scipy.special import expit, gammaln, log_ndtr, stdtr
 
+from icjm_utils.model.basis import Steps
 from icjm_utils.model.spec import Marker
-from icjm_utils.model.steps import Steps
 
 MAX_LOG_COUNT = 30.0  # keeps sums finite far from any data
 FACTORS_IN_A_LOG = 8  # a logarithm costs far more than a product, and so few factors cannot overflow

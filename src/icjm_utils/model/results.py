@@ -13,6 +13,7 @@ from typing import Any, Self
 import numpy as np
 
 from icjm_utils.cohort.times import SAME_TIME
+from icjm_utils.model.spec import Spec
 
 TINY = np.finfo(float).tiny
 
@@ -73,12 +74,12 @@ class Results:
         used = np.flatnonzero((np.diff(edges) > 0).any(axis=0))
         return edges[:, used], edges[:, used + 1]
 
-    def stretches(self, stops: np.ndarray, n_kinds: int) -> Stretches:
+    def stretches(self, stops: np.ndarray, spec: Spec) -> Stretches:
         """For spans that end at `stops`, shape (J,) or (n, J), and have no test inside them."""
         onsets = np.pad(np.atleast_2d(stops), ((0, 0), (1, 1)), constant_values=(0, np.inf))
         follows = self.time[:, None, :] >= onsets[..., None] - 1e-9  # (n, J + 2, tests)
-        hits, misses = np.zeros((2, n_kinds + 1, *follows.shape[:2]))
-        for kind in range(n_kinds):
+        hits, misses = np.zeros((2, spec.n_kinds + 1, *follows.shape[:2]))
+        for kind in range(spec.n_kinds):
             of_kind = self.counted & (self.kind == kind)
             hits[kind] = np.sum(follows & (of_kind & self.positive)[:, None], axis=-1)
             misses[kind] = np.sum(follows & (of_kind & ~self.positive)[:, None], axis=-1)
@@ -91,16 +92,6 @@ class Results:
 def chance_of_results(weights: np.ndarray, onsets: np.ndarray, not_yet: np.ndarray) -> np.ndarray:
     """The sum of weight times probability over the first axis, given no disease at entry for the last two."""
     return (weights[0] + np.einsum("j...,j...", weights[1:-1], onsets) + weights[-1] * not_yet).clip(TINY)
-
-
-def onset_given_results(
-    weights: np.ndarray, onsets: np.ndarray, not_yet: np.ndarray, counted: np.ndarray | None = None
-) -> np.ndarray:
-    """The chance of an onset at entry and in each span. `counted` may be a part of `onsets`."""
-    chances = np.concatenate([np.ones_like(not_yet)[None], onsets if counted is None else counted])
-    chances *= weights[:-1]
-    chances /= chance_of_results(weights, onsets, not_yet)
-    return chances
 
 
 def draw_misses(chances: np.ndarray, kind: np.ndarray, rng: np.random.Generator) -> np.ndarray:

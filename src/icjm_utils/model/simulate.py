@@ -12,14 +12,13 @@ from icjm_utils.cohort.records import NEGATIVE, POSITIVE, Columns, Records, Test
 from icjm_utils.cohort.settings import BELOW_LIMIT, CENSORED, COMPETING, PRIMARY, Settings, key
 from icjm_utils.cohort.table import Places
 from icjm_utils.errors import require_choice
+from icjm_utils.model.basis import Steps
 from icjm_utils.model.covariates import constant_steps
-from icjm_utils.model.cumulative import CumulativeHazard, hazard_grid
 from icjm_utils.model.data import Events, Histories
 from icjm_utils.model.design import Design
 from icjm_utils.model.families import MarkerData, draw_marker, transform, untransform
-from icjm_utils.model.parameters import Parameters
+from icjm_utils.model.parameters import CumulativeHazard, Parameters, hazard_grid
 from icjm_utils.model.results import Results, draw_misses
-from icjm_utils.model.steps import Steps
 
 SCHEMES = ("paper", "clinic")
 

@@ -1,12 +1,19 @@
-"""A model as its file describes it: the markers, how each moves in time, and how they enter the hazards."""
+"""A model, and the keys of the file that describes it."""
 
-from dataclasses import dataclass
+import re
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from pathlib import Path
 from typing import Annotated, Any
 
-from pydantic import AfterValidator, BeforeValidator, Field, FiniteFloat
+from pydantic import AfterValidator, BeforeValidator, Field, FiniteFloat, PlainValidator
 
 from icjm_utils.cohort.cells import as_text
-from icjm_utils.cohort.settings import OF_THE_PATIENT, key
+from icjm_utils.cohort.settings import OF_THE_PATIENT, TITLES, key
+from icjm_utils.cohort.times import MAX_YEARS, checked_times
+from icjm_utils.errors import InputError, quoted
+from icjm_utils.files import RESOURCES, PathLike, read_yaml
 from icjm_utils.schema import Flag, Keys, advising, among, within
 
 CONTINUOUS = ("gaussian", "student_t")
@@ -15,8 +22,7 @@ TRANSFORMS = ("none", "log", "log2p1", "sqrt")
 ASSOCIATIONS = ("value", "yearly_change", "slope", "average", "value_by_time")
 CAUSES = ("primary", "competing")
 SIZE_KEY = {"natural_spline": "df", "polynomial": "degree"}
-POINTS_IN_A_SPAN = 4
-TITLES = {"psa": ("PSA", "ng/ml"), "positive_cores": ("Core ratio", "%"), "bilirubin": ("Bilirubin", "mg/dl")}
+POINTS_IN_A_SPAN, MOST_POINTS = 4, 32
 
 type Limits = tuple[float, float]  # of a uniform prior; equal if the value is known
 type ByCause[Entry] = tuple[tuple[Entry, ...], tuple[Entry, ...]]
@@ -146,6 +152,12 @@ class Spec:
     kinds: tuple[tuple[str, Limits], ...] = ()  # each kind of test, with its own sensitivity
     present_at_entry: Limits = (0.0, 0.0)
     points: int = POINTS_IN_A_SPAN  # of the Gauss rule for cumulative hazards
+    has_own_points: bool = field(default=False, compare=False)
+
+    def advised(self, points: int, knots: str | tuple[float, ...]) -> "Spec":
+        """With these in place of any that the user left at their defaults."""
+        knots = knots if self.knots == Spec.knots else self.knots
+        return replace(self, knots=knots, points=self.points if self.has_own_points else points)
 
     @property
     def hazard_covariates(self) -> tuple[Covariate, ...]:
@@ -174,10 +186,6 @@ class Spec:
         return {name: (low, high) for name, (low, high) in self.chances.items() if low < high}
 
     @property
-    def estimates_sensitivity(self) -> bool:
-        return any(name != "present_at_entry" for name in self.estimated_chances)
-
-    @property
     def tests_can_miss(self) -> bool:
         return any(low < 1 for low, _ in list(self.chances.values())[:-1])
 
@@ -190,7 +198,7 @@ class Spec:
         """The model file's content, which `load_spec` accepts too."""
         covariates = ([entry.to_dict() for entry in listed] for listed in self.hazard_covariates_by_cause)
         knots = self.knots if isinstance(self.knots, str) else list(self.knots)
-        points = {} if self.points == POINTS_IN_A_SPAN else {"points": self.points}
+        points = {"points": self.points} if self.has_own_points or self.points != POINTS_IN_A_SPAN else {}
         content = {
             "priors": self.priors.to_dict(),
             "markers": {marker.name: marker.to_dict() for marker in self.markers},
@@ -204,3 +212,239 @@ class Spec:
         if self.present_at_entry[1] > 0:
             tests["present_at_entry"] = _written(self.present_at_entry)
         return content | ({"tests": tests} if tests else {})
+
+
+PACKAGED = ("icjm1", "icjm2")
+MAX_EFFECTS = 40
+MAX_COVARIATES = 100
+
+type SpecLike = PathLike | Mapping[str, Any] | Spec
+
+
+def _require(holds: object, remedy: str) -> None:
+    if not holds:
+        raise ValueError(remedy)
+
+
+def _word_is(name: str) -> BeforeValidator:
+    """A bare word stands for this key."""
+    return BeforeValidator(lambda value: {name: value} if isinstance(value, str) else value)
+
+
+def _for_all_if(own_key: str) -> BeforeValidator:
+    """A value that is not given by cause or by kind holds for all, and goes under an empty name."""
+    return BeforeValidator(lambda v: v if isinstance(v, Mapping) and v and own_key not in v else {"": v})
+
+
+def _as_list(value: Any) -> Any:
+    return value if isinstance(value, list | tuple) else [] if value is None else [value]
+
+
+def _for_each_cause(lists: dict[str, tuple[Any, ...]]) -> ByCause[Any]:
+    _require(set(lists) <= {"", *CAUSES}, "Give one list, or a list under each of primary and competing.")
+    primary, competing = (tuple(dict.fromkeys(lists.get(cause, lists.get("", ())))) for cause in CAUSES)
+    return primary, competing
+
+
+def _each_once(covariates: tuple[Covariate, ...]) -> tuple[Covariate, ...]:
+    names = [key(covariate.name) for covariate in covariates]
+    _require(len(set(names)) == len(names), "It has a covariate twice. List each once.")
+    return covariates
+
+
+type _List[T] = Annotated[tuple[T, ...], Field(max_length=MAX_COVARIATES), BeforeValidator(_as_list)]
+type _ByCause[T] = Annotated[dict[str, T], _for_all_if("column"), AfterValidator(_for_each_cause)]
+type _ByKind[T] = Annotated[dict[str, T], _for_all_if("between")]
+type _Covariates = Annotated[_List[Annotated[Covariate, _word_is("column")]], AfterValidator(_each_once)]
+
+
+@dataclass
+class _Time(Keys):
+    basis: Annotated[str, among(SIZE_KEY)]
+    df: Annotated[int, within(1, 10, "whole number")] | None = None
+    degree: Annotated[int, within(0, 4, "whole number")] | None = None
+    random: Flag = True
+
+    def __post_init__(self) -> None:
+        size = SIZE_KEY[self.basis]
+        self.terms = getattr(self, size)
+        is_alone = self.terms is not None and None in (self.df, self.degree)
+        _require(is_alone, f"Give the size of a {self.basis} by `{size}` alone.")
+
+
+@dataclass
+class _Marker(Keys):
+    family: Annotated[str, among(FAMILIES)]
+    time: _Time
+    df: Annotated[float, within(1, 1000)] | None = None
+    trials: Column | None = None
+    transform: Annotated[str, among(TRANSFORMS)] = "none"
+    covariates: _Covariates = ()
+    association: _ByCause[_List[Annotated[str, among(ASSOCIATIONS)]]] = (("value",), ("value",))  # type: ignore[assignment]
+
+    def __post_init__(self) -> None:
+        for option, owner in (("df", "student_t"), ("trials", "binomial")):
+            applies = getattr(self, option) is None or self.family == owner
+            _require(applies, f"{option} applies only to the family {owner}. Delete it.")
+        applies = self.family in CONTINUOUS or self.transform == "none"
+        _require(applies, "transform does not apply to counts. Delete it.")
+        moving = [kind for kind in self.named("").association if kind in ("yearly_change", "slope")]
+        moving += ["over_time" for covariate in self.covariates if covariate.over_time]
+        if moving and not self.time.terms:
+            raise ValueError(f"It has {moving[0]}, but the marker is flat. Raise the degree.")
+
+    def named(self, name: str) -> Marker:
+        df = (self.df or 3.0) if self.family == "student_t" else None
+        terms: Any = self.time.basis, self.time.terms, self.time.random, self.covariates, self.association
+        return Marker(name, self.family, df, self.trials, self.transform, *terms)
+
+
+def _knots(value: str | tuple[float, ...]) -> str | tuple[float, ...]:
+    is_valid = value in ("quantile", "even") if isinstance(value, str) else list(value) == sorted(set(value))
+    _require(is_valid, "Write quantile or even, or list the years in increasing order, each once.")
+    return value
+
+
+@dataclass
+class _Hazard(Keys):
+    covariates: _ByCause[_Covariates] = ((), ())  # type: ignore[assignment]
+    knots: Annotated[
+        str | _List[Annotated[float, within(1e-5, MAX_YEARS)]],
+        advising(f"List up to {MAX_COVARIATES} years, above 0 and up to {MAX_YEARS}."),
+        AfterValidator(_knots),
+    ] = "quantile"
+    points: Annotated[int, within(2, MOST_POINTS, "whole number")] | None = None
+
+
+@dataclass
+class _Gamma(Keys):
+    shape: Annotated[float, within(1e-3, 1e6)] = Priors.smoothing[0]
+    rate: Annotated[float, within(1e-3, 1e6)] = Priors.smoothing[1]
+
+
+@dataclass
+class _Priors(Keys):
+    units: Annotated[str, among(["scaled", "paper"])] = Priors.units
+    hazard_ratio_sd: Annotated[float, within(1e-3, 1e3)] = Priors.hazard_ratio_sd
+    smoothing: _Gamma = field(default_factory=_Gamma)
+
+
+def _chance(least: float, most: float) -> PlainValidator:
+    """A known chance, or the limits of a uniform prior."""
+
+    def limits(value: Any) -> Limits:
+        with suppress(TypeError, ValueError):
+            if isinstance(value, Mapping) and set(value) == {"between"}:
+                low, high = map(float, value["between"])
+                if 0 <= low < high <= 1:
+                    return low, high
+            elif least <= float(value) <= most:
+                return float(value), float(value)
+        raise ValueError(f"Give a number from {least} to {most}, or a range such as {{between: [0.1, 0.9]}}.")
+
+    return PlainValidator(limits)
+
+
+@dataclass
+class _Tests(Keys):
+    sensitivity: _ByKind[Annotated[Limits, _chance(0.01, 1)]] = field(default_factory=dict)
+    present_at_entry: Annotated[Limits, _chance(0, 0.999)] = (0.0, 0.0)
+
+    def __post_init__(self) -> None:
+        self.kinds = {key(name): limits for name, limits in self.sensitivity.items()}
+        are_plain = not any(re.fullmatch(r"between|.*[/:].*|.*__", name) for name in self.kinds)
+        _require(
+            are_plain and len(self.kinds) == len(self.sensitivity), "Give each kind a plain name of its own."
+        )
+
+
+@dataclass
+class _File(Keys):
+    markers: dict[Column, _Marker]
+    hazard: _Hazard = field(default_factory=_Hazard)
+    priors: Annotated[_Priors, _word_is("units")] = field(default_factory=_Priors)
+    tests: _Tests = field(default_factory=_Tests)
+
+    def __post_init__(self) -> None:
+        names = set(map(key, self.markers)) - {*CAUSES, "effects"}
+        remedy = "Give each marker a column of its own, which is not called primary, competing or effects."
+        _require(len(names) == len(self.markers), remedy)
+        effects = sum(1 + marker.time.terms * marker.time.random for marker in self.markers.values())
+        _require(
+            0 < effects <= MAX_EFFECTS,
+            f"Its markers have {effects} random effects. The limit is 1 to {MAX_EFFECTS}.",
+        )
+        forms = {replace(covariate, over_time=False) for covariate in self.spec.hazard_covariates}
+        remedy = "A covariate of the hazard has two forms. Write it alike for both causes."
+        _require(len({key(covariate.name) for covariate in forms}) == len(forms), remedy)
+
+    @property
+    def spec(self) -> Spec:
+        priors, kinds = self.priors, dict(self.tests.kinds)
+        return Spec(
+            markers=tuple(marker.named(name) for name, marker in self.markers.items()),
+            hazard_covariates_by_cause=self.hazard.covariates,  # type: ignore[arg-type]
+            knots=self.hazard.knots,
+            priors=Priors(
+                priors.units, priors.hazard_ratio_sd, (priors.smoothing.shape, priors.smoothing.rate)
+            ),
+            sensitivity=kinds.pop("", (1.0, 1.0)),
+            kinds=tuple(kinds.items()),
+            present_at_entry=self.tests.present_at_entry,
+            points=self.hazard.points or Spec.points,
+            has_own_points=self.hazard.points is not None,
+        )
+
+
+def with_known_tests(spec: Spec, sensitivity: Any, present_at_entry: Any) -> tuple[Spec, str]:
+    """The model with those of the two that are given, and the change in words."""
+    given = {"sensitivity": sensitivity, "present_at_entry": present_at_entry}
+    given = {name: value for name, value in given.items() if value is not None}
+    content = spec.to_dict()
+    changed = _File.checked(content | {"tests": content.get("tests", {}) | given}, "assuming").spec
+    assumed = {name: limits for name, limits in changed.chances.items() if name.startswith(tuple(given))}
+    if not assumed or any(low < high for low, high in assumed.values()):
+        raise InputError("Give assuming a known sensitivity or present_at_entry. A prior needs a new fit.")
+    return changed, ", ".join(f"{name.replace('_', ' ')} {low:g}" for name, (low, _) in assumed.items())
+
+
+def with_knots(spec: Spec, knots: Any) -> Spec:
+    content = spec.to_dict()
+    listed = checked_times("knots", knots, fewest=0).tolist()
+    return _File.checked(content | {"hazard": content["hazard"] | {"knots": listed}}, "recalibrate").spec
+
+
+def load_spec(source: SpecLike) -> Spec:
+    """Read a model: its markers, how each moves in time, and how they enter the hazards.
+
+    Parameters
+    ----------
+    source : str, path or dict
+        "icjm1" or "icjm2" for the paper's models, the path of a YAML file, or such a file's content. Its keys
+        are `markers`, `hazard`, `priors` and `tests`, which docs/model.md describes.
+
+    Returns
+    -------
+    Spec
+        The model. Its ``to_dict()`` gives the content, with the defaults filled in.
+
+    Raises
+    ------
+    InputError
+        Listing every fault in the file.
+
+    Examples
+    --------
+    >>> line = {"family": "gaussian", "transform": "log", "time": {"basis": "polynomial", "degree": 1}}
+    >>> spec = icjm.load_spec({"markers": {"bilirubin": line}, "hazard": {"covariates": ["age"]}})
+    >>> spec.to_dict()["markers"]["bilirubin"]["association"]
+    ['value']
+    """
+    if isinstance(source, Spec):
+        return source
+    if isinstance(source, Mapping):
+        return _File.checked(source, "the model").spec
+    path = RESOURCES / f"{source}.yml" if source in PACKAGED else Path(str(source)).expanduser()
+    if not path.is_file():
+        raise InputError(f"There is no model file {quoted(str(source))}. Give icjm1, icjm2 or a file's path.")
+    return _File.checked(read_yaml(path), path.name).spec

@@ -1,28 +1,32 @@
-"""Replicates of a published model's validation at a centre with twice its hazard, against the true times."""
+"""Replicates that test a validation, and the usual shortcuts for interval censoring, against known truth."""
 
+from collections.abc import Mapping
+from copy import copy
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from icjm_utils.cohort.cohort import records_of
+from icjm_utils.cohort.cohort import Cohort, records_of
+from icjm_utils.cohort.settings import PRIMARY
 from icjm_utils.errors import collecting_warnings
 from icjm_utils.fit.fit import Fit, draws_of
-from icjm_utils.fit.published import fit_of, published
-from icjm_utils.model.data import Events
-from icjm_utils.model.published import published_parameters
+from icjm_utils.fit.published import fit_of, published, published_parameters
+from icjm_utils.model.data import Events, hazard_knots
+from icjm_utils.model.parameters import Parameters
 from icjm_utils.model.simulate import Patients, draw_patients, observe
-from icjm_utils.paper.fitting import Result, stream
-from icjm_utils.prediction.curves import predict_window
+from icjm_utils.paper.replicate import KEPT_DRAWS, TINY, Result, about, stream, study_fit
 from icjm_utils.prediction.effects import Points
-from icjm_utils.validation.accuracy import DECISION_THRESHOLDS, Scorer
-from icjm_utils.validation.outcomes import Censored, Weights, true_weights
+from icjm_utils.prediction.forecast import predict_window, window_incidence
+from icjm_utils.validation.result import DECISION_THRESHOLDS, Scorer
 from icjm_utils.validation.validate import validate
+from icjm_utils.validation.weights import Censored, Weights, true_weights
 
 STARTS = (1, 2.5)  # one window has its ends on biopsies, and the other between them
 YEARS_AHEAD = 3
 THRESHOLD = 0.25  # of the net benefit
+SHORTCUT_YEARS = (1, 2, 3, 5, 8)
 
 
 def riskier_centre(truth: str = "icjm1", factor: float = 2.0) -> Fit:
@@ -58,8 +62,7 @@ def centre_measures(replicate: int, truth: str, seed: int, tiny: bool, weights: 
         fit.predict_cohort(cohort, start, YEARS_AHEAD, rng, progress=False).assign(landmark=start)
         for start in STARTS
     ]
-    sampling: dict[str, Any] = {"chains": 2, "cores": 1, "progress": False}
-    sampling |= {"draws": 40, "tune": 60} if tiny else {}
+    sampling: Result = {"chains": 2, "cores": 1, "progress": False} | (TINY if tiny else {})
     with collecting_warnings():  # convergence is recorded below
         result = validate(pd.concat(forecasts), cohort, STARTS, YEARS_AHEAD, rng, weights=weights, **sampling)
     for start, table in zip(STARTS, forecasts, strict=True):
@@ -88,3 +91,60 @@ def centre_recalibrated(replicate: int, truth: str, seed: int, tiny: bool, patie
             risk = predict_window(parameters, new.histories, start, start + YEARS_AHEAD, points)
             rows += _rows(risk, _true_outcomes(new, start), landmark=start, model=name)
     return {"new_patients": rows, "converged": local.converged}
+
+
+def _population_incidence(
+    parameters: Parameters, covariates: Mapping[str, np.ndarray], rng: np.random.Generator
+) -> list[float]:
+    fixed, hazard = parameters.design.covariate_matrices(covariates, len(covariates["age"]))
+    coefficients = parameters.draw_coefficients(fixed, rng, max(1, 128 // len(parameters))).astype(np.float32)
+    return [
+        float(window_incidence(parameters, hazard, coefficients, 0, year).mean()) for year in SHORTCUT_YEARS
+    ]
+
+
+def _codings(cohort: Cohort) -> dict[str, Cohort]:
+    """The records as they are, and as each shortcut has them. All keep every measurement."""
+    records = records_of(cohort)
+    left, right, status = Events.of(records).outcomes
+    midpoint = np.where(status == PRIMARY, (left + right) / 2, right)
+
+    def coded(last_negative: np.ndarray, exit_time: np.ndarray) -> Cohort:
+        values = records.patients.values | {"last_negative": last_negative, "exit_time": exit_time}
+        other = copy(cohort)
+        other._followed = records._replace(patients=records.patients._replace(values=values), tests=None)
+        return other
+
+    return {
+        "interval": cohort,
+        "detection time": coded(right, right),
+        "midpoint, censored at exit": coded(midpoint, midpoint),
+        "midpoint, censored at the last test": coded(np.where(status == PRIMARY, midpoint, left), midpoint),
+    }
+
+
+def shortcuts_replicate(replicate: int, truth: str, seed: int, tiny: bool) -> Result:
+    """One cohort's incidence and hazard ratios: by the ICJM, and by the usual shortcuts."""
+    from lifelines import KaplanMeierFitter
+
+    true, rng = published_parameters(truth), stream(seed, replicate, "shortcuts")
+    patients, rows = draw_patients(true, 150 if tiny else 300, rng), []
+    cohort = observe(patients, "clinic")
+    knots = hazard_knots(true.design.spec, Events.of(records_of(cohort)))[1:-1]
+    for name, coded in _codings(cohort).items():
+        fit = study_fit(coded, replace(true.design.spec, knots=knots), rng, tiny, replicate)
+        estimates = {
+            "log_hazard_ratio": draws_of(fit).log_hazard_ratio[:, 0].mean(axis=0),
+            "incidence": _population_incidence(draws_of(fit).thin(KEPT_DRAWS), patients.covariates, rng),
+        }
+        rows.append({"method": name, "diagnostics": about(fit)["diagnostics"]} | estimates)
+
+    # The true times are given to Kaplan-Meier, so that only its handling of the competing event is at fault.
+    first = np.minimum(patients.primary_time, patients.competing_time).clip(max=max(SHORTCUT_YEARS) + 1)
+    survival = KaplanMeierFitter().fit(first, patients.primary_time == first).predict(SHORTCUT_YEARS)
+    observed = [np.mean((patients.primary_time == first) & (first <= year)) for year in SHORTCUT_YEARS]
+    return {
+        "fits": rows,
+        "true_incidence": _population_incidence(true, patients.covariates, rng),
+        "kaplan_meier_excess": 1 - survival.to_numpy() - observed,
+    }

@@ -1,18 +1,43 @@
-"""The numbers that the paper prints, and the exact value of one that it simulates."""
+"""What the paper prints and draws: its numbers, its contrasts and its figures' looks."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
+from scipy.special import logit
 
 from icjm_utils.errors import require_choice
 from icjm_utils.files import RESOURCES
 from icjm_utils.fit.fit import Fit
-from icjm_utils.fit.published import published
-from icjm_utils.model.cumulative import CumulativeHazard, fine_grid
-from icjm_utils.model.published import published_parameters
+from icjm_utils.fit.published import published, published_parameters
+from icjm_utils.model.parameters import CumulativeHazard, fine_grid
 from icjm_utils.model.simulate import MEAN_CENSORING, draw_covariates
-from icjm_utils.prediction.curves import incidence_steps
+from icjm_utils.plot.style import (
+    GREEN,
+    GREY,
+    INK,
+    ORANGE,
+    PURPLE,
+    RED,
+    YEARS,
+    Figure,
+    draw_band,
+    panels,
+    styled,
+)
+from icjm_utils.prediction.forecast import incidence_steps
 
 MEN_IN_THE_STUDY = 200 * 300
+# Each schedule's name in a figure, and its colour.
+SCHEDULES = {
+    "personalised": ("Personalised", GREEN),
+    "as_released": ("As released", GREY),
+    "pass": ("PASS", ORANGE),
+    "annual": ("Annual", PURPLE),
+}
 
 
 def published_estimates(name: str) -> pd.DataFrame:
@@ -53,3 +78,55 @@ def expected_shares(truth: str = "icjm1", patients: int = 200_000) -> pd.DataFra
     study_se = np.sqrt(each.mean() * (100 - each.mean()) / MEN_IN_THE_STUDY)
     table = pd.DataFrame({"expected": each.mean(), "mcse": each.sem(), "study_se": study_se})
     return table.reset_index(names="status")
+
+
+@dataclass(frozen=True)
+class Contrast:
+    term: str
+    label: str
+    reference: float
+    scale: Callable[[np.ndarray], np.ndarray]  # from clinical units to the term's
+
+    def hazard_ratio(self, summary: pd.DataFrame, values: ArrayLike | None = None) -> pd.DataFrame:
+        """By default from half the reference to twice it. One coefficient's interval gives the band."""
+        values = (
+            np.linspace(0.5, 2, 61) * self.reference if values is None else np.asarray(values, dtype=float)
+        )
+        row = summary.set_index(["submodel", "term"]).loc["primary", self.term]
+        change = self.scale(values) - self.scale(np.array(self.reference))
+        lower, upper = np.sort(np.exp(np.outer([row.lower, row.upper], change)), axis=0)
+        return pd.DataFrame(
+            {"value": values, "mean": np.exp(row["mean"] * change), "lower": lower, "upper": upper}
+        )
+
+
+CONTRASTS = {
+    "psa": Contrast("psa:value", "PSA (ng/ml)", 5, lambda psa: np.log2(psa + 1)),
+    # The rise over the past year to a PSA of 5 now.
+    "change": Contrast(
+        "psa:yearly_change", "PSA rise in the past year (ng/ml)", 0.3, lambda rise: np.log2(6 / (6 - rise))
+    ),
+    "cores": Contrast("positive_cores:value", "Core ratio (%)", 15, lambda percent: logit(percent / 100)),
+}
+
+
+def draw_mean_error(axes: Any, curves: pd.DataFrame, scale: float = 1) -> None:
+    """Of rows of a `curve_table`, with its 95% Monte Carlo band."""
+    errors = (scale * curves.error).groupby(curves.time).agg(["mean", "sem"]).fillna(0).reset_index()
+    draw_band(axes, errors.eval("lower = mean - 1.96 * sem").eval("upper = mean + 1.96 * sem"), RED)
+    axes.axhline(0, color=INK, linewidth=0.6)
+
+
+@styled
+def plot_biases(curves: pd.DataFrame) -> Figure:
+    """A column for each fit of a `curve_table`: the mean error in the log hazard, and in the risk."""
+    count = curves.fit.nunique()
+    figure, grid = panels(2, count, min(3.5 + 2 * count, 9), 4.8, sharex=True, sharey="row")
+    for (top, bottom), (fit, rows) in zip(grid.T, curves.groupby("fit", sort=False), strict=True):
+        draw_mean_error(top, rows[rows.curve == "average_patient"])
+        draw_mean_error(bottom, rows[rows.curve == "risk"], scale=100)
+        top.set_title(fit.capitalize())
+        bottom.set_xlabel(YEARS)
+    grid[0, 0].set_ylabel("Average man's log hazard,\nfitted less true")
+    grid[1, 0].set_ylabel("Cumulative risk, fitted less\ntrue (percentage points)")
+    return figure

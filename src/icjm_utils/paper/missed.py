@@ -6,17 +6,26 @@ from typing import Any
 import numpy as np
 
 from icjm_utils.fit.fit import draws_of
-from icjm_utils.fit.published import published
-from icjm_utils.inference.problem import Problem
+from icjm_utils.fit.published import published, published_parameters
 from icjm_utils.model.parameters import Parameters
-from icjm_utils.model.published import published_parameters
 from icjm_utils.model.simulate import draw_patients, observe
-from icjm_utils.paper.fitting import KEPT_DRAWS, Result, stream, study_fit
-from icjm_utils.paper.policies import FIXED_PATHS, RETAINED, STUDY_PRICES, truth_of
-from icjm_utils.paper.protocol import CLINIC, PASS_BIOPSY_YEARS, draw_test_patients, schedule_outcomes
-from icjm_utils.paper.replicate import HAZARD_TIMES, TRAINING_PATIENTS, cumulative_risks, log_hazards
-from icjm_utils.prediction.effects import Points
-from icjm_utils.validation.policies import (
+from icjm_utils.paper.replicate import (
+    CLINIC,
+    HAZARD_TIMES,
+    KEPT_DRAWS,
+    PASS_BIOPSY_YEARS,
+    TRAINING_PATIENTS,
+    Result,
+    about,
+    cumulative_risks,
+    draw_test_patients,
+    log_hazards,
+    schedule_outcomes,
+    stream,
+    study_fit,
+)
+from icjm_utils.paper.savings import FIXED_PATHS, RETAINED, STUDY_PRICES, truth_of
+from icjm_utils.policies.scoring import (
     PAPER_RULE,
     PAPER_SETTING,
     PRICES,
@@ -28,6 +37,7 @@ from icjm_utils.validation.policies import (
     totals_by_path,
     yardstick_paths,
 )
+from icjm_utils.prediction.effects import Points
 
 TRUTH = "mcicjm75"
 RISK_YEAR = 5
@@ -44,16 +54,14 @@ def missed_fit(
     """The same cohort, whose tests are as `actual` says, for every fit that takes them to be as `assumed`."""
     true = with_tests(actual)
     patients = draw_patients(true, TRAINING_PATIENTS // (2 if tiny else 1), stream(seed, replicate, "missed"))
-    problem = Problem.of(observe(patients, "clinic", PASS_BIOPSY_YEARS), with_tests(assumed).design.spec)
-    fit = study_fit(problem, stream(seed, replicate, "sampler"), tiny)
-    risks = cumulative_risks(fit.parameters.thin(400), true)
-    return {
-        "diagnostics": fit.diagnostics,
-        "log_hazard_ratios": fit.log_hazard_ratios,
-        "log_hazard": log_hazards(fit.parameters, true),
+    cohort, spec = observe(patients, "clinic", PASS_BIOPSY_YEARS), with_tests(assumed).design.spec
+    fit = study_fit(cohort, spec, stream(seed, replicate, "sampler"), tiny, replicate)
+    risks = cumulative_risks(draws_of(fit).thin(400), true)
+    return about(fit) | {
+        "log_hazard": log_hazards(draws_of(fit), true),
         "risk": risks.mean(axis=0),
         "risk_limits": np.quantile(risks[:, np.searchsorted(HAZARD_TIMES, RISK_YEAR)], [0.025, 0.975]),
-        "draws": fit.parameters.thin(KEPT_DRAWS).to_dict(),
+        "draws": draws_of(fit).thin(KEPT_DRAWS).to_dict(),
     }
 
 

@@ -9,10 +9,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from icjm_utils.model.cumulative import chance_of_event
-from icjm_utils.schedule.policy import Known
+from icjm_utils.model.parameters import chance_of_event
+from icjm_utils.policies.following import Known
+from icjm_utils.policies.scoring import PAPER_RULE
 from icjm_utils.schedule.search import THRESHOLDS, Rule
-from icjm_utils.validation.policies import PAPER_RULE
 
 FINITE_HAZARD = 300.0  # so that a survival and its inverse stay finite
 
@@ -20,19 +20,25 @@ FINITE_HAZARD = 300.0  # so that a survival and its inverse stay finite
 def _within_draws(
     cumulative: np.ndarray, weights: np.ndarray, last: np.ndarray, denominator: bool
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Each patient's mean of F / F(horizon) on the grid, and the risk at each visit since each other."""
+    """From each particle's H, (grid, n, D, M), its weight, (n, D, M), and the visit b of each last test.
+
+    Gives `shape[i, t]`, the mean of F(t) / F(horizon) where F(t) = 1 - S(t) / S(b); and `since[i, a, v]`, the
+    mean risk at visit v after a planned biopsy at visit a. That is 1 - S(v) / S(a), or with the released
+    `denominator` (F(v) - F(a)) / S(a), which is larger by 1 / S(b).
+    """
     (points, n), patient = cumulative.shape[:2], np.arange(len(last))
     cumulative = cumulative.clip(0, FINITE_HAZARD)
-    so_far = cumulative[2 * last, patient]
-    free = np.exp(-so_far.astype(float))
-    weights = weights * free / np.vecdot(weights, free)[..., None] / weights.shape[1]
-    risk = chance_of_event((cumulative - so_far).clip(0, FINITE_HAZARD))
+    so_far = cumulative[2 * last, patient]  # H(b), (n, D, M)
+    free = np.exp(-so_far.astype(float))  # S(b)
+    weights = weights * free / np.vecdot(weights, free)[..., None] / weights.shape[1]  # given that test
+    risk = chance_of_event((cumulative - so_far).clip(0, FINITE_HAZARD))  # F, (grid, n, D, M)
     shape = np.vecdot(risk, (weights / risk[-1].clip(1e-30)).astype(np.float32)).sum(axis=-1).T
 
+    # S at the visits, (n, visits, D M). The product sums weight * S(v) / S(a) over the particles.
     survival = np.exp(-cumulative[::2].astype(float)).reshape(points // 2 + 1, n, -1).swapaxes(0, 1)
     inflated = (weights / free if denominator else weights).reshape(n, 1, -1)
     since = inflated.sum(axis=-1, keepdims=True) - (inflated / survival) @ survival.mT
-    since[patient, last] = np.vecdot(risk[::2], weights.astype(np.float32)).sum(axis=-1).T
+    since[patient, last] = np.vecdot(risk[::2], weights.astype(np.float32)).sum(axis=-1).T  # F itself, from b
     return shape.astype(float), since
 
 
@@ -51,7 +57,7 @@ class ReleasedPlanner:
         for column, later in enumerate(range(known.today, count - 1), start=1):
             schedules[..., column] = since[patient, previous, later] >= THRESHOLDS
             previous[schedules[..., column]] = later
-        best = PAPER_RULE.best(*known.at_visits(shape).if_progressed(schedules))
+        best = PAPER_RULE.best(known.at_visits(shape).costs(schedules))
         return schedules[patient[:, 0], best, 1]
 
 

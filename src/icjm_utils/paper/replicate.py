@@ -1,30 +1,43 @@
 """One replicate of the paper's simulation study (Section 6 and Web Appendix 3), and fits that vary it."""
 
+from collections.abc import Mapping
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from icjm_utils.inference.problem import Problem
-from icjm_utils.model.cumulative import fine_grid
-from icjm_utils.model.parameters import Parameters
-from icjm_utils.model.published import published_parameters
-from icjm_utils.model.simulate import Patients, draw_patients, observe
-from icjm_utils.model.steps import Steps
-from icjm_utils.paper.fitting import KEPT_DRAWS, Result, stream, study_fit
-from icjm_utils.paper.protocol import (
-    CONFIRMATORY,
-    HORIZON,
-    draw_test_patients,
-    leaving_times,
-    schedule_outcomes,
-)
+from icjm_utils.cohort.cohort import Cohort, records_of
+from icjm_utils.errors import collecting_warnings
+from icjm_utils.fit.fit import Fit, draws_of
+from icjm_utils.fit.fitting import fit_model, pymc_model
+from icjm_utils.fit.published import fit_of, published_parameters
+from icjm_utils.model.basis import Steps
+from icjm_utils.model.data import Events, hazard_knots
+from icjm_utils.model.parameters import Parameters, fine_grid
+from icjm_utils.model.simulate import STUDY_END, VISITS, Patients, draw_patients, observe
+from icjm_utils.model.spec import Spec
 from icjm_utils.paper.released import ReleasedPlanner
-from icjm_utils.prediction.curves import predict_window, true_risk, window_incidence
+from icjm_utils.policies.following import Clinic, Policy, simulate_surveillance
+from icjm_utils.policies.scoring import PAPER_RULE
 from icjm_utils.prediction.effects import Points
-from icjm_utils.schedule.policy import Policy
+from icjm_utils.prediction.forecast import predict_window, true_risk, window_incidence
 from icjm_utils.schedule.safeguards import Safeguards
-from icjm_utils.validation.policies import PAPER_RULE
 
+# A study averages over its fits, so each may be less precise than one that is reported alone.
+STUDY_R_HAT, STUDY_ESS = 1.02, 200
+SAMPLING: dict[str, Any] = {"chains": 2, "cores": 1, "progress": False, "target_accept": 0.75, "min_ess": 300}
+TINY: dict[str, Any] = {"draws": 40, "tune": 60}
+KEPT_DRAWS = 32
+_checked: set[Spec] = set()
+
+type Result = dict[str, Any]
+HORIZON = 10.0
+CONFIRMATORY = 1.0  # the year of the biopsy that PASS required to be negative
+PASS_BIOPSY_YEARS = (0, 1, 2, 4, 6, 8, 10, 12, STUDY_END)
+CLINIC_VISITS = np.arange(0, HORIZON + 0.25, 0.5)  # the first is entry, which has a biopsy
+CLINIC = Clinic(CLINIC_VISITS, np.searchsorted(VISITS, CLINIC_VISITS))
+FIXED = {"pass": np.isin(CLINIC_VISITS, PASS_BIOPSY_YEARS), "annual": CLINIC_VISITS % 1 == 0}
+TEST_PATIENTS = (100, 30, 70)  # progressed, treated, censored
 TRAINING_PATIENTS = 300
 PASS_PATIENTS = 833
 POINTS_PER_DRAW = 32
@@ -32,6 +45,90 @@ LANDMARKS = (0, 1, 2, 3, 4, 6)
 WINDOW = 2
 HAZARD_TIMES = np.arange(0, HORIZON + 0.125, 0.25)
 WEAKER_SMOOTHING = (5.0, 5.0)  # a prior mean of 1, for the paper's 10
+
+
+def stream(seed: int, replicate: int, purpose: str) -> np.random.Generator:
+    """Each replicate has its own independent stream for each purpose, whoever runs it and in any order."""
+    return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(replicate, *purpose.encode())))
+
+
+def fit_from(draws: Result) -> Fit:
+    """The `draws` that a replicate kept of its fit."""
+    return fit_of(Parameters.from_dict(draws), "Simulated data: a replicate's fit")
+
+
+def means_of(fit: Fit) -> Result:
+    """A fit's posterior means as plain data, to be the truth of a study."""
+    return draws_of(fit).mean().to_dict()
+
+
+def study_fit(cohort: Cohort, spec: Spec, rng: np.random.Generator, tiny: bool, replicate: int) -> Fit:
+    """It is kept whatever it shows. Its knots and points are set, so that it stays the paper's model.
+
+    A study's first replicate builds the PyMC model too, which raises unless the kernel has its density.
+    """
+    knots = hazard_knots(spec, Events.of(records_of(cohort)))[1:-1]
+    with collecting_warnings():  # `about` records how the chains did
+        if replicate == 0 and (kind := replace(spec, knots="")) not in _checked:
+            pymc_model(cohort, spec)
+            _checked.add(kind)
+        as_set = replace(spec, knots=knots, has_own_points=True)
+        return fit_model(cohort, as_set, rng, **SAMPLING | (TINY if tiny else {}))
+
+
+def about(fit: Fit) -> Result:
+    """A replicate's record of its fit: the `diagnostics` and the `log_hazard_ratios`."""
+    worst, stats, design = fit.diagnostics, fit.idata["sample_stats"], draws_of(fit).design
+    assert worst
+    effort = {"attempts": stats.attrs.get("attempts", 1), "draws": stats.sizes["draw"]}
+    rows = fit._summary[
+        fit._summary.submodel.isin(design.causes) & fit._summary.term.isin(design.hazard_terms)
+    ]
+    return {
+        "diagnostics": vars(worst) | effort | {"converged": worst.mixed(STUDY_R_HAT, STUDY_ESS)},
+        "log_hazard_ratios": rows[["submodel", "term", "mean", "lower", "upper"]].to_dict("records"),
+    }
+
+
+def draw_test_patients(truth: Parameters, rng: np.random.Generator, tiny: bool = False) -> Patients:
+    """The first patients of each kind from a pool: progressed first and by the horizon, treated, censored."""
+    counts = [count // (10 if tiny else 1) for count in TEST_PATIENTS]
+    size = 5 * sum(counts)
+    while True:
+        pool = draw_patients(truth, size, rng)
+        first = np.argmin([pool.primary_time, pool.competing_time, pool.censoring_time], axis=0)
+        first[(first == 0) & (pool.primary_time >= HORIZON)] = -1
+        chosen = np.concatenate([np.flatnonzero(first == kind)[:count] for kind, count in enumerate(counts)])
+        if len(chosen) == sum(counts):
+            return pool.take(chosen)
+        size *= 2
+
+
+def leaving_times(test: Patients) -> np.ndarray:
+    """Infinite for a man who progresses first, as the paper follows him to his detection."""
+    leaving = np.minimum(test.competing_time, test.censoring_time)
+    return np.where(test.primary_time < leaving, np.inf, leaving)
+
+
+def schedule_outcomes(
+    parameters: Parameters, test: Patients, rules: Mapping[str, Policy], points: Points
+) -> Result:
+    """Biopsies, with the one at entry, to detection or leaving; and delay, to detection or the horizon."""
+    leaving = leaving_times(test)
+    progressed = np.isinf(leaving)
+    positive = (test.primary_time[:, None] <= CLINIC_VISITS) & ~test.would_miss[:, CLINIC.measured]
+    paths = simulate_surveillance(
+        parameters, test.histories, CLINIC, list(rules.values()), points, positive, leaving
+    )
+    outcomes: Result = {"progressed": progressed}
+    for name, planned in (dict(zip(rules, paths, strict=True)) | FIXED).items():
+        detection = np.where(planned & positive, CLINIC_VISITS, HORIZON).min(axis=1)
+        biopsies = np.sum(planned & (np.minimum(detection, leaving)[:, None] >= CLINIC_VISITS), axis=1)
+        outcomes[name] = {
+            "biopsies": biopsies,
+            "delay": detection[progressed] - test.primary_time[progressed],
+        }
+    return outcomes
 
 
 def _average_man(parameters: Parameters, truth: Parameters) -> tuple[np.ndarray, Steps]:
@@ -94,24 +191,23 @@ def simulation(
     Another `path` sends the sampler another way through the same posterior, as another processor would.
     """
     true = published_parameters(truth)
-    training = draw_patients(
-        true, TRAINING_PATIENTS // (2 if tiny else 1), stream(seed, replicate, "training")
-    )
+    men = TRAINING_PATIENTS // (2 if tiny else 1)
+    training = draw_patients(true, men, stream(seed, replicate, "training"))
     spec = true.design.spec
     if weaker_prior:
         spec = replace(spec, priors=replace(spec.priors, smoothing=WEAKER_SMOOTHING))
-    problem = Problem.of(observe(training, scheme), spec, true.design.hazard_knots if true_knots else None)
-    fit = study_fit(problem, stream(seed, replicate, "sampler" + "+" * path), tiny)
-    result = {
-        "diagnostics": fit.diagnostics,
-        "status_shares": np.bincount(problem.events.status, minlength=3) / len(training),
-        "log_hazard_ratios": fit.log_hazard_ratios,
-        "log_hazard": log_hazards(fit.parameters, true),
-        "risk": cumulative_risks(fit.parameters.thin(128), true).mean(axis=0),
+    if true_knots:
+        spec = replace(spec, knots=true.design.hazard_knots[1:-1])
+    cohort = observe(training, scheme)
+    fit = study_fit(cohort, spec, stream(seed, replicate, "sampler" + "+" * path), tiny, replicate)
+    result = about(fit) | {
+        "status_shares": np.bincount(cohort.patients.status, minlength=3) / len(training),
+        "log_hazard": log_hazards(draws_of(fit), true),
+        "risk": cumulative_risks(draws_of(fit).thin(128), true).mean(axis=0),
     }
     if true_knots or weaker_prior:
         return result
-    parameters = fit.parameters.thin(KEPT_DRAWS)
+    parameters = draws_of(fit).thin(KEPT_DRAWS)
     test = draw_test_patients(true, stream(seed, replicate, "test"), tiny)
     points = Points.draw(parameters, POINTS_PER_DRAW, stream(seed, replicate, "forecasts"))
     rules: dict[str, Policy] = {"personalised": PAPER_RULE, "as_released": ReleasedPlanner()}
@@ -144,5 +240,4 @@ def two_markers(replicate: int, truth: str, seed: int, tiny: bool) -> Result:
     """ICJM 2 fitted to a cohort of PASS's size, under the `clinic` scheme."""
     true, rng = published_parameters(truth), stream(seed, replicate, "two markers")
     cohort = observe(draw_patients(true, 150 if tiny else PASS_PATIENTS, rng), "clinic")
-    fit = study_fit(Problem.of(cohort, true.design.spec), rng, tiny)
-    return {"diagnostics": fit.diagnostics, "log_hazard_ratios": fit.log_hazard_ratios}
+    return about(study_fit(cohort, true.design.spec, rng, tiny, replicate))

@@ -1,16 +1,15 @@
-"""Tables of replicates that several notebooks make. Each estimate has its Monte Carlo standard error."""
+"""The studies' results as tables, and in words that depend on them."""
 
 from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
+from scipy.stats import binomtest
 
 from icjm_utils.fit.fit import Fit, draws_of
-from icjm_utils.paper.fitting import Result
-from icjm_utils.paper.protocol import FIXED
-from icjm_utils.paper.replicate import HAZARD_TIMES, cumulative_risks, log_hazards
-from icjm_utils.validation.frontier import equal_delay_table as equal_delay_table
-from icjm_utils.validation.frontier import frontier_table as frontier_table
+from icjm_utils.paper.replicate import FIXED, HAZARD_TIMES, Result, cumulative_risks, log_hazards
+from icjm_utils.policies.scoring import equal_delay_table as equal_delay_table
+from icjm_utils.policies.scoring import frontier_table as frontier_table
 
 # What each personalised schedule adds to the names of the savings against it.
 PERSONALISED = {"personalised": "", "as_released": "_as_released"}
@@ -18,6 +17,7 @@ STATUSES = ("censored", "progressed", "treated")
 LATE_YEAR = 7
 
 type Fits = Mapping[str, Sequence[Result]]  # replicates, under the name of their way of fitting
+STANDARD_ERRORS = 2.58  # 99%, as a notebook judges many results at once
 
 
 def with_error(table: pd.DataFrame, by: list[str], value: str) -> pd.DataFrame:
@@ -130,3 +130,32 @@ def curve_table(fits: Fits, truth: Fit) -> pd.DataFrame:
                 }
                 frames.append(pd.DataFrame(columns | {"estimate": values, "truth": true[curve]}))
     return pd.concat(frames, ignore_index=True).eval("error = estimate - truth")
+
+
+def judge_difference(difference: float, mcse: float) -> str:
+    """Such as "2.1 standard errors, which chance could give but seldom does"."""
+    if not mcse > 0:
+        return "a difference that so few replicates cannot judge"
+    errors = abs(difference) / mcse
+    verdicts = ["which chance explains", "which chance gives only seldom", "more than chance explains"]
+    return f"{errors:.1f} standard errors, {verdicts[np.searchsorted([1.96, STANDARD_ERRORS], errors)]}"
+
+
+def judge_coverage(percent: float, replicates: int) -> str:
+    """Such as "82% of 40 cohorts, which is too low to be chance"."""
+    verdict = "which is consistent with 95%" if replicates >= 20 else "too few cohorts to judge by"
+    if binomtest(round(percent * replicates / 100), int(replicates), 0.95).pvalue < 0.02:
+        verdict = f"which is too {'low' if percent < 95 else 'high'} to be chance"
+    return f"{percent:.0f}% of {replicates} cohorts, {verdict}"
+
+
+def saving(table: pd.DataFrame, yardstick: str, policy: str, comparator: str = "best_fixed") -> str:
+    """Such as "6% fewer biopsies (MCSE 0.5)", from an `equal_delay_table`.
+
+    It gives whole percentages, since another grid of prices can move the result by half of one.
+    """
+    row = table.set_index(["yardstick", "policy", "comparator"]).loc[yardstick, policy, comparator]
+    amount = f"{abs(row.percent_saved):.0f}% {'fewer' if row.percent_saved > 0 else 'more'}"
+    amount = "about as many" if abs(row.percent_saved) < 0.5 else amount
+    error = row.percent_saved_mcse
+    return f"{amount} biopsies" + (f" (MCSE {error:.1f})" if error >= 0.1 else "")

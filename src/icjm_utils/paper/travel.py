@@ -9,26 +9,26 @@ import numpy as np
 from icjm_utils.cohort.cohort import Cohort, subset
 from icjm_utils.errors import collecting_warnings
 from icjm_utils.fit.fit import Fit, draws_of
-from icjm_utils.fit.published import fit_of
-from icjm_utils.fit.recalibration import recalibrate
-from icjm_utils.inference.problem import Problem
+from icjm_utils.fit.published import fit_of, published_parameters
 from icjm_utils.model.basis import baseline_spline
-from icjm_utils.model.cumulative import fine_grid
 from icjm_utils.model.families import untransform
-from icjm_utils.model.parameters import Parameters
-from icjm_utils.model.published import published_parameters
+from icjm_utils.model.parameters import Parameters, fine_grid
 from icjm_utils.model.simulate import VISITS, Patients, draw_covariates, draw_patients, observe
-from icjm_utils.paper.fitting import Result, StudyFit, stream, study_fit
-from icjm_utils.paper.policies import FIXED_PATHS, RETAINED
-from icjm_utils.paper.protocol import CLINIC_VISITS, CONFIRMATORY, HORIZON, PASS_BIOPSY_YEARS
 from icjm_utils.paper.released import ScaledRisk
-from icjm_utils.prediction.curves import true_risk
-from icjm_utils.prediction.effects import Points
-from icjm_utils.schedule.policy import AtRisk, Policy
-from icjm_utils.schedule.safeguards import Safeguards
-from icjm_utils.schedule.search import Rule
-from icjm_utils.validation.other_truth import seen_by
-from icjm_utils.validation.policies import (
+from icjm_utils.paper.replicate import (
+    CLINIC_VISITS,
+    CONFIRMATORY,
+    HORIZON,
+    PASS_BIOPSY_YEARS,
+    Result,
+    about,
+    stream,
+    study_fit,
+)
+from icjm_utils.paper.savings import FIXED_PATHS, RETAINED
+from icjm_utils.policies.compare import seen_by
+from icjm_utils.policies.following import AtRisk, Clinic, Policy, risk_at_entry
+from icjm_utils.policies.scoring import (
     PAPER_RULE,
     PRICES,
     UNGUARDED,
@@ -37,7 +37,10 @@ from icjm_utils.validation.policies import (
     follow_all,
     totals_by_path,
 )
-from icjm_utils.validation.surveillance import Clinic, risk_at_entry
+from icjm_utils.prediction.effects import Points
+from icjm_utils.prediction.forecast import true_risk
+from icjm_utils.schedule.safeguards import Safeguards
+from icjm_utils.schedule.search import Rule
 
 PRIAS_CLINIC = Clinic(CLINIC_VISITS, np.arange(len(CLINIC_VISITS)))  # markers are measured only then
 LONG_DELAY = 2.0  # years
@@ -151,7 +154,7 @@ def selection_replicate(
     table = cohort.patients.assign(observed_from=joined * allowed)
     kept = subset(cohort, table.patient_id[table.exit_time > joined])
     cohort = Cohort(table[table.exit_time > joined], kept.measurements, kept.tests)
-    fit = study_fit(Problem.of(cohort, planner.design.spec), stream(seed, replicate, "sampler"), tiny)
+    fit = study_fit(cohort, planner.design.spec, stream(seed, replicate, "sampler"), tiny, replicate)
 
     def risks(parameters: Parameters, each: int) -> np.ndarray:
         """For all the men, selected or not."""
@@ -160,23 +163,7 @@ def selection_replicate(
         curves = true_risk(parameters, covariates, parameters.draw_coefficients(fixed, rng, each), grid)
         return curves.mean(axis=0)[np.searchsorted(grid, years)]
 
-    return {
-        "diagnostics": fit.diagnostics,
-        "risk": risks(fit.parameters.thin(32), 1),
-        "true_risk": risks(true, 32),
-    }
-
-
-def _local_fit(
-    planner: Parameters, true: Parameters, n: int, refit: bool, rng: np.random.Generator, tiny: bool
-) -> StudyFit:
-    """From n local men under the PASS protocol."""
-    cohort = observe(_local_men(planner, true, n, rng), "clinic", PASS_BIOPSY_YEARS)
-    if refit:
-        return study_fit(Problem.of(cohort, planner.design.spec), rng, tiny)
-    with collecting_warnings():
-        problem, tree = recalibrate(planner.take([0] * (40 if tiny else 500)), 2, cohort, rng, progress=False)
-    return StudyFit.of(problem.design, tree)
+    return about(fit) | {"risk": risks(draws_of(fit).thin(32), 1), "true_risk": risks(true, 32)}
 
 
 def travel_replicate(
@@ -197,11 +184,17 @@ def travel_replicate(
     """
     true = draws_of(with_hazard_factors(truth, factors)) if factors else published_parameters(truth)
     parameters = published_parameters(planner)
-    result = {}
+    result: Result = {}
     rng = stream(seed, replicate, "travel")
     if local_men:
-        fit = _local_fit(parameters, true, local_men, refit, stream(seed, replicate, "local"), tiny)
-        parameters, result["diagnostics"] = fit.parameters.thin(8), fit.diagnostics
+        local = stream(seed, replicate, "local")
+        cohort = observe(_local_men(parameters, true, local_men, local), "clinic", PASS_BIOPSY_YEARS)
+        if refit:
+            fit = study_fit(cohort, parameters.design.spec, local, tiny, replicate)
+        else:
+            with collecting_warnings():
+                fit = fit_of(parameters, planner).recalibrate(cohort, local, progress=False)
+        parameters, result = draws_of(fit).thin(8), about(fit)
     men = draw_patients(true, patients, rng, visits=CLINIC_VISITS)
     histories = seen_by(parameters.design, men, rng)
     points = Points.draw(parameters, 256 // len(parameters), rng)

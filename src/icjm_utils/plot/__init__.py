@@ -3,13 +3,10 @@
 from importlib import import_module
 from typing import Any
 
-from icjm_utils.plot.checks import event_check, marker_check, residuals
-from icjm_utils.plot.cohort import incidence, timelines, trajectories
-from icjm_utils.plot.diagram import graph
-from icjm_utils.plot.frontier import policies, replay
-from icjm_utils.plot.model import hazard_ratios, sensitivity, typical
+from icjm_utils.plot.cohort import event_check, incidence, marker_check, residuals, timelines, trajectories
+from icjm_utils.plot.model import graph, hazard_ratios, sensitivity, typical
 from icjm_utils.plot.patient import forecast, plan, risk
-from icjm_utils.plot.validation import accuracy, calibration, net_benefit
+from icjm_utils.plot.results import accuracy, calibration, net_benefit, policies, replay
 
 __all__ = [
     "accuracy",

@@ -1,17 +1,19 @@
-"""A fit's estimates."""
+"""A model's graph, and a fit's estimates."""
 
+import textwrap
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from matplotlib.patches import FancyBboxPatch
 from matplotlib.ticker import LogLocator, MaxNLocator
 
 from icjm_utils.cohort.settings import key
 from icjm_utils.cohort.times import checked_time
 from icjm_utils.errors import InputError
-from icjm_utils.fit.curves import typical_hazard, typical_trajectory
 from icjm_utils.fit.fit import Fit, draws_of
 from icjm_utils.model.design import Design
+from icjm_utils.model.spec import Covariate, SpecLike, load_spec
 from icjm_utils.plot.style import (
     BLUE,
     GREY,
@@ -31,6 +33,7 @@ from icjm_utils.plot.style import (
     stamp,
     styled,
 )
+from icjm_utils.validation.predictive import typical_hazard, typical_trajectory
 
 ASSOCIATION_SCALES = {
     "value": "per unit of {}",
@@ -38,6 +41,13 @@ ASSOCIATION_SCALES = {
     "slope": "per unit of {} a year",
     "average": "per unit of mean {} since entry",
     "value_by_time": "yearly factor on the ratio per unit of {}",
+}
+FILLS = {"parameter": "white", "latent": "#eeeeee", "observed": "#cfe4f2"}
+FAMILY_NAMES = {
+    "gaussian": "normal",
+    "student_t": "Student t",
+    "poisson": "Poisson",
+    "negative_binomial": "negative binomial",
 }
 
 
@@ -103,7 +113,7 @@ def hazard_ratios(fit: Fit) -> Figure:
     if not terms:
         raise InputError("The model has no hazard ratios. Give it a hazard covariate or an association.")
     scales = dict(zip(design.hazard_terms, _scales(design), strict=True))
-    figure, grid = panels(len(terms), size=(7.5, 0.9 + 1.0 * len(terms)), squeeze=False)
+    figure, grid = panels(len(terms), 1, 7.5, 0.9 + 1.0 * len(terms))
     for axes, term in zip(grid[:, 0], terms, strict=True):
         for k, cause in enumerate(design.causes):
             colour = STATUS_COLOURS[k + 1]
@@ -156,9 +166,7 @@ def typical(
     markers = design.spec.markers
     count = len(markers) + design.n_causes
     columns = count if count < 4 else 2
-    figure, grid = panels(
-        -(-count // columns), columns, size=(8, 0.5 + 2.4 * -(-count // columns)), squeeze=False
-    )
+    figure, grid = panels(-(-count // columns), columns, 8, 0.5 + 2.4 * -(-count // columns))
     others = [marker.name for marker in draws_of(beside, "beside").design.spec.markers] if beside else []
     for number, (axes, marker) in enumerate(zip(grid.flat, markers, strict=False)):
         draw_level(axes, marker, typical_trajectory(fit, covariates, number, times))
@@ -197,7 +205,7 @@ def sensitivity(fit: Fit) -> Figure:
     """
     if not (estimated := draws_of(fit).design.spec.estimated_chances):
         raise InputError("The model's sensitivity is fixed. Give it a prior: {between: [0.6, 0.9]}.")
-    figure, grid = panels(1, len(estimated), size=(min(3.5 + 2.5 * len(estimated), 9), 3), squeeze=False)
+    figure, grid = panels(1, len(estimated), min(3.5 + 2.5 * len(estimated), 9), 3)
     for axes, (name, (low, high)) in zip(grid[0], estimated.items(), strict=True):
         draws = fit.idata["posterior"][name].to_numpy().ravel()
         axes.hist(draws, np.linspace(low, high, 21), density=True, color=BLUE, alpha=0.5, label="Posterior")
@@ -207,3 +215,74 @@ def sensitivity(fit: Fit) -> Figure:
         percent_axis(axes, "x")
     legend_above(figure, grid[0, 0])
     return stamp(figure, fit.label)
+
+
+def _given(covariates: tuple[Covariate, ...]) -> str:
+    names = ", ".join(entry.column for entry in covariates)
+    return "\n" + textwrap.fill(f"given {names}", 24, max_lines=3, placeholder=" ...") if names else ""
+
+
+@styled
+def graph(model: Fit | SpecLike) -> Figure:
+    """The model as a directed graph: its parameters, each patient's unseen quantities, and his records.
+
+    Parameters
+    ----------
+    model : Fit, str, path, dict or model
+        A fit, or whatever `load_spec` takes.
+
+    Returns
+    -------
+    Figure
+    """
+    if isinstance(model, Fit):
+        spec, names, causes = model.spec, draws_of(model).design.event_names, draws_of(model).design.n_causes
+    else:
+        spec, names, causes = load_spec(model), ("progression", "treatment"), 2
+    count = len(spec.markers)
+    nodes: dict[str, tuple[float, float, str, str]] = {
+        "omega": ((count - 1) / 2, 4, "parameter", "Ω\ncovariance"),
+        "u": ((count - 1) / 2, 3, "latent", "u\nrandom effects"),
+    }
+    edges = [("omega", "u")]
+    for j, marker in enumerate(spec.markers):
+        side, name = (j - 0.85 if j == 0 else j + 0.15), marker.title
+        nodes[f"beta{j}"] = (side, 4, "parameter", f"β\nfixed effects,\n{name}")
+        nodes[f"m{j}"] = (j, 2, "latent", f"m(t), level of {name}{_given(marker.covariates)}")
+        family = FAMILY_NAMES.get(marker.family, marker.family)
+        nodes[f"y{j}"] = (j, 0, "observed", f"{scale_label(marker)}\n{family}")
+        edges += [(f"beta{j}", f"m{j}"), ("u", f"m{j}"), (f"m{j}", f"y{j}")]
+        if marker.has_sigma:
+            nodes[f"sigma{j}"] = (j - 0.5 if j else -0.85, 1 if j == 0 else -1, "parameter", "σ\nscatter")
+            edges.append((f"sigma{j}", f"y{j}"))
+    for k in range(causes):
+        x, exact = count + 0.25 + 1.1 * k, k == 1
+        nodes[f"theta{k}"] = (x, 4, "parameter", f"h₀(t), γ, α\nbaseline and hazard\nratios, {names[k]}")
+        given = _given(spec.hazard_covariates_by_cause[k])
+        nodes[f"h{k}"] = (x, 1.1 + 0.9 * k, "latent", f"h(t), hazard of\n{names[k]}{given}")
+        results = f"test results\nfor {names[k]}" if spec.hides_onsets else f"interval of\n{names[k]}"
+        nodes[f"t{k}"] = (x, 0, "observed", f"time of\n{names[k]}" if exact else results)
+        edges += [(f"theta{k}", f"h{k}"), (f"h{k}", f"t{k}")]
+        edges += [
+            (f"m{j}", f"h{k}") for j, marker in enumerate(spec.markers) if marker.association_by_cause[k]
+        ]
+
+    right = count + 1.1 * causes - 0.3
+    figure, [[axes]] = panels(1, 1, min(2 + 1.7 * right, 14), 5)
+    outline = {"facecolor": "none", "edgecolor": GREY, "linestyle": ":"}
+    axes.add_patch(FancyBboxPatch((-0.5, -0.4), right + 0.45, 3.75, "round,pad=0.05", **outline))  # type: ignore[arg-type]
+    axes.text(right - 0.05, 3.15, "each patient", color=GREY, ha="right", fontsize=8)
+    boxes = {}
+    for name, (x, y, kind, text) in nodes.items():
+        box = {"boxstyle": "round,pad=0.4", "facecolor": FILLS[kind], "edgecolor": GREY}
+        boxes[name] = axes.text(x, y, text, ha="center", va="center", fontsize=8, zorder=3, bbox=box)
+    for parent, child in edges:
+        passes = parent[0] == "m" and child == "h1" and int(parent[1:]) < count - 1  # over other markers
+        ends = {"patchA": boxes[parent].get_bbox_patch(), "patchB": boxes[child].get_bbox_patch()}
+        arrow = {"arrowstyle": "->", "color": GREY, "linewidth": 0.9}
+        arrow["connectionstyle"] = f"arc3,rad={-0.2 * passes}"
+        axes.annotate("", nodes[child][:2], nodes[parent][:2], arrowprops=arrow | ends, zorder=2)
+    axes.set(xlim=(-1.25, right + 0.1), ylim=(min(y for _, y, _, _ in nodes.values()) - 0.55, 4.5))
+    axes.set_title("White: parameters. Grey: unseen. Blue: recorded.")
+    axes.set_axis_off()
+    return stamp(figure, "The model; no data")

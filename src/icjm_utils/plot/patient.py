@@ -83,7 +83,7 @@ def forecast(forecasts: OneOrTitled, horizon: float | None = None) -> Figure:
     named = _named(forecasts)
     rows = 1 + max(len(each._history.markers) for each in named.values())
     size = min(3.5 + 2 * len(named), 9), 0.7 + 1.8 * rows
-    figure, grid = panels(rows, len(named), size=size, sharex=True, sharey="row", squeeze=False)
+    figure, grid = panels(rows, len(named), *size, sharex=True, sharey="row")
     for column, (title, each) in zip(grid.T, named.items(), strict=True):
         draw_markers(column, each)
         draw_band(column[-1], each.risk(_times(each, horizon)), RED)
@@ -125,9 +125,7 @@ def risk(forecasts: OneOrTitled, horizon: float | None = None, *, competing: boo
             curves[f"{title} Before {design.event_names[1]}".strip()] = each.cumulative_incidence(times)
         else:
             curves[title] = each.risk(times)
-    figure, grid = panels(
-        1, len(curves), size=(min(4.5 + 1.5 * len(curves), 9), 3.2), sharex=True, sharey=True, squeeze=False
-    )
+    figure, grid = panels(1, len(curves), min(4.5 + 1.5 * len(curves), 9), 3.2, sharex=True, sharey=True)
     for axes, (title, curve) in zip(grid[0], curves.items(), strict=True):
         for other in curves.values():
             axes.plot(other.time, other["mean"], color=GREY, linewidth=0.7)
@@ -169,10 +167,8 @@ def plan(forecast: Forecast, plan: Plan, test: str = "biopsy") -> Figure:
     if not isinstance(forecast, Forecast) or not isinstance(plan, Plan):
         raise InputError("Give a forecast from fit.predict, and then its plan from plan_schedule.")
     count = len(forecast._history.markers)
-    figure, column = panels(
-        count + 1, size=(7.5, 3.3 + 1.4 * count), sharex=True, height_ratios=(*[2] * count, 3)
-    )
-    draw_markers(column, forecast)
+    figure, grid = panels(count + 1, 1, 7.5, 3.3 + 1.4 * count, sharex=True, height_ratios=(*[2] * count, 3))
+    draw_markers(column := grid[:, 0], forecast)
     bottom = column[-1]
     for number, curve in enumerate(restarted_risks(forecast, plan)):
         bottom.plot(
@@ -182,7 +178,7 @@ def plan(forecast: Forecast, plan: Plan, test: str = "biopsy") -> Figure:
         bottom.axhline(
             plan.threshold, color=INK, linestyle="--", linewidth=0.8, label=f"Threshold {plan.threshold:.1%}"
         )
-    past = [forecast.last_negative] if forecast._negatives is None else forecast._negatives.time[0]
+    past = [forecast.last_negative] if forecast._tests is None else forecast._tests.time[0]
     for times, colour, label in ((past, INK, f"Negative {test}"), (plan.times, GREEN, f"Planned {test}")):
         if len(times):
             bottom.plot(

@@ -15,8 +15,9 @@ from cycler import cycler
 from matplotlib.axes import Axes
 from matplotlib.ticker import FormatStrFormatter, LogLocator, MaxNLocator, NullLocator
 
+from icjm_utils.cohort.settings import TITLES
 from icjm_utils.model.families import MarkerData, untransform
-from icjm_utils.model.spec import TITLES, Marker
+from icjm_utils.model.spec import Marker
 
 INK, GREY = "#222222", "#777777"
 BLUE, SKY, GREEN, ORANGE, RED, PURPLE = "#0072B2", "#56B4E9", "#009E73", "#E69F00", "#D55E00", "#CC79A7"
@@ -77,11 +78,10 @@ def scale_label(marker: Marker) -> str:
     return SCALES[marker.transform].format(marker.title)
 
 
-def panels(
-    rows: int = 1, columns: int = 1, size: tuple[float, float] = (7.5, 3.4), **options: Any
-) -> tuple[Figure, Any]:
-    figure = Figure(figsize=size, layout="constrained")
-    return figure, figure.subplots(rows, columns, **options)
+def panels(rows: int, columns: int, width: float, height: float, **options: Any) -> tuple[Figure, Any]:
+    """A figure of that size in inches, and its axes by row and column."""
+    figure = Figure(figsize=(width, height), layout="constrained")
+    return figure, figure.subplots(rows, columns, squeeze=False, **options)
 
 
 def stamp_of(figure: matplotlib.figure.Figure) -> str:

@@ -1,4 +1,4 @@
-"""The posterior of new patients' coefficients (equations 5 and 7), by importance sampling."""
+"""The posterior of new patients' coefficients (equations 5 and 7), and their marginal likelihood."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -10,8 +10,14 @@ from scipy.stats import qmc
 
 from icjm_utils.inference.approximation import approximate
 from icjm_utils.model.data import Events, Histories
-from icjm_utils.model.likelihood import event_factors, event_log_likelihood, marker_log_likelihood
-from icjm_utils.model.parameters import PARTICLES_AT_ONCE, Parameters
+from icjm_utils.model.likelihood import (
+    event_factors,
+    event_log_likelihood,
+    log_selected,
+    marker_log_likelihood,
+)
+from icjm_utils.model.parameters import PARTICLES_AT_ONCE, VARIABLES, Parameters
+from icjm_utils.runs import progress_bar
 
 PROPOSAL_DF = 6
 MODE_STEPS = 7
@@ -22,6 +28,8 @@ WIDE_ONE_IN = 8
 WIDE_TRUST = 1 / 25
 REFINE_BELOW = 0.3  # effective share of the points
 REFINED_POINTS = 8  # times as many
+MARGINAL_POINTS = 8192
+POINTS_A_DRAW = 64
 
 
 @dataclass(frozen=True)
@@ -185,3 +193,47 @@ def in_batches(
     for start in range(0, len(histories), size):
         who = slice(start, start + size)
         yield who, sample_effects(parameters, histories.select(who), events.select(who), points)
+
+
+def _integrate(
+    parameters: Parameters, histories: Histories, events: Events, points: Points, progress: bool = False
+) -> np.ndarray:
+    found = np.empty((2, len(histories), len(parameters)))
+    with progress_bar("Patients", len(histories), progress) as bar:
+        for who, particles in in_batches(parameters, histories, events, points):
+            found[:, who] = particles.log_joint, particles.log_markers
+            bar.update(len(particles.weights))
+    return found
+
+
+def marginal_at_the_means(
+    parameters: Parameters, histories: Histories, events: Events, rng: np.random.Generator
+) -> np.ndarray:
+    """log p(markers, events) and log p(markers) at the posterior means. Shape (2, n).
+
+    The first is divided by the chance of selection, for a patient who joined late.
+    """
+    mean = parameters.mean()
+    found = _integrate(mean, histories, events, Points.draw(mean, MARGINAL_POINTS, rng))
+    found[0] -= log_selected(mean, histories, events)
+    return found[..., 0]
+
+
+def marginal_by_draw(
+    parameters: Parameters, histories: Histories, events: Events, rng: np.random.Generator, progress: bool
+) -> np.ndarray:
+    """The same under each draw. Shape (2, n, D).
+
+    A few points, shared by the draws, give each one's difference from the posterior means. Their error
+    nearly cancels in that difference, which is added to the precise value at the means.
+    """
+    mean = parameters.mean()
+    joined = (np.concatenate([getattr(mean, name), getattr(parameters, name)]) for name in VARIABLES)
+    both = Parameters(mean.design, *joined)
+    rough = _integrate(
+        both, histories, events, Points.draw(mean, POINTS_A_DRAW, rng).shared_by(len(both)), progress
+    )
+    rough[0] -= log_selected(both, histories, events, POINTS_A_DRAW)
+    return (
+        marginal_at_the_means(parameters, histories, events, rng)[..., None] + rough[..., 1:] - rough[..., :1]
+    )

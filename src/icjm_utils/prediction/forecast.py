@@ -1,8 +1,11 @@
-"""One patient's forecast."""
+"""The one forecast: patients' risk curves from their sampled effects (equations 3 to 8).
+
+`Fit.predict`, the clinic's list, a validation, the replay and the studies all take theirs from `onset_by`.
+"""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -13,17 +16,20 @@ from icjm_utils.cohort.history import read_history
 from icjm_utils.cohort.settings import BELOW_LIMIT, key
 from icjm_utils.cohort.times import SAME_TIME, checked_time, checked_times
 from icjm_utils.errors import ConvergenceWarning, InputError, Problems, quoted, require_choice, warn
+from icjm_utils.model.basis import Steps
 from icjm_utils.model.checks import check_values, kind_of_test
-from icjm_utils.model.cumulative import CumulativeHazard, hazard_grid
 from icjm_utils.model.data import Events, Histories, histories_of
 from icjm_utils.model.data_warnings import warn_if_far_outside, warn_if_unobserved
 from icjm_utils.model.families import natural_level
-from icjm_utils.model.parameters import Parameters
-from icjm_utils.model.results import Results, onset_given_results
+from icjm_utils.model.parameters import CumulativeHazard, Parameters, chance_of_event, hazard_grid
+from icjm_utils.model.results import Results, chance_of_results
 from icjm_utils.model.spec import Spec
-from icjm_utils.prediction.curves import STEP, incidence_steps, weighted_band
 from icjm_utils.prediction.effects import Particles, Points, in_batches, sample_effects
 
+STEP = 0.125
+WINDOW_STEPS = 16
+UNTESTED = Results.negative(np.zeros((1, 0)))
+BAND = ["time", "mean", "lower", "upper"]
 PARAMETER_DRAWS = 128
 PARTICLES = 8192
 MIN_EFFECTIVE_PARTICLES = 500
@@ -31,10 +37,89 @@ MIN_EFFECTIVE_PARTICLES = 500
 type NegativeTests = ArrayLike | Mapping[str, ArrayLike]
 
 
-def _band(times: np.ndarray, values: np.ndarray, particles: Particles) -> pd.DataFrame:
-    return pd.DataFrame(
-        {"time": times} | weighted_band(values.reshape(len(times), -1), particles.weights.ravel())
-    )
+def incidence_steps(primary: np.ndarray, competing: np.ndarray | None = None) -> np.ndarray:
+    """What each step of the grid, the first axis, adds to equation 4, or without `competing` to equation 6.
+
+    Each cumulative hazard is counted from when its event became possible. A step adds the exact fall in
+    exp(-primary) times the chance of no competing event by mid-step, so the sum never passes one.
+    """
+    steps = np.diff(chance_of_event(primary), axis=0)
+    return steps if competing is None else steps * np.exp((competing[1:] + competing[:-1]) / -2)
+
+
+def onset_by(
+    parameters: Parameters,
+    grid: np.ndarray,
+    primary: np.ndarray,
+    tests: Results | None = None,
+    competing: np.ndarray | None = None,
+) -> np.ndarray:
+    """The chance of an onset by each time of the grid: equation 6, or with `competing` equation 4.
+
+    It and the cumulative hazards have the shape (grid, n, D, M). Without `tests`, patients are known to be
+    free of the event where the grid starts. With them it starts at entry, and their results weigh each step.
+    """
+    if tests is None and competing is None:
+        return chance_of_event(primary)
+    steps = incidence_steps(primary, competing)
+    onsets = np.concatenate([np.full_like(primary[:1], tests is not None), steps])
+    if tests is not None:
+        weights = tests.stretches(grid[..., 1:], parameters.design.spec).by_draw(parameters.chances)
+        spans = steps if competing is None else incidence_steps(primary)
+        onsets *= weights[:-1]
+        onsets /= chance_of_results(weights, spans, np.exp(-primary[-1]))
+    return onsets.cumsum(axis=0)
+
+
+def true_risk(
+    parameters: Parameters, covariates: Steps, coefficients: np.ndarray, grid: np.ndarray
+) -> np.ndarray:
+    """Equation 6 from entry, at given coefficients and before any test. Shape (n D M, grid)."""
+    primary = CumulativeHazard(parameters, 0, grid)(covariates, coefficients)
+    tests = UNTESTED if parameters.chances[:, -1].any() else None
+    return onset_by(parameters, grid, primary, tests).reshape(len(grid), -1).T
+
+
+def weighted_band(values: np.ndarray, weights: np.ndarray) -> dict[str, np.ndarray]:
+    """The mean and the 95% limits along the last axis."""
+    weights = np.broadcast_to(weights / weights.sum(axis=-1, keepdims=True), values.shape)
+    lower, upper = np.quantile(values, [0.025, 0.975], axis=-1, weights=weights, method="inverted_cdf")
+    return {"mean": np.vecdot(values, weights), "lower": lower, "upper": upper}
+
+
+def window_incidence(
+    parameters: Parameters, covariates: Steps, coefficients: np.ndarray, start: float, stop: float
+) -> np.ndarray:
+    """Equation 8 at given coefficients, shape (n, D, M)."""
+    grid = hazard_grid(parameters, np.array([start, stop]), max(STEP, (stop - start) / WINDOW_STEPS))
+    primary, competing = (CumulativeHazard(parameters, k, grid)(covariates, coefficients) for k in (0, 1))
+    return onset_by(parameters, grid, primary, competing=competing)[-1]
+
+
+def window_particles(
+    parameters: Parameters, histories: Histories, start: float, stop: float, points: Points
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Equation 8 for patients free of both events at `start`, from their measurements up to then.
+
+    Gives each batch's risks and their weights, both of shape (patients, D M).
+    """
+    known, events = histories.select(until=start), Events.event_free(np.full(len(histories), start), start)
+    for who, particles in in_batches(parameters, known, events, points):
+        single = particles.coefficients.astype(np.float32)
+        each = window_incidence(parameters, known.covariates[who], single, start, stop)
+        yield each.reshape(len(each), -1), particles.weights.reshape(len(each), -1) / len(parameters)
+
+
+def predict_window(
+    parameters: Parameters, histories: Histories, start: float, stop: float, points: Points
+) -> np.ndarray:
+    """The mean of equation 8, shape (n,)."""
+    batches = window_particles(parameters, histories, start, stop, points)
+    return np.concatenate([np.zeros(0), *(np.vecdot(*batch) for batch in batches)])
+
+
+def _band(times: np.ndarray, values: np.ndarray, weights: np.ndarray) -> dict[str, np.ndarray]:
+    return weighted_band(values.reshape(len(times), -1), weights.ravel())
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -57,14 +142,14 @@ class Forecast:
     _parameters: Parameters
     _history: Histories
     _points: Points
-    _negatives: Results | None  # every negative test, if the model hides onsets
+    _tests: Results | None  # all his results, if the model hides onsets
     _sampled: Particles | None = None  # given no primary event, if they were drawn with other patients'
 
     def __repr__(self) -> str:
         return f"Forecast at year {self.now:g}, last negative at {self.last_negative:g} ({self.label})"
 
     def _sample(self, untreated_until: float) -> Particles:
-        events = Events.event_free(np.array([self.last_negative]), untreated_until, self._negatives)
+        events = Events.event_free(np.array([self.last_negative]), untreated_until, self._tests)
         particles = None if untreated_until else self._sampled
         particles = particles or sample_effects(self._parameters, self._history, events, self._points)
         if not (effective := particles.efficiency[0] * particles.weights.size) >= MIN_EFFECTIVE_PARTICLES:
@@ -85,44 +170,27 @@ class Forecast:
         """Equation 5."""
         return self._sample(self.now)
 
-    def _grid(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """A grid from the earliest possible onset through `times` and his tests, and where `times` are."""
-        warn_if_unobserved(self._parameters.design, self.last_negative, times.max())
-        known = np.r_[self.last_negative] if self._negatives is None else np.r_[0, self._negatives.time[0]]
-        times = times.clip(known[0])
-        changes = self._history.covariates.changes[0].clip(known[0], times.max())
-        grid = hazard_grid(self._parameters, np.r_[known, changes, min(self.now, times.max()), times], STEP)
-        return grid, np.searchsorted(grid, times)
+    def _curves(
+        self, times: np.ndarray, competing: bool = False
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """A grid from the earliest possible onset through `times`, each particle's curve, and its weight."""
+        parameters, covariates, tests = self._parameters, self._history.covariates, self._tests
+        warn_if_unobserved(parameters.design, self.last_negative, times.max())
+        known = np.r_[self.last_negative] if tests is None else np.r_[0, tests.time[np.isfinite(tests.time)]]
+        end = max(known[0], times.max())
+        now, changes = min(self.now, end), covariates.changes[0].clip(known[0], end)
+        grid = hazard_grid(parameters, np.r_[known, changes, now, times.clip(known[0])], STEP)
+        particles, since_now = self._given_neither if competing else self._given_no_primary, None
+        primary = CumulativeHazard(parameters, 0, grid)(covariates, particles.coefficients)
+        if competing:
+            from_start = CumulativeHazard(parameters, 1, grid)(covariates, particles.coefficients)
+            since_now = (from_start - from_start[np.searchsorted(grid, now)]).clip(0)
+        return grid, onset_by(parameters, grid, primary, tests, since_now)[:, 0], particles.weights[0]
 
-    def _cumulative(self, cause: int, grid: np.ndarray, particles: Particles) -> np.ndarray:
-        return CumulativeHazard(self._parameters, cause, grid)(
-            self._history.covariates, particles.coefficients
-        )
-
-    def _onset_by(
-        self, grid: np.ndarray, particles: Particles, competing: np.ndarray | None = None
-    ) -> np.ndarray:
-        """Each particle's chance of an onset by each time of the grid, given the negative tests."""
-        primary = self._cumulative(0, grid, particles)
-        if self._negatives is None and competing is None:
-            return -np.expm1(-primary)
-        steps = incidence_steps(primary, competing)
-        if self._negatives is None:
-            return np.cumulative_sum(steps, axis=0, include_initial=True)
-        stretches = self._negatives.stretches(grid[1:], self._parameters.design.spec.n_kinds)
-        onsets = steps if competing is None else incidence_steps(primary)
-        weights = stretches.by_draw(self._parameters.chances)
-        return onset_given_results(weights, onsets, np.exp(-primary[-1]), counted=steps).cumsum(axis=0)
-
-    def _risks(self, times: np.ndarray) -> np.ndarray:
-        grid, places = self._grid(times)
-        return self._onset_by(grid, self._given_no_primary)[places]
-
-    def _incidences(self, times: np.ndarray) -> np.ndarray:
-        grid, places = self._grid(times)
-        competing = self._cumulative(1, grid, self._given_neither)
-        since_now = (competing - competing[np.searchsorted(grid, min(self.now, grid[-1]))]).clip(0)
-        return self._onset_by(grid, self._given_neither, since_now)[places]
+    def _at(self, times: np.ndarray, competing: bool = False) -> tuple[np.ndarray, np.ndarray]:
+        """The risks, shape (times, D, M), and their weights."""
+        grid, curves, weights = self._curves(times, competing)
+        return curves[np.searchsorted(grid, times)], weights
 
     def risk(self, times: ArrayLike) -> pd.DataFrame:
         """The chance of the primary event by each time, with the competing one set aside (equation 6).
@@ -150,7 +218,7 @@ class Forecast:
         [0.2, 0.6]
         """
         times = checked_times("times", times)
-        return _probabilities(_band(times, self._risks(times), self._given_no_primary))
+        return pd.DataFrame(_band(times, *self._at(times))).clip(0, 1).assign(time=times)[BAND]
 
     def cumulative_incidence(self, times: ArrayLike) -> pd.DataFrame:
         """The chance of the primary event by each time and before the competing one (equation 4).
@@ -171,7 +239,7 @@ class Forecast:
             If a time is not from 0 to 60 years.
         """
         times = checked_times("times", times)
-        return _probabilities(_band(times, self._incidences(times), self._given_neither))
+        return pd.DataFrame(_band(times, *self._at(times, True))).clip(0, 1).assign(time=times)[BAND]
 
     def draws(self, times: ArrayLike, competing: bool = False) -> np.ndarray:
         """The risk under each of up to 128 parameter draws, averaged over the patient's own effects.
@@ -201,10 +269,7 @@ class Forecast:
         >>> forecast.draws([3, 10]).round(1).tolist()
         [[0.2, 0.6]]
         """
-        times = checked_times("times", times)
-        particles = self._given_neither if competing else self._given_no_primary
-        risks = self._incidences(times) if competing else self._risks(times)
-        return np.vecdot(risks[:, 0], particles.weights[0]).T.clip(0, 1)
+        return np.vecdot(*self._at(checked_times("times", times), competing)).T.clip(0, 1)
 
     def trajectory(self, marker: str, times: ArrayLike) -> pd.DataFrame:
         """A marker's underlying level m(t), free of measurement error.
@@ -234,10 +299,8 @@ class Forecast:
         data, block = self._history.markers[names.index(marker)], design.blocks[names.index(marker)]
         basis = design.marker_basis(data.marker, times, data.shifts)
         level = basis @ self._given_no_primary.coefficients[0, :, block]
-        band = _band(times, np.moveaxis(level, 1, 0), self._given_no_primary)
-        scaled = band[["mean", "lower", "upper"]].to_numpy()
-        band[["mean", "lower", "upper"]] = natural_level(data.marker, scaled)
-        return band
+        band = pd.DataFrame(_band(times, np.moveaxis(level, 1, 0), self._given_no_primary.weights))
+        return band.apply(partial(natural_level, data.marker), raw=True).assign(time=times)[BAND]
 
     def monte_carlo_error(self, times: ArrayLike) -> np.ndarray:
         """The Monte Carlo standard error of the mean `risk`.
@@ -252,30 +315,24 @@ class Forecast:
         ndarray
             One for each time. It treats the sampled points as independent, which overstates it.
         """
-        risks, particles = self._risks(checked_times("times", times))[:, 0], self._given_no_primary
-        means = np.vecdot(risks, particles.weights[0])
+        risks, weights = self._at(checked_times("times", times))
+        means = np.vecdot(risks, weights)
         if len(self._parameters) >= 8:  # the draws' means then show both kinds of error
             return means.std(axis=1, ddof=1) / np.sqrt(len(self._parameters))
-        variance = np.vecdot(np.square(risks - means[..., None]), particles.weights[0]).mean(axis=1)
-        return np.sqrt(variance / (particles.efficiency[0] * particles.weights.size))
-
-
-def _probabilities(band: pd.DataFrame) -> pd.DataFrame:
-    """Rounding in the weighted sum must not carry a certain event past one."""
-    return band.assign(**{name: band[name].clip(0, 1) for name in ("mean", "lower", "upper")})
+        variance = np.vecdot(np.square(risks - means[..., None]), weights).mean(axis=1)
+        return np.sqrt(variance / (self._given_no_primary.efficiency[0] * weights.size))
 
 
 def risk_now(forecast: Forecast) -> dict[str, float]:
     """The mean of equation 6 today, and its 95% limits."""
-    risks, weights = forecast._risks(np.array([forecast.now])), forecast._given_no_primary.weights
-    band = weighted_band(risks.ravel(), weights.ravel())
-    return {name: float(value.clip(0, 1)) for name, value in band.items()}
+    today = np.array([forecast.now])
+    return {name: value.clip(0, 1).item() for name, value in _band(today, *forecast._at(today)).items()}
 
 
 def mean_risk(forecast: Forecast, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """A fine grid through `times`, and the mean of equation 6 on it."""
-    grid, particles = forecast._grid(times)[0], forecast._given_no_primary
-    return grid, np.vecdot(forecast._onset_by(grid, particles), particles.weights).mean(axis=(1, 2))
+    grid, curves, weights = forecast._curves(times)
+    return grid, np.vecdot(curves, weights).mean(axis=1)
 
 
 def forecasts_of(
@@ -285,13 +342,10 @@ def forecasts_of(
     untreated = Events.event_free(events.last_negative, 0, events.tests)
     for some, particles in in_batches(parameters, histories, untreated, points):
         for row, patient in enumerate(range(len(histories))[some]):
-            negatives = None
-            if tests := events.tests:
-                done = np.isfinite(tests.time[patient])
-                negatives = Results.negative(tests.time[None, patient, done], tests.kind[None, patient, done])
+            tests = events.tests and events.tests.select([patient])
             times = float(events.last_negative[patient]), float(events.exit_time[patient])
             history, own = histories.select([patient]), particles.take(np.array([row]))
-            yield Forecast(*times, label, parameters, history, points, negatives, own)
+            yield Forecast(*times, label, parameters, history, points, tests, own)
 
 
 def _negative_tests(spec: Spec, last_negative: float | None, tests: NegativeTests | None) -> Results:

@@ -10,16 +10,11 @@ from typing import Any, Self
 from icjm_utils.errors import InputError, require_choice
 
 REPLICATES = {"smoke": 1, "standard": 10, "paper": 200}
-_AUTO: dict[str, Any] = {"draws": "auto"}
-SAMPLING = {"smoke": {"chains": 2, "draws": 40, "tune": 60}, "standard": _AUTO, "paper": _AUTO}
+SAMPLING: dict[str, Any] = {"smoke": {"chains": 2, "draws": 40, "tune": 60}, "standard": {}, "paper": {}}
 # A smoke test skips the compiler, which would take most of its time.
 _UNCOMPILED = {"nuts_sampler": "pymc", "compile_kwargs": {"mode": "FAST_COMPILE"}, "cores": 1}
 _FEW_GRADIENTS = {"chains": 2, "draws": 12, "tune": 6, "nuts": {"max_treedepth": 1, "early_max_treedepth": 1}}
-PYMC_SAMPLING: dict[str, dict[str, Any]] = {
-    "smoke": _UNCOMPILED | _FEW_GRADIENTS,
-    "standard": {},
-    "paper": {},
-}
+PYMC_SAMPLING: dict[str, Any] = {"smoke": _UNCOMPILED | _FEW_GRADIENTS, "standard": {}, "paper": {}}
 
 
 def project_root() -> Path:

@@ -16,19 +16,18 @@ from PIL import Image
 
 from icjm_utils.cohort.cohort import Cohort, cohort_of, home_of, notes_of, register_of, subset
 from icjm_utils.cohort.settings import key
-from icjm_utils.errors import STAGE_VARIABLE, InputError, collecting_warnings, warn
+from icjm_utils.errors import InputError, collecting_warnings, warn
 from icjm_utils.files import atomic, write_csv, write_text
 from icjm_utils.fit.fit import Fit, load_fit
 from icjm_utils.fit.fitting import fit_model
-from icjm_utils.fit.published import published
-from icjm_utils.model.published import PUBLISHED
-from icjm_utils.model.reading import read_cohort
-from icjm_utils.model.spec import Spec
-from icjm_utils.model.spec_file import PACKAGED, load_spec
+from icjm_utils.fit.published import fit_named
+from icjm_utils.model.checks import read_cohort
+from icjm_utils.model.spec import PACKAGED, Spec, load_spec
 from icjm_utils.plot.style import STYLE, png, stamp, stamp_of
 from icjm_utils.report.display import say, show, show_figure
 from icjm_utils.report.folders import PYMC_SAMPLING, REPLICATES, SAMPLING, Folders
 from icjm_utils.report.studies import Studies
+from icjm_utils.runs import STAGE_VARIABLE
 
 SMOKE_PATIENTS = 150
 SMOKE = "SMOKE TEST, not a result."
@@ -123,7 +122,7 @@ class Workspace:
 
     def given_fit(self, name: str) -> Fit:
         """A published fit by its name, or a saved one by its path."""
-        return published(name) if name in PUBLISHED else load_fit(self.root / Path(name).expanduser())
+        return fit_named(name, self.root)
 
     def read_table(self, name: str, target: str) -> pd.DataFrame:
         """From this profile's report, or else from the committed one. `make target` would make it."""

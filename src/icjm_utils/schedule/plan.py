@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,17 +15,10 @@ from icjm_utils.model.checks import kind_of_test
 from icjm_utils.prediction.forecast import Forecast, mean_risk
 from icjm_utils.schedule.risk_at_visits import TOLERANCE, RiskAtVisits
 from icjm_utils.schedule.safeguards import Safeguards
-from icjm_utils.schedule.search import (
-    METHODS,
-    Rule,
-    cheapest_schedules,
-    pareto_schedules,
-    threshold_schedules,
-)
+from icjm_utils.schedule.search import METHODS, Rule
 
 MAX_VISITS = 1000
-MAX_EXACT_VISITS = 60
-MAX_EXACT_VISITS_IF_MISSING = 40
+COSTS = ["expected_biopsies", "expected_delay", "overall_biopsies", "overall_delay"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,45 +87,29 @@ def risk_at_visits(
     return RiskAtVisits.of(grid, risk[None], np.array([forecast.last_negative]), visits, sensitivity)
 
 
-def _plan(
-    forecast: Forecast,
-    at_visits: RiskAtVisits,
-    schedules: np.ndarray,
-    rule: Rule,
-    thresholds: np.ndarray | None = None,
-) -> Plan:
-    costs = at_visits.costs(schedules[None])
-    biopsies, delay, overall_biopsies, overall_delay = (
-        values[0] for values in (*costs.if_progressed, *costs.overall)
-    )
-    loss = rule.loss(biopsies, delay)
-    if rule.method == "cost":
-        loss = overall_biopsies + rule.delay_price * overall_delay
-    best, visits = int(rule.best(biopsies, delay, loss)), at_visits.times[0, 1:]
-    measures = {
-        "expected_biopsies": biopsies,
-        "expected_delay": delay,
-        "overall_biopsies": overall_biopsies,
-        "overall_delay": overall_delay,
-        "loss": loss,
-        "meets_delay_limit": delay <= rule.max_delay,
-        "missed": costs.missed[0],
-    }
-    times = [tuple(itertools.compress(visits.tolist(), row)) for row in schedules[:, 1:].tolist()]
-    if delay[best] > rule.max_delay:
+def best_plan(forecast: Forecast, at_visits: RiskAtVisits, rule: Rule, schedules: np.ndarray) -> Plan:
+    """The rule's choice among one patient's `schedules`, with the measures of them all."""
+    costs, visits = at_visits.costs(schedules), at_visits.times[0, 1:].tolist()
+    columns = np.vstack([*costs.if_progressed, *costs.overall, rule.loss(costs)])
+    measures = dict(zip([*COSTS, "loss"], columns, strict=True))
+    measures |= {"meets_delay_limit": columns[1] <= rule.max_delay, "missed": costs.missed[0]}
+    best = rule.best(costs).item()
+    chosen: dict[str, Any] = {name: values[best].item() for name, values in measures.items()}
+    if not chosen["meets_delay_limit"]:
         warn(
             f"No candidate schedule meets max_delay = {rule.max_delay:g}. "
-            f"This is the one with the least expected delay, {delay[best]:.2f} years."
+            f"This is the one with the least expected delay, {chosen['expected_delay']:.2f} years."
         )
+    times = [tuple(itertools.compress(visits, row)) for row in schedules[0, :, 1:].tolist()]
+    by_threshold = rule.method == "threshold"
+    thresholds = rule.thresholds if by_threshold else np.nan
     return Plan(
         times=np.array(times[best]),
-        threshold=None if thresholds is None else float(thresholds[best]),
+        threshold=rule.thresholds[best].item() if by_threshold else None,
         label=forecast.label,
         sensitivity=at_visits.sensitivity,
-        candidates=pd.DataFrame(
-            {"threshold": np.nan if thresholds is None else thresholds, "times": times} | measures
-        ),
-        **{name: values[best].item() for name, values in measures.items()},
+        candidates=pd.DataFrame({"threshold": thresholds, "times": times} | measures),
+        **chosen,
     )
 
 
@@ -162,7 +140,7 @@ def evaluate_schedule(forecast: Forecast, times: ArrayLike, *, kind: str | None 
     array([2., 4., 6.])
     """
     at_visits = risk_at_visits(forecast, "times", times, kind)
-    return _plan(forecast, at_visits, np.ones_like(at_visits.times, dtype=bool), Rule())
+    return best_plan(forecast, at_visits, Rule("exact"), np.ones((1, *at_visits.times.shape), dtype=bool))
 
 
 def checked_rule(
@@ -266,23 +244,7 @@ def plan_schedule(
     rule = checked_rule(max_delay, min_gap, weights, threshold, method, delay_price, required, max_gap)
     at_visits = risk_at_visits(forecast, "visits", visits, kind)
     rule.safeguards.require_possible(at_visits.times, forecast.now)
-    if method == "cost":
-        cheapest = cheapest_schedules(at_visits, rule.delay_price, rule.safeguards)
-        if at_visits.if_progressed(cheapest[None])[1].item() <= rule.max_delay:
-            return _plan(forecast, at_visits, cheapest, rule)
-    return best_of_all(forecast, at_visits, rule)
-
-
-def best_of_all(forecast: Forecast, at_visits: RiskAtVisits, rule: Rule) -> Plan:
-    """The rule's plan, with every schedule that could rival it among its candidates."""
-    if rule.method == "threshold":
-        [schedules] = threshold_schedules(at_visits, rule.thresholds, rule.safeguards)
-        return _plan(forecast, at_visits, schedules, rule, rule.thresholds)
-    limit = MAX_EXACT_VISITS if at_visits.sensitivity == 1 else MAX_EXACT_VISITS_IF_MISSING
-    if (count := at_visits.times.size - 1) > limit:
-        raise InputError(f"visits has {count} times, over the exact search's limit of {limit}. Give fewer.")
-    schedules = pareto_schedules(at_visits, rule.safeguards, overall=rule.method == "cost")
-    return _plan(forecast, at_visits, schedules, rule)
+    return best_plan(forecast, at_visits, rule, rule.candidates(at_visits, rivals=method != "cost"))
 
 
 def restarted_risks(forecast: Forecast, plan: Plan) -> list[pd.DataFrame]:

@@ -54,8 +54,11 @@ class RiskAtVisits:
     def total_risk(self) -> np.ndarray:
         return self.risk[:, -1].clip(np.finfo(float).tiny)
 
-    def costs(self, schedules: np.ndarray) -> "Costs":
-        """For `schedules` of shape (n, S, V + 1)."""
+    def costs(self, schedules: np.ndarray, staying: np.ndarray | None = None) -> "Costs":
+        """For `schedules` of shape (n, S, V + 1).
+
+        A planned test is done with the chance of `staying` so long.
+        """
         shape = (len(self.risk), schedules.shape[1])
         gaps = np.diff(self.times)
         areas = np.diff(self.area)
@@ -64,8 +67,9 @@ class RiskAtVisits:
         for visit in range(1, self.times.shape[1]):
             done = schedules[:, :, visit]
             delay += areas[:, visit - 1, None] - gaps[:, visit - 1, None] * found
-            planned += done
-            spared += done * found
+            attended = done if staying is None else done * staying[:, visit, None]
+            planned += attended
+            spared += attended * found
             found += done * (self.sensitivity * (self.risk[:, visit, None] - found))
         return Costs(planned, spared, delay.clip(0), found, self.total_risk[:, None])
 

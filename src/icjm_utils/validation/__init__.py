@@ -1,1 +1,1 @@
-"""How good is a fit on a cohort? Its accuracy, its predictive checks, and what its schedules would buy."""
+"""How good is a fit on a cohort? Its accuracy and its predictive checks."""

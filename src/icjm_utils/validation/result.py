@@ -1,16 +1,163 @@
-"""A validation's tables, each estimate with an interval from the same resamples."""
+"""The measures of a validation, and the tables that hold them."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
+from scipy.optimize import minimize
+from scipy.special import expit
+from scipy.stats import rankdata
 
-from icjm_utils.validation.accuracy import DECISION_THRESHOLDS, MEASURES, ODDS, SCORES, Scorer
-from icjm_utils.validation.outcomes import InWindow, Weights
+from icjm_utils.model.basis import natural_spline
+from icjm_utils.validation.weights import InWindow, Weights, cloglog
 
+SCORES = ("auc", "brier", "log_score", "observed_expected", "scaled_brier")
+MEASURES = (*SCORES, "calibration_intercept", "calibration_slope")
+DECISION_THRESHOLDS = np.arange(1, 100) / 100
+ODDS = DECISION_THRESHOLDS / (1 - DECISION_THRESHOLDS)
+GROUPS = 5
+BINS = 400  # on the scale of the regressions: so narrow that taking a bin's forecasts as equal moves nothing
+CURVE_POINTS = 50
 RESAMPLES = 500
 WEIGHTS_AT_ONCE = 500_000
 LEAST_SQUARES = "The calibration intercept and slope are by least squares on the complementary log-log scale."
+
+
+def _inverse_cloglog(linear: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The risk, and its slope."""
+    hazard = np.exp(linear.clip(max=30))
+    risk = -np.expm1(-hazard)
+    return risk, hazard * (1 - risk)
+
+
+class _Groups:
+    """Sums of weights within groups of patients, which are numbered from 0."""
+
+    def __init__(self, group: np.ndarray, count: int = 0) -> None:
+        shape = len(group), max(count, group.max() + 1)
+        self._members = sparse.csr_array((np.ones(len(group)), (np.arange(len(group)), group)), shape)
+
+    def __call__(self, values: np.ndarray) -> np.ndarray:
+        return values @ self._members
+
+
+def _least_squares(columns: np.ndarray, offset: np.ndarray, bins: Weights) -> np.ndarray:
+    """Of case on inverse-cloglog(offset + columns @ b), by damped Gauss-Newton steps. Shape (R, columns)."""
+
+    def at(b: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The fitted risks, their slopes, and the sum of squares but for a constant."""
+        fitted, slope = _inverse_cloglog(offset + b @ columns.T)
+        squares = np.sum(fitted * (bins.at_risk * fitted - 2 * bins.case), axis=-1, keepdims=True)
+        return fitted, slope, squares
+
+    b, reach = np.zeros((len(bins.case), columns.shape[1])), np.ones((len(bins.case), 1))
+    fitted, slope, squares = now = at(b)
+    for _ in range(60):
+        curvature = (columns.T * (bins.at_risk * slope**2)[:, None]) @ columns + 1e-10 * np.eye(b.shape[1])
+        score = (slope * (bins.case - bins.at_risk * fitted)) @ columns
+        step = np.linalg.solve(curvature, score[..., None])[..., 0]
+        step *= reach / np.abs(step).max(axis=1, keepdims=True).clip(1)
+        tried = at(b + step)
+        better = tried[-1] <= squares
+        for kept, new in zip(now, tried, strict=True):
+            np.copyto(kept, new, where=better)
+        b, reach = np.where(better, b + step, b), np.where(better, 1, reach / 4)
+        if np.abs(step).max() < 1e-4:
+            break
+    return b
+
+
+class Scorer:
+    """One set of forecasts, grouped once, so that each score takes time in proportion to their number."""
+
+    def __init__(self, risk: np.ndarray) -> None:
+        self.risk = risk
+        self._by_rank = _Groups(np.unique(risk, return_inverse=True)[1])
+        self._by_threshold = _Groups(np.searchsorted(DECISION_THRESHOLDS, risk), len(DECISION_THRESHOLDS) + 1)
+        fifth = (rankdata(risk) - 1) * min(GROUPS, len(risk)) // len(risk)  # equal forecasts stay together
+        self._by_fifth = _Groups(np.unique(fifth, return_inverse=True)[1])
+        linear = cloglog(risk)
+        steps = np.floor((linear - linear.min()) * BINS / (np.ptp(linear) or 1))
+        bins = np.unique(steps, return_inverse=True)[1]
+        self._by_bin, self._linear = _Groups(bins), np.bincount(bins, linear) / np.bincount(bins)
+
+    def _auc(self, case: np.ndarray, other: np.ndarray) -> np.ndarray:
+        """Ties count half, and nobody is paired with himself."""
+        cases = self._by_rank(case)
+        others = self._by_rank(other)
+        own = np.vecdot(case, other)
+        pairs = case.sum(axis=-1) * other.sum(axis=-1) - own
+        concordant = np.vecdot(cases, others.cumsum(axis=-1) - others / 2) - own / 2
+        return np.where(pairs > 1e-12, concordant / pairs, np.nan)
+
+    @np.errstate(invalid="ignore", divide="ignore")  # a resample may have nobody at risk, or no case
+    def sums(self, weights: Weights) -> dict[str, np.ndarray]:
+        """The `SCORES`, the net benefit, and what `calibration` needs. A competing event makes a non-case."""
+        case, other, risk = weights.case, weights.at_risk - weights.case, self.risk
+        total, safe = weights.at_risk.sum(axis=-1), risk.clip(1e-12, 1 - 1e-12)
+        share, brier = case.sum(axis=-1) / total, (case @ (1 - risk) ** 2 + other @ risk**2) / total
+        # Column 0 is everyone, and the others are those whose forecast is above each threshold.
+        true, false = (
+            self._by_threshold(each)[..., ::-1].cumsum(axis=-1)[..., ::-1] for each in (case, other)
+        )
+        return {
+            "auc": self._auc(case, other),
+            "brier": brier,
+            "log_score": -(case @ np.log(safe) + other @ np.log1p(-safe)) / total,
+            "observed_expected": case.sum(axis=-1) / (weights.at_risk @ risk),
+            "scaled_brier": 1 - brier / (share * (1 - share)),
+            "net_benefit": (true[..., 1:] - false[..., 1:] * ODDS) / total[..., None],
+            "net_benefit_of_all": (true[..., :1] - false[..., :1] * ODDS) / total[..., None],
+            "predicted": self._by_fifth(weights.at_risk * risk) / self._by_fifth(weights.at_risk),
+            "observed": self._by_fifth(case) / self._by_fifth(weights.at_risk),
+            "at_risk_by_bin": self._by_bin(weights.at_risk),
+            "case_by_bin": self._by_bin(case),
+        }
+
+    @cached_property
+    def curve_points(self) -> np.ndarray:
+        return np.linspace(np.quantile(self.risk, 0.01), np.quantile(self.risk, 0.99), CURVE_POINTS)
+
+    def calibration(self, sums: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """The intercept, the slope, and a smooth curve: the same regression on a natural spline of 3 df."""
+        bins, linear = Weights(sums["at_risk_by_bin"], sums["case_by_bin"]), self._linear
+        knots = tuple(np.unique(np.quantile(cloglog(self.risk), [0.05, 0.35, 0.65, 0.95])).tolist())
+
+        def smooth(linear: np.ndarray) -> np.ndarray:
+            terms = natural_spline(linear, knots) if len(knots) > 1 else np.zeros((len(linear), 0))
+            return np.column_stack([np.ones(len(linear)), terms])
+
+        line = np.column_stack([np.ones(len(linear)), linear - linear.mean()])
+        points = cloglog(self.curve_points)
+        slope = 1 + _least_squares(line, linear, bins)[:, 1]
+        curve, _ = _inverse_cloglog(points + _least_squares(smooth(linear), linear, bins) @ smooth(points).T)
+        return {
+            "calibration_intercept": _least_squares(line[:, :1], linear, bins)[:, 0],
+            "calibration_slope": slope if len(linear) > 1 else slope * np.nan,
+            "curve": curve,
+        }
+
+    def accuracy(self, weights: Weights) -> dict[str, float]:
+        """The `MEASURES` for one set of weights, of shape (n,)."""
+        sums = self.sums(Weights(weights.at_risk[None], weights.case[None]))
+        found = sums | self.calibration(sums)
+        return {name: found[name].item() for name in MEASURES}
+
+
+def regression_risk(columns: np.ndarray, weights: Weights) -> np.ndarray:
+    """A logistic regression of these very outcomes on the columns, which flatters them slightly."""
+    columns = columns[:, np.ptp(columns, axis=0) > 0]
+    design = np.column_stack([np.ones(len(columns)), (columns - columns.mean(axis=0)) / columns.std(axis=0)])
+
+    def loss(beta: np.ndarray) -> tuple[float, np.ndarray]:
+        linear = design @ beta  # a weak ridge keeps it finite where the outcomes are separated
+        value = weights.at_risk @ np.logaddexp(0, linear) - weights.case @ linear + beta @ beta / 200
+        return value, design.T @ (weights.at_risk * expit(linear) - weights.case) + beta / 100
+
+    beta = minimize(loss, np.zeros(design.shape[1]), jac=True).x
+    return expit((design * beta).sum(axis=1))  # unlike a matrix product, this keeps equal rows tied
 
 
 @dataclass(frozen=True, eq=False, repr=False)

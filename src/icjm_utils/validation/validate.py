@@ -1,37 +1,35 @@
 """Forecasts tested on a cohort: a fit's, any other model's, or a model's own by cross-validation."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from icjm_utils.cohort.cohort import Cohort, records_of, subset
+from icjm_utils.cohort.cohort import Cohort, cohort_of, records_of
+from icjm_utils.cohort.records import Records
 from icjm_utils.cohort.settings import CENSORED, PRIMARY, key
 from icjm_utils.cohort.times import SAME_TIME
-from icjm_utils.errors import (
-    Problems,
-    Seed,
-    collecting_warnings,
-    generator,
-    quoted,
-    require_number,
-    warn,
-)
+from icjm_utils.errors import Problems, collecting_warnings, quoted, require_number, warn
 from icjm_utils.fit.fit import Fit, draws_of
 from icjm_utils.fit.on_cohort import checked_records, is_followed
 from icjm_utils.model.checks import check_for_fitting
 from icjm_utils.model.covariates import recorded
 from icjm_utils.model.data import Events, Histories, histories_of, learn_design
-from icjm_utils.model.spec import Spec
-from icjm_utils.model.spec_file import SpecLike, load_spec
-from icjm_utils.validation.accuracy import regression_risk
-from icjm_utils.validation.forecast_table import read_forecasts
-from icjm_utils.validation.outcomes import Censored, InWindow, Weights, known_cases
-from icjm_utils.validation.request import EVERYONE, Forecasts, Request
-from icjm_utils.validation.result import LEAST_SQUARES, Validation, scored
-from icjm_utils.validation.weights_fit import filled_in, forecasts_as_marker, quiet_fit
+from icjm_utils.model.spec import Spec, SpecLike, load_spec
+from icjm_utils.runs import Seed, generator, progress_bar
+from icjm_utils.validation.request import EVERYONE, Forecasts, Request, read_forecasts
+from icjm_utils.validation.result import LEAST_SQUARES, Validation, regression_risk, scored
+from icjm_utils.validation.weights import (
+    Censored,
+    InWindow,
+    Weights,
+    filled_in,
+    forecasts_as_marker,
+    known_cases,
+    quiet_fit,
+)
 
 FEWEST = 10  # cases and non-cases in a subgroup, and patients who are followed to a window's end
 MOST_WEIGHT = 0.05  # one patient's share
@@ -157,7 +155,7 @@ def _validation(
                 _warn_if_few_last(group, events, weights, stop)
                 _withhold_what_is_undefined(tables, group, events, start, stop)
             tables["landmarks"] = pd.DataFrame([counts])
-            columns = {"patient_id": records.patients.places.ids[who], "risk": risk[who]} | vars(weights)
+            columns = {"patient_id": records.ids[who], "risk": risk[who]} | vars(weights)
             tables["forecasts"] = pd.DataFrame(columns).sort_values("patient_id")
             for table in tables.values():
                 table.insert(0, "landmark", start)
@@ -172,7 +170,7 @@ def _validation(
 
 
 def _in_order(cohort: Cohort, table: pd.DataFrame) -> np.ndarray:
-    return table.set_index("patient_id")["mean"].reindex(records_of(cohort).patients.places.ids).to_numpy()
+    return table.set_index("patient_id")["mean"].reindex(records_of(cohort).ids).to_numpy()
 
 
 def validate(
@@ -214,7 +212,7 @@ def validate(
         Its weights are its own. A group with under 10 cases or non-cases, or that is not followed to the
         window's end, gets a warning and no estimates.
     **sampling
-        Options of `fit_model` for the fit behind the weights, whose `draws` are "auto" unless given.
+        Options of `fit_model` for the fit behind the weights.
 
     Returns
     -------
@@ -260,13 +258,12 @@ def validate(
     return _validation(request, forecasts, fit.spec, histories, label, fit.converged, rng)
 
 
-def draw_folds(cohort: Cohort, spec: Spec | None, folds: int, rng: np.random.Generator) -> np.ndarray:
+def _draw_folds(records: Records, spec: Spec | None, folds: int, rng: np.random.Generator) -> np.ndarray:
     """Dealt out within status and levels. A level that no other fold has is never held out, and is -1."""
-    covariates = spec.covariates if spec else ()
-    columns = {key(entry.column): recorded(entry, records_of(cohort)) for entry in covariates}
+    columns = {key(entry.column): recorded(entry, records) for entry in (spec.covariates if spec else ())}
     labels = {name: rows for name, rows in columns.items() if rows.values.dtype == object}
     last = {name: pd.Series(rows.values).groupby(rows.owner).last() for name, rows in labels.items()}
-    patients = pd.DataFrame(last | {"status": cohort.patients.status})
+    patients = pd.DataFrame(last | {"status": records.patients.values["status"]})
     order = patients.sample(frac=1, random_state=rng).sort_values(list(patients), kind="stable").index
     fold = np.empty(len(patients), dtype=int)
     fold[order] = np.arange(len(patients)) % folds
@@ -277,6 +274,19 @@ def draw_folds(cohort: Cohort, spec: Spec | None, folds: int, rng: np.random.Gen
             f"{kept} of the patients have a level that the other folds lack. They are fitted and not scored."
         )
     return fold
+
+
+def in_folds(
+    model: Fit | Spec, records: Records, folds: int, rng: np.random.Generator, sampling: dict[str, Any]
+) -> Iterator[tuple[Fit, np.ndarray, np.ndarray]]:
+    """For each fold: the given fit or one to the other patients, their places, and the fold's."""
+    require_number("folds", folds, 2, min(len(records.ids), 100), whole=True)
+    fold = _draw_folds(records, None if isinstance(model, Fit) else model, folds, rng)
+    for number in progress_bar("Folds", folds, sampling.get("progress", True), iterable=range(folds)):
+        others, name = np.flatnonzero(fold != number), f"The fit without fold {number + 1}"
+        if not isinstance(fit := model, Fit):
+            fit = quiet_fit(cohort_of(records.take(others)), fit, rng, sampling | {"progress": False}, name)
+        yield fit, others, np.flatnonzero(fold == number)
 
 
 def cross_validate(
@@ -315,7 +325,7 @@ def cross_validate(
     by : str, optional
         A column of the patients, each value of which is scored as a `group` beside "everyone".
     **sampling
-        Options of `fit_model` for every fit, whose `draws` are "auto" unless given.
+        Options of `fit_model` for every fit.
 
     Returns
     -------
@@ -326,29 +336,17 @@ def cross_validate(
     InputError
         If the model cannot be fitted, the window passes the follow-up, or the weights do not suit the cohort.
     """
-    spec = load_spec(spec)
-    problems = Problems()
-    rng = generator(seed)
-    records = records_of(cohort)
-    check_for_fitting(spec, records, problems)
+    spec, rng = load_spec(spec), generator(seed)
+    check_for_fitting(spec, records_of(cohort), problems := Problems())
     problems.raise_any()
-    require_number("folds", folds, 2, min(len(cohort), 100), whole=True)
     request, _ = Request.checked(cohort, landmarks, window, weights, by, sampling).by_their_data({})
-    cohort, records = request.cohort, records_of(request.cohort)
+    cohort, records, converged = request.cohort, records_of(request.cohort), True
     parts: dict[float, list[pd.DataFrame]] = {time: [] for time in request.landmarks}
-    patients, converged = cohort.patients, True
-    fold = draw_folds(cohort, spec, folds, rng)
-    for number in range(folds):
-        training, held = (
-            subset(cohort, patients.patient_id[where]) for where in (fold != number, fold == number)
-        )
-        fit = quiet_fit(training, spec, rng, sampling, f"The fit without fold {number + 1}")
-        converged = converged and fit.converged
-        for landmark in [time for time in parts if is_followed(records_of(held), time).any()]:
+    for fit, _, who in in_folds(spec, records, folds, rng, sampling):
+        converged, held = converged and fit.converged, cohort_of(records.take(who))
+        for time in [time for time in parts if is_followed(records, time)[who].any()]:
             with collecting_warnings():  # said above, or of one fold only
-                parts[landmark].append(
-                    fit.predict_cohort(held, landmark, request.window, rng, progress=False)
-                )
+                parts[time].append(fit.predict_cohort(held, time, request.window, rng, progress=False))
     forecasts = {time: _in_order(cohort, pd.concat(tables)) for time, tables in parts.items()}
     histories = histories_of(learn_design(spec, records), records)
     label = f"{cohort.label}, {folds}-fold cross-validation" + ("" if converged else SOME_FIT_FAILED)

@@ -5,11 +5,16 @@ from typing import NamedTuple
 import numpy as np
 
 from icjm_utils.compiling import inlined
-from icjm_utils.inference.kernel.events import add_event_gradients, event_terms, new_event_work
-from icjm_utils.inference.kernel.lanes import ALL, LANES, single
+from icjm_utils.inference.kernel.lanes import ALL, LANES, exp, log, single
 from icjm_utils.inference.kernel.layout import Approximations, Hazards, Late, Markers
-from icjm_utils.inference.kernel.markers import marker_terms
-from icjm_utils.inference.kernel.selection import Gradients, selection_terms
+from icjm_utils.inference.kernel.likelihood import (
+    EventWork,
+    add_event_gradients,
+    event_terms,
+    marker_terms,
+    new_event_work,
+    take,
+)
 from icjm_utils.inference.kernel.whitening import new_work, pull_back, summed, whiten, write
 
 # The order of the variables of `Problem.coordinates` in the sampler's vector. Other files take it from here.
@@ -70,14 +75,19 @@ def _product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
 
 
 @inlined
+def _place(j: int, k: int, q: int) -> int:
+    """Of an entry of Omega's Cholesky factor. The logs of its diagonal come first, then the entries below."""
+    return q + j * (j - 1) // 2 + k if k < j else j
+
+
+@inlined
 def _inverse_root(root: np.ndarray, q: int) -> np.ndarray:
-    """The inverse of Omega's Cholesky factor, from the logs of its diagonal and then its entries below."""
     inverse = np.zeros((q, q))
     for j in range(q):
         inverse[j, j] = np.exp(-root[j])
         for k in range(j):
             for s in range(k, j):
-                inverse[j, k] -= root[q + j * (j - 1) // 2 + s] * inverse[s, k] * inverse[j, j]
+                inverse[j, k] -= root[_place(j, s, q)] * inverse[s, k] * inverse[j, j]
     return inverse
 
 
@@ -92,6 +102,22 @@ def _chances(population: Population, theta: np.ndarray) -> np.ndarray:
         chances[v, 0], chances[v, 1] = np.log(hit), np.log(miss)
         chances[v, 2], chances[v, 3] = 1 / hit, 1 / miss
     return chances
+
+
+@inlined
+def _take_hazards(
+    population: Population, work: EventWork, weights: np.ndarray, d_theta: np.ndarray, d_baseline: np.ndarray
+) -> None:
+    """Add the lanes' gradients in the hazards' parameters and the chances, each lane with its weight."""
+    at, (causes, terms) = population.starts, population.in_hazard.shape
+    for cause in range(causes):
+        for t in range(d_baseline.shape[1]):
+            d_baseline[cause, t] += take(work.d_baseline[cause], t, weights)
+        for t in range(terms):
+            slope = take(work.d_log_ratio[cause], t, weights)
+            d_theta[at[LOG_RATIO] + cause * terms + t] += slope * population.in_hazard[cause, t]
+    for v in range(len(work.d_chances)):
+        d_theta[at[CHANCES] + v] += take(work.d_chances, v, weights)
 
 
 @inlined
@@ -160,14 +186,7 @@ def _patient_terms(
             d_theta[at[LOG_PRECISION] + place] += summed(work.d_trust, j) * trust[j]
         for k in range(q):
             d_w[j, k] = (summed(work.d_w[j], k) + summed(work.d_w[k], j)) / 2
-    for cause in range(len(baseline)):
-        for t in range(baseline.shape[1]):
-            d_baseline[cause, t] = summed(events.d_baseline[cause], t)
-        for t in range(log_ratio.shape[1]):
-            slope = summed(events.d_log_ratio[cause], t) * population.in_hazard[cause, t]
-            d_theta[at[LOG_RATIO] + cause * log_ratio.shape[1] + t] += slope
-    for v in range(len(chances)):
-        d_theta[at[CHANCES] + v] = summed(events.d_chances, v)
+    _take_hazards(population, events, np.ones((1, LANES), np.float32), d_theta, d_baseline)
     return summed(total, 0)
 
 
@@ -180,38 +199,50 @@ def _late_terms(
     d_baseline: np.ndarray,
     log_ratio: np.ndarray,
 ) -> float:
-    population, random = inputs.population, inputs.patients.random
-    at, q = population.starts, len(random)
-    below, root = at[ROOT] + q, np.zeros((q, q))
+    """Minus the log chance of selection of the patients who joined late: a mean over points of their effects.
+
+    Each point's gradients are weighted by its chance, and their sum is divided by the sum of those.
+    """
+    population, random, (hazards, points) = inputs.population, inputs.patients.random, inputs.late
+    fixed, q, size = population.fixed, len(random), inputs.patients.precision.shape[2]
+    at, chances, total = population.starts[ROOT], _chances(population, theta), 0.0
+    root, work = np.zeros((q, q)), new_event_work(hazards, baseline, log_ratio)
     for j in range(q):
-        root[j, j] = np.exp(theta[at[ROOT] + j])
-        for k in range(j):
-            root[j, k] = theta[below + j * (j - 1) // 2 + k]
-    slopes = Gradients(
-        d_theta, np.zeros((q, q)), d_baseline, np.zeros(log_ratio.shape), d_theta[at[CHANCES] :]
-    )
-    total = selection_terms(
-        inputs.late,
-        population.fixed,
-        population.fixed_coefficient,
-        random,
-        theta,
-        root,
-        baseline,
-        log_ratio,
-        _chances(population, theta),
-        inputs.patients.precision.shape[2],
-        slopes,
-    )
-    for j in range(q):
-        d_theta[at[ROOT] + j] += slopes.root[j, j] * root[j, j]
-        for k in range(j):
-            d_theta[below + j * (j - 1) // 2 + k] += slopes.root[j, k]
-    causes, terms = log_ratio.shape
-    for cause in range(causes):
-        for t in range(terms):
-            slope = slopes.log_ratio[cause, t] * population.in_hazard[cause, t]
-            d_theta[at[LOG_RATIO] + cause * terms + t] += slope
+        for k in range(j + 1):
+            root[j, k] = theta[at + _place(j, k, q)] if k < j else np.exp(theta[at + j])
+    mean, d_mean = np.zeros((size, LANES), np.float32), np.zeros((size, LANES), np.float32)
+    c, d_c = np.ones((size + 1, LANES), np.float32), np.zeros((size + 1, LANES), np.float32)
+    d_root, rows = np.zeros((q * q, LANES), np.float32), np.zeros((2, LANES), np.float32)
+    for block in range(len(points)):
+        for k in range(size):
+            mean[k, ALL], d_mean[k, ALL] = 0, 0
+        for p in range(fixed.shape[1]):
+            mean[population.fixed_coefficient[p], ALL] += theta[p] * fixed[block, p, ALL]
+        selected = single(0)
+        for s in range(points.shape[1]):
+            for k in range(size):
+                c[k, ALL], d_c[k, ALL] = mean[k, ALL], 0
+            for j in range(q):
+                for k in range(j + 1):
+                    c[random[j], ALL] += root[j, k] * points[block, s, k, ALL]
+            chance = exp(single(event_terms(hazards, block, baseline, log_ratio, chances, c, work)))
+            add_event_gradients(hazards, block, log_ratio, chances, c, d_c, work, chance)
+            selected += chance
+            for k in range(size):
+                d_mean[k, ALL] += d_c[k, ALL]
+            for j in range(q):
+                for k in range(j + 1):
+                    d_root[j * q + k, ALL] += d_c[random[j], ALL] * points[block, s, k, ALL]
+
+        rows[0, ALL], rows[1, ALL] = -1 / selected, log(selected * (1 / points.shape[1]))
+        total -= summed(rows, 1)
+        _take_hazards(population, work, rows, d_theta, d_baseline)
+        for j in range(q):
+            for k in range(j + 1):
+                d_theta[at + _place(j, k, q)] += take(d_root, j * q + k, rows) * (1 if k < j else root[j, j])
+        for p in range(fixed.shape[1]):
+            rows[1, ALL] = d_mean[population.fixed_coefficient[p], ALL] * fixed[block, p, ALL]
+            d_theta[p] += take(rows, 1, rows)
     return total
 
 
@@ -297,10 +328,7 @@ def _covariance_prior(
             slope = 0.0
             for s in range(k + 1):
                 slope -= 2 * descent[j, s] * inverse[k, s]
-            if k < j:
-                d_root[q + j * (j - 1) // 2 + k] += slope
-            else:
-                d_root[j] += slope / inverse[j, j] - exponent
+            d_root[_place(j, k, q)] += slope if k < j else slope / inverse[j, j] - exponent
     return total
 
 

@@ -8,13 +8,12 @@ from scipy.stats import norm, t
 from icjm_utils.cohort.settings import PRIMARY
 from icjm_utils.inference.kernel.lanes import LANES
 from icjm_utils.inference.problem import Problem
-from icjm_utils.model.design import Design
+from icjm_utils.model.basis import Steps
+from icjm_utils.model.design import Design, hazard_design
 from icjm_utils.model.families import log_cdf
-from icjm_utils.model.hazard import hazard_design
 from icjm_utils.model.likelihood import Factor
 from icjm_utils.model.results import Stretches
 from icjm_utils.model.spec import FAMILIES
-from icjm_utils.model.steps import Steps
 
 GAUSSIAN, STUDENT_T, BINOMIAL, POISSON, NEGATIVE_BINOMIAL = (
     FAMILIES.index(name) for name in ("gaussian", "student_t", "binomial", "poisson", "negative_binomial")

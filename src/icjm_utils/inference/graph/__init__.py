@@ -1,0 +1,1 @@
+"""The model in PyMC, which `definition` states."""

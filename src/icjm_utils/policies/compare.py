@@ -1,0 +1,235 @@
+"""What personalising could buy against the user's protocol, for a fit's patients or another model's."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from icjm_utils.cohort.settings import key
+from icjm_utils.cohort.times import checked_protocol, checked_time
+from icjm_utils.errors import InputError, quoted, require_number
+from icjm_utils.fit.fit import Fit, draws_of, warn_if_unsound
+from icjm_utils.model.checks import kind_of_test
+from icjm_utils.model.covariates import constant_steps
+from icjm_utils.model.data import Histories
+from icjm_utils.model.data_warnings import warn_if_unobserved
+from icjm_utils.model.design import Design
+from icjm_utils.model.families import outside_domain, transform, untransform
+from icjm_utils.model.simulate import Patients, draw_covariates, draw_patients
+from icjm_utils.policies.following import Clinic, risk_at_entry
+from icjm_utils.policies.scoring import (
+    PRICES,
+    PROTOCOL_SETTING,
+    YARDSTICKS,
+    Truth,
+    follow_all,
+    frontier_table,
+    personalised_rules,
+    price_setting,
+    totals_by_path,
+    yardstick_paths,
+)
+from icjm_utils.prediction.effects import Points
+from icjm_utils.runs import Seed, generator, progress_bar
+from icjm_utils.schedule.safeguards import Safeguards
+
+BATCHES = 8
+MOST_VISITS = 40
+PROTOCOL = ("protocol", PROTOCOL_SETTING)
+FOLLOWED_PRICES = (0.5, 1, 2, 4, 6, 8, 12, 20, 40, 100, 300)
+
+
+def _columns(design: Design) -> set[str]:
+    return {key(covariate.column) for covariate in design.spec.covariates}
+
+
+def differences(planner: Design, truth: Design) -> list[str]:
+    """What the planner uses and the truth lacks, in words, after refusing what they use differently."""
+    shared = _columns(planner) & _columns(truth)
+    conflicts = [
+        name
+        for name in shared
+        if (name in planner.levels) != (name in truth.levels)
+        or not set(truth.levels.get(name, ())) <= set(planner.levels.get(name, ()))
+    ]
+    drawn = {key(marker.name): marker for marker in truth.spec.markers}
+    for marker in planner.spec.markers:
+        other = drawn.get(key(marker.name), marker)
+        if (other.continuous, other.family == "binomial") != (marker.continuous, marker.family == "binomial"):
+            conflicts.append(marker.name)
+    if conflicts:
+        raise InputError(
+            f"truth gives {quoted(sorted(conflicts))} values that fit cannot take: other levels, or another "
+            "family. Use models that agree on them."
+        )
+    notes = [f"{name} is drawn from the planner's cohort" for name in sorted(_columns(planner) - shared)]
+    return notes + [f"{m.name} is unmeasured" for m in planner.spec.markers if key(m.name) not in drawn]
+
+
+def seen_by(design: Design, patients: Patients, rng: np.random.Generator) -> Histories:
+    """A covariate that only `design` uses is drawn as in its own cohort, and such a marker is unmeasured."""
+    covariates = patients.covariates
+    if _columns(design) - set(covariates):
+        covariates = draw_covariates(design, len(patients), rng) | covariates
+    drawn, markers = {key(data.marker.name): data for data in patients.histories.markers}, []
+    for marker in design.spec.markers:
+        data = drawn.get(key(marker.name), patients.histories.markers[0])
+        value, present = data.value, data.present & (key(marker.name) in drawn)
+        if data.marker.transform != marker.transform:
+            natural = untransform(data.marker.transform, value)
+            present &= ~outside_domain(marker.transform, natural)
+            value = transform(marker.transform, np.where(present, natural, 1))
+        seen = {"value": value * present, "present": present, "below": data.below & present}
+        shifts = constant_steps(design.shifts(marker), covariates, len(patients))
+        basis = design.marker_basis(marker, data.time, shifts)
+        markers.append(replace(data, marker=marker, basis=basis, shifts=shifts, **seen))
+    return Histories(*design.covariate_matrices(covariates, len(patients)), tuple(markers))
+
+
+def _clinic(protocol: np.ndarray, interval: float, kind: str | None) -> Clinic:
+    """The protocol's times, with each gap cut into equal steps of about the interval."""
+    edges = np.r_[0, protocol]
+    counts = np.round(np.diff(edges) / interval).clip(1).astype(int)
+    if counts.sum() > MOST_VISITS:
+        raise InputError(
+            f"There would be {counts.sum()} visits, over the limit of {MOST_VISITS}. Lengthen visit_interval."
+        )
+    steps = [np.linspace(a, b, count + 1)[1:] for a, b, count in zip(edges, protocol, counts, strict=False)]
+    visits = np.concatenate([[0], *steps])
+    return Clinic(visits, np.arange(len(visits)), kind)
+
+
+def _add_nearest_times(table: pd.DataFrame) -> None:
+    """The best fixed row that is read between two prices gets the times of the one nearer in delay."""
+    for _, rows in table[table.policy == "best_fixed"].groupby("yardstick"):
+        [read], priced = rows.index[rows.times.isna()], rows.dropna(subset="times")
+        nearest = (priced.mean_delay - rows.mean_delay[read]).abs().idxmin()
+        table.at[read, "times"] = priced.times[nearest]
+
+
+def compare_policies(
+    fit: Fit,
+    protocol: ArrayLike,
+    seed: Seed = None,
+    *,
+    visit_interval: float | None = None,
+    dropout: float = 0.1,
+    patients: int = 400,
+    progress: bool = True,
+    truth: Fit | None = None,
+    required: ArrayLike | None = None,
+    max_gap: float | None = None,
+    kind: str | None = None,
+) -> pd.DataFrame:
+    """Tests against delay under your protocol, the best fixed schedules and personalised policies.
+
+    Simulated patients are followed under each policy, whose plan is made anew at each visit. Without `truth`
+    the planner knows the model that draws them, so the result is what personalising could buy at best.
+    docs/validation.md describes the policies and the three yardsticks.
+
+    Parameters
+    ----------
+    fit : Fit
+        Its posterior means make the plans and tune the best fixed schedules.
+    protocol : array_like
+        The years of your fixed tests after entry. The last is the horizon.
+    seed : int, optional
+        For the random numbers.
+    visit_interval : float, optional
+        About how many years lie between visits, at which markers are measured and a test is possible. By
+        default, a twentieth of the horizon.
+    dropout : float, default 0.1
+        The yearly rate of leaving for other reasons than the competing event.
+    patients : int, default 400
+        How many are simulated.
+    progress : bool, default True
+        Whether to draw a progress bar in a terminal or a notebook.
+    truth : Fit, optional
+        Another model, which draws the patients. A covariate that only `fit` uses is drawn from its own
+        training distribution, and a marker that only it uses is unmeasured.
+    required : array_like, optional
+        Visits at which every policy but your protocol has a test.
+    max_gap : float, optional
+        The most years between tests, for the same policies.
+    kind : str, optional
+        The kind of every test. It is needed if either model has several kinds.
+
+    Returns
+    -------
+    DataFrame
+        A row for each `yardstick`, `policy` and `setting`. It has `mean_biopsies` after entry; the
+        `mean_delay` of those who have the event, and the `predicted_delay` that the plans gave for it at
+        entry; the `percent_late` by over three years; and the `percent_saved` on the best fixed schedule of
+        equal delay. Each has a Monte Carlo error, ending in `_mcse`. ``attrs["label"]`` gives the origin.
+
+        A priced policy has its `delay_price`, and one more row whose setting is "at the delay of protocol".
+        To adopt `cost`, give that row's price to `plan_schedule` or `plan_cohort`. A fixed schedule has its
+        `times`; in that row they are those of the best fixed schedule whose delay is nearest.
+
+    Raises
+    ------
+    InputError
+        If no schedule can keep to the safeguards, or the two models use a column in ways that conflict.
+
+    Examples
+    --------
+    >>> planner, other = icjm.published("icjm1"), icjm.published("prias")
+    >>> table = icjm.compare_policies(planner, [1, 2, 4], 1, visit_interval=1, patients=40, truth=other)
+    >>> table.policy.unique()[:3].tolist()
+    ['threshold', 'threshold_min_gap', 'exact']
+    """
+    truth = fit if truth is None else truth
+    planner = draws_of(fit).mean()
+    true = draws_of(truth, "truth").mean()
+    rng = generator(seed)
+    times = checked_protocol(protocol)
+    interval = checked_time(
+        "visit_interval", times[-1] / 20 if visit_interval is None else visit_interval, 1e-3
+    )
+    require_number("dropout", dropout, 0, 10)
+    require_number("patients", patients, BATCHES, 100_000, whole=True)
+    kind_of_test(fit.spec if fit.spec.kinds else truth.spec, kind)
+    clinic, safeguards = _clinic(times, interval, kind), Safeguards.checked(0, max_gap, required)
+    safeguards.require_possible(clinic.visits[None], now=0)
+    label = f"Simulated data, drawn from the fit to: {truth.label}"
+    if (fit.label, fit.spec) != (truth.label, truth.spec):
+        label = "; ".join([label, f"planned by: {fit.label}", *differences(planner.design, true.design)])
+    for each in dict.fromkeys([fit, truth]):
+        warn_if_unsound(each)
+        warn_if_unobserved(draws_of(each).design, 0, times[-1])
+
+    retained = np.exp(-dropout * clinic.grid)
+    population = Truth.of_population(planner, clinic, retained, rng)
+    # The prices suit ten years and a risk of a half, and are moved to this horizon and risk.
+    scale = 10 / times[-1] * 0.5 / max(population.risk[:, -1].mean(), 1e-6)
+    prices, followed = scale * np.r_[0.3, PRICES, 100, 300], scale * np.array(FOLLOWED_PRICES)
+    price_of = {price_setting(price): price for price in (*prices, *followed)}
+    rules, points = personalised_rules(population, followed, safeguards), Points.draw(planner, 256, rng)
+    fixed = {PROTOCOL: np.isin(clinic.visits, [0, *times])}
+
+    def batch() -> list[dict[str, float]]:
+        drawn = draw_patients(true, patients // BATCHES, rng, visits=clinic.visits)
+        actual = Truth.of(true, drawn.histories.covariates, drawn.coefficients, clinic, retained)
+        histories, rows = seen_by(planner.design, drawn, rng), []
+        paths = follow_all(planner, histories, clinic, rules, points)
+        forecasts = risk_at_entry(planner, histories, clinic, points)
+        believed = replace(population, risk=forecasts, staying=population.staying.mean(axis=0, keepdims=True))
+        first_plans = {name: rule.choose(believed.at_visits()) for name, rule in rules.items()}
+        for yardstick in YARDSTICKS:
+            others = fixed | yardstick_paths(actual, population, yardstick, prices, safeguards)
+            delivered = totals_by_path(actual, paths | others, yardstick)
+            predicted = totals_by_path(believed, first_plans | others, yardstick)
+            for row, plan in zip(delivered, predicted, strict=True):
+                plan = row if row["policy"] == "true_curve" else plan
+                rows.append(row | {"predicted_delay": plan["delay"], "predicted_risk": plan["risk"]})
+                rows[-1]["delay_price"] = price_of.get(row["setting"], np.nan)
+        return rows
+
+    results = [
+        {"scores": batch()} for _ in progress_bar("Batches", BATCHES, progress, iterable=range(BATCHES))
+    ]
+    table = frontier_table(results, at_delay_of=PROTOCOL).drop(columns="replicates")
+    _add_nearest_times(table)
+    table.attrs["label"] = label
+    return table

@@ -1,0 +1,317 @@
+"""Take patients through their visits. A policy says, from what is known at each, whether a test is due."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import product
+from typing import Any, Protocol
+
+import numpy as np
+
+from icjm_utils.cohort.times import SAME_TIME, calendar_slack
+from icjm_utils.model.checks import kind_of_test
+from icjm_utils.model.data import Events, Histories
+from icjm_utils.model.families import MarkerData
+from icjm_utils.model.parameters import (
+    PARTICLES_AT_ONCE,
+    CumulativeHazard,
+    Parameters,
+    fine_grid,
+    hazard_grid,
+)
+from icjm_utils.model.results import Results
+from icjm_utils.prediction.effects import Points, in_batches
+from icjm_utils.prediction.forecast import UNTESTED, onset_by
+from icjm_utils.schedule.risk_at_visits import RiskAtVisits
+
+PATIENTS_AT_ONCE = 200
+FROM_THE_TEST = 0.13  # years: a marker with trials that is dated so near a test was measured by it
+STEPS = 96  # of the grid from which patients' own times are interpolated
+MOST_HAZARD = 60  # so that a survival stays above zero in single precision
+
+
+@dataclass(frozen=True)
+class Outlooks:
+    """Forecasts from the markers alone. Each grid has a patient's visits, and the times halfway between."""
+
+    parameters: Parameters
+    histories: Histories
+    grid: np.ndarray  # (forecasts, grid)
+    cumulative: np.ndarray  # (grid, forecasts, D, M): each particle's cumulative hazard
+    weights: np.ndarray  # (forecasts, D, M)
+    averaged: np.ndarray  # (grid, forecasts, D, 1): that of their mean survival
+
+
+@dataclass(frozen=True)
+class Known:
+    """What one policy knows of n patients at a visit, before its test. Visit 0 is entry."""
+
+    outlooks: Outlooks
+    rows: np.ndarray  # (n,): each patient's place among the outlooks
+    done: np.ndarray  # (n, earlier visits): the tests that this policy did, which were all negative
+    kinds: np.ndarray  # of those tests
+    planned_kind: int
+    part_of: tuple["Known", np.ndarray] | None = None  # a whole, and the places in it
+
+    def select(self, places: np.ndarray) -> "Known":
+        """Some of the patients, whose curves are computed once for the whole."""
+        tests = self.done[places], self.kinds[places]
+        return Known(self.outlooks, self.rows[places], *tests, self.planned_kind, (self, places))
+
+    @property
+    def today(self) -> int:
+        return self.done.shape[1]
+
+    @cached_property
+    def grid(self) -> np.ndarray:
+        return self.outlooks.grid[self.rows]
+
+    @cached_property
+    def last_test(self) -> np.ndarray:
+        """Its visit."""
+        return (self.done * np.arange(self.today)).max(axis=1)
+
+    @property
+    def now(self) -> np.ndarray:
+        return self.grid[:, 2 * self.today]
+
+    @property
+    def last_negative(self) -> np.ndarray:
+        return self.grid[np.arange(len(self.rows)), 2 * self.last_test]
+
+    def at_visits(self, risk: np.ndarray) -> RiskAtVisits:
+        """Of a `risk` on the grid: from the last test, through today, to the horizon."""
+        ahead = np.tile(np.arange(2 * self.today, self.grid.shape[1], 2), (len(risk), 1))
+        places = np.column_stack([2 * self.last_test, ahead])
+        sensitivity = self.outlooks.parameters.sensitivity(self.planned_kind)
+        return RiskAtVisits.at_places(self.grid, risk, places, sensitivity)
+
+    @cached_property
+    def curve(self) -> RiskAtVisits:
+        """The mean risk. Within a draw, negative tests only reweigh the times at which the onset could be."""
+        if self.part_of:
+            whole, places = self.part_of
+            return whole.curve.select(places)
+        tested = np.where(self.done, self.grid[:, : 2 * self.today : 2], np.inf)
+        hazard, tests = self.outlooks.averaged[:, self.rows], Results.negative(tested, self.kinds)
+        return self.at_visits(
+            onset_by(self.outlooks.parameters, self.grid, hazard, tests).mean(axis=(2, 3)).T
+        )
+
+    def particles(self) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        """A few patients at a time: their cumulative hazards, their weights and their last tests."""
+        size = max(1, PARTICLES_AT_ONCE // self.outlooks.weights[0].size)
+        for start in range(0, len(self.rows), size):
+            rows, last_test = self.rows[start : start + size], self.last_test[start : start + size]
+            yield self.outlooks.cumulative.take(rows, axis=1), self.outlooks.weights[rows], last_test
+
+
+class Policy(Protocol):
+    def due(self, known: Known) -> np.ndarray:
+        """Whether each patient is tested today."""
+
+
+@dataclass(frozen=True)
+class AfterGap:
+    years: float
+
+    def due(self, known: Known) -> np.ndarray:
+        return known.now - known.last_negative >= self.years - calendar_slack(self.years)
+
+
+@dataclass(frozen=True)
+class AtTimes:
+    """A fixed schedule: a test at the first visit from each of its times on."""
+
+    times: np.ndarray
+
+    def due(self, known: Known) -> np.ndarray:
+        passed = np.searchsorted(self.times, np.array([known.last_negative, known.now]) + SAME_TIME)
+        return passed[1] > passed[0]
+
+
+@dataclass(frozen=True)
+class AtRisk:
+    """A test once the risk of an unfound event reaches the threshold."""
+
+    threshold: float
+    min_gap: float = 0.0
+
+    def due(self, known: Known) -> np.ndarray:
+        return (known.curve.risk[:, 1] >= self.threshold) & AfterGap(self.min_gap).due(known)
+
+
+@dataclass(frozen=True)
+class Occasions:
+    """The visits at which n patients can be tested. Arrays have the shape (n, visits), from entry on."""
+
+    times: np.ndarray
+    attended: np.ndarray
+    certain: np.ndarray  # tested whatever the policy says
+    positive: np.ndarray  # if tested
+    kinds: np.ndarray
+    planned_kind: int
+    # Plans use the visits that are these many years from today. If None, all share `times`, and plan on them.
+    ahead: np.ndarray | None = None
+
+    def select(self, who: Any) -> "Occasions":
+        names = ("times", "attended", "certain", "positive", "kinds")
+        return replace(self, **{name: getattr(self, name)[who] for name in names})
+
+    def grid(self, today: int) -> np.ndarray:
+        """The past and the planned visits, with the times halfway between."""
+        visits = self.times
+        if self.ahead is not None:
+            visits = np.hstack([visits[:, :today], visits[:, today, None] + self.ahead])
+        twice = visits.repeat(2, axis=1)
+        return (twice[:, 1:] + twice[:, :-1]) / 2
+
+
+def _without_skipped(data: MarkerData, times: np.ndarray, done: np.ndarray) -> MarkerData:
+    if not data.marker.trials:
+        return data
+    distance = np.abs(data.time[..., None] - times[:, None])
+    was_done = np.take_along_axis(done, distance.argmin(axis=-1), axis=1)
+    return replace(data, present=data.present & (was_done | (distance.min(axis=-1) > FROM_THE_TEST)))
+
+
+def seen_at(histories: Histories, times: np.ndarray, done: np.ndarray, today: int) -> Histories:
+    """The measurements up to a visit, without those that come from a test that is not `done`."""
+    markers = tuple(_without_skipped(data, times, done) for data in histories.markers)
+    return replace(histories, markers=markers).select(until=times[:, today, None])
+
+
+def _interpolated(cumulative: np.ndarray, common: np.ndarray, grid: np.ndarray) -> np.ndarray:
+    after, patient = np.searchsorted(common, grid.T).clip(1, len(common) - 1), np.arange(len(grid))
+    share = ((grid.T - common[after - 1]) / np.diff(common)[after - 1]).astype(np.float32)
+    before = cumulative[after - 1, patient]
+    return before + share[..., None, None] * (cumulative[after, patient] - before)
+
+
+def outlooks_of(parameters: Parameters, known: Histories, grid: np.ndarray, points: Points) -> Outlooks:
+    shared = (grid == grid[0]).all()
+    common = grid[0] if shared else hazard_grid(parameters, np.array([0, grid.max()]), grid.max() / STEPS)
+    hazard, untested = CumulativeHazard(parameters, 0, common), Events.event_free(np.zeros(len(known)), 0)
+    weights = np.empty((len(known), len(parameters), points.ordinary.shape[-1]))
+    cumulative = np.empty((grid.shape[1], *weights.shape), dtype=np.float32)
+    survival = np.empty(cumulative.shape[:-1])
+    for some, particles in in_batches(parameters, known, untested, points):
+        own = hazard(known.covariates[some], particles.coefficients.astype(np.float32))
+        own = own if shared else _interpolated(own.clip(max=1e6), common, grid[some])
+        cumulative[:, some], weights[some] = own, particles.weights
+        np.exp(np.negative(own.clip(0, MOST_HAZARD, out=own), out=own), out=own)
+        survival[:, some] = np.vecdot(own, particles.weights.astype(np.float32))
+    return Outlooks(parameters, known, grid, cumulative, weights, -np.log(survival / survival[0])[..., None])
+
+
+def _distinct(labels: np.ndarray, done: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The first row with each pair of a label and a list of tests, and each row's place among those."""
+    pairs = np.column_stack([labels, np.packbits(done, axis=1)])
+    return np.unique(pairs, axis=0, return_index=True, return_inverse=True)[1:]
+
+
+def _known(
+    parameters: Parameters,
+    histories: Histories,
+    at: Occasions,
+    who: np.ndarray,
+    done: np.ndarray,
+    points: Points,
+) -> tuple[Known, np.ndarray]:
+    """For patients `who`, each with the tests `done` before today, and each one's place in the result.
+
+    A patient is there once for each policy. Policies share his forecast if they have seen the same
+    measurements of him, and share his risk curve if they have also done the same tests.
+    """
+    today, tests_measure = done.shape[1], any(d.marker.trials and d.present.any() for d in histories.markers)
+    forecast_of, outlook = _distinct(who, done & tests_measure)
+    theirs = at.select(who[forecast_of])
+    so_far = np.pad(done[forecast_of], ((0, 0), (0, at.times.shape[1] - today)))
+    seen = seen_at(histories.select(who[forecast_of]), theirs.times, so_far, today)
+    outlooks = outlooks_of(parameters, seen, theirs.grid(today), points)
+    curve_of, place = _distinct(outlook, done)
+    kinds = at.kinds[who[curve_of], :today]
+    return Known(outlooks, outlook[curve_of], done[curve_of], kinds, at.planned_kind), place
+
+
+def follow(
+    parameters: Parameters,
+    histories: Histories,
+    occasions: Occasions,
+    policies: Sequence[Policy],
+    points: Points,
+) -> np.ndarray:
+    """The tests that each policy does, up to a positive one. The shape is (policies, n, visits)."""
+    done = np.zeros((len(policies), *occasions.times.shape), dtype=bool)
+    for start, today in product(range(0, len(histories), PATIENTS_AT_ONCE), range(done.shape[-1])):
+        some = slice(start, start + PATIENTS_AT_ONCE)
+        theirs, so_far = occasions.select(some), done[:, some]
+        followed = theirs.attended[:, today] & ~np.any(so_far & theirs.positive, axis=-1)
+        so_far[..., today] = followed & theirs.certain[:, today]
+        policy, patient = np.nonzero(followed & ~theirs.certain[:, today])
+        if len(patient):
+            earlier = so_far[policy, patient, :today]
+            known, place = _known(parameters, histories, occasions, start + patient, earlier, points)
+            for number in np.unique(policy):
+                own = policy == number
+                so_far[number, patient[own], today] = policies[number].due(known.select(place[own]))
+    return done
+
+
+@dataclass(frozen=True)
+class Clinic:
+    """The visits at which a biopsy is possible. The first is entry, which has one, and so has the last."""
+
+    visits: np.ndarray
+    measured: np.ndarray  # the place of each among the times at which the simulated markers are measured
+    kind: str | None = None  # of its tests, for a model that has kinds
+
+    def kind_in(self, parameters: Parameters) -> int:
+        spec = parameters.design.spec
+        return kind_of_test(spec, self.kind) if spec.kinds else 0
+
+    @cached_property
+    def grid(self) -> np.ndarray:
+        return fine_grid(self.visits, np.inf)
+
+
+def risk_at_entry(parameters: Parameters, histories: Histories, clinic: Clinic, points: Points) -> np.ndarray:
+    """Each patient's forecast from what is known at entry, on the clinic's grid. Shape (n, grid)."""
+    outlooks = outlooks_of(
+        parameters, histories.select(until=0), np.tile(clinic.grid, (len(histories), 1)), points
+    )
+    return onset_by(parameters, clinic.grid, outlooks.averaged, UNTESTED).mean(axis=(2, 3)).T
+
+
+def _at_clinic_only(data: MarkerData, clinic: Clinic) -> MarkerData:
+    """A marker with trials is simulated at every visit, but only a biopsy can measure it."""
+    possible = np.isin(np.arange(data.time.shape[1]), clinic.measured)
+    return replace(data, present=data.present & possible) if data.marker.trials else data
+
+
+def simulate_surveillance(
+    parameters: Parameters,
+    histories: Histories,
+    clinic: Clinic,
+    policies: Sequence[Policy],
+    points: Points,
+    positive: np.ndarray | bool = False,
+    leaving_time: np.ndarray | float = np.inf,
+    ahead: np.ndarray | None = None,
+) -> np.ndarray:
+    """The biopsies done under each policy, shape (policies, n, visits).
+
+    They stop at one that is `positive`, shape (n, visits), or at `leaving_time`. See `Occasions` for `ahead`.
+    """
+    times, kind = np.tile(clinic.visits, (len(histories), 1)), clinic.kind_in(parameters)
+    occasions = Occasions(
+        times=times,
+        attended=times <= np.reshape(leaving_time, (-1, 1)),
+        certain=np.isin(times, clinic.visits[[0, -1]]),
+        positive=positive & (times > 0),
+        kinds=np.full(times.shape, kind),
+        planned_kind=kind,
+        ahead=ahead,
+    )
+    markers = tuple(_at_clinic_only(data, clinic) for data in histories.markers)
+    return follow(parameters, replace(histories, markers=markers), occasions, policies, points)
