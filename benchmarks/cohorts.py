@@ -124,6 +124,37 @@ def late_cohort(n: int, seed: int) -> icjm.Cohort:
     return icjm.Cohort(patients[selected], rows, tests, origin="simulated")
 
 
+SCAN_ACCURACY = {"sensitivity": 0.75, "specificity": 0.8, "never_seen": 0.2}
+
+
+def scanned_cohort(n: int, seed: int) -> tuple[icjm.Cohort, pd.DataFrame]:
+    """As `late_cohort`, but all are seen from entry and scanned yearly; and their true times.
+
+    A test follows each suspicious scan, and is done at years 1, 4 and 8 regardless.
+    """
+    rng, (s, c, v), years = np.random.default_rng(seed), SCAN_ACCURACY.values(), np.arange(1, END)
+    x = rng.normal(size=(n, 1))
+    intercept, slope, *hazards = _late_population(x, rng)
+    onset, competing = (first_event(hazard, rng) for hazard in hazards)
+    shows = (onset[:, None] <= years) & (rng.random((n, 1)) > v)
+    suspicious = rng.random(shows.shape) < np.where(shows, s, 1 - c)
+    tested = suspicious | np.isin(years, [1, 4, 8])
+    detection = np.where(tested & (onset[:, None] <= years), years, np.inf).min(axis=1)
+    times = np.array([rng.uniform(2, END, n), detection, competing])
+    ids, exit_time = np.array([f"p{number:05}" for number in range(n)]), times.min(axis=0)
+
+    def table(time: np.ndarray, done: np.ndarray | bool, **columns: np.ndarray) -> pd.DataFrame:
+        who, when = np.nonzero(done & (time <= exit_time[:, None]))
+        values = {name: column[who, when] for name, column in columns.items()}
+        return pd.DataFrame({"patient_id": ids[who], "time": time[when]} | values)
+
+    patients = pd.DataFrame({"patient_id": ids, "exit_time": exit_time, "status": times.argmin(axis=0)})
+    rows = table(VISITS, True, y=np.exp(rng.normal(intercept + slope * VISITS, 0.25)))
+    tests, scans = table(years, tested, result=onset[:, None] <= years), table(years, True, result=suspicious)
+    cohort = icjm.Cohort(patients.assign(x=x), rows, tests, scans=scans, origin="simulated")
+    return cohort, patients.assign(onset=onset, competing=competing)
+
+
 def two_sites(n: int, seed: int, *, exact: bool) -> tuple[icjm.Cohort, pd.DataFrame, dict[str, float]]:
     """A cohort, three-year forecasts, and each site's true observed over expected.
 

@@ -282,6 +282,69 @@ def drug(cohorts: int) -> Figures:
         return pd.DataFrame(pool.map(_drug_fits, range(cohorts))).mean().to_dict()
 
 
+def _covered(name: str, lower: float, mean: float, upper: float, true: float) -> Figures:
+    return {
+        f"{name}: bias_percent": 100 * (mean - true),
+        f"{name}: covered_percent": 100.0 * (lower <= true <= upper),
+    }
+
+
+def _scanned_fits(seed: int) -> Figures:
+    from cohorts import LATE_MODEL, LATE_TRUTH, SCAN_ACCURACY, scanned_cohort
+
+    (cohort, truth), found, rng = scanned_cohort(400, seed), {}, np.random.default_rng(seed)
+    options = {"chains": 2, "cores": 1, "min_ess": 500, "progress": False}
+    men = cohort.patients.merge(truth).query("status == 0")
+    tables = [
+        dict(list(each.groupby("patient_id"))) for each in (cohort.measurements, cohort.tests, cohort.scans)
+    ]
+    for name, scans in (("ignored", "ignore"), ("used", {})):
+        fit, risks = fit_model(cohort, LATE_MODEL | {"scans": scans}, seed, **options), []
+        for _, man in men.iterrows():
+            rows, tests, own = (table[man.patient_id] for table in tables)
+            known = {"negative_tests": tests.time, "scans": own if fit.spec.scans else None, "seed": seed}
+            risks.append(fit.predict(rows, man, now=man.exit_time, **known).draws([man.exit_time])[:, 0])
+        shares = np.mean(rng.random((20, *np.shape(risks))) < risks, axis=1)  # with each man's own luck
+        true = np.mean(men.onset <= men.exit_time)
+        figures = _covered(
+            "risk", np.quantile(shares, 0.025), np.mean(risks), np.quantile(shares, 0.975), true
+        )
+        figures |= _recovery(fit, LATE_TRUTH) | {"converged_percent": 100.0 * fit.converged}
+        found |= {f"{name}, {measure}": value for measure, value in figures.items()}
+    found |= _recovery(fit, {("scans", name): value for name, value in SCAN_ACCURACY.items()})
+    s, c, v = (fit.idata["posterior"][f"scans_{name}"].to_numpy().ravel() for name in SCAN_ACCURACY)
+    overall = (1 - v) * s + v * (1 - c)
+    found |= {f"{name}: sd_percent": 100 * each.std() for name, each in zip("scv", (s, c, v), strict=True)}
+    found |= {"overall: sd_percent": 100 * overall.std(), "s with v: correlation": np.corrcoef(s, v)[0, 1]}
+    result = icjm.validate(fit, cohort, [2], 3, seed, **options)
+    ratio = result.accuracy.set_index("measure").loc["observed_expected"]
+    at_risk = result.forecasts.merge(truth).query("onset > 2")
+    true = np.sum(at_risk.onset <= at_risk.competing.clip(upper=5)) / at_risk.risk.sum()
+    found |= _covered("observed over expected", ratio.lower, ratio.estimate, ratio.upper, true)
+    return found | {"true_risk_percent": 100 * np.mean(men.onset <= men.exit_time)}
+
+
+def scanned(cohorts: int) -> Figures:
+    """Recovery in cohorts of 400 whose scans prompt tests, with and without the scans."""
+    with ProcessPoolExecutor(mp_context=get_context("spawn")) as pool:
+        return pd.DataFrame(pool.map(_scanned_fits, range(cohorts))).mean().to_dict()
+
+
+def scanning(n: int) -> Figures:
+    """ICJM 1 for men with a scan a year, with their accuracy estimated, beside the same fit without them."""
+    simulated(1)
+    truth = icjm.published("icjm1").assuming(
+        scans={"sensitivity": 0.75, "specificity": 0.8, "never_seen": 0.2}
+    )
+    cohort, found = icjm.simulate_cohort(truth, n, seed=1), {}
+    options = SHORT if n < 5000 else {"chains": 2, "tune": 150, "draws": 250}
+    for name, scans in (("without", "ignore"), ("with", {})):
+        model = truth.spec.to_dict() | {"scans": scans}
+        fit, _, cpu = timed(partial(fit_model, cohort, model, 1, cores=1, **options))
+        found |= {f"{name}_cpu_s": cpu, f"{name}_least_ess": fit.diagnostics.ess_bulk}
+    return found | {"peak_mb": peak_mb()}
+
+
 def _sites_covered(seed: int) -> Figures:
     from cohorts import two_sites
 

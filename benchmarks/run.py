@@ -35,6 +35,8 @@ SLOW = {
     "drug": [100],
     "joining": [300, 833, 8330],
     "late": [100],
+    "scanning": [300, 833, 8330],
+    "scanned": [100],
     "replaying": [1, 3, 29],
     "listing": [833, 8330],
     "lists": [2, 12, 52, 0],

@@ -116,6 +116,7 @@ say(
 # |  | [11 Missed biopsies](11_missed_biopsies.ipynb) | What if biopsies miss, are of several kinds, or missed the disease at entry? | 25 |  |
 # |  | [12 Other cohorts](12_other_cohorts.ipynb) | PASS kept only men with a negative confirmatory biopsy. For whom does its model hold? | 25 |  |
 # |  | [13 Real patients](13_real_patients.ipynb) | Do personalised schedules help on real patients' records? | 15 |  |
+# |  | [23 Scans](23_scans.ipynb) | Can MRI spare biopsies? | 20 |  |
 # | **Use** | [07 Own cohort](07_own_cohort.ipynb) | Does it work on my own data? | 20 |  |
 # |  | [07 Own model](07_own_model.ipynb) | Does the model describe my cohort? | 10 |  |
 # |  | [14 Clinic](14_clinic.ipynb) | Who is due for a biopsy on Monday? | 15 |  |

@@ -41,6 +41,7 @@ MODELS = {
             "sensitivity": {"systematic": {"between": [0.5, 0.95]}, "targeted": 0.9},
             "present_at_entry": {"between": [0, 0.3]},
         },
+        "scans": {"specificity": 0.8},
     },
     "limits": {
         "markers": {
@@ -117,4 +118,8 @@ def awkward_cohort(name, n=90):
     if name in ("changes", "counts", "least", "one cause", "three markers"):
         latest = patients.last_negative if tests is None else 0.99 * patients.exit_time
         patients["observed_from"] = latest * rng.choice([0, 0.4, 1], n)
-    return icjm.Cohort(patients, rows, tests)
+    scans = None
+    if name in ("counts", "changes"):
+        scans = rows[["patient_id", "time"]].drop_duplicates().sample(frac=0.3, random_state=rng)
+        scans["pirads"] = rng.integers(1, 6, len(scans))
+    return icjm.Cohort(patients, rows, tests, scans=scans)

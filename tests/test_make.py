@@ -27,7 +27,7 @@ from icjm_utils.report import Workspace
 from scripts.report.execute import write_pairs
 
 pytestmark = pytest.mark.xdist_group("make")
-RUNS = 19  # of notebooks, in `make all`
+RUNS = 20  # of notebooks, in `make all`
 FIGURES = ["1", "2", "3a", "3b", "4", "5", *(f"s{number}" for number in range(1, 10))]
 ENVIRONMENT = {
     name: value for name, value in os.environ.items() if not name.startswith(("MAKE", "ICJM", "MFLAGS"))

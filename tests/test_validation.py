@@ -205,9 +205,7 @@ def test_recalibration_keeps_all_else_and_gives_each_draw_its_own_posterior():
         np.testing.assert_array_equal(getattr(found.take([0, 1]), name), getattr(pair, name))
     for draw in (0, 1):
         problem, rng = Problem.around(pair.take([draw]), records_of(PLAIN)), np.random.default_rng(SEED)
-        alone = sample(prepared(problem, rng, baseline_only=True), Run(2, 600, 200), rng)["posterior"][
-            "baseline"
-        ]
+        alone = sample(prepared(problem, rng, only=[]), Run(2, 600, 200), rng)["posterior"]["baseline"]
         mean, sd = alone.mean(["chain", "draw"]).to_numpy(), alone.std(["chain", "draw"]).to_numpy()
         assert (np.abs(found.baseline[draw::2].mean(axis=0) - mean) / sd).max() < 0.25
         np.testing.assert_allclose(found.baseline[draw::2].std(axis=0), sd, rtol=0.2)

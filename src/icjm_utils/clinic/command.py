@@ -26,7 +26,7 @@ from icjm_utils.clinic.consultation import Consulting, check_columns
 from icjm_utils.clinic.listing import ACTIONS, listing, write_workbook
 from icjm_utils.clinic.policy import PASS_PROTOCOL, ClinicPolicy
 from icjm_utils.clinic.sheet import CAUTION, page
-from icjm_utils.cohort.cohort import Cohort, home_of, notes_of, register_of
+from icjm_utils.cohort.cohort import Cohort, home_of, notes_of, records_of, register_of
 from icjm_utils.cohort.on_day import OnDay
 from icjm_utils.cohort.settings import Headers
 from icjm_utils.errors import InputError, counted, one_of, quoted
@@ -93,6 +93,7 @@ def _say(text: str) -> None:
 
 def _own_fit(cohort: Cohort, spec: Spec, path: Path) -> Fit:
     """The one that an earlier run kept, unless the model file has changed since."""
+    spec = spec.for_cohort(records_of(cohort).has_scans)
     if path.is_file() and (fit := load_fit(path)).spec == spec.advised(fit.spec.points, fit.spec.knots):
         _say(f"Using the fit in {path}. Delete it to fit today's records.")
         return fit

@@ -7,7 +7,14 @@ from functools import partial
 import numpy as np
 
 from icjm_utils.clinic.policy import ClinicPolicy
-from icjm_utils.clinic.review import Readings, far_outside, readings_of, unexpected, unknown_changes
+from icjm_utils.clinic.review import (
+    Readings,
+    far_outside,
+    readings_of,
+    unanswered_scans,
+    unexpected,
+    unknown_changes,
+)
 from icjm_utils.cohort.on_day import OnDay
 from icjm_utils.cohort.records import observed_from
 from icjm_utils.cohort.times import DAY, MAX_YEARS, SAME_TIME, calendar_slack
@@ -143,7 +150,8 @@ class Consulting:
         day, unit = self.day, max(self.policy.interval, 0.5)
         joined, now = observed_from(day.records)[patient], day.now[patient]
         latest = [readings.time.max(initial=-np.inf) for readings in found.readings]
-        seen = np.nanmax([*latest, day.last_negative[patient], day.awaited[patient], joined])
+        scans = day.records.scans.time[day.records.scans.owner == patient] if day.records.scans else ()
+        seen = np.nanmax([*latest, *scans, day.last_negative[patient], day.awaited[patient], joined])
         if now - seen > LOST_AFTER * unit:
             when = day.said(patient, seen)
             found.doubts.append(f"He seems lost to follow-up, as nothing is recorded since {when}")
@@ -204,6 +212,9 @@ class Consulting:
             events = replace(events, tests=tests)
         readings = list(zip(*(readings_of(each, day.records) for each in design.spec.markers), strict=True))
         doubts: list[list[str]] = [[] for _ in places]
+        for patient, time in unanswered_scans(day):
+            when = day.said(patient, time)
+            doubts[patient].append(f"His scan of {when} was suspicious, and he has had no {self.test} since")
         sides = unexpected(self.parameters, histories, events, generator(self.check_seed))
         for patient, number in np.argwhere(sides):
             own, side = readings[patient][number], "higher" if sides[patient, number] > 0 else "lower"

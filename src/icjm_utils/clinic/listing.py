@@ -175,6 +175,10 @@ def _columns(consulting: Consulting, table: pd.DataFrame, shown: pd.DataFrame) -
         columns[f"Date of {marker.title}"] = when(times, "When that was measured.")
     meaning = f"His last {test} that found no {consulting.event}. Blank if none since entry."
     columns[f"Last negative {test}"] = when(table.last_negative.where(table.last_negative > 0), meaning)
+    if scans := day.records.scans:
+        last = scans.frame().groupby(scans.owner).last().reindex(table.index)
+        columns["Latest scan"] = Column(last.result, 11, "Clear or suspicious.")
+        columns["Date of scan"] = when(last.time, "When that was done.")
     return columns | {"Notes": Column(table.note, 36, "Anything else that a person should know about him.")}
 
 

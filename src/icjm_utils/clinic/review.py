@@ -9,7 +9,7 @@ import numpy as np
 from icjm_utils.cohort.cells import as_text, each
 from icjm_utils.cohort.on_day import OnDay
 from icjm_utils.cohort.outcomes import yes_or_no
-from icjm_utils.cohort.records import Records
+from icjm_utils.cohort.records import POSITIVE, Records
 from icjm_utils.cohort.settings import BELOW_LIMIT, key
 from icjm_utils.cohort.times import SAME_TIME
 from icjm_utils.model.checks import below_limit, marker_numbers, marker_trials, number_columns
@@ -108,3 +108,11 @@ def unknown_changes(spec: Spec, day: OnDay) -> Iterator[tuple[int, str]]:
         for row in np.flatnonzero((rows.is_change & (rows.time > 0)) | started):
             change = f"changed to {as_text(texts[row])} on {day.said(rows.owner[row], rows.time[row])}"
             yield rows.owner[row], f"His {name} {change}, which the model does not allow for"
+
+
+def unanswered_scans(day: OnDay) -> Iterator[tuple[int, float]]:
+    """Each patient whose latest suspicious scan has had no test since, and its time."""
+    if scans := day.records.scans:
+        suspicious = scans.latest(len(day.now), POSITIVE)
+        for patient in np.flatnonzero(suspicious > np.fmax(day.last_negative, day.awaited) + SAME_TIME):
+            yield int(patient), suspicious[patient]

@@ -71,6 +71,10 @@ def _records_in_words(consulting: Consulting, day: OnDay, found: Consultation) -
     if not np.isnan(day.awaited[0]):
         when = day.said(0, day.awaited[0])
         lines.append(f"Awaited: the {consulting.test} of {when}. The plans assume that it is negative.")
+    if day.records.scans and len(scans := day.records.scans.frame()[::-1]):
+        listed = ", ".join(f"{scan.result} ({day.said(0, scan.time)})" for scan in scans[:6].itertuples())
+        unused = "" if consulting.fit.spec.scans else " The risk does not allow for them."
+        lines.append(f"Scans, latest first: {listed}.{unused}")
     for own in found.readings:
         said = [f"{own.said(row)} ({day.said(0, own.time[row])})" for row in range(len(own.time))[::-1][:3]]
         lines.append(f"Latest {own.marker.title}: {', '.join(said) or 'none recorded'}.")

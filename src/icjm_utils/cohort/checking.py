@@ -11,7 +11,7 @@ import pandas as pd
 from icjm_utils.cohort import cells
 from icjm_utils.cohort.layouts import widen
 from icjm_utils.cohort.outcomes import read_outcomes, read_tests, without_retracted
-from icjm_utils.cohort.records import NEGATIVE, Columns, Records, latest, observed_from, sort_keys
+from icjm_utils.cohort.records import NEGATIVE, POSITIVE, Columns, Records, latest, observed_from, sort_keys
 from icjm_utils.cohort.settings import BELOW_LIMIT, CENSORED, OF_THE_PATIENT, PRIMARY, UNIT
 from icjm_utils.cohort.table import Table, check_size
 from icjm_utils.cohort.times import MAX_YEARS, Clock
@@ -113,17 +113,18 @@ def check_records(tables: Mapping[str, Table]) -> Records:
     _check_ids(patients, tables.values(), clock)
     visits, owner = _visits(tables["measurements"], clock)
     tests = read_tests(tables["tests"], clock) if "tests" in tables else None
-    outcomes = read_outcomes(patients, tests, latest(len(patients), owner, visits.values["time"]), clock)
-    for time, whose in [(visits.values["time"], owner), *([(tests.time, tests.owner)] if tests else [])]:
+    scans = read_tests(tables["scans"], clock, scans=True) if "scans" in tables else None
+    last = latest(len(patients), owner, visits.values["time"])
+    last = np.maximum(last, scans.latest(len(last), NEGATIVE, POSITIVE)) if scans else last
+    outcomes = read_outcomes(patients, tests, last, clock)
+    findings = [(rows.time, rows.owner) for rows in (tests, scans) if rows]
+    for time, whose in [(visits.values["time"], owner), *findings]:
         end = outcomes["exit_time"][whose]
         np.copyto(time, end, where=(time > end) & (time <= end + clock.precision))
-    own = _columns(
-        patients,
-        [name for name in patients.columns if name not in ("patient_id", *OF_THE_PATIENT)],
-        with_limits=False,
-    )
+    covariates = [name for name in patients.columns if name not in ("patient_id", *OF_THE_PATIENT)]
+    own = _columns(patients, covariates, with_limits=False)
     people = own._replace(values={"patient_id": patients.places.ids} | outcomes | own.values)
-    return Records(people, visits, owner, tests, patients.settings, clock.entry_days)
+    return Records(people, visits, owner, tests, patients.settings, clock.entry_days, scans)
 
 
 def _refuse_great_ages(records: Records, problems: Problems) -> None:
@@ -156,10 +157,12 @@ def _note_outside_follow_up(records: Records, problems: Problems) -> None:
     counts = {
         "measurement before entry": np.sum(time < 0),
         "measurement after exit": np.sum(time > exit_time[records.owner]),
-        "test outside follow-up": np.sum(tests.result >= NEGATIVE) - len(tests.until(exit_time).time)
-        if tests
-        else 0,
     }
+    for noun, rows in (("test", records.tests), ("scan", records.scans)):
+        if rows:
+            counts[f"{noun} outside follow-up"] = np.sum(rows.result >= NEGATIVE) - len(
+                rows.until(exit_time).time
+            )
     if parts := [
         what.replace(noun := what.split()[0], counted(count, noun)) for what, count in counts.items() if count
     ]:

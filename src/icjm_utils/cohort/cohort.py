@@ -46,6 +46,9 @@ class Cohort:
         A row for each test: `patient_id`, `time`, `result`, `gleason` or `grade_group`, and perhaps `kind`
         and `status`. One with no result is awaited. The table takes the
         place of `last_negative`, and a model whose tests can miss needs it.
+    scans : DataFrame, optional
+        A row for each scan: `patient_id`, `time`, and a `result` of "clear" or "suspicious", or a `pirads` or
+        `precise` score, of which 4 or more is suspicious. It needs `tests`.
     **settings
         Those of `read_cohort`, such as ``time_unit="days"`` or ``exact_events=True``.
 
@@ -68,13 +71,15 @@ class Cohort:
         patients: pd.DataFrame,
         measurements: pd.DataFrame | None,
         tests: pd.DataFrame | None = None,
+        scans: pd.DataFrame | None = None,
         **settings: Any,
     ) -> None:
         frames = {
             "patients": patients,
             "measurements": pd.DataFrame() if measurements is None else measurements,
         }
-        self._load_frames(frames | ({} if tests is None else {"tests": tests}), settings)
+        others = {name: frame for name, frame in (("tests", tests), ("scans", scans)) if frame is not None}
+        self._load_frames(frames | others, settings)
 
     @classmethod
     def from_visits(cls, visits: pd.DataFrame, **settings: Any) -> Self:
@@ -103,10 +108,8 @@ class Cohort:
 
     def _load_frames(self, frames: Mapping[str, pd.DataFrame], given: Mapping[str, Any]) -> None:
         settings, problems = Settings.checked(given, "Cohort"), Problems()
-        self._load(
-            {name: Table.from_frame(name, frame, settings, problems) for name, frame in frames.items()},
-            problems,
-        )
+        tables = {name: Table.from_frame(name, frame, settings, problems) for name, frame in frames.items()}
+        self._load(tables, problems)
 
     def _load(self, tables: dict[str, Table], problems: Problems, check: Check | None = None) -> None:
         if VISITS_TABLE in tables:
@@ -115,6 +118,10 @@ class Cohort:
                 source = tables["tests"].places.source
                 problems.add(source, f"{VISITS_TABLE} has test results too", "Keep them in one place.")
             tables = split | tables
+        if "scans" in tables and "tests" not in tables:
+            remedy = "Add a table `tests` with every test's patient_id, time and result."
+            fault = "a scan can be used only beside the tests, and the cohort has no table of them"
+            tables["scans"].report(np.arange(len(tables["scans"])) == 0, "time", fault, remedy)
         self._hold(check_records(tables), problems.notes)
         add_doubts(self._register, self._followed, problems)
         if check:
@@ -148,6 +155,14 @@ class Cohort:
         return self._register.tests and self._register.tests.frame()
 
     @property
+    def scans(self) -> pd.DataFrame | None:
+        """Every scan's `patient_id`, `time`, `result` and any scores; or None.
+
+        A `result` is "clear", "suspicious", "awaited" or "retracted".
+        """
+        return self._register.scans and self._register.scans.frame()
+
+    @property
     def entry_dates(self) -> pd.Series | None:
         """Each patient's `entry_date`, indexed by `patient_id`. None if the cohort has no dates."""
         if self._register.entry_days is None:
@@ -170,6 +185,10 @@ class Cohort:
         pairs = [(self.patients, other.patients), (self.measurements, other.measurements)]
         if self.tests is not None and other.tests is not None:
             pairs.append((self.tests, other.tests))
+        if (ours := self.scans) is not None and (theirs := other.scans) is not None:
+            pairs.append((ours, theirs))
+        elif self._register.has_scans or other._register.has_scans:
+            return False
         if self.entry_dates is not None and other.entry_dates is not None:
             pairs.append((self.entry_dates.to_frame(), other.entry_dates.to_frame()))
         return all(ours.sort_index(axis=1).equals(theirs.sort_index(axis=1)) for ours, theirs in pairs)
@@ -213,6 +232,7 @@ class Cohort:
             "patients.csv": patients if dates is None else patients.join(dates, on="patient_id"),
             "measurements.csv": self.measurements,
             "tests.csv": self.tests,
+            "scans.csv": self.scans,
         }
         if not overwrite and (
             taken := [name for name in (*tables, SETTINGS_FILE) if (folder / name).exists()]

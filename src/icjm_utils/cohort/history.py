@@ -58,6 +58,7 @@ def _require_one_patient(visits: Table, markers: list[str]) -> None:
 def read_history(
     measurements: pd.DataFrame | None,
     covariates: Mapping[str, Any] | pd.Series,
+    scans: pd.DataFrame | None,
     last_negative: float,
     now: float,
     used: Iterable[str],
@@ -72,15 +73,17 @@ def read_history(
     if not isinstance(covariates, Mapping | pd.Series):
         raise InputError(f"covariates is a {type_name(covariates)}. Give a dict of names and values.")
     settings = Settings(text_columns=tuple(text_columns))
-    visits = Table.from_frame(
-        "measurements", pd.DataFrame() if measurements is None else measurements, settings, problems
-    )
-    ids = set(visits.places.ids) - {""}
+    frames = {"measurements": pd.DataFrame() if measurements is None else measurements, "scans": scans}
+    frames = {name: rows for name, rows in frames.items() if rows is not None}
+    tables = {name: Table.from_frame(name, rows, settings, problems) for name, rows in frames.items()}
+    ids = {patient for table in tables.values() for patient in table.places.ids} - {""}
     if len(ids) > 1:
-        raise InputError(f"measurements holds {len(ids)} values of patient_id. Give one patient's rows.")
+        raise InputError(f"The rows hold {len(ids)} values of patient_id. Give one patient's rows.")
     patient, used = ids.pop() if ids else "new", set(used)
-    visits.columns["patient_id"] = np.full(len(visits), patient, dtype=object)
-    visits = replace(visits, places=replace(visits.places, ids=visits.columns["patient_id"]))
+    for name, table in tables.items():
+        table.columns["patient_id"] = np.full(len(table), patient, dtype=object)
+        tables[name] = replace(table, places=replace(table.places, ids=table.columns["patient_id"]))
+    visits = tables.pop("measurements")
     visits = without_retracted(visits)
     visits = visits if "value" in used else widen(visits)
     given = {key(name) for name in covariates.keys()}  # noqa: SIM118 (a Series iterates over its values)
@@ -93,11 +96,13 @@ def read_history(
     row |= {name: value for name, value in covariates.items() if key(name) in used}
     patients = Table.from_frame("covariates", pd.DataFrame([row]), settings, problems)
     patients = replace(patients, places=replace(patients.places, rows=np.zeros(1, dtype=int)))
-    records = check_records(
-        {"patients": patients, "measurements": visits.only(name for name in visits.columns if name in read)}
-    )
+    visits = visits.only(name for name in visits.columns if name in read)
+    tables = {name: table for name, table in tables.items() if len(table)}
+    records = check_records({"patients": patients, "measurements": visits} | tables)
     known = records.until(np.array([now]))
     before, after = int(np.sum(known.measurements.values["time"] < 0)), len(records.owner) - len(known.owner)
     if before or after:
         problems.note(f"Left out the markers of {counted(before, 'row')} before entry and {after} after now.")
+    if records.scans and (records.scans.time > now + SAME_TIME).any():
+        problems.note("Left out the scans after now.")
     return known

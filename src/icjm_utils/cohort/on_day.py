@@ -15,12 +15,13 @@ from icjm_utils.errors import InputError, quoted
 def _years_on(records: Records, on: Any) -> np.ndarray:
     """Each patient's years since entry: on a date (by default today), at some year, or at his last record."""
     if on is None and records.entry_days is None:
-        n, tests = len(records.ids), records.tests
-        last = np.maximum(
-            records.patients.values["exit_time"],
-            latest(n, records.owner, records.measurements.values["time"]),
+        n, exit_time = len(records.ids), records.patients.values["exit_time"]
+        last = [
+            rows.latest(n, AWAITED, NEGATIVE, POSITIVE) for rows in (records.tests, records.scans) if rows
+        ]
+        return np.max(
+            [exit_time, latest(n, records.owner, records.measurements.values["time"]), *last], axis=0
         )
-        return np.maximum(last, tests.latest(n, AWAITED, NEGATIVE, POSITIVE)) if tests else last
     on = dt.date.today() if on is None else on
     if not isinstance(on, str | dt.date | np.datetime64):
         return np.full(len(records.ids), checked_time("on", on))

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from icjm_utils.errors import counted
 
 BLANK, UNKNOWN = -1, -2
 PROGRESSION_GLEASON, PROGRESSION_GRADE_GROUP = 7, 2
+SUSPICIOUS_SCORE = 4  # of PI-RADS or PRECISE
 _NO_CANCER = ("benign", "no_cancer", "negative", "0")
 _UNFINISHED = dict.fromkeys(
     ["awaited", "pending", "preliminary", "partial", "registered", "in_progress"], AWAITED
@@ -55,51 +56,53 @@ def _grade_group(text: str) -> int:
     return NEGATIVE if text in _NO_CANCER else UNKNOWN
 
 
-_COLUMNS: dict[str, tuple[Callable[[str], int], str]] = {
-    "result": (
-        lambda text: _RESULTS.get(text, UNKNOWN),
-        "Write negative or 0, positive or 1, or pending. If these are grade groups, call the column "
-        "grade_group.",
+def _scan_score(text: str) -> int:
+    if score := re.fullmatch(r"(?:pi-?rads|precise|_)*([1-5])", text):
+        return POSITIVE if int(score[1]) >= SUSPICIOUS_SCORE else NEGATIVE
+    return NEGATIVE if text in ("0", "no_lesion", "negative", "clear") else UNKNOWN
+
+
+class _Column(NamedTuple):
+    read: Callable[[str], int]
+    remedy: str
+
+
+_GRADES = "If these are grade groups, call the column grade_group."
+_OF_TESTS = {
+    "result": _Column(
+        lambda text: _RESULTS.get(text, UNKNOWN), f"Write negative or 0, positive or 1, or pending. {_GRADES}"
     ),
-    "gleason": (
-        _gleason,
-        "Write 6 to 10, 3+4 or benign. If these are grade groups, call the column grade_group.",
-    ),
-    "grade_group": (_grade_group, "Write 1 to 5, or benign."),
+    "gleason": _Column(_gleason, f"Write 6 to 10, 3+4 or benign. {_GRADES}"),
+    "grade_group": _Column(_grade_group, "Write 1 to 5, or benign."),
 }
+_OF_SCANS = {
+    "result": _Column(
+        lambda text: ({"clear": NEGATIVE, "suspicious": POSITIVE} | _RESULTS).get(text, UNKNOWN),
+        "Write clear, suspicious or pending. If these are scores, call the column pirads or precise.",
+    ),
+    **dict.fromkeys(["pirads", "precise"], _Column(_scan_score, "Write 1 to 5, or no lesion.")),
+}
+_TESTS_DISAGREE = (
+    f"Positive means progression: Gleason {PROGRESSION_GLEASON} or grade group {PROGRESSION_GRADE_GROUP} and "
+    "above. Correct the row or, if your result means that any cancer was found, delete that column."
+)
+_SCANS_DISAGREE = f"{SUSPICIOUS_SCORE} or more is suspicious. Keep only the column by which you decide."
 
 
-def _said_by(table: Table, name: str) -> np.ndarray:
-    said = table.read(name, lambda cell: _COLUMNS[name][0](code(cell)) if code(cell) else BLANK, int)
-    state = table.read(name, _unfinished, int)
-    return np.where(state == BLANK, said, state)
-
-
-def _results(table: Table) -> np.ndarray:
+def _results(table: Table, columns: dict[str, _Column]) -> np.ndarray:
     """The columns fill each other's blanks. A row that none gives a result is awaited."""
-    result = np.full(len(table), BLANK)
-    for name in [name for name in _COLUMNS if name in table]:
-        said = _said_by(table, name)
-        table.report(
-            (said == UNKNOWN) & (result == BLANK), name, "{} is not a known result", _COLUMNS[name][1]
-        )
-        remedy = (
-            f"Positive means progression: Gleason {PROGRESSION_GLEASON} or grade group "
-            f"{PROGRESSION_GRADE_GROUP} and above. Correct the row or, if your result means that any cancer "
-            "was found, delete that column."
-        )
-        table.report(
-            (said >= NEGATIVE) & (result >= NEGATIVE) & (said != result),
-            name,
-            "{} contradicts the row's result",
-            remedy,
-        )
+    result, if_two = np.full(len(table), BLANK), _SCANS_DISAGREE if columns is _OF_SCANS else _TESTS_DISAGREE
+    for name in [name for name in columns if name in table]:
+        state, (read, remedy) = table.read(name, _unfinished, int), columns[name]
+        said = table.read(name, lambda cell: read(code(cell)) if code(cell) else BLANK, int)  # noqa: B023
+        said = np.where(state == BLANK, said, state)
+        table.report((said == UNKNOWN) & (result == BLANK), name, "{} is not a known result", remedy)
+        differs = (said >= NEGATIVE) & (result >= NEGATIVE) & (said != result)
+        table.report(differs, name, "{} contradicts the row's result", if_two)
         result = np.where(result == BLANK, said, result)
     words = table.read("result", code)
-    could_be_grades = (words == "1") & ("benign" in words)
-    table.report(
-        could_be_grades, "result", "{} stands beside benign, and may be a grade", _COLUMNS["result"][1]
-    )
+    fault = "{} stands beside benign, and may be a grade"
+    table.report((words == "1") & ("benign" in words), "result", fault, columns["result"].remedy)
     state, final = table.read("status", _unfinished, int), {*_FINAL, *table.settings.statuses()}
     unknown = (state == BLANK) & table.read("status", lambda cell: code(cell) not in final, bool)
     remedy = (
@@ -109,24 +112,26 @@ def _results(table: Table) -> np.ndarray:
     return np.where(state != BLANK, state, np.where(result < 0, AWAITED, result))
 
 
-def read_tests(table: Table, clock: Clock) -> Tests:
+def read_tests(table: Table, clock: Clock, *, scans: bool = False) -> Tests:
     """Those that have a patient and a time, each once."""
-    table.require("time", next((name for name in _COLUMNS if name in table), "result"))
-    result, owner = _results(table), clock.owners(table)
+    columns, noun = (_OF_SCANS, "scan") if scans else (_OF_TESTS, "test")
+    table.require("time", next((name for name in columns if name in table), "result"))
+    result, owner = _results(table, columns), clock.owners(table)
     time = clock.years(table, "time", may_be_ahead=result < NEGATIVE)
+    lacking = np.isnan(time) & (result >= NEGATIVE) & ("time" in table)
+    table.report(lacking, "time", "it is missing", "Fill it in.")
+    early = (time < 0) & (result == POSITIVE) & (not scans)
     table.report(
-        np.isnan(time) & (result >= NEGATIVE) & ("time" in table), "time", "it is missing", "Fill it in."
+        early, "time", "a positive test at {} is before entry", "Correct it or leave the patient out."
     )
-    fault = "a positive test at {} is before entry"
-    table.report((time < 0) & (result == POSITIVE), "time", fault, "Correct it or leave the patient out.")
-    scores = {name: table.read(name) for name in _COLUMNS if name in table and name != "result"}
-    rows = Tests(owner, time, result, table.read("kind", code), table.places, scores)
+    scores = {name: table.read(name) for name in columns if name in table and name != "result"}
+    rows = Tests(owner, time, result, table.read("kind", code), table.places, scores, scans)
     rows = rows.take((owner >= 0) & ~np.isnan(time))
     tests = rows.distinct(clock.precision)
     if repeats := len(rows.owner) - len(tests.owner):
         table.note(
-            f"merged {counted(repeats, 'row')} with another test of the same patient and time. A test counts "
-            "once, and is positive if any of its rows is."
+            f"merged {counted(repeats, 'row')} with another {noun} of the same patient and time. A {noun} "
+            f"counts once, and is {'suspicious' if scans else 'positive'} if any of its rows is."
         )
     return tests
 
@@ -172,7 +177,7 @@ def _required(patients: Table, tests: Tests | None) -> None:
 def read_outcomes(
     patients: Table, tests: Tests | None, measured: np.ndarray, clock: Clock
 ) -> dict[str, np.ndarray]:
-    """`measured` is each patient's last measurement.
+    """`measured` is each patient's last measurement or scan.
 
     With no exit_time, a censored one exits at his last record.
     """

@@ -1,7 +1,7 @@
 """A cohort's checked records as arrays, and the part of them that was known by some time."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -14,12 +14,8 @@ from icjm_utils.cohort.table import Places
 from icjm_utils.cohort.times import SAME_TIME
 from icjm_utils.errors import Problems, quoted
 
-RESULTS = (
-    "retracted",
-    "awaited",
-    "negative",
-    "positive",
-)  # of several rows for one test, the last of these holds
+RESULTS = ("retracted", "awaited", "negative", "positive")  # of several rows for one test, the last holds
+SCAN_RESULTS = (*RESULTS[:2], "clear", "suspicious")
 RETRACTED, AWAITED, NEGATIVE, POSITIVE = range(4)
 
 
@@ -72,12 +68,15 @@ class Columns(NamedTuple):
 
 
 class Tests(NamedTuple):
+    """Or scans, of which a suspicious one is `positive` and ends nothing."""
+
     owner: np.ndarray  # the patient's position
     time: np.ndarray
     result: np.ndarray  # the place in RESULTS
     kind: np.ndarray  # text, which is empty where none is given
     places: Places
     scores: Mapping[str, np.ndarray] = {}  # such as `gleason`, as they were written
+    are_scans: bool = False
 
     @property
     def positive(self) -> np.ndarray:
@@ -85,7 +84,7 @@ class Tests(NamedTuple):
 
     def take(self, index: np.ndarray) -> "Tests":
         columns = self.owner[index], self.time[index], self.result[index], self.kind[index]
-        return Tests(*columns, self.places.take(index), _taken(self.scores, index))
+        return Tests(*columns, self.places.take(index), _taken(self.scores, index), self.are_scans)
 
     def distinct(self, precision: float = SAME_TIME) -> "Tests":
         """Sorted by patient and time, with one test of a kind at a time."""
@@ -106,19 +105,15 @@ class Tests(NamedTuple):
 
     def until(self, end: np.ndarray) -> "Tests":
         """Those with a result, from entry to each patient's `end` or his first positive one."""
-        tests = self.take(
-            (self.result >= NEGATIVE) & (self.time >= 0) & ~(self.time > end[self.owner] + SAME_TIME)
-        )
+        is_followed = (self.time >= 0) & ~(self.time > end[self.owner] + SAME_TIME)
+        tests = self.take((self.result >= NEGATIVE) & is_followed)
         detection = np.full(len(end), np.inf)
         np.minimum.at(detection, tests.owner[tests.positive], tests.time[tests.positive])
-        return tests.take(tests.time <= detection[tests.owner])
+        return tests if self.are_scans else tests.take(tests.time <= detection[tests.owner])
 
     def frame(self) -> pd.DataFrame:
-        columns = {
-            "patient_id": self.places.ids,
-            "time": self.time,
-            "result": np.array(RESULTS, object)[self.result],
-        }
+        words = np.array(SCAN_RESULTS if self.are_scans else RESULTS, object)
+        columns = {"patient_id": self.places.ids, "time": self.time, "result": words[self.result]}
         kinds = {"kind": self.kind} if "kind" in self.places.headers else {}
         return pd.DataFrame(columns | kinds | dict(self.scores))
 
@@ -131,7 +126,7 @@ def latest(n: int, owner: np.ndarray, time: np.ndarray) -> np.ndarray:
 
 
 class Records(NamedTuple):
-    """Measurements and tests are sorted by patient and time."""
+    """Measurements, tests and scans are sorted by patient and time."""
 
     patients: Columns
     measurements: Columns
@@ -139,10 +134,18 @@ class Records(NamedTuple):
     tests: Tests | None
     settings: Settings
     entry_days: np.ndarray | None = None  # each patient's entry date, as a day number
+    scans: Tests | None = None
 
     @property
     def ids(self) -> np.ndarray:
         return self.patients.places.ids
+
+    @property
+    def has_scans(self) -> bool:
+        return bool(self.scans and len(self.scans.time))
+
+    def _with_each(self, change: Callable[[Tests], Tests]) -> "Records":
+        return self._replace(tests=self.tests and change(self.tests), scans=self.scans and change(self.scans))
 
     def take(self, patients: np.ndarray) -> "Records":
         """Those at these positions, in that order."""
@@ -153,11 +156,10 @@ class Records(NamedTuple):
             order = np.argsort(place[owner], kind="stable")
             return order[place[owner[order]] >= 0]
 
-        visits, tests = rows_of(self.owner), self.tests
-        tests = tests and tests._replace(owner=place[tests.owner]).take(rows_of(tests.owner))
-        tables = self.patients.take(patients), self.measurements.take(visits)
+        taken = self._with_each(lambda rows: rows._replace(owner=place[rows.owner]).take(rows_of(rows.owner)))
+        taken = taken._replace(owner=place[self.owner]).with_visits(rows_of(self.owner))
         entry_days = None if self.entry_days is None else self.entry_days[patients]
-        return Records(*tables, place[self.owner[visits]], tests, self.settings, entry_days)
+        return taken._replace(patients=self.patients.take(patients), entry_days=entry_days)
 
     def numbered(self) -> "Records":
         """With running numbers for ids."""
@@ -167,10 +169,8 @@ class Records(NamedTuple):
             Columns(table.values | {"patient_id": own}, replace(table.places, ids=own), table.odd)
             for table, own in ((self.patients, ids), (self.measurements, ids[self.owner]))
         )
-        tests = self.tests and self.tests._replace(
-            places=replace(self.tests.places, ids=ids[self.tests.owner])
-        )
-        return self._replace(patients=patients, measurements=visits, tests=tests)
+        others = self._with_each(lambda rows: rows._replace(places=replace(rows.places, ids=ids[rows.owner])))
+        return others._replace(patients=patients, measurements=visits)
 
     def with_visits(self, rows: np.ndarray) -> "Records":
         return self._replace(measurements=self.measurements.take(rows), owner=self.owner[rows])
@@ -178,18 +178,18 @@ class Records(NamedTuple):
     def until(self, end: np.ndarray) -> "Records":
         """What is known by each patient's `end`. Rows before entry stay, for the covariates that change."""
         known = self.with_visits(~(self.measurements.values["time"] > end[self.owner] + SAME_TIME))
-        return known._replace(tests=self.tests and self.tests.until(end))
+        return known._with_each(lambda rows: rows.until(end))
 
     def by_their_data(self, *first: Any) -> np.ndarray:
         """An order of the patients that their ids do not decide, since random numbers go by position."""
         n, keys = len(self.ids), []
         tables = [(self.patients.frame(), np.arange(n)), (self.measurements.frame(), self.owner)]
-        for table, owner in tables + ([(self.tests.frame(), self.tests.owner)] if self.tests else []):
-            rows = pd.util.hash_pandas_object(
-                table.drop(columns="patient_id").sort_index(axis=1), index=False
-            )
+        for table, owner in tables + [
+            (rows.frame(), rows.owner) for rows in (self.tests, self.scans) if rows
+        ]:
+            table = table.drop(columns="patient_id").sort_index(axis=1)
             keys.append(np.zeros(n, dtype=np.uint64))
-            np.add.at(keys[-1], owner, rows.to_numpy())
+            np.add.at(keys[-1], owner, pd.util.hash_pandas_object(table, index=False).to_numpy())
         return np.lexsort([*keys, *first])
 
 

@@ -23,7 +23,7 @@ DAYS_IN_A_YEAR = 365.25
 UNITS_PER_YEAR = {"years": 1.0, "months": 12.0, "weeks": DAYS_IN_A_YEAR / 7, "days": DAYS_IN_A_YEAR}
 ORIGINS = {"real": "Real data", "simulated": "Simulated data", "unstated": "Own data, origin not stated"}
 TITLES = {"psa": ("PSA", "ng/ml"), "positive_cores": ("Core ratio", "%"), "bilirubin": ("Bilirubin", "mg/dl")}
-TABLES = ("patients", "measurements", "tests")
+TABLES = ("patients", "measurements", "tests", "scans")
 VISITS_TABLE = "visits"  # one table that holds them all
 BELOW_LIMIT = "_below_limit"  # after a marker's name: the column that is 1 where its value is a limit
 UNIT = "_unit"  # after a column's name: the column that has its unit
@@ -33,7 +33,7 @@ OF_THE_TEST = ("result", "gleason", "grade_group")
 TIME_COLUMNS = ("entry_date", "observed_from", "last_negative", "exit_time", "time")
 # The columns that the reader knows, and the tables that have each.
 STANDARD_COLUMNS: dict[str, tuple[str, ...]] = dict.fromkeys(OF_THE_PATIENT, TABLES[:1])
-STANDARD_COLUMNS |= dict.fromkeys(OF_THE_TEST, TABLES[2:])
+STANDARD_COLUMNS |= dict.fromkeys(OF_THE_TEST, TABLES[2:]) | dict.fromkeys(["pirads", "precise"], TABLES[3:])
 STANDARD_COLUMNS |= {"patient_id": TABLES, "status": TABLES, "time": TABLES[1:]}
 
 type Headers = Annotated[

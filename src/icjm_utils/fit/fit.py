@@ -24,7 +24,7 @@ from icjm_utils.inference.problem import Problem
 from icjm_utils.model.design import Design
 from icjm_utils.model.parameters import Parameters
 from icjm_utils.model.spec import MOST_POINTS, Spec, with_knots, with_known_tests
-from icjm_utils.prediction.forecast import Forecast, NegativeTests, make_forecast
+from icjm_utils.prediction.forecast import Forecast, NegativeTests, checked_negatives, make_forecast
 from icjm_utils.runs import Seed, generator
 
 AFTER_PYMC = "Give pm.sample more draws and, for divergences, a higher target_accept such as 0.95."
@@ -266,6 +266,7 @@ class Fit:
         *,
         last_negative: float | None = None,
         negative_tests: NegativeTests | None = None,
+        scans: pd.DataFrame | None = None,
         now: float,
         seed: Seed = None,
     ) -> Forecast:
@@ -282,6 +283,9 @@ class Fit:
         negative_tests : array_like or dict, optional
             In place of that, the times of all his negative tests, which a model whose tests can miss needs.
             If it has kinds of test, give a dict such as ``{"systematic": [1, 2], "targeted": [4]}``.
+        scans : DataFrame, optional
+            His rows of `time` and `result`, or of a score, as in a cohort. The fit must know their accuracy,
+            from its own cohort or by `assuming`.
         now : float
             The time of the forecast, by which he has not had the competing event.
         seed : int, optional
@@ -304,10 +308,9 @@ class Fit:
         2.0
         """
         warn_if_unsound(self)
-        covariates, rng = {} if covariates is None else covariates, generator(seed)
-        return make_forecast(
-            self._parameters, measurements, covariates, last_negative, negative_tests, now, rng, self.label
-        )
+        tests = checked_negatives(self.spec, last_negative, negative_tests)
+        rows = measurements, {} if covariates is None else covariates, scans
+        return make_forecast(self._parameters, rows, tests, now, generator(seed), self.label)
 
     def predict_cohort(
         self, cohort: Cohort, landmark: float, window: float, seed: Seed = None, *, progress: bool = True
@@ -348,6 +351,7 @@ class Fit:
         """A fit with another cohort's baseline hazards, on its own knots. Every other draw is kept.
 
         That mends the level and the timing of the risk, and not hazard ratios that are wrong for the cohort.
+        If the cohort has scans and the fit knows nothing of them, their accuracy is estimated too.
 
         Parameters
         ----------
@@ -386,7 +390,11 @@ class Fit:
         return announced(taking_its_advice(fitted, spec), known)
 
     def assuming(
-        self, *, sensitivity: float | Mapping[str, float] | None = None, present_at_entry: float | None = None
+        self,
+        *,
+        sensitivity: float | Mapping[str, float] | None = None,
+        present_at_entry: float | None = None,
+        scans: dict[str, float] | None = None,
     ) -> "Fit":
         """The same fit under other assumptions about the tests, to ask "what if".
 
@@ -398,6 +406,9 @@ class Fit:
             The chance that a test finds an event that is there, or that chance for each kind of test.
         present_at_entry : float, optional
             The share of patients who have the event at entry, unseen: from 0 to under 1.
+        scans : dict, optional
+            The `sensitivity` and `specificity` of a scan, and the share of events that are `never_seen` by
+            one.
 
         Returns
         -------
@@ -406,7 +417,7 @@ class Fit:
         Raises
         ------
         InputError
-            If neither is given, or a value is out of range.
+            If none is given, or a value is out of range.
 
         Examples
         --------
@@ -415,7 +426,7 @@ class Fit:
         >>> fit.predict(None, man, negative_tests=[], now=0).risk([0])["mean"].round(2).tolist()
         [0.15]
         """
-        spec, assumed = with_known_tests(self.spec, sensitivity, present_at_entry)
+        spec, assumed = with_known_tests(self.spec, sensitivity, present_at_entry, scans)
         tree, replaced = self.idata.copy(), set(self.spec.estimated_chances) - set(spec.estimated_chances)
         tree["posterior"] = tree["posterior"].to_dataset().drop_vars(replaced).assign_attrs(assumed=1)
         label = f"{self._origin}; assuming {assumed} ({NOT_REFITTED})"

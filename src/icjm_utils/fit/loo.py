@@ -18,6 +18,7 @@ from icjm_utils.model.data import Events, Histories, arrays_of, cohort_digest, h
 from icjm_utils.model.design import Design
 from icjm_utils.model.families import log_jacobian
 from icjm_utils.model.parameters import Parameters
+from icjm_utils.model.results import SCAN
 from icjm_utils.prediction.effects import marginal_by_draw
 
 LOO_DRAWS = 500
@@ -41,6 +42,7 @@ class PatientLoo(ELPDDataLOO):
 def _scored(records: Records, histories: Histories, events: Events, part: str) -> str:
     scored = events.outcomes
     what = "events given markers"
+    of_scans = events.tests.time[events.tests.kind == SCAN] if events.tests and part != "markers" else ()
     if part != "events":
         markers = sorted(histories.markers, key=lambda data: key(data.marker.name))
         what = ", ".join(
@@ -49,6 +51,8 @@ def _scored(records: Records, histories: Histories, events: Events, part: str) -
         what = f"events and {what}" if part == "joint" else what
         columns = (records.measurements.values[key(data.marker.name)] for data in markers)
         scored = (scored if part == "joint" else []) + list(columns)
+    if len(of_scans):
+        what, scored = f"scans and {what}", [*scored, np.array(of_scans)]
     digest = hashlib.sha256(repr([column.tolist() for column in scored]).encode()).hexdigest()
     return f"{what}, on these {len(histories):,} patients and no others (data {digest[:6]})"
 

@@ -139,7 +139,7 @@ def recalibrate(
 ) -> tuple[Problem, xr.DataTree]:
     records = checked_records(held.design, cohort)
     problems = Problems()
-    spec = held.design.spec
+    spec = held.design.spec.for_cohort(records.has_scans)
     check_follow_up(records, problems)
     problems.raise_any()
     warn_if_far_outside(held.design, records)
@@ -147,15 +147,19 @@ def recalibrate(
     causes = 2 if (events.status == COMPETING).any() else 1
     design = replace(
         held.design,
+        spec=spec,
         hazard_knots=hazard_knots(spec, events),
         n_causes=causes,
         unobserved=unobserved_years(events),
         event_names=event_names(cohort),
         cohort_digest=cohort_digest(spec, records),
     )
+    new = [name for name in spec.chances if name not in held.design.spec.chances]
+    starts = [np.mean(spec.chances[name]) for name in new]
+    held = replace(held, chances=np.insert(held.chances, [spec.n_kinds] * len(new), starts, axis=1))
     flat = np.zeros((len(held), causes, design.n_splines))
     held = replace(held, design=design, baseline=flat, log_hazard_ratio=held.log_hazard_ratio[:, :causes])
     if len(held) == 1:
         chains, held = BASELINE_CHAINS, held.exactly(BASELINE_CHAINS * BASELINE_DRAWS)
     problem = Problem.around(held.mean(), records)
-    return problem, sample_baselines(problem, held, chains, rng, progress)
+    return problem, sample_baselines(problem, held, new, chains, rng, progress)

@@ -104,8 +104,9 @@ def _sigmas_from_the_prior(problem: Problem, parameters: Parameters) -> Iterator
 def said_little(spec: Spec, tree: xr.DataTree) -> Iterator[str]:
     for name, (low, high) in spec.estimated_chances.items():
         if (share := tree["posterior"][name].std().item() / ((high - low) / np.sqrt(12))) > SAID_LITTLE:
+            whose = f"scans' {name.removeprefix('scans_')}" if name.startswith("scans_") else f"tests' {name}"
             yield (
-                f"The data have said little about the tests' {name}: its posterior SD is {share:.0%} of its "
+                f"The data have said little about the {whose}: its posterior SD is {share:.0%} of its "
                 "prior's. The results rest on the prior's limits, so take them from a study of the test."
             )
 

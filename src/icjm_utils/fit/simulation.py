@@ -84,6 +84,8 @@ class SimulatedPatients:
         """What a clinic records of them, with tests at years 0, 0.5, 1, 2 and then every second year.
 
         Tests miss as the model says. If it has kinds of test, each test is of any kind with equal chance.
+        If it has scans, there is one each year, and a test after each suspicious one and at years 1, 4, 8 and
+        12.
 
         Parameters
         ----------
@@ -123,7 +125,7 @@ def simulate_cohort(fit: Fit, n: int = 300, scheme: str = "clinic", seed: Seed =
     Parameters
     ----------
     fit : Fit
-        The model that is taken for the truth.
+        The model that is taken for the truth. If it has scans, as by `Fit.assuming`, so has the cohort.
     n : int, default 300
         The number of patients.
     scheme : {"clinic", "paper"}, default "clinic"

@@ -114,13 +114,19 @@ def _kept(draws: int) -> range:
 
 
 def sample_baselines(
-    problem: Problem, held: Parameters, chains: int, rng: np.random.Generator, progress: bool
+    problem: Problem,
+    held: Parameters,
+    new_chances: list[str],
+    chains: int,
+    rng: np.random.Generator,
+    progress: bool,
 ) -> xr.DataTree:
-    """`held` has the draws of all `chains` in turn, in the user's units. They are kept exactly."""
-    target = prepared(problem, rng, baseline_only=True)
+    """`held` has the draws of all `chains` in turn, in the user's units. All else of them is kept."""
+    target = prepared(problem, rng, new_chances)
     values = problem.coordinates(problem.units.standardise_parameters(held)).values()
     centres = np.hstack([value.reshape(len(held), -1) for value in values])
-    centres[:, -target.n_population :] = target.population.centre[-target.n_population :]
+    free = target.population.scaling.any(axis=0)
+    centres[:, free] = target.population.centre[free]
     centres, stop = centres.reshape(chains, -1, centres.shape[1]), Event()
     moves = int(np.clip(round(MOVES / len(held)), 1, MOST_MOVES_A_DRAW))
     with (
@@ -136,7 +142,8 @@ def sample_baselines(
         finally:
             stop.set()
     new = problem.units.restore(target.parameters(found, centres))
-    kept = {name: getattr(held, name).reshape(new[name].shape) for name in VARIABLES if name != "baseline"}
+    sampled = ["baseline", "chances"] if new_chances else ["baseline"]
+    kept = {name: getattr(held, name).reshape(new[name].shape) for name in VARIABLES if name not in sampled}
     tree = to_tree(problem.design, new | kept, xr.Dataset({"diverging": (("chain", "draw"), diverging)}))
     coefficients = problem.units.restore_coefficients(coefficients)
     tree["patients"] = patients_group(coefficients, _kept(found.shape[1]), problem.ids)

@@ -100,7 +100,7 @@ def named_draws(parameters: Parameters, smoothing: np.ndarray | None = None, *, 
             columns[cause, "smoothing"] = smoothing[:, k]
     for name, chance in zip(design.spec.chances, parameters.chances.T, strict=True):
         if name in design.spec.estimated_chances:
-            columns["tests", name] = chance
+            columns["scans" if name.startswith("scans_") else "tests", name.removeprefix("scans_")] = chance
     sd = np.sqrt(np.diagonal(parameters.covariance, axis1=1, axis2=2))
     for j in range(design.n_effects):
         columns["effects", f"sd_{j}"] = sd[:, j]

@@ -42,6 +42,7 @@ class Problem:
     @classmethod
     def of(cls, cohort: Cohort, spec: Spec) -> Self:
         records, problems = records_of(cohort), Problems()
+        spec = spec.for_cohort(records.has_scans)
         check_for_fitting(spec, records, problems)
         problems.raise_any()
         design = learn_design(spec, records)

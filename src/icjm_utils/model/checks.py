@@ -341,8 +341,8 @@ def read_cohort(folder: PathLike, *, spec: SpecLike | None = None, **settings: A
     Parameters
     ----------
     folder : path
-        A folder with the tables `patients`, `measurements` and perhaps `tests`, or one table `visits`: as
-        text, Excel, Stata, SAS, SPSS, R or Parquet files. Or one workbook with sheets of those names.
+        A folder with the tables `patients`, `measurements` and perhaps `tests` and `scans`, or one table
+        `visits`: as text, Excel, Stata, SAS, SPSS, R or Parquet files. Or one workbook with such sheets.
     spec : str, path, dict or model, optional
         With a model, whatever would stop it from being fitted is listed with the files' own faults.
     **settings

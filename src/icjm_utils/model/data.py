@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from icjm_utils.cohort.records import Records, observed_from
+from icjm_utils.cohort.records import Records, Tests, observed_from
 from icjm_utils.cohort.settings import CENSORED, COMPETING, PRIMARY, key
 from icjm_utils.cohort.times import SAME_TIME
 from icjm_utils.model.basis import BASELINE_TERMS, DEGREE, Steps, even_knots, quantile_knots
@@ -14,7 +14,7 @@ from icjm_utils.model.checks import below_limit, marker_numbers, marker_trials, 
 from icjm_utils.model.covariates import padding, recorded, steps_of
 from icjm_utils.model.design import Design
 from icjm_utils.model.families import MarkerData, transform
-from icjm_utils.model.results import Results
+from icjm_utils.model.results import SCAN, Results
 from icjm_utils.model.spec import Spec
 
 SHARE_BY_FIRST_KNOT = 0.05
@@ -35,6 +35,18 @@ class Histories:
         """Some of the patients, with nothing later than `until`: one time, or a column of their own."""
         markers = tuple(marker.select(patients, until) for marker in self.markers)
         return Histories(self.fixed[patients], self.covariates[patients].until(until), markers)
+
+
+def results_of(rows: Tests, n: int, kind: Any) -> Results:
+    present = padding(rows.owner, n)
+    results = Results(np.full(present.shape, np.inf), np.zeros(present.shape, int), np.zeros_like(present))
+    results.time[present], results.kind[present], results.positive[present] = rows.time, kind, rows.positive
+    return results
+
+
+def scans_of(records: Records) -> Results:
+    n = len(records.ids)
+    return results_of(records.scans, n, SCAN) if records.scans else Results.negative(np.zeros((n, 0)))
 
 
 @dataclass(frozen=True)
@@ -79,14 +91,8 @@ class Events:
         if not names:
             tests = tests.without_kinds()
         kind = np.array([names.index(name) if names else 0 for name in tests.kind], dtype=int)
-        present = padding(tests.owner, len(events.status))
-        results = Results(
-            np.full(present.shape, np.inf), np.zeros(present.shape, int), np.zeros_like(present)
-        )
-        results.time[present] = tests.time
-        results.kind[present] = kind
-        results.positive[present] = tests.positive
-        return replace(events, tests=results)
+        results = results_of(tests, len(records.ids), kind)
+        return replace(events, tests=results.beside(scans_of(records)) if spec.scans else results)
 
     @classmethod
     def event_free(
@@ -166,7 +172,7 @@ def cohort_digest(spec: Spec, records: Records) -> str:
     """A checksum of the data that this model reads. No id or value can be recovered from it."""
     events, visits = Events.of(records, spec), records.measurements.values
     columns = events.outcomes
-    columns += vars(events.results).values() if spec.tests_can_miss else []
+    columns += vars(events.results).values() if spec.tests_can_miss or spec.scans else []
     for covariate in spec.covariates:
         rows = recorded(covariate, records)
         columns += rows if covariate.changes else [rows.values]

@@ -29,7 +29,7 @@ class Parameters:
     covariance: np.ndarray  # (D, q, q), Omega
     baseline: np.ndarray  # (D, causes, splines), gamma_h0
     log_hazard_ratio: np.ndarray  # (D, causes, hazard terms), gamma then alpha
-    chances: np.ndarray  # (D, V): each kind of test's sensitivity, then the share present at entry
+    chances: np.ndarray  # (D, V): those of `Spec.chances`
 
     def __len__(self) -> int:
         return len(self.beta)

@@ -27,6 +27,8 @@ STUDY_END = 12.48
 VISITS = np.r_[np.arange(0, 12.3, 0.25), STUDY_END]
 VISIT_JITTER_SD, VISIT_JITTER_LIMIT = 0.036, 0.125
 BIOPSY_YEARS = (0, 0.5, 1, 2, 4, 6, 8, 10, 12, STUDY_END)
+# With scans, there is one each year. A suspicious one brings a biopsy, and only these are done regardless.
+BIOPSY_YEARS_WITH_SCANS = (0, 1, 4, 8, 12, STUDY_END)
 MEAN_CENSORING = 5.114849
 TRIALS = 12
 
@@ -44,6 +46,7 @@ class Patients:
     censoring_time: np.ndarray
     test_kind: np.ndarray  # (n, visits): the kind of a test at that visit
     would_miss: np.ndarray  # (n, visits): whether that test would miss an event that is there
+    suspicious: np.ndarray  # (n, visits): whether a scan at that visit would be
 
     def __len__(self) -> int:
         return len(self.histories)
@@ -126,8 +129,14 @@ def draw_patients(
     censoring = rng.uniform(0, 2 * MEAN_CENSORING, n)
     histories = Histories(fixed, hazard_covariates, tuple(markers))
     kind = rng.integers(design.spec.n_kinds, size=time.shape)  # one kind uses up no random numbers
-    misses = draw_misses(truth.chances[0], kind, rng)
-    return Patients(design, covariates, histories, coefficients, primary, competing, censoring, kind, misses)
+    misses = draw_misses(truth.chances[0, : design.spec.n_kinds], kind, rng)
+    suspicious = np.zeros(time.shape, dtype=bool)
+    if design.spec.scans:
+        sensitivity, specificity, never_seen = truth.chances[0, design.spec.n_kinds : -1]
+        shows = (time >= primary[:, None]) & (rng.random((n, 1)) >= never_seen)
+        suspicious = rng.random(time.shape) < np.where(shows, sensitivity, 1 - specificity)
+    unseen = coefficients, primary, competing, censoring, kind, misses, suspicious
+    return Patients(design, covariates, histories, *unseen)
 
 
 def record_events(
@@ -166,13 +175,12 @@ def record_exactly(primary: np.ndarray, competing: np.ndarray, censoring: np.nda
     return Events(times.min(axis=0), times.min(axis=0), times.argmin(axis=0))
 
 
-def _tests(ids: np.ndarray, results: Results, kinds: list[str]) -> Tests:
+def _tests(ids: np.ndarray, results: Results, kinds: list[str], name: str = "tests") -> Tests:
     done = np.isfinite(results.time)
     owner, kind = np.nonzero(done)[0], np.array(kinds or [""], dtype=object)[results.kind[done]]
     result = np.where(results.positive[done], POSITIVE, NEGATIVE)
-    return Tests(
-        owner, results.time[done], result, kind, Places.made("tests", ids[owner], ["kind"] * bool(kinds))
-    )
+    places = Places.made(name, ids[owner], ["kind"] * bool(kinds))
+    return Tests(owner, results.time[done], result, kind, places, are_scans=name == "scans")
 
 
 def patient_ids(n: int) -> np.ndarray:
@@ -202,15 +210,18 @@ def visits_of(
 def observe(
     patients: Patients,
     scheme: str,
-    biopsy_years: tuple[float, ...] = BIOPSY_YEARS,
+    biopsy_years: tuple[float, ...] = (),
     attended: np.ndarray | bool = True,
     **description: Any,
 ) -> Cohort:
     """The cohort that a clinic would record of them."""
-    time, is_biopsy, design = patients.visit_times, np.isin(VISITS, biopsy_years), patients.design
+    time, design = patients.visit_times, patients.design
+    is_scan = np.isin(VISITS, range(1, 13)) & bool(design.spec.scans)
+    biopsy_years = biopsy_years or (BIOPSY_YEARS_WITH_SCANS if design.spec.scans else BIOPSY_YEARS)
+    is_biopsy = np.isin(VISITS, biopsy_years) | (is_scan & patients.suspicious)
     times = patients.primary_time, patients.competing_time, np.minimum(patients.censoring_time, STUDY_END)
-    misses, kind = patients.would_miss[:, is_biopsy], patients.test_kind[:, is_biopsy]
-    events = record_events(*times, time[:, is_biopsy], scheme, misses, kind)
+    tests = np.where(is_biopsy, time, np.inf)
+    events = record_events(*times, tests, scheme, patients.would_miss, patients.test_kind)
     if design.exact_events:
         events = record_exactly(*times)
     ids = patient_ids(len(patients))
@@ -218,12 +229,15 @@ def observe(
     people = {"patient_id": ids} | outcomes | patients.covariates
     visits = visits_of(patients, is_biopsy, attended, events.exit_time)
     primary, competing = design.event_names
-    return cohort_of(
-        Records(
-            Columns(people, Places.made("patients", ids, people)),
-            Columns(visits, Places.made("measurements", visits["patient_id"], visits)),
-            np.searchsorted(ids, visits["patient_id"]),
-            _tests(ids, events.tests, design.spec.kind_names) if events.tests else None,
-            Settings(origin="simulated", primary_event=primary, competing_event=competing, **description),
-        )
+    scans = Results(np.where(is_scan, time, np.inf), 0 * patients.test_kind, patients.suspicious)
+    records = Records(
+        Columns(people, Places.made("patients", ids, people)),
+        Columns(visits, Places.made("measurements", visits["patient_id"], visits)),
+        np.searchsorted(ids, visits["patient_id"]),
+        _tests(ids, events.tests, design.spec.kind_names) if events.tests else None,
+        Settings(origin="simulated", primary_event=primary, competing_event=competing, **description),
+        scans=_tests(ids, scans.until(events.exit_time), [], "scans")
+        if is_scan.any() and events.tests
+        else None,
     )
+    return cohort_of(records)

@@ -22,6 +22,8 @@ TRANSFORMS = ("none", "log", "log2p1", "sqrt")
 ASSOCIATIONS = ("value", "yearly_change", "slope", "average", "value_by_time")
 CAUSES = ("primary", "competing")
 SIZE_KEY = {"natural_spline": "df", "polynomial": "degree"}
+# What is estimated of scans, unless the model says more.
+SCANS = {"sensitivity": (0.5, 1.0), "specificity": (0.5, 1.0), "never_seen": (0.0, 0.5)}
 POINTS_IN_A_SPAN, MOST_POINTS = 4, 32
 
 type Limits = tuple[float, float]  # of a uniform prior; equal if the value is known
@@ -153,6 +155,13 @@ class Spec:
     present_at_entry: Limits = (0.0, 0.0)
     points: int = POINTS_IN_A_SPAN  # of the Gauss rule for cumulative hazards
     has_own_points: bool = field(default=False, compare=False)
+    scans: tuple[Limits, ...] = ()  # in the order of `SCANS`, if the model has them
+    ignores_scans: bool = False
+
+    def for_cohort(self, has_scans: bool) -> "Spec":
+        """A cohort's scans are used unless the model says otherwise."""
+        is_open = has_scans and not (self.scans or self.ignores_scans)
+        return replace(self, scans=tuple(SCANS.values())) if is_open else self
 
     def advised(self, points: int, knots: str | tuple[float, ...]) -> "Spec":
         """With these in place of any that the user left at their defaults."""
@@ -177,9 +186,11 @@ class Spec:
 
     @property
     def chances(self) -> dict[str, Limits]:
-        """The limits of each sensitivity and then of the share present at entry, by the term's name."""
+        """By name, the limits of each test's sensitivity, of any scans' three, and of the share at entry."""
         by_kind = {f"sensitivity_{name}": limits for name, limits in self.kinds}
-        return (by_kind or {"sensitivity": self.sensitivity}) | {"present_at_entry": self.present_at_entry}
+        of_scans = {f"scans_{name}": limits for name, limits in zip(SCANS, self.scans, strict=False)}
+        at_entry = {"present_at_entry": self.present_at_entry}
+        return (by_kind or {"sensitivity": self.sensitivity}) | of_scans | at_entry
 
     @property
     def estimated_chances(self) -> dict[str, Limits]:
@@ -187,12 +198,12 @@ class Spec:
 
     @property
     def tests_can_miss(self) -> bool:
-        return any(low < 1 for low, _ in list(self.chances.values())[:-1])
+        return any(low < 1 for low, _ in list(self.chances.values())[: self.n_kinds])
 
     @property
     def hides_onsets(self) -> bool:
-        """Whether a patient can have the event at, or just after, a negative test."""
-        return self.tests_can_miss or self.present_at_entry[1] > 0
+        """Whether every result counts, and not only the last negative test and the first positive one."""
+        return self.tests_can_miss or self.present_at_entry[1] > 0 or bool(self.scans)
 
     def to_dict(self) -> dict[str, Any]:
         """The model file's content, which `load_spec` accepts too."""
@@ -211,7 +222,8 @@ class Spec:
             tests["sensitivity"] = _written(self.sensitivity)
         if self.present_at_entry[1] > 0:
             tests["present_at_entry"] = _written(self.present_at_entry)
-        return content | ({"tests": tests} if tests else {})
+        scans = "ignore" if self.ignores_scans else dict(zip(SCANS, map(_written, self.scans), strict=False))
+        return content | {name: keys for name, keys in (("tests", tests), ("scans", scans)) if keys}
 
 
 PACKAGED = ("icjm1", "icjm2")
@@ -359,11 +371,20 @@ class _Tests(Keys):
 
 
 @dataclass
+class _Scans(Keys):
+    sensitivity: Annotated[Limits, _chance(0.01, 1)] = SCANS["sensitivity"]
+    specificity: Annotated[Limits, _chance(0.01, 0.999)] = SCANS["specificity"]
+    never_seen: Annotated[Limits, _chance(0, 1)] = SCANS["never_seen"]
+    use: Annotated[str, among(["ignore"])] | None = None
+
+
+@dataclass
 class _File(Keys):
     markers: dict[Column, _Marker]
     hazard: _Hazard = field(default_factory=_Hazard)
     priors: Annotated[_Priors, _word_is("units")] = field(default_factory=_Priors)
     tests: _Tests = field(default_factory=_Tests)
+    scans: Annotated[_Scans, _word_is("use")] | None = None
 
     def __post_init__(self) -> None:
         names = set(map(key, self.markers)) - {*CAUSES, "effects"}
@@ -380,7 +401,7 @@ class _File(Keys):
 
     @property
     def spec(self) -> Spec:
-        priors, kinds = self.priors, dict(self.tests.kinds)
+        priors, kinds, scans = self.priors, dict(self.tests.kinds), self.scans
         return Spec(
             markers=tuple(marker.named(name) for name, marker in self.markers.items()),
             hazard_covariates_by_cause=self.hazard.covariates,  # type: ignore[arg-type]
@@ -393,18 +414,26 @@ class _File(Keys):
             present_at_entry=self.tests.present_at_entry,
             points=self.hazard.points or Spec.points,
             has_own_points=self.hazard.points is not None,
+            scans=tuple(getattr(scans, name) for name in SCANS) if scans and not scans.use else (),
+            ignores_scans=bool(scans and scans.use),
         )
 
 
-def with_known_tests(spec: Spec, sensitivity: Any, present_at_entry: Any) -> tuple[Spec, str]:
-    """The model with those of the two that are given, and the change in words."""
-    given = {"sensitivity": sensitivity, "present_at_entry": present_at_entry}
-    given = {name: value for name, value in given.items() if value is not None}
-    content = spec.to_dict()
-    changed = _File.checked(content | {"tests": content.get("tests", {}) | given}, "assuming").spec
-    assumed = {name: limits for name, limits in changed.chances.items() if name.startswith(tuple(given))}
+def with_known_tests(spec: Spec, sensitivity: Any, present_at_entry: Any, scans: Any) -> tuple[Spec, str]:
+    """The model with those of the three that are given, and the change in words."""
+    tests, content = {"sensitivity": sensitivity, "present_at_entry": present_at_entry}, spec.to_dict()
+    names = [name for name, value in tests.items() if value is not None]
+    content["tests"] = content.get("tests", {}) | {name: tests[name] for name in names}
+    if scans is not None:
+        content["scans"] = content["scans"] | scans if spec.scans and isinstance(scans, dict) else scans
+        names += [f"scans_{name}" for name in (scans if spec.scans and isinstance(scans, dict) else SCANS)]
+    changed = _File.checked(content, "assuming").spec
+    assumed = {name: limits for name, limits in changed.chances.items() if name.startswith(tuple(names))}
     if not assumed or any(low < high for low, high in assumed.values()):
-        raise InputError("Give assuming a known sensitivity or present_at_entry. A prior needs a new fit.")
+        raise InputError(
+            "Give assuming a known sensitivity or present_at_entry, or for scans their sensitivity, "
+            "specificity and never_seen. A prior needs a new fit."
+        )
     return changed, ", ".join(f"{name.replace('_', ' ')} {low:g}" for name, (low, _) in assumed.items())
 
 
@@ -421,7 +450,7 @@ def load_spec(source: SpecLike) -> Spec:
     ----------
     source : str, path or dict
         "icjm1" or "icjm2" for the paper's models, the path of a YAML file, or such a file's content. Its keys
-        are `markers`, `hazard`, `priors` and `tests`, which docs/model.md describes.
+        are `markers`, `hazard`, `priors`, `tests` and `scans`, which docs/model.md describes.
 
     Returns
     -------

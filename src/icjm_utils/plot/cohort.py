@@ -21,6 +21,7 @@ from icjm_utils.plot.style import (
     BLUE,
     GREY,
     INK,
+    ORANGE,
     SKY,
     STATUS_COLOURS,
     YEARS,
@@ -78,7 +79,8 @@ def timelines(cohort: Cohort, patients: int | Sequence[str] = 40, seed: Seed = 1
     InputError
         If an id is not in the cohort.
     """
-    rows, names = _chosen(cohort, patients, seed).patients, event_names(cohort)
+    some, names = _chosen(cohort, patients, seed), event_names(cohort)
+    rows = some.patients
     rows = rows.sort_values("exit_time").assign(row=np.arange(len(rows)))
     figure, [[axes]] = panels(1, 1, 7.5, 4.2)
     joined = rows.get("observed_from", 0 * rows.exit_time)
@@ -102,6 +104,10 @@ def timelines(cohort: Cohort, patients: int | Sequence[str] = 40, seed: Seed = 1
         if len(exits):
             label = f"Exit by {names[status - 1]}"
             axes.plot(exits.exit_time, exits.row, form, color=STATUS_COLOURS[status], label=label)
+    if scans := records_of(some).scans:
+        for result, own in scans.frame().merge(rows[["patient_id", "row"]]).groupby("result"):
+            look = {"mfc": ORANGE if result == "suspicious" else "white", "mec": INK, "mew": 0.5, "ms": 3.5}
+            axes.plot(own.time, own.row, "s", label=f"Scan: {result}", **look)
     axes.set(xlabel=YEARS, ylabel="Patients, by time of exit", yticks=[], xlim=(0, None))
     axes.legend(loc="lower right")
     return stamp(figure, cohort.label)
@@ -294,6 +300,10 @@ def event_check(fit: Fit, cohort: Cohort, seed: Seed = 1) -> Figure:
     grid[0, 0].set_ylabel("Cumulative incidence")
     percent_axis(grid[0, 0])
     say_if_started_late(figure, curves.time.min())
+    if records_of(cohort).has_scans:
+        figure.supxlabel(
+            "Scans do not prompt the new patients' tests, so fewer of their cases are found.", size=9
+        )
     return stamp(figure, joint_label(fit, cohort))
 
 

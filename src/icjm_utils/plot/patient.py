@@ -178,7 +178,8 @@ def plan(forecast: Forecast, plan: Plan, test: str = "biopsy") -> Figure:
         bottom.axhline(
             plan.threshold, color=INK, linestyle="--", linewidth=0.8, label=f"Threshold {plan.threshold:.1%}"
         )
-    past = [forecast.last_negative] if forecast._tests is None else forecast._tests.time[0]
+    past = [forecast.last_negative] if forecast._tests is None else forecast._tests.test_times[0]
+    past = [time for time in past if time < np.inf]
     for times, colour, label in ((past, INK, f"Negative {test}"), (plan.times, GREEN, f"Planned {test}")):
         if len(times):
             bottom.plot(

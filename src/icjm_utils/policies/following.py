@@ -42,6 +42,18 @@ class Outlooks:
     averaged: np.ndarray  # (grid, forecasts, D, 1): that of their mean survival
 
 
+def _with_times(grid: np.ndarray, hazard: np.ndarray, times: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Each patient's grid with more times, his cumulative hazard on it, and where the old times now are."""
+    patient, after = np.arange(len(grid)), np.sum(grid[:, None] < times[..., None], axis=-1).clip(1).T
+    share = (times.T - grid[patient, after - 1]) / np.diff(grid)[patient, after - 1]
+    between = (
+        hazard[after - 1, patient] + share[..., None, None] * np.diff(hazard, axis=0)[after - 1, patient]
+    )
+    order = np.argsort(both := np.hstack([grid, times]), axis=1, kind="stable")
+    hazard = np.concatenate([hazard, between])[order.T, patient]
+    return np.sort(both, axis=1), hazard, order.argsort(axis=1)[:, : grid.shape[1]]
+
+
 @dataclass(frozen=True)
 class Known:
     """What one policy knows of n patients at a visit, before its test. Visit 0 is entry."""
@@ -51,12 +63,13 @@ class Known:
     done: np.ndarray  # (n, earlier visits): the tests that this policy did, which were all negative
     kinds: np.ndarray  # of those tests
     planned_kind: int
+    scans: Results | None = None  # those up to today
     part_of: tuple["Known", np.ndarray] | None = None  # a whole, and the places in it
 
     def select(self, places: np.ndarray) -> "Known":
         """Some of the patients, whose curves are computed once for the whole."""
         tests = self.done[places], self.kinds[places]
-        return Known(self.outlooks, self.rows[places], *tests, self.planned_kind, (self, places))
+        return Known(self.outlooks, self.rows[places], *tests, self.planned_kind, part_of=(self, places))
 
     @property
     def today(self) -> int:
@@ -94,9 +107,12 @@ class Known:
             return whole.curve.select(places)
         tested = np.where(self.done, self.grid[:, : 2 * self.today : 2], np.inf)
         hazard, tests = self.outlooks.averaged[:, self.rows], Results.negative(tested, self.kinds)
-        return self.at_visits(
-            onset_by(self.outlooks.parameters, self.grid, hazard, tests).mean(axis=(2, 3)).T
-        )
+        grid, places = self.grid, np.arange(self.grid.shape[1])[None]
+        if self.scans:  # each gets a place on the grid
+            grid, hazard, places = _with_times(grid, hazard, np.minimum(self.scans.time, grid[:, -1:]))
+            tests = tests.beside(self.scans)
+        risk = onset_by(self.outlooks.parameters, grid, hazard, tests).mean(axis=(2, 3)).T
+        return self.at_visits(np.take_along_axis(risk, places, axis=1))
 
     def particles(self) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
         """A few patients at a time: their cumulative hazards, their weights and their last tests."""
@@ -153,10 +169,12 @@ class Occasions:
     planned_kind: int
     # Plans use the visits that are these many years from today. If None, all share `times`, and plan on them.
     ahead: np.ndarray | None = None
+    scans: Results | None = None  # which are done whatever the policy says
 
     def select(self, who: Any) -> "Occasions":
         names = ("times", "attended", "certain", "positive", "kinds")
-        return replace(self, **{name: getattr(self, name)[who] for name in names})
+        arrays = {name: getattr(self, name)[who] for name in names}
+        return replace(self, scans=self.scans and self.scans.select(who), **arrays)
 
     def grid(self, today: int) -> np.ndarray:
         """The past and the planned visits, with the times halfway between."""
@@ -230,8 +248,11 @@ def _known(
     seen = seen_at(histories.select(who[forecast_of]), theirs.times, so_far, today)
     outlooks = outlooks_of(parameters, seen, theirs.grid(today), points)
     curve_of, place = _distinct(outlook, done)
-    kinds = at.kinds[who[curve_of], :today]
-    return Known(outlooks, outlook[curve_of], done[curve_of], kinds, at.planned_kind), place
+    own = at.select(who[curve_of])
+    scans = own.scans.until(own.times[:, today]) if own.scans and parameters.design.spec.scans else None
+    return Known(
+        outlooks, outlook[curve_of], done[curve_of], own.kinds[:, :today], at.planned_kind, scans
+    ), place
 
 
 def follow(

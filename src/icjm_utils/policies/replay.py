@@ -15,7 +15,7 @@ from icjm_utils.fit.fit import Fit, draws_of, warn_if_unsound
 from icjm_utils.fit.on_cohort import checked_records
 from icjm_utils.model.checks import check_for_fitting, check_outcomes
 from icjm_utils.model.covariates import padding
-from icjm_utils.model.data import Histories, histories_of
+from icjm_utils.model.data import Histories, histories_of, scans_of
 from icjm_utils.model.data_warnings import warn_if_far_outside, warn_if_unobserved
 from icjm_utils.model.spec import Spec, SpecLike, load_spec
 from icjm_utils.policies.following import AfterGap, AtRisk, AtTimes, Known, Occasions, Policy, follow, seen_at
@@ -139,7 +139,7 @@ def _recorded_tests(records: Records, spec: Spec, ahead: np.ndarray) -> Occasion
     times[attended], positive[attended], kinds[attended] = rows.time, rows.positive, rows.kind
     certain = times <= observed_from(records)[:, None] + SAME_TIME
     commonest = int(np.bincount(kinds[attended & ~certain], minlength=1).argmax())
-    return Occasions(times, attended, certain, positive, kinds, commonest, ahead)
+    return Occasions(times, attended, certain, positive, kinds, commonest, ahead, scans_of(records))
 
 
 @dataclass(frozen=True)

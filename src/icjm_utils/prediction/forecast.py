@@ -18,7 +18,7 @@ from icjm_utils.cohort.times import SAME_TIME, checked_time, checked_times
 from icjm_utils.errors import ConvergenceWarning, InputError, Problems, quoted, require_choice, warn
 from icjm_utils.model.basis import Steps
 from icjm_utils.model.checks import check_values, kind_of_test
-from icjm_utils.model.data import Events, Histories, histories_of
+from icjm_utils.model.data import Events, Histories, histories_of, scans_of
 from icjm_utils.model.data_warnings import warn_if_far_outside, warn_if_unobserved
 from icjm_utils.model.families import natural_level
 from icjm_utils.model.parameters import CumulativeHazard, Parameters, chance_of_event, hazard_grid
@@ -348,7 +348,7 @@ def forecasts_of(
             yield Forecast(*times, label, parameters, history, points, tests, own)
 
 
-def _negative_tests(spec: Spec, last_negative: float | None, tests: NegativeTests | None) -> Results:
+def checked_negatives(spec: Spec, last_negative: float | None, tests: NegativeTests | None) -> Results:
     if (last_negative is None) == (tests is None):
         raise InputError("Give one of last_negative and negative_tests, the times of all his negative tests.")
     if last_negative is not None:
@@ -376,22 +376,25 @@ def _negative_tests(spec: Spec, last_negative: float | None, tests: NegativeTest
 
 def make_forecast(
     parameters: Parameters,
-    measurements: pd.DataFrame | None,
-    covariates: Mapping[str, Any],
-    last_negative: float | None,
-    negative_tests: NegativeTests | None,
+    rows: tuple[pd.DataFrame | None, Mapping[str, Any], pd.DataFrame | None],
+    tests: Results,
     now: float,
     rng: np.random.Generator,
     label: str,
 ) -> Forecast:
-    design, problems = parameters.design, Problems()
-    tests, now = _negative_tests(design.spec, last_negative, negative_tests), checked_time("now", now)
+    """`rows` are his measurements, covariates and scans as the user gave them."""
+    design, problems, now = parameters.design, Problems(), checked_time("now", now)
     last_negative = float(tests.time.max(initial=0))
     markers = [key(marker.name) for marker in design.spec.markers]
     trials = {key(marker.name): key(marker.trials) for marker in design.spec.markers if marker.trials}
     used = [*markers, *(name + BELOW_LIMIT for name in markers), *trials.values()]
     used += [key(covariate.column) for covariate in design.spec.covariates]
-    records = read_history(measurements, covariates, last_negative, now, used, design.levels, problems)
+    records = read_history(*rows, last_negative, now, used, design.levels, problems)
+    if records.has_scans and not design.spec.scans:
+        raise InputError(
+            "This fit knows nothing of scans. Leave them out, or give their accuracy first, as in "
+            "fit.assuming(scans={'sensitivity': 0.75, 'specificity': 0.8, 'never_seen': 0.2})."
+        )
     columns = records.measurements.values
     absent = [name for name in markers if name not in columns] if len(records.owner) else []
     if len(absent) < len(markers):  # with no marker at all, the columns are more likely misnamed
@@ -405,5 +408,5 @@ def make_forecast(
     warn_if_far_outside(design, records)
     parameters = parameters.thin(PARAMETER_DRAWS)
     points = Points.sharing(PARTICLES, parameters, rng)
-    negatives = tests if design.spec.hides_onsets else None
-    return Forecast(last_negative, now, label, parameters, histories_of(design, records), points, negatives)
+    results = tests.beside(scans_of(records)) if design.spec.hides_onsets else None
+    return Forecast(last_negative, now, label, parameters, histories_of(design, records), points, results)

@@ -53,7 +53,7 @@ def _typical(fit: Fit, covariates: Mapping[str, Any]) -> tuple[Histories, np.nda
     parameters = draws_of(fit)
     design, problems = parameters.design, Problems()
     used = [key(entry.column) for entry in design.spec.covariates]
-    records = read_history(None, covariates, 0, 0, used, design.levels, problems)
+    records = read_history(None, covariates, None, 0, 0, used, design.levels, problems)
     check_values(design.spec, records, problems, design)
     problems.raise_any()
     history = histories_of(design, records)
@@ -164,7 +164,7 @@ def _tests(histories: Histories, events: Events, has_table: bool) -> tuple[np.nd
     """Their times and kinds. Without a table, the least measured marker's visits stand for earlier ones."""
     tests = events.results
     if has_table:
-        return tests.time, tests.kind
+        return tests.test_times, tests.kind.clip(0)
     visits = min(histories.markers, key=lambda data: data.present.sum())
     earlier = visits.present & (visits.time < events.last_negative[:, None])
     on_joining = [events.on_joining.results.time] if events.on_joining else []
@@ -193,7 +193,7 @@ def _replicate(
         if len(exact) and exact.all():
             again = record_exactly(drawn[0], drawn[1], censoring)
         else:
-            misses = draw_misses(one.chances[0], kinds[who], rng)
+            misses = draw_misses(one.chances[0, : one.design.spec.n_kinds], kinds[who], rng)
             again = record_events(drawn[0], drawn[1], censoring, times[who], would_miss=misses)
         exit_time[who], status[who] = again.exit_time, again.status
         if not len(who := np.flatnonzero((status != CENSORED) & (exit_time <= joined) & (joined > 0))):

@@ -57,6 +57,7 @@ def _outcomes(
     cohort = request.cohort
     if request.weights == "censoring":
         return [Censored(Events.of(records_of(cohort)), start + request.window) for start in forecasts], []
+    spec = spec and replace(spec, ignores_scans=False)  # the outcomes need the scans, whatever is tested
     spec = request.weights if isinstance(request.weights, Spec) else spec
     if spec is None:
         cohort, spec = forecasts_as_marker(cohort, forecasts)

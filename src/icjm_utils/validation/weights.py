@@ -137,10 +137,11 @@ def _chances(
     window: Window,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Given the coefficients, from their cumulative hazards. Shapes (n, D, M)."""
-    (start, stop), (left, right) = window, (events.last_negative, events.exit_time)
+    (start, stop), right = window, events.exit_time
     _, ends = events.results.between_tests()
     weights = events.results.stretches(ends, parameters.design.spec).by_draw(parameters.chances)
-    edges = np.vstack([np.zeros(len(left)), ends.T])
+    edges = np.vstack([np.zeros(len(right)), ends.T])
+    left = edges[-1]  # his last test or scan
 
     def free(times: np.ndarray, low: float, high: float) -> np.ndarray:
         return np.exp(-_at(grid, primary, times.clip(low, high)))
@@ -307,6 +308,6 @@ def forecasts_as_marker(cohort: Cohort, forecasts: dict[float, np.ndarray]) -> t
         }
     )
     with collecting_warnings():
-        read = records_of(Cohort(patients, rows.dropna(), cohort.tests))
+        read = records_of(Cohort(patients, rows.dropna(), cohort.tests, cohort.scans))
     in_order = pd.Index(read.ids).get_indexer(patients.patient_id)
     return cohort_of(read.take(in_order)._replace(settings=records_of(cohort).settings)), spec

@@ -257,7 +257,10 @@ class EventModel:
         """The sum of weight times probability, over entry, the spans between tests, and "not yet"."""
         assert factor.stretches and factor.spans is not None
         hazards = pt.zeros((*factor.spans.shape, integral.shape[1]))[np.nonzero(factor.spans)].set(integral)
-        total, weights = pt.cumsum(hazards, axis=1), factor.stretches.weights(self.chances)[..., None]
+        total, weights = (
+            pt.cumsum(hazards, axis=1),
+            factor.stretches.terms(self.chances).sum(axis=0)[..., None],
+        )
         onsets = -pt.exp(hazards - total) * pt.expm1(-hazards)
         not_yet = pt.exp(-pt.sum(hazards, axis=1))
         return pt.log(weights[:, 0] + pt.sum(onsets * weights[:, 1:-1], axis=1) + not_yet * weights[:, -1])

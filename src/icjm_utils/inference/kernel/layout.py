@@ -52,9 +52,9 @@ class Hazards(NamedTuple):
     rows: np.ndarray  # (nodes, 2): where their nonzero rows of the design start and stop
     term: np.ndarray  # (rows,): a spline coefficient, or their number plus a pair
     design: np.ndarray  # (rows, 2, lanes)
-    # A stretch's weight is its `known` part times powers of the estimated chances (see `model.results`).
-    known: np.ndarray  # (blocks, stretches, lanes)
-    hits: np.ndarray  # (blocks, stretches, estimated chances, lanes)
+    # Each term of a stretch's weight is its `known` part times powers of the estimated chances.
+    known: np.ndarray  # (blocks, stretches, terms, lanes)
+    hits: np.ndarray  # (blocks, stretches, terms, estimated chances, lanes)
     misses: np.ndarray
 
 
@@ -154,11 +154,11 @@ def _pack_stretches(design: Design, first: Factor, order: np.ndarray) -> list[np
     low, high = np.transpose(list(design.spec.chances.values()))
     estimated, n = low < high, len(order)
     if (stretches := first.stretches) is None:
-        return [in_blocks(np.zeros(shape)) for shape in ((n, 0), (n, 0, 0), (n, 0, 0))]
+        return [in_blocks(np.zeros(shape)) for shape in ((n, 0, 0), (n, 0, 0, 0), (n, 0, 0, 0))]
     of_known = Stretches(stretches.hits[~estimated], stretches.misses[~estimated], stretches.possible)
-    known = in_blocks(of_known.weights(low[~estimated])[order])
-    known[-1, -1, (n - 1) % LANES + 1 :] = 1
-    powers = (np.moveaxis(each[estimated], 0, -1)[order] for each in (stretches.hits, stretches.misses))
+    known = in_blocks(np.moveaxis(of_known.terms(low[~estimated]), 0, -1)[order])
+    known[-1, -1, 0, (n - 1) % LANES + 1 :] = 1
+    powers = (each[estimated].transpose(2, 3, 1, 0)[order] for each in (stretches.hits, stretches.misses))
     return [known, *map(in_blocks, powers)]
 
 

@@ -136,7 +136,7 @@ class EventWork(NamedTuple):
     moment: np.ndarray  # (parts, terms): the integral's derivative in each multiplier
     integral: np.ndarray  # (parts,)
     slope: np.ndarray  # (parts,): the log-likelihood's derivative in the integral
-    onset: np.ndarray  # (stretches,): the chance of an onset there, given the results
+    onset: np.ndarray  # (stretches, terms of a weight): each one's share of the chance of the results
     d_baseline: np.ndarray
     d_log_ratio: np.ndarray
     d_chances: np.ndarray
@@ -147,8 +147,8 @@ def new_event_work(hazards: Hazards, baseline: np.ndarray, log_ratio: np.ndarray
     parts, causes, splines = len(hazards.about), baseline.shape[0], baseline.shape[1]
     by_term = np.zeros((parts + 1, splines + len(hazards.pairs), LANES), np.float32)
     integral, slope = np.zeros((parts, LANES), np.float32), np.zeros((parts, LANES), np.float32)
-    onset = np.zeros((hazards.known.shape[1], LANES), np.float32)
-    d_chances = np.zeros((hazards.hits.shape[2], LANES), np.float32)
+    onset = np.zeros((hazards.known.shape[1], hazards.known.shape[2], LANES), np.float32)
+    d_chances = np.zeros((hazards.hits.shape[3], LANES), np.float32)
     d_baseline = np.zeros((causes, splines, LANES), np.float32)
     d_log_ratio = np.zeros((causes, log_ratio.shape[1], LANES), np.float32)
     return EventWork(by_term[parts], by_term, integral, slope, onset, d_baseline, d_log_ratio, d_chances)
@@ -192,36 +192,38 @@ def _integrate(
 
 
 @in_place
-def _weight(hazards: Hazards, block: int, stretch: int, chances: np.ndarray) -> Any:
+def _weight(hazards: Hazards, block: int, stretch: int, term: int, chances: np.ndarray) -> Any:
     """`chances` has a row for each estimated one: log r, log(1 - r), 1 / r and 1 / (1 - r)."""
     log_weight = single(0)
     for v in range(len(chances)):
-        log_weight += hazards.hits[block, stretch, v, ALL] * chances[v, 0]
-        log_weight += hazards.misses[block, stretch, v, ALL] * chances[v, 1]
-    return hazards.known[block, stretch, ALL] * exp(log_weight)
+        log_weight += hazards.hits[block, stretch, term, v, ALL] * chances[v, 0]
+        log_weight += hazards.misses[block, stretch, term, v, ALL] * chances[v, 1]
+    return hazards.known[block, stretch, term, ALL] * exp(log_weight)
 
 
 @in_place
 def _results(hazards: Hazards, block: int, chances: np.ndarray, work: EventWork) -> Any:
     """The log chance of all of a patient's results. The spans between his tests are the first parts."""
-    not_yet, free, total = hazards.known.shape[1] - 1, single(1), single(1e-36)
+    not_yet, terms, free, total = hazards.known.shape[1] - 1, hazards.known.shape[2], single(1), single(1e-36)
     for stretch in range(not_yet + 1):
-        weighted = free * _weight(hazards, block, stretch, chances)
+        probability, weight = free, single(0)
         if 0 < stretch < not_yet:
-            integral = work.integral[stretch - 1, ALL]
-            survived = exp(-integral)
-            work.slope[stretch - 1, ALL] = weighted * survived
-            weighted *= chance(integral)
-            free *= survived
-        work.onset[stretch, ALL] = weighted
-        total += weighted
+            probability *= chance(work.integral[stretch - 1, ALL])
+            free *= exp(-work.integral[stretch - 1, ALL])
+        for term in range(terms):
+            part = _weight(hazards, block, stretch, term, chances)
+            work.onset[stretch, term, ALL] = part * probability
+            weight += part
+        if 0 < stretch < not_yet:
+            work.slope[stretch - 1, ALL] = weight * free
+        total += weight * probability
     later = single(0)
     for stretch in range(not_yet, -1, -1):
-        share = work.onset[stretch, ALL] / total
         if 0 < stretch < not_yet:
             work.slope[stretch - 1, ALL] = work.slope[stretch - 1, ALL] / total - later
-        later += share
-        work.onset[stretch, ALL] = share
+        for term in range(terms):
+            work.onset[stretch, term, ALL] /= total
+            later += work.onset[stretch, term, ALL]
     return log(total)
 
 
@@ -270,10 +272,12 @@ def add_event_gradients(
     """Those of the last `event_terms`, times each patient's `weight`."""
     splines, pairs, nodes = work.d_baseline.shape[1], hazards.pairs, hazards.nodes
     for stretch in range(hazards.known.shape[1]):
-        share = weight * work.onset[stretch, ALL]
-        for v in range(hazards.hits.shape[2]):
-            hits, misses = hazards.hits[block, stretch, v, ALL], hazards.misses[block, stretch, v, ALL]
-            work.d_chances[v, ALL] += share * (hits * chances[v, 2] - misses * chances[v, 3])
+        for term in range(hazards.known.shape[2]):
+            share = weight * work.onset[stretch, term, ALL]
+            for v in range(len(chances)):
+                slope = hazards.hits[block, stretch, term, v, ALL] * chances[v, 2]
+                slope -= hazards.misses[block, stretch, term, v, ALL] * chances[v, 3]
+                work.d_chances[v, ALL] += share * slope
     for part in range(len(hazards.about)):
         if nodes[block, part, 0] == nodes[block, part, 1]:
             continue

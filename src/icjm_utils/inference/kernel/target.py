@@ -2,7 +2,7 @@
 
 import ctypes
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from copy import copy
 from typing import Any, Self
 
@@ -17,7 +17,15 @@ from threadpoolctl import threadpool_limits
 
 from icjm_utils.compiling import callback, intrinsic
 from icjm_utils.inference import problem as priors
-from icjm_utils.inference.kernel.density import COORDINATES, END, SMOOTHING, Inputs, Population, log_density
+from icjm_utils.inference.kernel.density import (
+    CHANCES,
+    COORDINATES,
+    END,
+    SMOOTHING,
+    Inputs,
+    Population,
+    log_density,
+)
 from icjm_utils.inference.kernel.layout import (
     in_blocks,
     pack_hazards,
@@ -114,15 +122,16 @@ class Entry:
 
 
 class Target:
-    """With `baseline_only`, the other population variables stay where `centre` has them."""
+    """With `only`, all but the baselines and the chances that it names stay where `centre` has them."""
 
-    def __init__(self, problem: Problem, *, baseline_only: bool = False) -> None:
+    def __init__(self, problem: Problem, only: Sequence[str] | None = None) -> None:
         design, self.problem, self._order = problem.design, problem, patient_order(problem)
         rough = problem.coordinates(problem.rough)
         self._start = {name: rough[name][0] for name in COORDINATES}
         starts = np.cumsum([0] + [value.size for value in self._start.values()])
-        scaling = np.eye(starts[END])[starts[SMOOTHING] :]
-        if not baseline_only:
+        chances = [list(design.spec.estimated_chances).index(name) + starts[CHANCES] for name in only or ()]
+        scaling = np.eye(starts[END])[[*chances, *range(starts[SMOOTHING], starts[END])]]
+        if only is None:
             scales = population_scales(problem)
             scaling = block_diag(*(scales.get(name, np.eye(self._start[name].size)) for name in COORDINATES))
         spec, n = design.spec, len(self._order)
@@ -228,8 +237,8 @@ class Target:
         }
 
 
-def prepared(problem: Problem, rng: np.random.Generator, *, baseline_only: bool = False) -> Target:
+def prepared(problem: Problem, rng: np.random.Generator, only: Sequence[str] | None = None) -> Target:
     with threadpool_limits(1):
-        target = Target(problem, baseline_only=baseline_only)
+        target = Target(problem, only)
         target.decorrelate(rng)
     return target
