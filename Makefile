@@ -19,7 +19,7 @@ help: ## list the targets
 	@awk -F ':.*## ' '/^[a-z]+:.*## /{printf "make %-10s %s\n", $$1, $$2}' Makefile
 	@echo
 	@echo 'PROFILE=smoke|standard|paper  SEED=1  JOBS=2  PYTHON=python3.12'
-	@echo 'For your own data: COHORT=folder  FIT=icjm1|path/to/fit.nc'
+	@echo 'For your own data: COHORT=folder  FIT=icjm1|path/to/fit.nc  BY=hospital'
 	@echo 'For the clinic: ON=2026-03-02  PROTOCOL="1 2 4 6 8 10"'
 	@echo 'For studies: REPLICATES=n  WORKERS=n  SCHEDULER=tcp://host:port'
 
@@ -53,6 +53,8 @@ export ICJM_COHORT := $(value COHORT)
 unexport COHORT
 export ICJM_FIT := $(value FIT)
 unexport FIT
+export ICJM_BY := $(value BY)
+unexport BY
 REPORT += --cohort "$$ICJM_COHORT" --fit "$$ICJM_FIT"
 endif
 
@@ -83,7 +85,7 @@ STUDIES := $(call executed,06_simulation 06_study_bias 08_better_schedules 09_va
 # The fit's notebook runs once for each model. The joint model that 02_build makes by hand converges only
 # with more treated men than its default of 120 has.
 PARAMETERS = $(if $(filter $@,$(FITS)),model=$(subst 02_fit_,,$*)) $(if $(filter paper/02_build,$(PROFILE)/$*),men=400) \
-	$(if $(filter $@,$(STUDIES)),replicates=$(REPLICATES) workers=$(WORKERS) scheduler=$(SCHEDULER))
+	$(if $(filter 07_own_cohort,$*),by="$$ICJM_BY") $(if $(filter $@,$(STUDIES)),replicates=$(REPLICATES) workers=$(WORKERS) scheduler=$(SCHEDULER))
 source_of = notebooks/$(patsubst 02_fit_%,02_fit,$1).py
 .SECONDEXPANSION:
 $(NOTEBOOKS)/%.ipynb: $$(call source_of,$$*) $(INPUTS) $$(call if_incomplete,$$*)

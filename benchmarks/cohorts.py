@@ -155,6 +155,33 @@ def scanned_cohort(n: int, seed: int) -> tuple[icjm.Cohort, pd.DataFrame]:
     return cohort, patients.assign(onset=onset, competing=competing)
 
 
+def gappy_cohort(n: int, seed: int, *, skewed: bool = False) -> icjm.Cohort:
+    """As `late_cohort`, with all seen from entry. x goes with the marker, and three in ten lack it.
+
+    Those are mostly patients whose first value of the marker is high. A `skewed` x is log-normal.
+    """
+    rng, true = np.random.default_rng(seed), LATE_TRUTH
+    z = rng.normal(size=(n, 1))
+    x = (np.exp(0.75 * z) - 1.32) / 1.15 if skewed else z  # with a mean of 0 and an SD of 1
+    intercept = true["y", "intercept"] + 0.6 * (0.6 * z + 0.8 * rng.normal(size=(n, 1)))
+    slope = rng.normal(true["y", "time_1"], 0.1, (n, 1))
+    hazards = (
+        rate * np.exp(true[cause, "x"] * x + true[cause, "y:value"] * (intercept + slope * GRID - 1.5))
+        for cause, rate in (("primary", 0.1), ("competing", 0.05))
+    )
+    patients = outcomes(*(first_event(hazard, rng) for hazard in hazards), rng.uniform(3, END, n))
+    level = rng.normal(intercept + slope * VISITS, 0.25)
+    missing = rng.random(n) < 1 / (1 + np.exp(1.1 - 2 * (level[:, 0] - 1.5)))
+    who, visit = np.nonzero(patients.exit_time.to_numpy()[:, None] >= VISITS)
+    rows = {
+        "patient_id": patients.patient_id.to_numpy()[who],
+        "time": VISITS[visit],
+        "y": np.exp(level[who, visit]),
+    }
+    patients = patients.assign(x=np.where(missing, np.nan, x[:, 0]), whole=x)
+    return icjm.Cohort(patients, pd.DataFrame(rows), origin="simulated")
+
+
 def two_sites(n: int, seed: int, *, exact: bool) -> tuple[icjm.Cohort, pd.DataFrame, dict[str, float]]:
     """A cohort, three-year forecasts, and each site's true observed over expected.
 

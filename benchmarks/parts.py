@@ -282,7 +282,7 @@ def drug(cohorts: int) -> Figures:
         return pd.DataFrame(pool.map(_drug_fits, range(cohorts))).mean().to_dict()
 
 
-def _covered(name: str, lower: float, mean: float, upper: float, true: float) -> Figures:
+def _beside_truth(name: str, lower: float, mean: float, upper: float, true: float) -> Figures:
     return {
         f"{name}: bias_percent": 100 * (mean - true),
         f"{name}: covered_percent": 100.0 * (lower <= true <= upper),
@@ -306,7 +306,7 @@ def _scanned_fits(seed: int) -> Figures:
             risks.append(fit.predict(rows, man, now=man.exit_time, **known).draws([man.exit_time])[:, 0])
         shares = np.mean(rng.random((20, *np.shape(risks))) < risks, axis=1)  # with each man's own luck
         true = np.mean(men.onset <= men.exit_time)
-        figures = _covered(
+        figures = _beside_truth(
             "risk", np.quantile(shares, 0.025), np.mean(risks), np.quantile(shares, 0.975), true
         )
         figures |= _recovery(fit, LATE_TRUTH) | {"converged_percent": 100.0 * fit.converged}
@@ -320,7 +320,7 @@ def _scanned_fits(seed: int) -> Figures:
     ratio = result.accuracy.set_index("measure").loc["observed_expected"]
     at_risk = result.forecasts.merge(truth).query("onset > 2")
     true = np.sum(at_risk.onset <= at_risk.competing.clip(upper=5)) / at_risk.risk.sum()
-    found |= _covered("observed over expected", ratio.lower, ratio.estimate, ratio.upper, true)
+    found |= _beside_truth("observed over expected", ratio.lower, ratio.estimate, ratio.upper, true)
     return found | {"true_risk_percent": 100 * np.mean(men.onset <= men.exit_time)}
 
 
@@ -343,6 +343,45 @@ def scanning(n: int) -> Figures:
         fit, _, cpu = timed(partial(fit_model, cohort, model, 1, cores=1, **options))
         found |= {f"{name}_cpu_s": cpu, f"{name}_least_ess": fit.diagnostics.ess_bulk}
     return found | {"peak_mb": peak_mb()}
+
+
+def _gappy_fits(skewed: bool, seed: int) -> Figures:
+    from cohorts import LATE_MODEL, LATE_TRUTH, gappy_cohort
+
+    cohort = gappy_cohort(400, seed, skewed=skewed)
+    patients, rows = cohort.patients, cohort.measurements
+    routes = {
+        "integrated": patients,
+        "no gaps": patients.assign(x=patients.whole),
+        "median": patients.fillna({"x": patients.x.median()}),
+        "complete cases": patients.dropna(),
+    }
+    found = {"missing_percent": 100 * patients.x.isna().mean()}
+    for name, own in routes.items():
+        each = icjm.Cohort(own, rows[rows.patient_id.isin(own.patient_id)])
+        fit, _, cpu = timed(partial(fit_model, each, LATE_MODEL, seed, chains=2, cores=1, min_ess=500))
+        figures = _recovery(fit, LATE_TRUTH) | {"converged_percent": 100.0 * fit.converged, "cpu_s": cpu}
+        found |= {f"{name}, {measure}": value for measure, value in figures.items()}
+    return found
+
+
+def gaps(covariate: str) -> Figures:
+    """Recovery in 100 cohorts of 400 with a "normal" or a "skewed" covariate that three in ten lack."""
+    with ProcessPoolExecutor(mp_context=get_context("spawn")) as pool:
+        return (
+            pd.DataFrame(pool.map(partial(_gappy_fits, covariate == "skewed"), range(100))).mean().to_dict()
+        )
+
+
+def lacking(n: int) -> Figures:
+    """ICJM 1 with a quarter of the PSA densities missing, beside the same cohort with none."""
+    cohort, found = simulated(n), {}
+    gappy = cohort.patients.assign(psa_density=lambda men: men.psa_density.mask(men.index % 4 == 0))
+    for name, patients in (("whole", cohort.patients), ("gaps", gappy)):
+        own = icjm.Cohort(patients, cohort.measurements, cohort.tests)
+        fit, _, cpu = timed(partial(fit_model, own, "icjm1", 1, cores=1, **SHORT))
+        found |= {f"{name}_cpu_s": cpu, f"{name}_least_ess": fit.diagnostics.ess_bulk}
+    return found
 
 
 def _sites_covered(seed: int) -> Figures:

@@ -37,6 +37,8 @@ SLOW = {
     "late": [100],
     "scanning": [300, 833, 8330],
     "scanned": [100],
+    "lacking": [300, 833],
+    "gaps": ["normal", "skewed"],
     "replaying": [1, 3, 29],
     "listing": [833, 8330],
     "lists": [2, 12, 52, 0],

@@ -39,11 +39,13 @@ max_delay = 1.5
 landmarks = None  # by default, a tenth and a quarter of the way to the horizon
 window = None  # by default, a quarter of the horizon
 protocol = None  # the years of your fixed tests; by default, at the cohort's usual gap
-by = ""  # a column of the patients, to validate each of its levels too
+by = ""  # a column of the patients, to describe and validate each level too
 kind = ""  # of the planned tests, if the model has kinds; by default its first
 group = ""  # a covariate of the model, whose values are compared; by default its first
 
 # %% jupyter={"source_hidden": true} tags=["set-up"]
+import warnings
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
@@ -53,7 +55,7 @@ import icjm_utils as icjm
 from icjm_utils.report import Workspace, plain, say, show, show_versions
 
 work = Workspace(profile, cohort)
-# These call icjm.published or icjm.load_fit, icjm.load_spec and icjm.read_cohort.
+warnings.filterwarnings("ignore", ".* is missing, and is")  # the fit says so once
 given = work.given_fit(fit) if fit else None
 spec = given.spec if given else work.read_model("pbc", model)
 data = work.read_cohort("pbc", None if given else spec)
@@ -88,9 +90,19 @@ found_by_tests = bool((gaps > 0).any())
 # ## The cohort
 
 # %%
-table = data.describe(spec)
+table = data.describe(spec, by=by or None)
+has_left = patients.get("has_left", 0 * patients.status) == 1
+endings = {
+    "In the cohort": patients.status >= 0,
+    "Ended by the primary event": patients.status == 1,
+    "Ended by the competing event": patients.status == 2,
+    "Left or died, with neither": (patients.status == 0) & has_left,
+    "Still followed, or not known to have left": (patients.status == 0) & ~has_left,
+}
+flow = pd.DataFrame({"patients": list(endings), "n": map(sum, endings.values())})
 
 # %% jupyter={"source_hidden": true} tags=["prose"]
+work.keep(flow, "cohort_flow", "Why each patient's follow-up ended.", data.label)
 work.keep(table, "cohort_description", "The cohort.", data.label)
 say(f"""Check these against what you know of the data: the counts, the units, and the
 length of follow-up, which is in years. It is the {(patients.status == 1).sum():,}
@@ -209,19 +221,33 @@ work.keep(summary, "cohort_estimates", caption, fitted.label)
 # between patients of the random terms, in the markers' order.
 
 # %%
-ratios = summary[summary.submodel.isin(["primary", "competing"])]
-clear = ratios[
-    (ratios.submodel == "primary") & ((ratios.lower > 0) | (ratios.upper < 0))
-]
+ratios = fitted.hazard_ratios()
 
 # %% jupyter={"source_hidden": true} tags=["prose"]
 if len(ratios):
     caption = "Hazard ratios with 95% credible intervals."
     work.keep(icjm.plot.hazard_ratios(fitted), "cohort_hazard_ratios", caption)
-    say(f"""Each ratio is for the unit written above it, so a term in small units, such
-    as a year of age, has a ratio near one however much it matters. For the primary
-    event, the terms with an interval that leaves out one are:
-    {plain(", ".join(clear.term)) or "none"}.""")
+    table = ratios.drop(columns="term")
+    work.keep(table, "cohort_hazard_ratios", caption, fitted.label, shown=False)
+    say("""Each ratio is for the step written above it, so a term in small units, such
+    as a year of age, has a ratio near one however much it matters.""")
+
+# %% [markdown]
+# If a covariate has gaps, the fit uses every patient. Here it is beside a fit to the
+# complete cases. If they differ much, ask why the values are missing.
+
+# %% jupyter={"source_hidden": true} tags=["prose"]
+whole = at_entry.dropna().index
+if len(whole) < len(at_entry) and not given:
+    try:
+        cases = icjm.fit_model(data.subset(whole), spec, seed, **work.sampling)
+        both = [ratios.assign(patients=len(data))]
+        both += [cases.hazard_ratios().assign(patients=len(whole))]
+        table = pd.concat(both).sort_values(["event", "term"]).drop(columns="term")
+        caption = "Hazard ratios from all patients, and from the complete cases."
+        work.keep(table, "cohort_complete_cases", caption, cases.label)
+    except icjm.InputError as error:
+        say(f"The complete cases cannot be fitted. {plain(error)}")
 
 # %% [markdown]
 # ## Incidence by group

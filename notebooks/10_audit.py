@@ -425,6 +425,8 @@ Unknown outcomes | 09_validation: Filling in an unknown outcome
 Missed onsets | 11_missed_biopsies: One man's stretches and weights
     model.results:Results.stretches
     | test_missed:test_likelihood_with_kinds_matches_reference
+Scans | 23_scans: One man's risk, by hand
+    model.results:Results.stretches | test_scans:test_likelihood_matches_reference
 Another model's men | 12_other_cohorts: One man from PRIAS
     policies.compare:seen_by
     | test_travel:test_a_truth_equal_to_the_fit_changes_nothing

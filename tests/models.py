@@ -82,6 +82,15 @@ MODELS["changes"] = {
     },
     "tests": {"sensitivity": 0.8},
 }
+MODELS["gaps"] = {
+    "markers": {"psa": PSA},
+    "hazard": {
+        "covariates": {
+            "primary": [{"column": "age", "over_time": True}, {"column": "psa_density", "transform": "log"}],
+            "competing": ["age", "site"],
+        }
+    },
+}
 MODELS["one cause"] = {"markers": {"psa": PSA}, "hazard": {"covariates": ["age"]}}
 
 
@@ -115,9 +124,12 @@ def awkward_cohort(name, n=90):
         rows["weight"] = np.where(rng.random(len(rows)) < 0.2, rng.normal(80, 9, len(rows)), np.nan)
         at_entry = patients[["patient_id"]].assign(time=0.0, stage="i", weight=rng.normal(80, 9, n))
         rows = pd.concat([at_entry, rows.query("time > 0")])
-    if name in ("changes", "counts", "least", "one cause", "three markers"):
+    if name in ("changes", "counts", "gaps", "least", "one cause", "three markers"):
         latest = patients.last_negative if tests is None else 0.99 * patients.exit_time
         patients["observed_from"] = latest * rng.choice([0, 0.4, 1], n)
+    if name == "gaps":
+        patients.loc[rng.random(n) < 0.3, "age"] = np.nan
+        patients.loc[rng.random(n) < 0.3, ["psa_density", "site"]] = np.nan
     scans = None
     if name in ("counts", "changes"):
         scans = rows[["patient_id", "time"]].drop_duplicates().sample(frac=0.3, random_state=rng)

@@ -1,5 +1,6 @@
 """Notebook 05 and its explorer, in JupyterLab in a real browser."""
 
+import contextlib
 import json
 import os
 import re
@@ -45,6 +46,9 @@ def lab(tmp_path):
             yield f"{json.loads(about.read_text())['url']}lab/tree/notebooks/05_schedule.ipynb?token={token}"
         finally:
             server.terminate()
+            with contextlib.suppress(subprocess.TimeoutExpired):  # it can wait for a kernel that is starting
+                server.wait(15)
+            server.kill()
 
 
 @pytest.mark.skipif(not CHROMIUM, reason="It needs Chromium or Chrome on the PATH.")

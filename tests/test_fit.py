@@ -190,7 +190,7 @@ def test_version_1_fit_keeps_the_papers_priors_and_version_2_opens():
     [
         (3, {"sensitivity_systematic", "present_at_entry", "age^2"}),
         (4, {"stage[ii]:time_1", "age:time", "psa:value_by_time"}),
-        (5, {"drug"}),
+        (5, {"drug", "never_seen", "x_mean"}),
     ],
 )
 def test_later_versions_of_a_fit_open(version, terms):

@@ -258,7 +258,7 @@ def test_levels_that_change_work_everywhere(drug_fit, tmp_path, short_recalibrat
         icjm.plot.trajectories(cohort, fit, 5).axes and icjm.plot.typical(fit, {"x": 0, "drug": "yes"}).axes
     )
     titles = [axes.get_title("left") for axes in icjm.plot.hazard_ratios(fit).axes]
-    assert titles == ["per unit of x", "yes against no", "per unit of log y"]
+    assert titles == ["x, per unit", "drug: yes against no", "y, per doubling"]
     own = pd.DataFrame({"time": [0, 1], "y": 4.0, "drug": ["no", "stopped"]})
     with pytest.raises(icjm.InputError, match=r"row 2, patient 'new', column 'drug'.*'stopped' is unseen"):
         fit.predict(own, {"x": 0}, last_negative=0, now=1)

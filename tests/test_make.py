@@ -21,7 +21,6 @@ from conftest import ROOT
 from pypdf import PdfReader
 
 import icjm_utils as icjm
-from icjm_utils.cohort.cohort import subset
 from icjm_utils.files import write_text
 from icjm_utils.report import Workspace
 from scripts.report.execute import write_pairs
@@ -229,7 +228,7 @@ def test_a_replicate_can_be_checked(built, warm_bin):
 def test_own_cohort_runs_privately_from_a_workbook(clone, tmp_path, pbc, warm_bin):
     first = pbc.patients[:90]
     first = first.drop(first.query("status == 0").index[5:])  # each censored patient gets a page to draw
-    folder, pbc = tmp_path / "Anna's $1 cohort", subset(pbc, first.patient_id)
+    folder, pbc = tmp_path / "Anna's $1 cohort", pbc.subset(first.patient_id)
     folder.mkdir()
     with pd.ExcelWriter(folder / "clinic.xlsx") as book:
         for name, table in (

@@ -6,7 +6,6 @@ import pytest
 from conftest import MAN, ROOT, SEED, beside, psa_rows, quick_fit
 
 import icjm_utils as icjm
-from icjm_utils.cohort.cohort import subset
 from icjm_utils.inference.graph.shortcut import QUICK_TO_COMPILE, KernelModel
 
 pytestmark = [
@@ -67,7 +66,7 @@ def test_pymcs_own_sampler_agrees_with_fit_model_in_scaled_units(monkeypatch, te
 
 def test_changed_priors_and_added_terms_are_in_the_density_and_the_label(reference_cohort):
     priors = {"log_hazard_ratio": pm.Laplace.dist(0, 2), "beta": pm.MvNormal.dist(np.zeros(5), 4 * np.eye(5))}
-    few = subset(reference_cohort, reference_cohort.patients.patient_id[:60])
+    few = reference_cohort.subset(reference_cohort.patients.patient_id[:60])
     with icjm.pymc_model(few, "icjm1", priors=priors) as model:
         offsets = pm.Normal("offsets", shape=2, dims="study")  # a dimension with no coordinates
         pm.Normal("outside", model["log_hazard_ratio"][0, 0] + offsets, 0.1, observed=[0.3, 0.4])

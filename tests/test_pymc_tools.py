@@ -10,12 +10,11 @@ from hypothesis import strategies as st
 from pymc.initial_point import make_initial_point_fn
 
 import icjm_utils as icjm
-from icjm_utils.cohort.cohort import subset
 from icjm_utils.inference.graph.shortcut import QUICK_TO_COMPILE
 
 QUICK = {"mode": QUICK_TO_COMPILE}
 PLAIN = icjm.read_cohort(ROOT / "tests/cases/below_limit")
-FEW = subset(PLAIN, PLAIN.patients.patient_id[:40])
+FEW = PLAIN.subset(PLAIN.patients.patient_id[:40])
 SPEC = icjm.load_spec(ROOT / "tests/cases/plain/model.yml").to_dict()
 pytestmark = [
     pytest.mark.filterwarnings("ignore:The effect of Potentials"),

@@ -9,7 +9,7 @@ from conftest import ROOT, SEED
 
 import icjm_utils as icjm
 from icjm_utils import paper
-from icjm_utils.cohort.cohort import records_of, subset
+from icjm_utils.cohort.cohort import records_of
 from icjm_utils.cohort.times import calendar_slack
 from icjm_utils.fit.published import published_parameters
 from icjm_utils.model.data import histories_of
@@ -171,7 +171,7 @@ def test_the_regression_on_the_latest_value_recovers_a_known_hazard():
 def test_tests_from_before_a_patient_joined_are_not_counted():
     cohort = seen_at_every_visit(PASS, 80)
     patients = cohort.patients.query("last_negative > 1.5")
-    kept = subset(cohort, patients.patient_id)
+    kept = cohort.subset(patients.patient_id)
     late = icjm.Cohort(patients.assign(observed_from=1.5), kept.measurements, kept.tests)
     table = icjm.replay_policies(PASS, late, SEED, folds=2)
     assert table.mean_tests[0] == pytest.approx(np.sum(kept.tests.time > 1.5) / len(late))
@@ -192,7 +192,7 @@ def test_a_cohort_without_tests_or_cases_is_told_so(pbc):
     with pytest.raises(icjm.InputError, match="no table of tests"):
         icjm.replay_policies(PASS, icjm.Cohort(pbc.patients, pbc.measurements))
     with pytest.raises(icjm.InputError, match=r"too few cases.*found \d cases"):
-        icjm.replay_policies(PASS, subset(pbc, pbc.patients.patient_id[:12]))
+        icjm.replay_policies(PASS, pbc.subset(pbc.patients.patient_id[:12]))
     with pytest.raises(icjm.InputError, match="fold is not an option"):
         icjm.replay_policies(PASS, pbc, fold=3)
 

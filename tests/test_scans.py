@@ -9,7 +9,7 @@ import pytest
 from conftest import MAN, REFERENCE, ROOT, SEED, notebook_names, psa_rows, quick_fit, reference
 
 import icjm_utils as icjm
-from icjm_utils.cohort.cohort import records_of, subset
+from icjm_utils.cohort.cohort import records_of
 from icjm_utils.fit.fit import draws_of
 from icjm_utils.model.data import arrays_of, histories_of
 from icjm_utils.policies.following import follow
@@ -45,7 +45,7 @@ def test_words_and_scores_give_the_same_scans_and_are_saved(written, tmp_path):
     assert cohort.scans[list(SCANS)].equals(SCANS)
     cohort.save(tmp_path)
     assert icjm.read_cohort(tmp_path) == cohort != icjm.Cohort(TWO, None, TESTS)
-    assert subset(cohort, ["b"]).scans.time.tolist() == [1.5]
+    assert cohort.subset(["b"]).scans.time.tolist() == [1.5]
 
 
 def test_scans_are_read_from_a_dated_workbook_and_extend_follow_up(tmp_path):
@@ -153,7 +153,7 @@ def test_a_cohort_whose_scans_prompt_biopsies_gets_its_true_risk(tmp_path):
         fit = icjm.load_fit(tmp_path / "fit.nc")
         assert fit.summary().query("submodel == 'scans'").term.tolist() == list(ACCURACY)
         men = cohort.patients.query("status == 0 and exit_time > 1").merge(pd.read_csv(CASE / "truth.csv"))
-        listed = icjm.plan_cohort(fit, subset(cohort, men.patient_id), threshold=0.1)
+        listed = icjm.plan_cohort(fit, cohort.subset(men.patient_id), threshold=0.1)
     assert listed.risk_now.mean() == pytest.approx(np.mean(men.onset <= men.exit_time), abs=0.03)
 
 
@@ -193,7 +193,7 @@ def test_recalibration_and_loo_allow_for_scans(short_recalibration):
     found = plain.recalibrate(cohort, SEED).summary().set_index(["submodel", "term"])["mean"]
     assert found["scans", "specificity"] == pytest.approx(0.8, abs=0.04)
     assert found["primary", "psa:value"] == pytest.approx(draws_of(plain).log_hazard_ratio[0, 0, 1])
-    few = subset(cohort, cohort.patients.patient_id[:100])
+    few = cohort.subset(cohort.patients.patient_id[:100])
     kinds = [
         quick_fit(few, plain.spec.to_dict() | {"scans": scans}).loo(few).kind for scans in ({}, "ignore")
     ]

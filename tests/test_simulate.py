@@ -6,7 +6,6 @@ import pytest
 from conftest import ROOT, SEED, quick_fit
 
 import icjm_utils as icjm
-from icjm_utils.cohort.cohort import subset
 from icjm_utils.fit.fit import draws_of
 from icjm_utils.model.simulate import draw_patients, record_events
 
@@ -85,7 +84,7 @@ short_chains = pytest.mark.filterwarnings("ignore::icjm_utils.ConvergenceWarning
 
 @short_chains
 def test_simulated_patients_past_the_last_knot_get_the_warning_of_a_forecast(reference_cohort):
-    short = subset(reference_cohort, reference_cohort.patients.query("exit_time < 4").patient_id)
+    short = reference_cohort.subset(reference_cohort.patients.query("exit_time < 4").patient_id)
     fit = quick_fit(short, "icjm1")
     with pytest.warns(icjm.DataWarning, match="past the last knot"):
         men = icjm.SimulatedPatients(fit, 5, SEED)

@@ -17,11 +17,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import icjm_utils as icjm
-from icjm_utils.cohort.cohort import subset
 
 CASES = ROOT / "tests/cases"
 PLAIN, MODEL = icjm.read_cohort(CASES / "plain"), CASES / "plain/model.yml"
-FORTY = subset(PLAIN, [f"p{number}" for number in range(40)])
+FORTY = PLAIN.subset([f"p{number}" for number in range(40)])
 QUICK = {"chains": 2, "draws": 30, "tune": 60, "progress": False}
 short_chains = pytest.mark.filterwarnings("ignore::icjm_utils.ConvergenceWarning")
 

@@ -15,7 +15,7 @@ from scipy.special import logsumexp
 from scipy.stats import kstest, mannwhitneyu
 
 import icjm_utils as icjm
-from icjm_utils.cohort.cohort import records_of, subset
+from icjm_utils.cohort.cohort import records_of
 from icjm_utils.cohort.describe import aalen_johansen
 from icjm_utils.fit.fit import draws_of
 from icjm_utils.inference import baselines
@@ -222,7 +222,7 @@ def test_loo_agrees_with_refitting_without_each_fold():
     """Even knots and the paper's priors keep the model the same whoever is left out."""
     model = MODEL | {"priors": "paper", "hazard": {"knots": "even"}}
     patients = PLAIN.patients.head(60)
-    cohort, rng = subset(PLAIN, patients.patient_id), np.random.default_rng(SEED)
+    cohort, rng = PLAIN.subset(patients.patient_id), np.random.default_rng(SEED)
     fit = quick_fit(cohort, model, draws=250, tune=150)
     found = {part: fit.loo(cohort, part, SEED, progress=False) for part in ("joint", "events")}
     expected = []
@@ -230,14 +230,14 @@ def test_loo_agrees_with_refitting_without_each_fold():
     for fold in np.array_split(ids.to_numpy(), 15):
         others = draws_of(
             quick_fit(
-                subset(cohort, patients.patient_id[~patients.patient_id.isin(fold)]),
+                cohort.subset(patients.patient_id[~patients.patient_id.isin(fold)]),
                 model,
                 draws=150,
                 tune=120,
             )
         )
         by_draw = marginal_by_draw(
-            others, *arrays_of(others.design, records_of(subset(cohort, fold))), rng, False
+            others, *arrays_of(others.design, records_of(cohort.subset(fold))), rng, False
         )
         joint, markers = logsumexp(by_draw, axis=-1) - np.log(len(others))
         expected.append(pd.DataFrame({"joint": joint, "events": joint - markers}, sorted(fold)))
@@ -277,7 +277,7 @@ def test_loo_prefers_the_generating_model_and_refuses_what_is_not_comparable():
         with pytest.raises(ValueError, match="Cannot compare"):
             az.compare(mixed)
     with pytest.raises(icjm.InputError, match="not the one that was fitted"):
-        fits["right"].loo(subset(cohort, cohort.patients.patient_id[:50]))
+        fits["right"].loo(cohort.subset(cohort.patients.patient_id[:50]))
     with pytest.raises(icjm.InputError, match="needs a posterior"):
         PUBLISHED.loo(cohort)
 
@@ -309,7 +309,7 @@ def test_awkward_requests_name_their_cause():
         result = icjm.validate(fit, late, [1, 3], 1, SEED, **QUICK)
     assert result.accuracy.query("measure == 'auc'").estimate.isna().tolist() == [False, True]
     assert "NOT CONVERGED" in result.label
-    one_arm = subset(PLAIN, patients.patient_id[patients.arm == "active"])
+    one_arm = PLAIN.subset(patients.patient_id[patients.arm == "active"])
     assert icjm.validate(fit, one_arm, [1], 3, SEED, **QUICK).comparators.estimate[0] == pytest.approx(0.5)
 
 

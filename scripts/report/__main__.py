@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import os
 import sys
 from pathlib import Path
 
@@ -25,6 +26,7 @@ def _note_cohort(folders: Folders, fit: str) -> None:
     assert folders.cohort
     saved = folders.root / Path(fit).expanduser()
     inputs = cohort_checksums(folders.cohort) | {"": checksum(saved) if saved.is_file() else fit}
+    inputs[" by"] = os.environ.get("ICJM_BY", "")
     text, path = json.dumps(inputs), folders.results / "cohort.json"
     if not path.is_file() or path.read_text(encoding="utf-8") != text:
         write_text(path, text)

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
+import pandas as pd
 
 from icjm_utils.clinic.policy import ClinicPolicy
 from icjm_utils.clinic.review import (
@@ -17,6 +18,7 @@ from icjm_utils.clinic.review import (
 )
 from icjm_utils.cohort.on_day import OnDay
 from icjm_utils.cohort.records import observed_from
+from icjm_utils.cohort.settings import key
 from icjm_utils.cohort.times import DAY, MAX_YEARS, SAME_TIME, calendar_slack
 from icjm_utils.errors import InputError, Problems, collecting_warnings
 from icjm_utils.fit.fit import Fit, draws_of
@@ -91,8 +93,8 @@ class Consulting:
 
     def __init__(self, fit: Fit, policy: ClinicPolicy, day: OnDay, seed: Seed) -> None:
         self.fit, self.day, self.rng = fit, day, generator(seed)
-        self.parameters = draws_of(fit).thin(PARAMETER_DRAWS)
         self.faults = check_columns(fit.spec, day, fit)
+        self.parameters = draws_of(fit).thin(PARAMETER_DRAWS).with_gaps(day.records.patients.values)
         self.points = Points.sharing(LIST_PARTICLES, self.parameters, self.rng)
         self.policy = policy.priced(fit)
         self.check_seed = int(self.rng.integers(2**32))
@@ -146,7 +148,7 @@ class Consulting:
         found.due, found.times = bool(found_due), tuple(found.plan.times.tolist())
         return cause
 
-    def _note_old_records(self, found: Consultation, patient: int) -> None:
+    def _note_what_is_lacking(self, found: Consultation, patient: int) -> None:
         day, unit = self.day, max(self.policy.interval, 0.5)
         joined, now = observed_from(day.records)[patient], day.now[patient]
         latest = [readings.time.max(initial=-np.inf) for readings in found.readings]
@@ -159,6 +161,9 @@ class Consulting:
             if not readings.marker.trials and now - time > STALE_AFTER * unit:
                 since = f" since {day.said(patient, time)}" if time >= 0 else ""
                 found.notes.append(f"No {readings.marker.title} is recorded{since}.")
+        for name in dict.fromkeys(key(each.column) for each in self.fit.spec.covariates if not each.changes):
+            if pd.isna(day.records.patients.values[name][patient]):
+                found.notes.append(f"His {name} is missing. The risk allows for that, and is less certain.")
         if day.test_is_unknown[patient]:
             found.notes.append(f"With no table of tests, his last {self.test} before this day is unknown.")
 
@@ -182,7 +187,7 @@ class Consulting:
 
     def _consult(self, found: Consultation, forecast: Forecast, patient: int) -> Consultation:
         by_protocol, cause = bool(found.doubts), ""
-        self._note_old_records(found, patient)
+        self._note_what_is_lacking(found, patient)
         with collecting_warnings():  # each is said in other words, or once for the whole list
             try:
                 cause = self._plan(found, forecast, patient, by_protocol)

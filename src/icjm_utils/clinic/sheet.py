@@ -80,7 +80,7 @@ def _records_in_words(consulting: Consulting, day: OnDay, found: Consultation) -
         lines.append(f"Latest {own.marker.title}: {', '.join(said) or 'none recorded'}.")
     used = []
     for name, entry in {entry.column: entry for entry in consulting.fit.spec.covariates}.items():
-        value = recorded(entry, day.records).values[-1]
+        value = ["not recorded", *recorded(entry, day.records).values][-1]
         used.append(f"{name.replace('_', ' ')} {value if isinstance(value, str) else format(value, '.5g')}")
     return lines + [f"The risk also rests on: {', '.join(used)}."] * bool(used)
 

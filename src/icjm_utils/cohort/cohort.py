@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import yaml
 
+from icjm_utils.cohort.cells import as_text
 from icjm_utils.cohort.checking import add_doubts, check_records
 from icjm_utils.cohort.describe import describe
 from icjm_utils.cohort.formats import read_tables
@@ -16,10 +17,11 @@ from icjm_utils.cohort.records import Records
 from icjm_utils.cohort.settings import ORIGINS, VISITS_TABLE, Settings, key
 from icjm_utils.cohort.table import Table
 from icjm_utils.cohort.times import dates_of
-from icjm_utils.errors import InputError, Problems, type_name
+from icjm_utils.errors import InputError, Problems, one_of, quoted, type_name, warn
 from icjm_utils.files import PathLike, csv_text, listed, read_yaml, write_together, writing
 
 SETTINGS_FILE = "cohort.yml"
+EVERYONE, MOST_GROUPS = "everyone", 20
 _DESCRIPTION = ("name", "origin", "primary_event", "competing_event")
 
 type Check = Callable[[Records, Problems], object]
@@ -196,20 +198,50 @@ class Cohort:
     def __repr__(self) -> str:
         return f"Cohort of {len(self):,} patients and {len(self._register.owner):,} visits ({self.label})"
 
-    def describe(self, spec: Any = None) -> pd.DataFrame:
+    def describe(self, spec: Any = None, by: str | None = None) -> pd.DataFrame:
         """Counts and medians of the outcomes, the covariates and the markers, with any missing values.
 
         Parameters
         ----------
         spec : optional
             A model from `load_spec`, to describe only the columns that it uses.
+        by : str, optional
+            A column of the patients, such as their hospital, with at most 20 values.
 
         Returns
         -------
         DataFrame
-            `item` and `value`, both as text.
+            `item` and `value`, both as text, and a column for each value of `by`.
         """
-        return describe(self._followed, spec)
+        table = describe(self._followed, spec)
+        for name, members in groups_of(self, by).items():
+            own = describe(self._followed.take(np.flatnonzero(members)), spec).set_index("item").value
+            table[f"{by}: {name}"] = table.item.map(own).fillna("")
+        return table
+
+    def subset(self, patient_ids: Any) -> "Cohort":
+        """Some of the patients, with all their records.
+
+        Parameters
+        ----------
+        patient_ids : array_like of str
+            Those to keep.
+
+        Returns
+        -------
+        Cohort
+
+        Raises
+        ------
+        InputError
+            If there is none, or one is not in the cohort.
+        """
+        wanted, ids = pd.Index(patient_ids), pd.Index(self._register.ids)
+        if len(unknown := wanted[~wanted.isin(ids)]) or wanted.empty:
+            raise InputError(
+                f"patient_ids has {quoted(list(unknown))}. Give some of the cohort's ids, as text."
+            )
+        return cohort_of(self._register.take(np.flatnonzero(ids.isin(wanted))), self._notes)
 
     def save(self, folder: PathLike, *, overwrite: bool = False) -> None:
         """Write a folder of CSV files that `read_cohort` reads back as an equal cohort, with its dates.
@@ -291,9 +323,31 @@ def standard_settings(cohort: Cohort) -> dict[str, Any]:
     )
 
 
-def subset(cohort: Cohort, ids: Any) -> Cohort:
-    records = register_of(cohort)
-    return cohort_of(records.take(np.flatnonzero(pd.Index(records.ids).isin(ids))), cohort._notes)
+def groups_of(cohort: Cohort, by: str | None) -> dict[str, np.ndarray]:
+    if by is None:
+        return {}
+    records, patients = records_of(cohort), cohort.patients
+    if (name := records.settings.name_of(by)) not in patients:
+        raise InputError(
+            f"by is {quoted(by)}, which is no column of the patients. {one_of(by, list(patients)[4:])}"
+        )
+    problems = Problems()
+    records.patients.check(name, problems)
+    problems.raise_any()
+    if (count := patients[name].nunique()) > MOST_GROUPS:
+        raise InputError(
+            f"by is {quoted(by)}, which has {count:,} values. Group them into at most {MOST_GROUPS}."
+        )
+    values = patients[name].map(as_text)
+    in_order = [*records.patients.places.levels.get(name, ()), *patients[name].sort_values().map(as_text)]
+    levels = [level for level in dict.fromkeys(in_order) if (values == level).any()]
+    if alike := [level for level in levels if list(map(key, levels)).count(key(level)) > 1]:
+        warn(
+            f"The groups {quoted(alike)} of {quoted(by)} differ only in case or spacing, and are scored "
+            "apart. If they are one group, spell it one way."
+        )
+    names = {"": "(missing)", EVERYONE: f"{by}: {EVERYONE}"}
+    return {names.get(level, level): (values == level).to_numpy() for level in levels}
 
 
 def read_folder(folder: PathLike, given: Mapping[str, Any], check: Check | None) -> Cohort:

@@ -62,6 +62,15 @@ def describe(records: Records, spec: Any) -> pd.DataFrame:
             rows[f"{name}: patients with a change"] = _share(by_patient.nunique().reindex(first.index) > 1)
         elif name in patients:
             rows |= _described(name, patients[name]) | _missing(f"{name}: missing", patients[name].isna())
+    tests = records.tests and records.tests.take(records.tests.time > 0)
+    for name, done, word in (
+        ("Tests after entry", tests, "positive"),
+        ("Scans", records.scans, "suspicious"),
+    ):
+        if done and len(done.time):
+            counts = pd.Series(np.bincount(done.owner, minlength=len(patients)))
+            rows |= {name: f"{len(done.time):,}", f"{name}, median a patient (IQR)": median_iqr(counts)}
+            rows[f"{name}: {word}"] = _share(pd.Series(done.positive))
     visits = visits[visits.time >= 0]
     # A row that records only something else, such as a drug, is no visit.
     is_visit = visits[recorded].isna().all(axis=1) | (

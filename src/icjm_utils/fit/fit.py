@@ -12,7 +12,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from icjm_utils.cohort.cells import as_numbers
-from icjm_utils.cohort.cohort import Cohort, notes_of
+from icjm_utils.cohort.cohort import Cohort, notes_of, records_of
 from icjm_utils.cohort.times import checked_time
 from icjm_utils.errors import ConvergenceWarning, InputError, require_choice, type_name, warn
 from icjm_utils.files import PathLike
@@ -21,7 +21,8 @@ from icjm_utils.fit.self_check import failed_checks, said_little, self_check
 from icjm_utils.fit.storage import NOT_REFITTED, read_fit, write_fit
 from icjm_utils.inference.posterior import Diagnostics, named_draws, parameters_of, summarise
 from icjm_utils.inference.problem import Problem
-from icjm_utils.model.design import Design
+from icjm_utils.model.data_warnings import notes_on_gaps
+from icjm_utils.model.design import Design, in_words
 from icjm_utils.model.parameters import Parameters
 from icjm_utils.model.spec import MOST_POINTS, Spec, with_knots, with_known_tests
 from icjm_utils.prediction.forecast import Forecast, NegativeTests, checked_negatives, make_forecast
@@ -145,6 +146,28 @@ class Fit:
         main = named_draws(self._parameters.thin(1), full=False).columns
         shown = pd.MultiIndex.from_frame(self._summary[["submodel", "term"]]).isin(main) | full
         return self._summary[shown].reset_index(drop=True)
+
+    def hazard_ratios(self) -> pd.DataFrame:
+        """The hazard ratios in words and clinical units. A term on a log scale is given per doubling.
+
+        Returns
+        -------
+        DataFrame
+            The `event`, the `term` as `summary` names it, its `meaning`, and the `hazard_ratio` with its 95%
+            limits `lower` and `upper`.
+
+        Examples
+        --------
+        >>> icjm.published("icjm1").hazard_ratios().meaning[:2].tolist()
+        ['psa density, per doubling', 'PSA + 1, per doubling']
+        """
+        design, rows = self._design, []
+        table, meanings = self.summary().set_index(["submodel", "term"]).sort_index(), list(in_words(design))
+        for cause, place in np.argwhere(design.in_hazard).tolist():
+            term, (words, size) = design.hazard_terms[place], meanings[place]
+            logs = size * table.loc[(design.causes[cause], term), ["mean", "lower", "upper"]]
+            rows.append([design.event_names[cause], term, words, *np.exp(logs.clip(-700, 700))])
+        return pd.DataFrame(rows, columns=["event", "term", "meaning", "hazard_ratio", "lower", "upper"])
 
     def basis(self, times: ArrayLike, marker: str | None = None) -> np.ndarray:
         """The spline basis on this fit's knots.
@@ -277,7 +300,7 @@ class Fit:
         measurements : DataFrame or None
             His rows of `time` and markers. Those after `now` are left out, with a warning.
         covariates : dict or Series, optional
-            His value of each covariate in the model.
+            His value of each covariate in the model. One that only the hazards use may be None or NaN.
         last_negative : float, optional
             The time of his last negative test, or 0 if he has had none since entry.
         negative_tests : array_like or dict, optional
@@ -380,6 +403,7 @@ class Fit:
             problem, tree = on_cohort.recalibrate(held, posterior.sizes["chain"], cohort, rng, progress)
             notes = ["The cohort has no competing events, so the recalibrated fit has one cause."]
             notes *= problem.design.n_causes < self._design.n_causes
+            notes += notes_on_gaps(problem.design, records_of(cohort))
             if self.diagnostics and len(held) > 1:
                 tree["sample_stats"]["diverging"].data[:] |= self.idata["sample_stats"]["diverging"].data
             tree["posterior"].attrs["assumed"] = posterior.attrs.get("assumed", 0)

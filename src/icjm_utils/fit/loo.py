@@ -13,7 +13,7 @@ from icjm_utils.cohort.cohort import Cohort
 from icjm_utils.cohort.records import Records
 from icjm_utils.cohort.settings import key
 from icjm_utils.errors import ConvergenceWarning, InputError, warn
-from icjm_utils.fit.on_cohort import checked_records
+from icjm_utils.fit.on_cohort import applied
 from icjm_utils.model.data import Events, Histories, arrays_of, cohort_digest, hazard_knots
 from icjm_utils.model.design import Design
 from icjm_utils.model.families import log_jacobian
@@ -48,6 +48,7 @@ def _scored(records: Records, histories: Histories, events: Events, part: str) -
         what = ", ".join(
             key(data.marker.name) + " as counts" * (not data.marker.continuous) for data in markers
         )
+        what += "".join(f", {data.marker.name}" for data in histories.gaps)
         what = f"events and {what}" if part == "joint" else what
         columns = (records.measurements.values[key(data.marker.name)] for data in markers)
         scored = (scored if part == "joint" else []) + list(columns)
@@ -68,17 +69,17 @@ def loo(
     parameters: Parameters, cohort: Cohort, part: str, rng: np.random.Generator, progress: bool
 ) -> PatientLoo:
     """Leaving a patient out takes all his data out, so the importance ratios are always the joint ones."""
-    records, draws = checked_records(parameters.design, cohort), parameters.thin(LOO_DRAWS)
+    draws, records = applied(parameters.thin(LOO_DRAWS), cohort)
     if not _is_fitted_cohort(parameters.design, records):
         raise InputError(
             "cohort is not the one that was fitted, so its patients cannot be left out of the fit. "
             "For new patients, use log_likelihood or validate."
         )
-    histories, events = arrays_of(parameters.design, records)
+    histories, events = arrays_of(draws.design, records)
     joint, markers = marginal_by_draw(draws, histories, events, rng, progress)
     # A patient with no data has a likelihood of one under every draw, and so has no tail to smooth.
     informative = events.exit_time > 0
-    informative |= np.any([data.present.any(axis=1) for data in histories.markers], axis=0) | (
+    informative |= np.any([data.present.any(axis=1) for data in histories.measured], axis=0) | (
         events.status > 0
     )
     log_weights, pareto_k = np.full(joint.shape, -np.log(len(draws))), np.zeros(len(joint))

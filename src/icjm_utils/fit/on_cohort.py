@@ -11,7 +11,7 @@ from icjm_utils.cohort.cohort import Cohort, event_names, records_of
 from icjm_utils.cohort.records import Records, observed_from
 from icjm_utils.cohort.settings import COMPETING
 from icjm_utils.cohort.times import SAME_TIME
-from icjm_utils.errors import InputError, Problems, quoted
+from icjm_utils.errors import InputError, Problems, quoted, warn
 from icjm_utils.inference.baselines import sample_baselines
 from icjm_utils.inference.problem import Problem
 from icjm_utils.model.checks import check_follow_up, check_outcomes, check_values
@@ -24,11 +24,11 @@ from icjm_utils.model.data import (
     unobserved_years,
 )
 from icjm_utils.model.data_warnings import (
+    notes_on_gaps,
     warn_if_far_outside,
     warn_if_first_recorded_later,
     warn_if_unobserved,
 )
-from icjm_utils.model.design import Design
 from icjm_utils.model.likelihood import (
     event_factors,
     event_log_likelihood,
@@ -44,13 +44,14 @@ COHORT_DRAWS, COHORT_PARTICLES = 64, 2048
 BASELINE_CHAINS, BASELINE_DRAWS = 4, 500  # for a fit that has one draw
 
 
-def checked_records(design: Design, cohort: Cohort, *, outcomes: bool = True) -> Records:
-    records, problems = records_of(cohort), Problems()
+def applied(parameters: Parameters, cohort: Cohort, *, outcomes: bool = True) -> tuple[Parameters, Records]:
+    """A cohort's checked records, and the draws with room for the covariates that its patients lack."""
+    records, problems, design = records_of(cohort), Problems(), parameters.design
     check_values(design.spec, records, problems, design)
     if outcomes:
         check_outcomes(design.spec, records, problems, design)
     problems.raise_any()
-    return records
+    return parameters.with_gaps(records.patients.values), records
 
 
 def _given_effects(effects: pd.DataFrame, ids: pd.Index, q: int) -> np.ndarray:
@@ -70,8 +71,8 @@ def _given_effects(effects: pd.DataFrame, ids: pd.Index, q: int) -> np.ndarray:
 def log_likelihood(
     parameters: Parameters, cohort: Cohort, effects: pd.DataFrame | None, rng: np.random.Generator
 ) -> pd.DataFrame:
-    design, mean = parameters.design, parameters.mean()
-    records = checked_records(design, cohort)
+    mean, records = applied(parameters.mean(), cohort)
+    design = mean.design
     ids = pd.Index(records.ids, name="patient_id")
     histories, events = arrays_of(design, records)
     if effects is None:
@@ -115,9 +116,10 @@ def predict_cohort(
     rng: np.random.Generator,
     progress: bool,
 ) -> pd.DataFrame:
-    design, draws = parameters.design, parameters.thin(COHORT_DRAWS)
-    records = checked_records(design, cohort, outcomes=False)
-    who = followed_at(records, landmark)
+    draws, records = applied(parameters.thin(COHORT_DRAWS), cohort, outcomes=False)
+    design, who = draws.design, followed_at(records, landmark)
+    for note in notes_on_gaps(design, records):
+        warn(note)
     warn_if_unobserved(design, landmark, landmark + window)
     warn_if_far_outside(design, records)
     warn_if_first_recorded_later(design, records, who, landmark)
@@ -137,7 +139,7 @@ def predict_cohort(
 def recalibrate(
     held: Parameters, chains: int, cohort: Cohort, rng: np.random.Generator, progress: bool
 ) -> tuple[Problem, xr.DataTree]:
-    records = checked_records(held.design, cohort)
+    held, records = applied(held, cohort)
     problems = Problems()
     spec = held.design.spec.for_cohort(records.has_scans)
     check_follow_up(records, problems)

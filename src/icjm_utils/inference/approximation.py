@@ -64,7 +64,7 @@ def _expand(
     parameters: Parameters, histories: Histories, at: np.ndarray, *, robust: bool = True, fisher: bool = False
 ) -> Approximation:
     precision, score = np.zeros((*at.shape, at.shape[-1])), np.zeros(at.shape)
-    for data, block in zip(histories.markers, parameters.design.blocks, strict=True):
+    for data, block in zip(histories.measured, parameters.design.all_blocks, strict=True):
         level = at[..., block] @ data.basis.mT
         weight, slope = _weights(data, parameters.scale(data.marker.name), level, robust)
         if fisher:
@@ -98,11 +98,11 @@ def approximate(
 
 def _first_guess(design: Design, histories: Histories) -> Parameters:
     beta, variances, sigma = np.zeros(len(design.fixed_terms)), [], []
-    for data, block in zip(histories.markers, design.blocks, strict=True):
+    for data, block in zip(histories.measured, design.all_blocks, strict=True):
         values, marker = data.value[data.present], data.marker
         spread = values.std() if marker.continuous else 1.0
         variances += list(spread**2 / np.mean(data.basis[data.present] ** 2, axis=0).clip(1e-2))
-        sigma += [spread / 2] * marker.has_sigma
+        sigma += [spread / 2] * (marker.name in design.with_sigma)
         if marker.family != "binomial":
             intercept = design.fixed_to_coefficient[:, block.start].argmax()
             beta[intercept] = values.mean() if marker.continuous else np.log(values.mean())

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from icjm_utils.model.design import Design
+from icjm_utils.model.design import MISSING, Design
 from icjm_utils.model.parameters import VARIABLES, Parameters
 
 DIMENSIONS = {
@@ -101,6 +101,8 @@ def named_draws(parameters: Parameters, smoothing: np.ndarray | None = None, *, 
     for name, chance in zip(design.spec.chances, parameters.chances.T, strict=True):
         if name in design.spec.estimated_chances:
             columns["scans" if name.startswith("scans_") else "tests", name.removeprefix("scans_")] = chance
+    for place, (name, (mean, _)) in enumerate(design.gaps.items(), start=-len(design.gaps)):
+        columns[MISSING, f"{name}_mean"] = mean + parameters.beta[:, place]
     sd = np.sqrt(np.diagonal(parameters.covariance, axis1=1, axis2=2))
     for j in range(design.n_effects):
         columns["effects", f"sd_{j}"] = sd[:, j]

@@ -93,7 +93,7 @@ class Problem:
         columns = hazard_design(self.design, self.events.exit_time[:, None] / 2)
         parts = columns.markers[:, 0] * self.approximation.mode[:, 0, columns.coefficient]
         terms = parts @ np.eye(len(self.design.hazard_terms))[columns.term]
-        terms[:, : self.design.n_hazard_covariates] = columns.covariates(self.histories.covariates)[:, 0]
+        terms[:, : self.design.n_hazard_covariates] += columns.covariates(self.histories.covariates)[:, 0]
         return terms
 
     @property

@@ -46,6 +46,9 @@ class Units:
         if design.spec.priors.units == "paper":
             fixed, hazard = ((np.zeros_like(each), np.ones_like(each)) for each, _ in (fixed, hazard))
             return cls(design, *fixed, centre, scale, basis_centre, basis_scale, *hazard)
+        for term, gap in design.through_gaps:
+            hazard[0][term], hazard[1][term] = list(design.gaps.values())[gap]
+            scale[design.gap_places[gap]] = hazard[1][term]
         for data, block in zip(histories.markers, design.blocks, strict=True):
             if data.marker.continuous and len(values := data.value[data.present]):
                 centre[block.start], scale[block] = values.mean(), values.std() or 1
@@ -61,11 +64,10 @@ class Units:
             basis = (data.basis - self.basis_centre[block]) / self.basis_scale[block]
             markers.append(replace(data, value=value * data.present, basis=basis))
         covariates = (histories.covariates.values - self.covariate_centre) / self.covariate_scale
-        return Histories(
-            (histories.fixed - self.fixed_centre) / self.fixed_scale,
-            replace(histories.covariates, values=covariates),
-            tuple(markers),
-        )
+        fixed = (histories.fixed - self.fixed_centre) / self.fixed_scale
+        pairs = zip(histories.gaps, self.coefficient_scale[self.design.gap_places], strict=True)
+        gaps = tuple(replace(data, basis=data.basis * scale) for data, scale in pairs)
+        return Histories(fixed, replace(histories.covariates, values=covariates), tuple(markers), gaps)
 
     @property
     def _intercepts_lose(self) -> np.ndarray:

@@ -16,12 +16,13 @@ from icjm_utils.cohort.settings import BELOW_LIMIT, COMPETING, PRIMARY, key
 from icjm_utils.cohort.times import SAME_TIME
 from icjm_utils.errors import InputError, Problems, one_of, quoted
 from icjm_utils.files import PathLike
-from icjm_utils.model.covariates import Recorded, change_times, recorded, table_of
+from icjm_utils.model.covariates import Recorded, change_times, recorded, share_missing, table_of
 from icjm_utils.model.design import Design
 from icjm_utils.model.families import outside_domain
 from icjm_utils.model.spec import Covariate, Marker, Spec, SpecLike, load_spec
 
 MAX_LEVELS = 50
+MOST_MISSING = 0.8  # the share of patients who may lack a covariate
 MAX_CHANGES = 200  # of one patient's covariates
 MAX_PADDED_VISITS = 20_000_000
 MISSING_CODES = (-9, -99, -999, -9999)
@@ -154,6 +155,16 @@ def _refuse_undeclared_changes(name: str, records: Records, problems: Problems) 
         problems.add(visits.places.source, "it is recorded by visit", remedy, column=name)
 
 
+def _why_it_may_not_be_missing(name: str, spec: Spec) -> str:
+    """A missing value is one more of a patient's effects, in which the log hazards must be linear."""
+    for marker in spec.markers:
+        if name in (key(entry.column) for entry in marker.covariates):
+            return f"and the mean of {marker.name} needs it: only the hazards' own covariates may be missing"
+    if any(entry.power > 1 or entry.changes for entry in spec.covariates if key(entry.column) == name):
+        return "and one that changes or has a power cannot be integrated over"
+    return ""
+
+
 def _check_covariate(
     covariate: Covariate, spec: Spec, records: Records, problems: Problems, design: Design | None
 ) -> None:
@@ -185,9 +196,11 @@ def _check_covariate(
         problems.add(source, fault, remedy, column=name)
     if values is not None and table is records.measurements:
         _check_changes(covariate, spec, records, problems)
-    elif values is not None:
+    elif values is not None and (reason := _why_it_may_not_be_missing(name, spec)):
         remedy = "Fill it in, or leave the patient or the covariate out."
-        table.places.report(problems, pd.isna(values), name, values, "the covariate is missing", remedy)
+        table.places.report(
+            problems, pd.isna(values), name, values, f"the covariate is missing, {reason}", remedy
+        )
 
 
 def marker_trials(marker: Marker, records: Records) -> np.ndarray:
@@ -318,7 +331,11 @@ def check_for_fitting(spec: Spec, records: Records, problems: Problems) -> None:
         name, source = key(covariate.column), table_of(covariate, records).places.source
         values = recorded(covariate, records).values
         distinct = set(values)
-        if len(distinct) == 1:
+        missing = share_missing(covariate, records)
+        if missing > MOST_MISSING:
+            fault = f"it is missing for {missing:.0%} of the patients, over the limit of {MOST_MISSING:.0%}"
+            problems.add(source, fault, "Take it out of the model.", column=name)
+        elif len(distinct) == 1:
             problems.add(source, "the covariate is constant", "Take it out of the model.", column=name)
         elif values.dtype == object and len(distinct) > MAX_LEVELS:
             fault = f"it has {len(distinct)} levels, over the limit of {MAX_LEVELS}"

@@ -14,6 +14,8 @@ from icjm_utils.model.basis import Steps
 from icjm_utils.model.families import transform
 from icjm_utils.model.spec import Covariate
 
+UNKNOWN = "unknown"  # the level of a text covariate that is missing
+
 
 class Term(NamedTuple):
     """A column made from a covariate: its value, or whether it has one level. With no covariate, ones."""
@@ -28,7 +30,7 @@ class Term(NamedTuple):
             return np.ones(n)
         given = values[key(self.covariate.column)]
         if self.level is not None:
-            return given == self.level
+            return (given == self.level) | (pd.isna(given) & (self.level == UNKNOWN))
         return (transform(self.covariate.transform, given) - self.covariate.center) ** self.covariate.power
 
 
@@ -89,6 +91,7 @@ def recorded(covariate: Covariate, records: Records) -> Recorded:
     table, everyone = table_of(covariate, records), np.arange(len(records.ids))
     values = table.values.get(key(covariate.column), np.full(len(table.places.ids), np.nan))
     if table is records.patients:
+        values = np.where(pd.isna(values), UNKNOWN, values) if values.dtype == object else values
         return Recorded(everyone, np.zeros(len(everyone)), values).take(pd.notna(values))
     rows = Recorded(records.owner, table.values["time"], values).take(pd.notna(values))
     if covariate.starts_as is not None:
@@ -102,6 +105,11 @@ def recorded(covariate: Covariate, records: Records) -> Recorded:
         rows = rows.take(np.argsort(rows.owner, kind="stable"))
     superseded = np.roll(~rows.is_first & (rows.time <= 0), -1) & (rows.time < 0)
     return rows._replace(time=rows.time.clip(0)).take(~superseded)
+
+
+def share_missing(covariate: Covariate, records: Records) -> float:
+    values = [0] if covariate.changes else records.patients.values.get(key(covariate.column), [0])
+    return float(np.mean(pd.isna(values)))
 
 
 def padding(owner: np.ndarray, n: int) -> np.ndarray:
@@ -128,8 +136,8 @@ def steps_of(terms: Sequence[Term], records: Records) -> Steps:
     changes = np.full(present.shape, np.inf)
     changes[present] = time
     starts = np.column_stack([np.zeros(n), changes])
-    columns = [
-        term.column({key(covariate.column): recorded(covariate, records).at(starts)}, n)
-        for term, covariate in zip(terms, covariates, strict=True)
-    ]
-    return Steps(changes, np.stack(columns, axis=-1).astype(float))
+    values = {
+        name: np.broadcast_to(own[:, None], starts.shape) for name, own in records.patients.values.items()
+    }
+    values |= {key(each.column): recorded(each, records).at(starts) for each in covariates if each.changes}
+    return Steps(changes, np.stack([term.column(values, n) for term in terms], axis=-1).astype(float))

@@ -1,23 +1,26 @@
 """A cohort as the arrays that the likelihood reads."""
 
 import hashlib
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 
 from icjm_utils.cohort.records import Records, Tests, observed_from
 from icjm_utils.cohort.settings import CENSORED, COMPETING, PRIMARY, key
 from icjm_utils.cohort.times import SAME_TIME
 from icjm_utils.model.basis import BASELINE_TERMS, DEGREE, Steps, even_knots, quantile_knots
 from icjm_utils.model.checks import below_limit, marker_numbers, marker_trials, number_columns
-from icjm_utils.model.covariates import padding, recorded, steps_of
+from icjm_utils.model.covariates import UNKNOWN, constant_steps, padding, recorded, steps_of
 from icjm_utils.model.design import Design
 from icjm_utils.model.families import MarkerData, transform
 from icjm_utils.model.results import SCAN, Results
-from icjm_utils.model.spec import Spec
+from icjm_utils.model.spec import Marker, Spec
 
 SHARE_BY_FIRST_KNOT = 0.05
+RECORDED_TO = 0.01  # of its SD: the error of a covariate that has gaps, which weakens its effect by 0.01%
 
 
 @dataclass(frozen=True)
@@ -27,6 +30,12 @@ class Histories:
     fixed: np.ndarray  # (n, fixed terms)
     covariates: Steps  # of the hazards
     markers: tuple[MarkerData, ...]
+    gaps: tuple[MarkerData, ...] = ()  # from `gap_data`
+
+    @property
+    def measured(self) -> tuple[MarkerData, ...]:
+        """All that is recorded of a patient's coefficients."""
+        return self.markers + self.gaps
 
     def __len__(self) -> int:
         return len(self.fixed)
@@ -34,7 +43,8 @@ class Histories:
     def select(self, patients: Any = slice(None), until: Any = np.inf) -> "Histories":
         """Some of the patients, with nothing later than `until`: one time, or a column of their own."""
         markers = tuple(marker.select(patients, until) for marker in self.markers)
-        return Histories(self.fixed[patients], self.covariates[patients].until(until), markers)
+        gaps = tuple(gap.select(patients) for gap in self.gaps)
+        return Histories(self.fixed[patients], self.covariates[patients].until(until), markers, gaps)
 
 
 def results_of(rows: Tests, n: int, kind: Any) -> Results:
@@ -203,6 +213,8 @@ def learn_design(spec: Spec, records: Records) -> Design:
         name, rows = key(covariate.column), recorded(covariate, records)
         values, distinct = rows.values[rows.is_first], sorted(set(rows.values))
         if values.dtype == object:
+            if pd.isna(records.patients.values.get(name, [])).any():  # so that it is never the reference
+                distinct.sort(key=lambda level: level == UNKNOWN)
             levels[name] = {level: float(np.mean(values == level)) for level in distinct}
         elif len(distinct) == 2:
             two_valued[name] = float(distinct[0]), float(distinct[1]), float(np.mean(values == distinct[1]))
@@ -223,7 +235,25 @@ def learn_design(spec: Spec, records: Records) -> Design:
         exact_events=bool(events.exact[events.status == PRIMARY].all()),
         cohort_digest=cohort_digest(spec, records),
         event_names=(records.settings.primary_event, records.settings.competing_event),
-    )
+    ).with_gaps(records.patients.values)
+
+
+def gap_data(design: Design, values: Mapping[str, np.ndarray], n: int) -> tuple[MarkerData, ...]:
+    """Each as a constant marker, measured once if at all.
+
+    It is scaled so that its tiny error has an SD of 1.
+    """
+    found, zeros, no_shifts = [], np.zeros((n, 1)), constant_steps([], {}, n)
+    for term, (mean, sd) in zip(design.gap_terms, design.gaps.values(), strict=True):
+        assert term.covariate
+        marker = Marker(
+            f"recorded {term.name}", "gaussian", None, None, "none", "polynomial", 0, True, (), ((), ())
+        )
+        present, scale = pd.notna(values[key(term.covariate.column)])[:, None], 1 / (RECORDED_TO * sd)
+        value = np.where(present, scale * (term.column(values, n)[:, None] - mean), 0)
+        basis = np.full((n, 1, 1), scale)
+        found.append(MarkerData(marker, zeros, value, 1.0 * present, present, zeros > 0, basis, no_shifts))
+    return tuple(found)
 
 
 def histories_of(design: Design, records: Records) -> Histories:
@@ -242,8 +272,12 @@ def histories_of(design: Design, records: Records) -> Histories:
         shifts = steps_of(design.shifts(marker), records)
         basis = design.marker_basis(marker, time, shifts)
         markers.append(MarkerData(marker, time, value, trials, present, below, basis, shifts))
-    fixed = design.fixed_columns(records.patients.values, n)
-    return Histories(fixed, steps_of(design.hazard_covariates, records), tuple(markers))
+    own, steps = (
+        records.patients.values,
+        design.at_the_gaps_means(steps_of(design.hazard_covariates, records)),
+    )
+    assert design.with_gaps(own) is design, "A covariate is missing, and the design has no gap for it."
+    return Histories(design.fixed_columns(own, n), steps, tuple(markers), gap_data(design, own, n))
 
 
 def arrays_of(design: Design, records: Records) -> tuple[Histories, Events]:

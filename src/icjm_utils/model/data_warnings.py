@@ -9,7 +9,7 @@ from icjm_utils.cohort.settings import key
 from icjm_utils.cohort.times import SAME_TIME
 from icjm_utils.errors import counted, quoted, warn
 from icjm_utils.model.checks import number_columns
-from icjm_utils.model.covariates import recorded
+from icjm_utils.model.covariates import UNKNOWN, recorded, share_missing
 from icjm_utils.model.data import Histories
 from icjm_utils.model.design import Design
 from icjm_utils.model.families import MarkerData, transform, untransform
@@ -63,12 +63,27 @@ def _levels_without_events(design: Design, records: Records) -> Iterator[str]:
                     )
 
 
+def notes_on_gaps(design: Design, records: Records) -> Iterator[str]:
+    for name, covariate in {key(entry.column): entry for entry in design.spec.hazard_covariates}.items():
+        if count := round(len(records.ids) * (share := share_missing(covariate, records))):
+            whom = f" for {count:,} of {len(records.ids):,} patients ({share:.0%})" * (len(records.ids) > 1)
+            if UNKNOWN in design.levels.get(name, ()):
+                yield f"{name} is missing{whom}, and is taken as the level {UNKNOWN!r}."
+            else:
+                yield (
+                    f"{name} is missing{whom}, and is integrated over. That takes it to be normal, and "
+                    "missing at random: why it is missing may depend on what was recorded, but not on its "
+                    "own value."
+                )
+
+
 def notes_on_fitting(design: Design, records: Records, histories: Histories) -> Iterator[str]:
     """What in the data could keep a fit from converging, or leave it to the priors."""
     for data in histories.markers:
         yield from _time_terms(data)
         yield from _tied_values(data)
     yield from _levels_without_events(design, records)
+    yield from notes_on_gaps(design, records)
 
 
 def is_far_outside(design: Design, name: str, scale: str, values: np.ndarray) -> np.ndarray:

@@ -1,16 +1,27 @@
 """A model file made concrete by a cohort's knots and levels: the one source of every design matrix."""
 
-from collections.abc import Mapping, Sequence
+import itertools
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 import numpy as np
+import pandas as pd
 
-from icjm_utils.cohort.settings import key
+from icjm_utils.cohort.settings import TITLES, key
 from icjm_utils.model.basis import DEGREE, Steps, baseline_spline, natural_spline, polynomial, span_edges
-from icjm_utils.model.covariates import Term, columns_of, constant_steps
+from icjm_utils.model.covariates import UNKNOWN, Term, columns_of, constant_steps
 from icjm_utils.model.spec import CAUSES, Covariate, Marker, Spec, load_spec
+
+ENDINGS = {
+    "value": "",
+    "yearly_change": " over the past year",
+    "slope": " a year",
+    "average": ", averaged since entry",
+    "value_by_time": ": the yearly factor on this ratio",
+}
+MISSING = "missing"  # the submodel of the covariates that have gaps
 
 
 class FixedTerm(NamedTuple):
@@ -29,7 +40,9 @@ class Design:
     `time_knots` is by marker and `levels` gives each text column's levels with their shares. `spread` has
     the mean and SD of each number column on the scale that the model uses (its first use, if it has
     several). The shares of a covariate that changes are those at entry.
-    The rest describes the cohort for the simulator and the figures.
+    `gaps` has the mean and SD of each term of the hazard that some patients lack. Its distance from that mean
+    is one more of each patient's coefficients, with a random effect, which his record pins down if he has
+    one. The rest describes the cohort for the simulator and the figures.
     """
 
     spec: Spec
@@ -45,6 +58,7 @@ class Design:
     event_names: tuple[str, str] = ("progression", "treatment")
     cohort_digest: str = ""  # of the training data; published and older fits have none
     unobserved: tuple[tuple[float, float], ...] = ()  # the periods in which nobody was in the cohort
+    gaps: Mapping[str, tuple[float, float]] = field(default_factory=dict)
 
     @property
     def n_splines(self) -> int:
@@ -68,15 +82,53 @@ class Design:
 
     @property
     def n_coefficients(self) -> int:
-        return self.blocks[-1].stop
+        return self.blocks[-1].stop + len(self.gaps)
+
+    @cached_property
+    def gap_places(self) -> np.ndarray:
+        """The coefficient of each of the `gaps`."""
+        return np.arange(self.blocks[-1].stop, self.n_coefficients)
+
+    @cached_property
+    def all_blocks(self) -> tuple[slice, ...]:
+        """Those of `Histories.measured`."""
+        return (*self.blocks, *(slice(place, place + 1) for place in self.gap_places.tolist()))
+
+    @cached_property
+    def gap_terms(self) -> list[Term]:
+        return [self.hazard_covariates[self.hazard_terms.index(name)] for name in self.gaps]
+
+    @cached_property
+    def through_gaps(self) -> list[tuple[int, int]]:
+        """Each hazard term that a gap moves, which includes its product with time, and that gap's number."""
+        pairs = itertools.product(enumerate(self.hazard_covariates), enumerate(self.gap_terms))
+        return [(k, g) for (k, term), (g, gap) in pairs if term._replace(name=gap.name, time_term=0) == gap]
+
+    def with_gaps(self, values: Mapping[str, np.ndarray]) -> Self:
+        """With a gap for each term that one of these patients lacks, unless that is a level of its own."""
+        gaps = dict(self.gaps)
+        for term in self.hazard_covariates:
+            assert term.covariate
+            name, is_plain = key(term.covariate.column), not (term.time_term or term.covariate.changes)
+            if is_plain and pd.isna(values[name]).any() and UNKNOWN not in self.levels.get(name, ()):
+                if term.level is None:
+                    gaps[term.name] = self.spread[name][0] - term.covariate.center, self.spread[name][1]
+                else:
+                    share = self.levels[name][term.level]
+                    gaps[term.name] = share, (share * (1 - share)) ** 0.5
+        return self if gaps.keys() == self.gaps.keys() else replace(self, gaps=gaps | dict(self.gaps))
+
+    def at_the_gaps_means(self, covariates: Steps) -> Steps:
+        for term, gap in self.through_gaps:
+            covariates.values[..., term] = list(self.gaps.values())[gap][0]
+        return covariates
 
     @cached_property
     def random(self) -> np.ndarray:
         """The q coefficients that have a random effect."""
         pairs = zip(self.spec.markers, self.blocks, strict=True)
-        return np.concatenate(
-            [block.start + np.arange(1 + marker.time_terms * marker.random_time) for marker, block in pairs]
-        )
+        own = [block.start + np.arange(1 + marker.time_terms * marker.random_time) for marker, block in pairs]
+        return np.concatenate([*own, self.gap_places])
 
     @cached_property
     def effect_to_coefficient(self) -> np.ndarray:
@@ -127,7 +179,8 @@ class Design:
                 FixedTerm(marker.name, term.name, block.start + term.time_term, term)
                 for term in self._of_marker(marker, changing=False)
             ]
-        return terms
+        means = zip(self.gaps, self.gap_places.tolist(), strict=True)
+        return terms + [FixedTerm(MISSING, f"{name}_mean", place, Term(name)) for name, place in means]
 
     @cached_property
     def fixed_to_coefficient(self) -> np.ndarray:
@@ -171,7 +224,8 @@ class Design:
     def sigma_of_coefficient(self) -> np.ndarray:
         """The place in sigma of each coefficient's marker, or -1 if the marker is not continuous."""
         places = [self.with_sigma.index(m.name) if m.continuous else -1 for m in self.spec.markers]
-        return np.repeat(places, [block.stop - block.start for block in self.blocks])
+        places += [-1] * len(self.gaps)
+        return np.repeat(places, [block.stop - block.start for block in self.all_blocks])
 
     def fixed_columns(self, values: Mapping[str, np.ndarray], n: int) -> np.ndarray:
         """What multiplies beta, shape (n, fixed terms)."""
@@ -179,7 +233,8 @@ class Design:
 
     def covariate_matrices(self, values: Mapping[str, np.ndarray], n: int) -> tuple[np.ndarray, Steps]:
         """What multiplies beta and what multiplies gamma, for patients whose covariates never change."""
-        return self.fixed_columns(values, n), constant_steps(self.hazard_covariates, values, n)
+        steps = constant_steps(self.hazard_covariates, values, n)
+        return self.fixed_columns(values, n), self.at_the_gaps_means(steps)
 
     def time_basis(self, marker: Marker, times: np.ndarray, derivative: int = 0) -> np.ndarray:
         """Rows that turn a patient's coefficients for this marker into m(t). Shape (..., 1 + time terms).
@@ -211,7 +266,7 @@ class Design:
         """Version 1 of the stored formats has the first five fields, and always the paper's priors."""
         values = dict(stored)
         values["spec"] = load_spec({"priors": "paper", **stored["spec"]})
-        for name in {"time_knots", "spread", "two_valued"} & set(values):
+        for name in {"time_knots", "spread", "two_valued", "gaps"} & set(values):
             values[name] = {column: tuple(numbers) for column, numbers in values[name].items()}
         for name in {"hazard_knots", "event_names"} & set(values):
             values[name] = tuple(values[name])
@@ -260,6 +315,36 @@ def _association(design: Design, number: int, times: np.ndarray) -> np.ndarray:
     return design.time_basis(marker, times, int(kind == "slope"))
 
 
+def _step(name: str, scale: str, unit: str = "") -> tuple[str, float]:
+    """A change that a clinician can picture, and its size on the model's scale."""
+    return {
+        "none": (f"{name}, per {unit or 'unit'}", 1.0),
+        "sqrt": (f"{name}, per unit of its square root", 1.0),
+        "log": (f"{name}, per doubling", np.log(2)),
+        "log2p1": (f"{name} + 1, per doubling", 1.0),
+        "logit": (f"{name}, per doubling of its odds", np.log(2)),
+    }[scale]
+
+
+def in_words(design: Design) -> Iterator[tuple[str, float]]:
+    """For each hazard term, what a ratio is for, and the multiple of its coefficient that gives that."""
+    for term in design.hazard_covariates:
+        assert term.covariate
+        covariate, name = term.covariate, term.covariate.column.replace("_", " ")
+        words, size = _step(name, covariate.transform)
+        if covariate.power > 1:
+            scale = "" if covariate.transform == "none" else f"{covariate.transform} "
+            words, size = f"({scale}{name} - {covariate.center:g})^{covariate.power}, per unit", 1
+        if term.level is not None:
+            reference = covariate.reference or next(iter(design.levels[key(covariate.column)]))
+            words = f"{name}: {term.level} against {reference}"
+        yield words + ENDINGS["value_by_time"] * bool(term.time_term), size
+    for marker, _, kind in design.associations:
+        scale = marker.transform if marker.continuous else "logit" if marker.family == "binomial" else "log"
+        words, size = _step(marker.title, scale, TITLES.get(marker.name, ("", ""))[1])
+        yield words + ENDINGS[kind], size
+
+
 def hazard_design(design: Design, times: np.ndarray) -> HazardDesign:
     columns, term, coefficient = [np.zeros((*times.shape, 0))], [], []
     for number, (marker, block, kind) in enumerate(design.associations):
@@ -268,6 +353,10 @@ def hazard_design(design: Design, times: np.ndarray) -> HazardDesign:
         for k in range(first, marker.time_terms + 1):
             term.append(design.n_hazard_covariates + number)
             coefficient.append(block.start + k)
+    for place, gap in design.through_gaps:
+        columns.append(_held(design, times)[..., None] ** design.hazard_covariates[place].time_term)
+        term.append(place)
+        coefficient.append(int(design.gap_places[gap]))
     return HazardDesign(
         design,
         times,

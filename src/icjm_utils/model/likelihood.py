@@ -162,7 +162,7 @@ def marker_log_likelihood(
 ) -> np.ndarray:
     """log p(y_i | u_i, theta) on each marker's transformed scale, shape (n, D, M)."""
     total = np.zeros_like(coefficients[:, :, 0])
-    for data, block in zip(histories.markers, parameters.design.blocks, strict=True):
+    for data, block in zip(histories.measured, parameters.design.all_blocks, strict=True):
         total += log_density(data, parameters.scale(data.marker.name), coefficients[:, :, block])
     return total
 

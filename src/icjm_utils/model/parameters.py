@@ -57,6 +57,21 @@ class Parameters:
     def from_dict(cls, stored: Mapping[str, Any]) -> Self:
         return cls(Design.from_dict(stored["design"]), *(np.array(stored[name]) for name in VARIABLES))
 
+    def with_gaps(self, values: Mapping[str, np.ndarray]) -> Self:
+        """For patients who lack a covariate that the fit's own all had.
+
+        It is independent of their effects.
+        """
+        if (design := self.design.with_gaps(values)) is self.design:
+            return self
+        new, q = design.gap_terms[len(self.design.gaps) :], self.design.n_effects
+        mean, sd = np.transpose([design.gaps[term.name] for term in new])
+        are_levels_of_one = np.array([[a.covariate == b.covariate for a in new] for b in new])
+        covariance = np.pad(self.covariance, ((0, 0), (0, len(new)), (0, len(new))))
+        covariance[:, q:, q:] = np.where(np.eye(len(new)), sd**2, -np.outer(mean, mean) * are_levels_of_one)
+        beta = np.pad(self.beta, ((0, 0), (0, len(new))))
+        return replace(self, design=design, beta=beta, covariance=covariance)
+
     def sensitivity(self, kind: int = 0) -> float:
         """What plans take a test's sensitivity to be: the posterior mean."""
         return float(self.chances[:, kind].mean())

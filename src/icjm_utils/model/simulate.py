@@ -14,7 +14,7 @@ from icjm_utils.cohort.table import Places
 from icjm_utils.errors import require_choice
 from icjm_utils.model.basis import Steps
 from icjm_utils.model.covariates import constant_steps
-from icjm_utils.model.data import Events, Histories
+from icjm_utils.model.data import Events, Histories, gap_data
 from icjm_utils.model.design import Design
 from icjm_utils.model.families import MarkerData, draw_marker, transform, untransform
 from icjm_utils.model.parameters import CumulativeHazard, Parameters, hazard_grid
@@ -107,7 +107,11 @@ def draw_patients(
     design = truth.design
     covariates = dict(draw_covariates(design, n, rng) if covariates is None else covariates)
     fixed, hazard_covariates = design.covariate_matrices(covariates, n)
-    coefficients = truth.draw_coefficients(fixed, rng)
+    coefficients, gaps = truth.draw_coefficients(fixed, rng), gap_data(design, covariates, n)
+    if gaps:  # his effects are drawn given the covariates that are among them
+        omega, places = truth.covariance[0, -len(gaps) :], design.gap_places
+        surprise = np.hstack([gap.value / gap.basis[..., 0] for gap in gaps]) - coefficients[:, 0, places, 0]
+        coefficients[:, 0, design.random, 0] += surprise @ np.linalg.solve(omega[:, -len(gaps) :], omega)
     limit = VISIT_JITTER_LIMIT / VISIT_JITTER_SD
     time = np.tile(VISITS if visits is None else visits, (n, 1))
     if visits is None:
@@ -127,7 +131,7 @@ def draw_patients(
         markers.append(replace(data, value=value, below=below))
     primary, competing = draw_event_times(truth, hazard_covariates, coefficients, STUDY_END, rng)
     censoring = rng.uniform(0, 2 * MEAN_CENSORING, n)
-    histories = Histories(fixed, hazard_covariates, tuple(markers))
+    histories = Histories(fixed, hazard_covariates, tuple(markers), gaps)
     kind = rng.integers(design.spec.n_kinds, size=time.shape)  # one kind uses up no random numbers
     misses = draw_misses(truth.chances[0, : design.spec.n_kinds], kind, rng)
     suspicious = np.zeros(time.shape, dtype=bool)

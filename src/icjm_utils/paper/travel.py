@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from icjm_utils.cohort.cohort import Cohort, subset
+from icjm_utils.cohort.cohort import Cohort
 from icjm_utils.errors import collecting_warnings
 from icjm_utils.fit.fit import Fit, draws_of
 from icjm_utils.fit.published import fit_of, published_parameters
@@ -152,7 +152,7 @@ def selection_replicate(
         "transfers": rng.uniform(1, 4, patients) * (rng.random(patients) < 0.5),
     }[joining]
     table = cohort.patients.assign(observed_from=joined * allowed)
-    kept = subset(cohort, table.patient_id[table.exit_time > joined])
+    kept = cohort.subset(table.patient_id[table.exit_time > joined])
     cohort = Cohort(table[table.exit_time > joined], kept.measurements, kept.tests)
     fit = study_fit(cohort, planner.design.spec, stream(seed, replicate, "sampler"), tiny, replicate)
 

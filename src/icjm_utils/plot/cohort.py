@@ -7,12 +7,12 @@ import pandas as pd
 from matplotlib.axes import Axes
 from scipy.special import ndtri
 
-from icjm_utils.cohort.cohort import Cohort, event_names, records_of, subset
+from icjm_utils.cohort.cohort import Cohort, event_names, records_of
 from icjm_utils.cohort.describe import aalen_johansen, years_with_enough
 from icjm_utils.cohort.records import observed_from
 from icjm_utils.cohort.settings import BELOW_LIMIT, COMPETING, PRIMARY
-from icjm_utils.errors import InputError, Problems, quoted, require_number
-from icjm_utils.fit.fit import Fit, draws_of
+from icjm_utils.errors import Problems, require_number
+from icjm_utils.fit.fit import Fit
 from icjm_utils.model.checks import check_values
 from icjm_utils.model.data import histories_of
 from icjm_utils.model.design import Design
@@ -49,12 +49,8 @@ def _chosen(cohort: Cohort, patients: int | Sequence[str], seed: Seed) -> Cohort
     ids = records_of(cohort).ids
     if isinstance(patients, int | np.integer):
         require_number("patients", patients, 1, 200, whole=True)
-        return subset(cohort, generator(seed).permutation(ids)[:patients])
-    if unknown := [patient for patient in patients if patient not in ids] or not len(patients):
-        raise InputError(
-            f"patients has {quoted(unknown)}. Give a number, or a list of the cohort's ids as text."
-        )
-    return subset(cohort, list(patients))
+        return cohort.subset(generator(seed).permutation(ids)[:patients])
+    return cohort.subset(patients)
 
 
 @styled
@@ -115,7 +111,7 @@ def timelines(cohort: Cohort, patients: int | Sequence[str] = 40, seed: Seed = 1
 
 @styled
 def incidence(cohort: Cohort) -> Figure:
-    """The Aalen-Johansen cumulative incidence of each recorded event, with 95% confidence bands.
+    """The Aalen-Johansen cumulative incidence of each recorded event, with 95% bands and the numbers at risk.
 
     Parameters
     ----------
@@ -135,7 +131,11 @@ def incidence(cohort: Cohort) -> Figure:
     figure, grid = panels(1, len(causes), 7.5, 3.2, sharey=True)
     for axes, cause in zip(grid[0], causes, strict=True):
         draw_band(axes, curves[curves.cause == cause], STATUS_COLOURS[cause], drawstyle="steps-post")
-        axes.set(xlabel=YEARS, title=f"Recorded {names[cause - 1]}", xlim=(0, times[-1]))
+        axes.set(title=f"Recorded {names[cause - 1]}", xlim=(0, times[-1]))
+        ticks = [tick for tick in axes.get_xticks() if 0 <= tick <= times[-1]]
+        at_risk = [np.sum((joined <= tick) & (patients["exit_time"] >= tick)) for tick in ticks]
+        axes.set_xticks(ticks, [f"{tick:g}\n({count:,})" for tick, count in zip(ticks, at_risk, strict=True)])
+        axes.set_xlabel(f"{YEARS} (number at risk)")
     grid[0, 0].set(ylabel="Cumulative incidence", ylim=(0, None))
     percent_axis(grid[0, 0])
     say_if_started_late(figure, times[0])
@@ -198,7 +198,7 @@ def trajectories(
     """
     some = _chosen(cohort, patients, seed)
     fitted = None if fit is None else Fitted.of(fit, some, generator(seed))
-    design = _plain_design(some, spec) if fit is None else draws_of(fit).design
+    design = fitted.parameters.design if fitted else _plain_design(some, spec)
     markers, rows, people = histories_of(design, records_of(some)).markers, -(-len(some) // 5), some.patients
     figure = Figure(figsize=(7.5, (0.9 + 0.95 * rows) * len(markers)), layout="constrained")
     for number, block in enumerate(figure.subfigures(len(markers), squeeze=False)[:, 0]):

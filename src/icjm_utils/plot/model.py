@@ -8,17 +8,14 @@ import numpy as np
 from matplotlib.patches import FancyBboxPatch
 from matplotlib.ticker import LogLocator, MaxNLocator
 
-from icjm_utils.cohort.settings import key
 from icjm_utils.cohort.times import checked_time
 from icjm_utils.errors import InputError
 from icjm_utils.fit.fit import Fit, draws_of
-from icjm_utils.model.design import Design
 from icjm_utils.model.spec import Covariate, SpecLike, load_spec
 from icjm_utils.plot.style import (
     BLUE,
     GREY,
     INK,
-    SCALES,
     STATUS_COLOURS,
     YEARS,
     Figure,
@@ -35,13 +32,6 @@ from icjm_utils.plot.style import (
 )
 from icjm_utils.validation.predictive import typical_hazard, typical_trajectory
 
-ASSOCIATION_SCALES = {
-    "value": "per unit of {}",
-    "yearly_change": "per unit rise in {} over the past year",
-    "slope": "per unit of {} a year",
-    "average": "per unit of mean {} since entry",
-    "value_by_time": "yearly factor on the ratio per unit of {}",
-}
 FILLS = {"parameter": "white", "latent": "#eeeeee", "observed": "#cfe4f2"}
 FAMILY_NAMES = {
     "gaussian": "normal",
@@ -67,30 +57,9 @@ def _round_ratios(*log_limits: float) -> list[float]:
     return [tick for tick in ticks if low <= tick <= high]
 
 
-def _scales(design: Design) -> list[str]:
-    """What each term's hazard ratio is for."""
-    scales = []
-    for term in design.hazard_covariates:
-        covariate = term.covariate
-        assert covariate
-        value = SCALES[covariate.transform].format(covariate.column)
-        if covariate.power > 1:
-            centre = f" - {covariate.center:g}" if covariate.center else ""
-            value = f"({value}{centre})^{covariate.power}"
-        scale = f"per unit of {value}"
-        if term.level is not None:
-            reference = covariate.reference or next(iter(design.levels[key(covariate.column)]))
-            scale = f"{term.level} against {reference}"
-        scales.append(f"yearly factor on the ratio {scale}" if term.time_term else scale)
-    for marker, _, kind in design.associations:
-        link = "" if marker.continuous else "logit " if marker.family == "binomial" else "log "
-        scales.append(ASSOCIATION_SCALES[kind].format(link + scale_label(marker)))
-    return scales
-
-
 @styled
 def hazard_ratios(fit: Fit) -> Figure:
-    """Each term's hazard ratios, with 95% intervals and what they are per unit of. Each has its own axis.
+    """Each term's hazard ratios, as in `Fit.hazard_ratios`, with 95% intervals. Each has its own axis.
 
     Parameters
     ----------
@@ -106,20 +75,15 @@ def hazard_ratios(fit: Fit) -> Figure:
     InputError
         If the hazards have no terms.
     """
-    design, table = draws_of(fit).design, fit.summary().set_index(["submodel", "term"]).sort_index()
-    terms = [
-        term for term, used in zip(design.hazard_terms, design.in_hazard.any(axis=0), strict=True) if used
-    ]
-    if not terms:
+    design, table = draws_of(fit).design, fit.hazard_ratios()
+    if table.empty:
         raise InputError("The model has no hazard ratios. Give it a hazard covariate or an association.")
-    scales = dict(zip(design.hazard_terms, _scales(design), strict=True))
-    figure, grid = panels(len(terms), 1, 7.5, 0.9 + 1.0 * len(terms))
-    for axes, term in zip(grid[:, 0], terms, strict=True):
-        for k, cause in enumerate(design.causes):
+    figure, grid = panels(table.term.nunique(), 1, 7.5, 0.9 + 1.0 * table.term.nunique())
+    for axes, (_, rows) in zip(grid[:, 0], table.groupby("term", sort=False), strict=True):
+        for k, event in enumerate(design.event_names[: design.n_causes]):
             colour = STATUS_COLOURS[k + 1]
-            axes.plot([], "o-", color=colour, label=f"Hazard of {design.event_names[k]}")
-            if (cause, term) in table.index:
-                mean, lower, upper = table.loc[(cause, term), ["mean", "lower", "upper"]]
+            axes.plot([], "o-", color=colour, label=f"Hazard of {event}")
+            for mean, lower, upper in np.log(rows[rows.event == event].iloc[:, -3:].to_numpy()):
                 axes.plot([lower, mean, upper], [-k] * 3, "o-", color=colour, markevery=[1])
                 text, at_edge = _ratios(mean, lower, upper), axes.get_yaxis_transform()
                 axes.text(1.02, -k, text, color=colour, va="center", fontsize=8.5, transform=at_edge)
@@ -127,8 +91,7 @@ def hazard_ratios(fit: Fit) -> Figure:
         ticks = _round_ratios(*axes.get_xlim())
         axes.set_xticks(np.log(ticks), [f"{tick:.8g}" for tick in ticks])
         axes.set(yticks=[], ylim=(0.3 - design.n_causes, 0.7))
-        axes.set_ylabel(term, rotation=0, ha="right", va="center")
-        axes.set_title(scales[term], fontsize=8.5, pad=2)
+        axes.set_title(rows.meaning.iloc[0], fontsize=9, pad=2)
         axes.spines.left.set_visible(False)
     grid[-1, 0].set_xlabel("Hazard ratio, on a log scale")
     legend_above(figure, grid[0, 0])

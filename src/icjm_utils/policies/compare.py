@@ -12,7 +12,7 @@ from icjm_utils.errors import InputError, quoted, require_number
 from icjm_utils.fit.fit import Fit, draws_of, warn_if_unsound
 from icjm_utils.model.checks import kind_of_test
 from icjm_utils.model.covariates import constant_steps
-from icjm_utils.model.data import Histories
+from icjm_utils.model.data import Histories, gap_data
 from icjm_utils.model.data_warnings import warn_if_unobserved
 from icjm_utils.model.design import Design
 from icjm_utils.model.families import outside_domain, transform, untransform
@@ -84,7 +84,8 @@ def seen_by(design: Design, patients: Patients, rng: np.random.Generator) -> His
         shifts = constant_steps(design.shifts(marker), covariates, len(patients))
         basis = design.marker_basis(marker, data.time, shifts)
         markers.append(replace(data, marker=marker, basis=basis, shifts=shifts, **seen))
-    return Histories(*design.covariate_matrices(covariates, len(patients)), tuple(markers))
+    gaps = gap_data(design, covariates, len(patients))
+    return Histories(*design.covariate_matrices(covariates, len(patients)), tuple(markers), gaps)
 
 
 def _clinic(protocol: np.ndarray, interval: float, kind: str | None) -> Clinic:

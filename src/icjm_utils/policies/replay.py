@@ -12,7 +12,7 @@ from icjm_utils.cohort.records import Records, observed_from
 from icjm_utils.cohort.times import SAME_TIME, checked_time
 from icjm_utils.errors import InputError, Problems, counted
 from icjm_utils.fit.fit import Fit, draws_of, warn_if_unsound
-from icjm_utils.fit.on_cohort import checked_records
+from icjm_utils.fit.on_cohort import applied
 from icjm_utils.model.checks import check_for_fitting, check_outcomes
 from icjm_utils.model.covariates import padding
 from icjm_utils.model.data import Histories, histories_of, scans_of
@@ -231,7 +231,7 @@ def replay(
     if isinstance(model, Fit):
         design, label = draws_of(model).design, f"{model.label}; replayed on {cohort.label}"
         warn_if_unsound(model)
-        warn_if_far_outside(design, checked_records(design, cohort, outcomes=False))
+        warn_if_far_outside(design, applied(draws_of(model), cohort, outcomes=False)[1])
         warn_if_unobserved(design, 0, cohort.patients.last_negative.quantile(0.95))
     replayed = records_of(followed or cohort).take(order)
     recorded, occasions = _recorded_tests(records, spec, ahead), _recorded_tests(replayed, spec, ahead)
@@ -240,7 +240,8 @@ def replay(
     for fit, others, held in in_folds(
         model if isinstance(model, Fit) else spec, records, folds, rng, sampling
     ):
-        draws, converged = draws_of(fit).thin(REPLAY_DRAWS), converged and (fit is model or fit.converged)
+        draws = draws_of(fit).thin(REPLAY_DRAWS).with_gaps(records.patients.values)
+        converged = converged and (fit is model or fit.converged)
         training, histories = (
             histories_of(draws.design, each) for each in (records.take(others), replayed.take(held))
         )

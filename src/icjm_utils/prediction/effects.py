@@ -47,7 +47,7 @@ class Points:
     def sharing(cls, particles: int, parameters: Parameters, rng: np.random.Generator) -> Self:
         """About so many over all the draws. Weights normalised over too few points bias a risk downwards."""
         per_draw = 2 ** int(np.log2(particles / len(parameters)))
-        if parameters.design.n_effects > FEW_EFFECTS:
+        if parameters.design.n_effects - len(parameters.design.gaps) > FEW_EFFECTS:
             per_draw = max(per_draw, particles // 32)
         return cls.draw(parameters, per_draw, rng)
 

@@ -19,7 +19,7 @@ from icjm_utils.errors import ConvergenceWarning, InputError, Problems, quoted, 
 from icjm_utils.model.basis import Steps
 from icjm_utils.model.checks import check_values, kind_of_test
 from icjm_utils.model.data import Events, Histories, histories_of, scans_of
-from icjm_utils.model.data_warnings import warn_if_far_outside, warn_if_unobserved
+from icjm_utils.model.data_warnings import notes_on_gaps, warn_if_far_outside, warn_if_unobserved
 from icjm_utils.model.families import natural_level
 from icjm_utils.model.parameters import CumulativeHazard, Parameters, chance_of_event, hazard_grid
 from icjm_utils.model.results import Results, chance_of_results
@@ -406,7 +406,10 @@ def make_forecast(
     if absent:
         warn(f"The measurements have no column {' or '.join(map(quoted, absent))}; it is not used.")
     warn_if_far_outside(design, records)
-    parameters = parameters.thin(PARAMETER_DRAWS)
+    for note in notes_on_gaps(design, records):
+        warn(note)
+    parameters = parameters.thin(PARAMETER_DRAWS).with_gaps(records.patients.values)
     points = Points.sharing(PARTICLES, parameters, rng)
     results = tests.beside(scans_of(records)) if design.spec.hides_onsets else None
-    return Forecast(last_negative, now, label, parameters, histories_of(design, records), points, results)
+    history = histories_of(parameters.design, records)
+    return Forecast(last_negative, now, label, parameters, history, points, results)

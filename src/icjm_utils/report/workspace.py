@@ -14,7 +14,7 @@ from IPython.core.getipython import get_ipython
 from matplotlib.figure import Figure
 from PIL import Image
 
-from icjm_utils.cohort.cohort import Cohort, cohort_of, home_of, notes_of, register_of, subset
+from icjm_utils.cohort.cohort import Cohort, cohort_of, home_of, notes_of, register_of
 from icjm_utils.cohort.settings import key
 from icjm_utils.errors import InputError, collecting_warnings, warn
 from icjm_utils.files import atomic, write_csv, write_text
@@ -88,7 +88,7 @@ class Workspace:
         """The user's cohort, with running numbers for its ids; or else the one in data/ called `default`."""
         if not self.folders.cohort:
             cohort = read_cohort(self.root / "data" / default, spec=spec)
-            return subset(cohort, cohort.patients.patient_id[:SMOKE_PATIENTS]) if self.smoke else cohort
+            return cohort.subset(cohort.patients.patient_id[:SMOKE_PATIENTS]) if self.smoke else cohort
         with collecting_warnings():  # they can name patients, and the cohort's notes never do
             cohort = read_cohort(self.folders.cohort, spec=spec)
         for note in notes_of(cohort):

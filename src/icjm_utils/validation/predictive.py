@@ -12,11 +12,12 @@ from icjm_utils.cohort.cohort import Cohort
 from icjm_utils.cohort.describe import aalen_johansen, years_with_enough
 from icjm_utils.cohort.history import read_history
 from icjm_utils.cohort.settings import CENSORED, PRIMARY, key
-from icjm_utils.errors import Problems
+from icjm_utils.errors import InputError, Problems
 from icjm_utils.fit.fit import Fit, draws_of
-from icjm_utils.fit.on_cohort import checked_records
+from icjm_utils.fit.on_cohort import applied
 from icjm_utils.model.basis import Steps
 from icjm_utils.model.checks import check_values
+from icjm_utils.model.covariates import share_missing
 from icjm_utils.model.data import Events, Histories, arrays_of, histories_of
 from icjm_utils.model.design import Design
 from icjm_utils.model.families import distribution, draw_marker, natural_level
@@ -56,8 +57,12 @@ def _typical(fit: Fit, covariates: Mapping[str, Any]) -> tuple[Histories, np.nda
     records = read_history(None, covariates, None, 0, 0, used, design.levels, problems)
     check_values(design.spec, records, problems, design)
     problems.raise_any()
+    if any(share_missing(entry, records) for entry in design.spec.covariates):
+        raise InputError("A typical patient needs a value of every covariate. Give each one.")
     history = histories_of(design, records)
-    return history, parameters.expected_coefficients(history.fixed)
+    coefficients = parameters.expected_coefficients(history.fixed)
+    coefficients[..., design.gap_places] = [(gap.value / gap.basis).item() for gap in history.gaps]
+    return history, coefficients
 
 
 def typical_trajectory(
@@ -86,8 +91,8 @@ class Fitted:
 
     @classmethod
     def of(cls, fit: Fit, cohort: Cohort, rng: np.random.Generator) -> Self:
-        parameters = draws_of(fit).exactly(REPLICATED_COHORTS)
-        histories, events = arrays_of(parameters.design, checked_records(parameters.design, cohort))
+        parameters, records = applied(draws_of(fit).exactly(REPLICATED_COHORTS), cohort)
+        histories, events = arrays_of(parameters.design, records)
         drawn = []
         for _, particles in in_batches(parameters, histories, events, Points.draw(parameters, 32, rng)):
             luck = rng.random((*particles.weights.shape[:2], 1))
@@ -203,8 +208,7 @@ def _replicate(
 
 def check_events(fit: Fit, cohort: Cohort, rng: np.random.Generator) -> pd.DataFrame:
     """Aalen-Johansen curves of recorded events: the cohort's, and of new patients observed like them."""
-    parameters = draws_of(fit).exactly(REPLICATED_COHORTS)
-    records = checked_records(parameters.design, cohort)
+    parameters, records = applied(draws_of(fit).exactly(REPLICATED_COHORTS), cohort)
     histories, events = arrays_of(parameters.design, records)[0], Events.of(records, fit.spec)
     tests = _tests(histories, events, records.tests is not None)
     joined, curves = events.observed_from, []

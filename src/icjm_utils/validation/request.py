@@ -9,20 +9,18 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from icjm_utils.cohort.cells import as_text
-from icjm_utils.cohort.cohort import Cohort, cohort_of, records_of
+from icjm_utils.cohort.cohort import Cohort, cohort_of, groups_of, records_of
 from icjm_utils.cohort.records import Records
-from icjm_utils.cohort.settings import PRIMARY, Settings, key
+from icjm_utils.cohort.settings import PRIMARY, Settings
 from icjm_utils.cohort.table import Table
 from icjm_utils.cohort.times import SAME_TIME, checked_time, checked_times
-from icjm_utils.errors import InputError, Problems, counted, one_of, quoted, type_name, warn
+from icjm_utils.errors import InputError, Problems, counted, one_of, quoted, type_name
 from icjm_utils.fit.fitting import fit_model
 from icjm_utils.fit.on_cohort import followed_at
 from icjm_utils.model.data import Events
 from icjm_utils.model.spec import Spec, load_spec
 
-MOST_LANDMARKS = MOST_GROUPS = 20
-EVERYONE = "everyone"
+MOST_LANDMARKS = 20
 SAMPLING_OPTIONS = list(inspect.signature(fit_model).parameters)[3:]
 
 type Forecasts = dict[float, np.ndarray]  # by landmark, in the cohort's order, with NaN for those not scored
@@ -54,33 +52,6 @@ def _checked_weights(weights: Any, events: Events) -> str | Spec:
     return load_spec(weights)
 
 
-def _groups(cohort: Cohort, by: str | None) -> dict[str, np.ndarray]:
-    if by is None:
-        return {}
-    records, patients = records_of(cohort), cohort.patients
-    if (name := records.settings.name_of(by)) not in patients:
-        raise InputError(
-            f"by is {quoted(by)}, which is no column of the patients. {one_of(by, list(patients)[4:])}"
-        )
-    problems = Problems()
-    records.patients.check(name, problems)
-    problems.raise_any()
-    if (count := patients[name].nunique()) > MOST_GROUPS:
-        raise InputError(
-            f"by is {quoted(by)}, which has {count:,} values. Group them into at most {MOST_GROUPS}."
-        )
-    values = patients[name].map(as_text)
-    in_order = [*records.patients.places.levels.get(name, ()), *patients[name].sort_values().map(as_text)]
-    levels = [level for level in dict.fromkeys(in_order) if (values == level).any()]
-    if alike := [level for level in levels if list(map(key, levels)).count(key(level)) > 1]:
-        warn(
-            f"The groups {quoted(alike)} of {quoted(by)} differ only in case or spacing, and are scored "
-            "apart. If they are one group, spell it one way."
-        )
-    names = {"": "(missing)", EVERYONE: f"{by}: {EVERYONE}"}
-    return {names.get(level, level): (values == level).to_numpy() for level in levels}
-
-
 @dataclass(frozen=True)
 class Request:
     cohort: Cohort
@@ -110,7 +81,7 @@ class Request:
                 "landmark."
             )
         return cls(
-            cohort, times, window, _checked_weights(weights, events), by, _groups(cohort, by), sampling
+            cohort, times, window, _checked_weights(weights, events), by, groups_of(cohort, by), sampling
         )
 
     def by_their_data(self, forecasts: Forecasts) -> tuple[Self, Forecasts]:

@@ -7,19 +7,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from icjm_utils.cohort.cohort import Cohort, cohort_of, records_of
+from icjm_utils.cohort.cohort import EVERYONE, Cohort, cohort_of, records_of
 from icjm_utils.cohort.records import Records
 from icjm_utils.cohort.settings import CENSORED, PRIMARY, key
 from icjm_utils.cohort.times import SAME_TIME
 from icjm_utils.errors import Problems, collecting_warnings, quoted, require_number, warn
 from icjm_utils.fit.fit import Fit, draws_of
-from icjm_utils.fit.on_cohort import checked_records, is_followed
+from icjm_utils.fit.on_cohort import applied, is_followed
 from icjm_utils.model.checks import check_for_fitting
 from icjm_utils.model.covariates import recorded
 from icjm_utils.model.data import Events, Histories, histories_of, learn_design
 from icjm_utils.model.spec import Spec, SpecLike, load_spec
 from icjm_utils.runs import Seed, generator, progress_bar
-from icjm_utils.validation.request import EVERYONE, Forecasts, Request, read_forecasts
+from icjm_utils.validation.request import Forecasts, Request, read_forecasts
 from icjm_utils.validation.result import LEAST_SQUARES, Validation, regression_risk, scored
 from icjm_utils.validation.weights import (
     Censored,
@@ -41,6 +41,7 @@ def _comparators(histories: Histories, landmark: float, weights: Weights) -> dic
     known, now = histories.select(until=landmark + SAME_TIME), np.array([landmark + SAME_TIME])
     covariates = [known.covariates, *(data.shifts for data in known.markers)]
     columns = np.hstack([known.fixed, *(each.at(now)[:, 0] for each in covariates)])
+    columns = np.hstack([columns, *(gap.value for gap in known.gaps), *(gap.present for gap in known.gaps)])
     risks = {"covariates": regression_risk(np.unique(columns, axis=1), weights)}
     for data in known.markers:
         latest = pd.Series(data.latest)
@@ -247,8 +248,8 @@ def validate(
         return _validation(request, forecasts, None, None, label, True, rng)
     request, _ = request.by_their_data({})
     cohort = request.cohort
-    design, progress = draws_of(fit).design, sampling.get("progress", True)
-    histories = histories_of(design, checked_records(design, cohort, outcomes=False))
+    draws, records = applied(draws_of(fit), cohort, outcomes=False)
+    histories, progress = histories_of(draws.design, records), sampling.get("progress", True)
     forecasts = {
         landmark: _in_order(
             cohort, fit.predict_cohort(cohort, landmark, request.window, rng, progress=progress)

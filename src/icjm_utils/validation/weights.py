@@ -11,16 +11,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from icjm_utils.cohort.cohort import Cohort, cohort_of, records_of, subset
+from icjm_utils.cohort.cohort import Cohort, cohort_of, records_of
 from icjm_utils.cohort.records import Records
 from icjm_utils.cohort.settings import CENSORED, OUTCOME_COLUMNS, PRIMARY, key
 from icjm_utils.cohort.times import SAME_TIME
 from icjm_utils.errors import ConvergenceWarning, InputError, collecting_warnings, warn
 from icjm_utils.fit.fit import Fit, draws_of
 from icjm_utils.fit.fitting import fit_model
-from icjm_utils.fit.on_cohort import checked_records
-from icjm_utils.model.checks import MAX_LEVELS
-from icjm_utils.model.covariates import recorded
+from icjm_utils.fit.on_cohort import applied
+from icjm_utils.model.checks import MAX_LEVELS, MOST_MISSING
+from icjm_utils.model.covariates import recorded, share_missing
 from icjm_utils.model.data import Events, Histories, arrays_of
 from icjm_utils.model.parameters import CumulativeHazard, Parameters, hazard_grid
 from icjm_utils.model.results import chance_of_results
@@ -212,6 +212,7 @@ def _own_spec(spec: Spec, records: Records) -> Spec:
 
     def varying(covariates: tuple[Covariate, ...]) -> tuple[Covariate, ...]:
         kept = [entry for entry in covariates if len(set(recorded(entry, records).values)) != 1]
+        kept = [entry for entry in kept if share_missing(entry, records) <= MOST_MISSING]
         return tuple(replace(entry, reference=None) for entry in kept)
 
     primary, competing = map(varying, spec.hazard_covariates_by_cause)
@@ -261,7 +262,7 @@ def _fit(cohort: Cohort, spec: Spec, most: int, rng: np.random.Generator, sampli
         for rows in (recorded(entry, records_of(cohort)) for entry in spec.covariates):
             if len(firsts := np.unique(rows.values, return_index=True)[1]) <= MAX_LEVELS:
                 chosen[rows.owner[firsts]] = True
-        cohort = subset(cohort, patients.patient_id[chosen])
+        cohort = cohort.subset(patients.patient_id[chosen])
     return quiet_fit(cohort, spec, rng, sampling, "The fit behind the weights")
 
 
@@ -274,8 +275,8 @@ def filled_in(request: Request, spec: Spec, rng: np.random.Generator) -> tuple[l
         fits.append(
             _fit(cohort, own, max(MOST_FITTED // (len(pools) or 1), LEAST_FITTED), rng, request.sampling)
         )
-        parameters = draws_of(fits[-1]).exactly(WEIGHT_DRAWS)
-        histories, events = arrays_of(parameters.design, checked_records(parameters.design, cohort))
+        parameters, records = applied(draws_of(fits[-1]).exactly(WEIGHT_DRAWS), cohort)
+        histories, events = arrays_of(parameters.design, records)
         points = Points.draw(parameters, WEIGHT_POINTS, rng)
         chances = model_weights(parameters, histories, events, windows, points)
         found[..., who] = [(each.at_risk, each.case) for each in chances]

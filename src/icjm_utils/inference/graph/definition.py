@@ -181,14 +181,14 @@ def baseline_prior(problem: Problem, smoothing: Tensor, log_ratio: Tensor) -> Te
 def marker_likelihood(problem: Problem, coefficients: Tensor, precision: Tensor) -> None:
     """Equations 1 and 2: each marker scatters around m_i(t), on its own time grid."""
     design = problem.design
-    for each, block in zip(problem.histories.markers, design.blocks, strict=True):
+    for each, block in zip(problem.histories.measured, design.all_blocks, strict=True):
         marker, seen = each.marker, each.present & ~each.below
         name = "observed_" + marker.name.replace("/", "_").replace(":", "_").rstrip("_")
         level, below = (
             pt.sum(data(each.basis[where]) * coefficients[:, block][data(np.nonzero(where)[0])], axis=1)
             for where in (seen, each.below)
         )
-        tau = precision[design.with_sigma.index(marker.name)] if marker.has_sigma else 1
+        tau = precision[design.with_sigma.index(marker.name)] if marker.name in design.with_sigma else 1
         observed = each.value[seen]
         if marker.family == "binomial":
             pm.Binomial(name, n=each.trials[seen], logit_p=level, observed=observed)

@@ -109,7 +109,7 @@ def pack_patients(problem: Problem, order: Any) -> Approximations:
 
 
 def pack_markers(problem: Problem, order: np.ndarray) -> Markers:
-    design, markers = problem.design, problem.histories.markers
+    design, markers = problem.design, problem.histories.measured
     widest, basis, value, trials = max(data.basis.shape[-1] for data in markers), [], [], []
     for data in markers:
         rows = np.pad(
@@ -123,19 +123,20 @@ def pack_markers(problem: Problem, order: np.ndarray) -> Markers:
         aligned(np.concatenate(arrays, axis=1)[np.hstack(used)]) for arrays in (basis, value, trials)
     )
     sigma = {name: place for place, name in enumerate(design.with_sigma)}
+    kinds = [data.marker for data in markers]
     about = [
         (FAMILIES.index(marker.family), block.start, block.stop - block.start, sigma.get(marker.name, -1))
-        for marker, block in zip(design.spec.markers, design.blocks, strict=True)
+        for marker, block in zip(kinds, design.all_blocks, strict=True)
     ]
     return Markers(
         about=np.array(about),
-        df=np.array([marker.df or 0.0 for marker in design.spec.markers]),
+        df=np.array([marker.df or 0.0 for marker in kinds]),
         rows=_spans(np.stack([each.sum(axis=1) for each in used], axis=1)),
         basis=basis_rows,
         value=value_rows,
         trials=trial_rows,
         any_below=(trial_rows < 0).any(axis=1),
-        log_cdf=np.array([_log_cdf_table(marker.df) for marker in design.spec.markers]),
+        log_cdf=np.array([_log_cdf_table(marker.df) for marker in kinds]),
     )
 
 
