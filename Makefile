@@ -94,14 +94,14 @@ $(NOTEBOOKS)/%.ipynb: $$(call source_of,$$*) $(INPUTS) $$(call if_incomplete,$$*
 
 $(STUDIES): $(REPLICATES_SETTING)
 $(call executed,03_effects 04_prediction $(if $(ICJM_COHORT),05_schedule)): $(FITS)
-$(call executed,06_study_bias 08_better_schedules 10_audit): $(call executed,06_simulation)
+$(call executed,06_study_bias 08_better_schedules 08_headline 10_audit): $(call executed,06_simulation)
 $(call executed,07_own_model): $(call executed,07_own_cohort)
 
 ON_PASS := 01_data 02_fit_icjm1 02_fit_icjm2 03_effects 04_prediction 05_schedule
 # The slowest start early, and the short ones fill the gaps at the end. Two that compile the same code are
 # kept apart, so that the second finds it in the cache.
 EVERY := 02_build 06_simulation 02_fit_icjm1 09_validation 02_fit_icjm2 11_missed_biopsies 12_other_cohorts \
-	07_own_cohort 06_study_bias 13_real_patients 08_better_schedules 14_clinic 23_scans 07_own_model 10_audit \
+	07_own_cohort 06_study_bias 13_real_patients 08_better_schedules 14_clinic 23_scans 08_headline 07_own_model 10_audit \
 	04_prediction 01_data 03_effects 05_schedule 00_overview
 INDEX := reports/$(RUN)/README.md
 SITE := reports/$(RUN)/html/index.html

@@ -110,6 +110,7 @@ say(
 # |  | [03 Effects](03_effects.ipynb) | How large are the markers' effects, in clinical units? | 10 | Tables 1 and S3, Figures 3, 4, S6 and S7 |
 # |  | [06 Simulation](06_simulation.ipynb) | How many biopsies does a personalised schedule save? | 30 | Figure 5 |
 # |  | [06 Bias](06_study_bias.ipynb) | Are the study's fits biased, and why? | 15 | Table S2, Figures S3 and S4 |
+# |  | [08 Headline](08_headline.ipynb) | Can I check the paper's savings without trusting this code? | 15 | Section 6 |
 # |  | [10 Audit](10_audit.ipynb) | Which of the paper's numbers hold, and where is each equation? | 20 | every result |
 # | **Extend** | [08 Better schedules](08_better_schedules.ipynb) | At equal delay, does a personalised schedule need fewer biopsies than a fixed one? | 20 |  |
 # |  | [09 Validation](09_validation.ipynb) | How accurate are the forecasts, and does acting on them help? | 25 |  |

@@ -26,7 +26,7 @@ from icjm_utils.report import Workspace
 from scripts.report.execute import write_pairs
 
 pytestmark = pytest.mark.xdist_group("make")
-RUNS = 20  # of notebooks, in `make all`
+RUNS = 21  # of notebooks, in `make all`
 FIGURES = ["1", "2", "3a", "3b", "4", "5", *(f"s{number}" for number in range(1, 10))]
 ENVIRONMENT = {
     name: value for name, value in os.environ.items() if not name.startswith(("MAKE", "ICJM", "MFLAGS"))
@@ -189,6 +189,7 @@ def test_a_lost_output_or_a_new_setting_reruns(project):
         "06_simulation",
         "06_study_bias",
         "08_better_schedules",
+        "08_headline",
         "09_validation",
         "10_audit",
         "11_missed_biopsies",

@@ -216,3 +216,14 @@ def test_a_suspicious_scan_with_no_biopsy_since_is_for_review(fit):
     page = " ".join(text.get_text() for text in icjm.plot.sheet(fit, cohort, "clear", delay_price=4).texts)
     assert "clear (year 2)" in page
     assert "Scan: suspicious" in icjm.plot.timelines(cohort).axes[0].get_legend_handles_labels()[1]
+
+
+def test_a_perfect_scan_is_a_perfect_test_and_cannot_be_contradicted():
+    plain, known = icjm.published("icjm1"), {"now": 3, "seed": SEED}
+    fit = plain.assuming(scans={"sensitivity": 1, "specificity": 1, "never_seen": 0})
+    by_scan = fit.predict(None, MAN, last_negative=0, scans=SCANS[:1], **known).draws([3, 8])
+    np.testing.assert_allclose(
+        by_scan, plain.predict(None, MAN, last_negative=1, **known).draws([3, 8]), atol=1e-3
+    )
+    with pytest.raises(icjm.InputError, match="contradict a scan"):
+        fit.predict(None, MAN, last_negative=3, scans=SCANS[:2], **known).risk([4])

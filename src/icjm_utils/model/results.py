@@ -18,6 +18,7 @@ from typing import Any, Self
 import numpy as np
 
 from icjm_utils.cohort.times import SAME_TIME
+from icjm_utils.errors import InputError
 from icjm_utils.model.spec import Spec
 
 TINY = np.finfo(float).tiny
@@ -48,7 +49,10 @@ class Stretches:
         If all draws have the same chances, one stands for them all.
         """
         chances = chances[:1] if (chances == chances[0]).all() else chances
-        return self.terms(chances.T[..., None, None, None]).sum(axis=1).T[..., None]
+        weights = self.terms(chances.T[..., None, None, None]).sum(axis=1).T[..., None]
+        if not weights.any(axis=0).all():
+            raise InputError("Some results contradict a scan that is taken as perfect. Lower its accuracy.")
+        return weights
 
 
 @dataclass(frozen=True)

@@ -373,7 +373,7 @@ class _Tests(Keys):
 @dataclass
 class _Scans(Keys):
     sensitivity: Annotated[Limits, _chance(0.01, 1)] = SCANS["sensitivity"]
-    specificity: Annotated[Limits, _chance(0.01, 0.999)] = SCANS["specificity"]
+    specificity: Annotated[Limits, _chance(0.01, 1)] = SCANS["specificity"]
     never_seen: Annotated[Limits, _chance(0, 1)] = SCANS["never_seen"]
     use: Annotated[str, among(["ignore"])] | None = None
 
