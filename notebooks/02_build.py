@@ -281,7 +281,7 @@ work.keep(figure, "build_mixing", caption, f"{origin}; short chains")
 say(
     f"""A man's own data determine his intercept well: its posterior SD is
     {share["intercept"]:.0%} of the population's SD. So in the non-centred form, the
-    fixed intercept can move only if every man's $z$ moves the other way. His data say
+    fixed intercept can move only if every man's *z* moves the other way. His data say
     less of his last coefficient, where that share is {share["time 3"]:.0%}. So in the
     centred form, the population's SD can grow only if every man's coefficient spreads
     out with it. Every man has coefficients of both kinds."""

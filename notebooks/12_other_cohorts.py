@@ -493,12 +493,7 @@ work.finding(
 # biopsy at entry is not counted.
 #
 # We plan with the published means, which also draw the men. A row agrees if it is
-# within 0.06 biopsies and 0.04 years of his, beyond 2.58 MCSEs. We also try three other
-# readings, which come from his repository anirudhtomer/PersonalizedSchedules:
-#
-# - His 10% rule may allow a biopsy at year 9.5, and another at 10.
-# - His `best_threshold` may divide the risk by that at year 10, within each draw.
-# - His 6.49 for `best_subset` has the quartiles 5, 5 and 6, so it may stand for 5.49.
+# within 0.06 biopsies and 0.04 years of his, beyond 2.58 MCSEs.
 
 # %%
 rules = {
@@ -516,9 +511,7 @@ work.finish(studies)
 
 
 def tomers_measures(result):
-    scores = pd.DataFrame(result["scores"]).set_index(
-        ["yardstick", "policy", "setting"]
-    )
+    scores = pd.DataFrame(result["scores"]).set_index(["yardstick", "policy"])
     everyone, progressing = scores.loc["everyone"], scores.loc["progressed"]
     others = everyone.biopsies - progressing.biopsies
     return pd.DataFrame(
@@ -530,14 +523,11 @@ def tomers_measures(result):
     )
 
 
-keys = ["schedule", "reading", "measure"]
-ours = pd.concat(map(tomers_measures, results)).rename_axis(keys[:2]).reset_index()
-ours = paper.with_error(ours.melt(keys[:2], var_name="measure"), keys, "value")
+keys = ["schedule", "measure"]
+ours = pd.concat(map(tomers_measures, results)).reset_index(names="schedule")
+ours = paper.with_error(ours.melt("schedule", var_name="measure"), keys, "value")
 his = pd.read_csv(work.root / "data/prias/study.csv")
 table = his.melt("schedule", var_name="measure", value_name="printed").merge(ours)
-table = table.replace({"reading": {"": "as described", "fixed": "as described"}})
-misprint = table[table.schedule == "best_subset"].replace({"printed": {6.49: 5.49}})
-table = pd.concat([table, misprint.assign(reading="5.49 for 6.49")], ignore_index=True)
 margin = np.where(table.measure == "delay_progressing", 0.04, 0.06)
 margin += paper.STANDARD_ERRORS * table.mcse.fillna(0)
 table["agrees"] = (table.estimate - table.printed).abs() <= margin
@@ -550,26 +540,13 @@ work.keep(
     f"Published estimates, and simulated data: {batch * len(results):,} PRIAS men",
     digits=2,
 )
-described = table[table.reading == "as described"]
-say(f"""As he describes his schedules, {described.agrees.sum()} of his {len(described)}
-figures agree with ours.""")
-rows = table.set_index(keys)
-for schedule, reading, measure, men_counted in (
-    ("threshold_10_percent", "no gap before year 10", "not_progressing", "do not"),
-    ("best_threshold", "scaled risk", "progressing", "do"),
-    ("best_subset", "5.49 for 6.49", "not_progressing", "do not"),
-):
-    before = rows.loc[schedule, "as described", f"biopsies_{measure}"]
-    after = rows.loc[schedule, reading, f"biopsies_{measure}"]
-    gaps = [abs(row.estimate - row.printed) for row in (before, after)]
-    verdict = "narrows" if gaps[1] < gaps[0] else "widens"
-    say(f"""Under `{schedule}`, our men who {men_counted} progress have
-    {before.estimate:.2f} biopsies, and his {before.printed:.2f}. The reading
-    "{reading}" {verdict} that gap, from {gaps[0]:.2f} to {gaps[1]:.2f}. The two then
-    {"agree" if after.agrees else "still differ"}.""")
+differing = ", ".join(f"`{name}`" for name in table.schedule[~table.agrees].unique())
+say(f"""{table.agrees.sum()} of his {len(table)} figures agree with ours. The others are
+of these schedules: {differing or "none"}.""")
 
 # %% [markdown]
-# We did not test one difference: he planned from a new fit to each simulated cohort.
+# We do not know the cause of any difference. One that we did not test is that he planned
+# from a new fit to each simulated cohort.
 #
 # ## What a centre should do before it tries a published model
 #

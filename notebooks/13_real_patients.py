@@ -15,8 +15,8 @@
 #
 # **Answer.** In one cohort with liver disease, they do. With half of the examinations
 # skipped, a risk threshold finds far fewer cases late than any fixed schedule. But a
-# simple rule on the latest bilirubin does as well as the joint model, and the paper's
-# rule gains less than either.
+# simple rule on the latest bilirubin does as well as the joint model. At its own
+# weights, the paper's rule shows no clear gain.
 #
 # The patients are **real**: the Mayo Clinic's cohort with primary biliary cholangitis,
 # or PBC (Murtaugh et al. 1994). They were examined for ascites about once a year, and
@@ -34,7 +34,7 @@ import pandas as pd
 
 import icjm_utils as icjm
 from icjm_utils import paper
-from icjm_utils.report import Workspace, say, show, show_versions
+from icjm_utils.report import Workspace, say, show_versions
 
 work = Workspace(profile)
 pbc = work.read_cohort("pbc")  # as icjm.read_cohort(folder) does
@@ -222,6 +222,8 @@ shown = shown[order].reset_index(names="policy")
 work.keep(shown, "replay_half", caption, origin, digits=2)
 fixed = half.percent_late[["gap", "best_fixed"]].idxmin()
 simple = half.percent_late[["cut-off", "latest"]].idxmin()
+own = table.query("policy == 'threshold' and setting == 1").iloc[0]
+never_again = np.sum(~detection.index.isin(later.dropna(subset="ascites").patient_id))
 helps, needed = lower.percent_late[fixed] > 0, lower.percent_late[simple] > 0
 work.finding(
     f"On real patients, personalising {'pays' if helps else 'shows no clear gain'}. "
@@ -233,16 +235,20 @@ work.finding(
     {lower.percent_late[fixed]:.0f} to {upper.percent_late[fixed]:.0f} points). They add
     {half.added_delay["risk"]:.2f} and {half.added_delay[fixed]:.2f} years of delay. A
     regression on the latest bilirubin alone finds {half.percent_late["latest"]:.0f}%
-    late, and adds {half.added_delay["latest"]:.2f} years. The paper's rule finds
-    {half.percent_late["threshold"]:.0f}% late, and the cost-optimal policy
-    {half.percent_late["cost"]:.0f}%.""",
+    late, and adds {half.added_delay["latest"]:.2f} years. The cost-optimal
+    policy finds {half.percent_late["cost"]:.0f}% late. **At its own weights the paper's
+    rule finds {own.percent_late:.0f}% late**, with {own.mean_tests:.1f} examinations
+    each. That is a gain of {own.points_gained:.0f} points on a fixed schedule with as
+    few ({own.points_gained_lower:.0f} to {own.points_gained_upper:.0f}). With delay
+    weighted until it does half, it finds {half.percent_late["threshold"]:.0f}%.""",
     "replay_pbc",
     "replay_half",
     rank=4,
 )
 say(f"""Of the examinations after a detection, {later.ascites.mean():.0%} recorded
 ascites again. So the next one would not always have found it, and every added delay is
-too short. Death or transplant also ends a late case's delay.""")
+too short. Death or transplant also ends a late case's delay, and {never_again} of the
+{len(detection)} cases were never examined again.""")
 
 # %% [markdown]
 # ## A control: the markers shuffled
@@ -288,51 +294,33 @@ verdict = "a clear" if gains.points_gained_lower["shuffled"] > 0 else "no clear"
 say(f"With the markers shuffled, the risk threshold has {verdict} gain.")
 
 # %% [markdown]
-# ## Had the simulation predicted it?
+# ## How fresh must the bilirubin be?
 #
-# `compare_policies` simulates patients from a fit, and gives the tests that `cost`
-# saves at the delay of a protocol. We give it yearly visits and a test at every second
-# one. In the replay, the like figure is the saving at the added delay of the fixed gap
-# that does half of the examinations.
+# The rule on the latest value sees that day's bilirubin. We replay it with only the
+# previous visit's, and with only that at entry. It does not use the joint model.
+
 
 # %%
-whole = icjm.fit_model(pbc, spec, seed, **work.sampling)
-simulated = icjm.compare_policies(
-    whole,
-    [2, 4, 6, 8, 10],
-    seed,
-    visit_interval=1,
-    dropout=(patients.status == 0).sum() / patients.exit_time.sum(),
-    patients={"smoke": 16, "standard": 160, "paper": 400}[profile],
-)
-predicted = simulated.query(
-    "yardstick == 'with_dropout' & policy == 'cost' & setting.str.startswith('at')"
-).iloc[0]
+def late_at_half(rows):
+    with warnings.catch_warnings(action="ignore", category=icjm.DataWarning):
+        cohort = icjm.Cohort(patients, rows, tests, **about)
+        found = icjm.replay_policies(fit, cohort, seed, folds, progress=False)
+    curve = found.query("policy == 'latest'").sort_values("mean_tests")
+    return np.interp(found.mean_tests[0] / 2, curve.mean_tests, curve.percent_late)
 
 
-def saved(means):
-    curve = means.loc["cost"].sort_values("delay")
-    needed = np.interp(at_half(means).added_delay["gap"], curve.delay, curve.tests)
-    return 100 * (1 - needed / (means.tests["recorded"].item() / 2))
-
-
-limits = np.quantile([saved(each) for each in samples], [0.025, 0.975])
+a_day_later = measurements.assign(time=measurements.time + 1 / 365)
+knowing = {
+    "no bilirubin": half.percent_late[fixed],
+    "that at entry": late_at_half(measurements.query("time == 0")),
+    "the previous visit's": late_at_half(a_day_later),
+    "that day's": half.percent_late["latest"],
+}
 
 # %% jupyter={"source_hidden": true} tags=["prose"]
-inside = limits[0] <= predicted.percent_saved <= limits[1]
-rows = [
-    ("simulated from the fit", predicted.percent_saved, np.nan, np.nan),
-    ("replayed on the records", saved(ours), *limits),
-]
-show(
-    pd.DataFrame(rows, columns=["route", "percent_saved", "lower", "upper"]),
-    f"Tests that cost saves at equal delay. {simulated.attrs['label']}; and {origin}.",
-    0,
-)
-say(f"""The simulation predicted a saving of {predicted.percent_saved:.0f}% (MCSE
-{predicted.percent_saved_mcse:.1f}). The replay gives {saved(ours):.0f}%, and its 95%
-interval {"holds" if inside else "does not hold"} the prediction. That interval is wide,
-so this is a weak test of the simulation.""")
+fresh = pd.DataFrame(knowing.items(), columns=["the_rule_knows", "percent_late"])
+caption = "Cases found late with half of the examinations."
+work.keep(fresh, "replay_freshness", caption, origin, digits=0)
 
 # %% [markdown]
 # ## What a replay cannot show
@@ -341,6 +329,8 @@ so this is a weak test of the simulation.""")
 #   did, and its delay runs from the recorded detection and not from the onset.
 # - **It assumes that skipping a test changes nothing else.** Here the bilirubin was
 #   measured at the very visits whose examinations we skip.
+# - **Missed examinations are informative.** The help page of `pbcseq` warns that they
+#   are mostly of patients who were becoming worse. The replay cannot see their ascites.
 # - **It does not show that earlier detection helps the patient.**
 # - **It is one cohort, and not prostate cancer.** PSA separates men far less than
 #   bilirubin separates these patients, and [notebook 08](08_better_schedules.ipynb)

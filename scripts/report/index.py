@@ -16,7 +16,7 @@ import pandas as pd
 
 from icjm_utils.cohort.cohort import home_of
 from icjm_utils.cohort.formats import SUFFIXES
-from icjm_utils.files import listed, write_text
+from icjm_utils.files import listed, unshield, write_text
 from icjm_utils.report.display import package_versions, plain, table_html
 from icjm_utils.report.folders import REPLICATES, SAMPLING, Folders
 
@@ -114,6 +114,7 @@ def _tables(outputs: dict[str, Any], reports: Path) -> list[str]:
         words = f"{plain(about['caption'])} {plain(about['origin'])}. {_section_link(about)}"
         if PAPER_ITEM.fullmatch(Path(path).stem):
             table = pd.read_csv(reports / path).drop(columns="origin", errors="ignore")
+            table = table.map(lambda cell: unshield(cell) if isinstance(cell, str) else cell)
             lines += [f"## {_name(path)}", "", f"{words} · [CSV]({path})", "", table_html(table), ""]
         else:
             others.append(f"- [{Path(path).name}]({path}): {words}")

@@ -12,7 +12,7 @@ import numpy as np
 from icjm_utils.model.parameters import chance_of_event
 from icjm_utils.policies.following import Known
 from icjm_utils.policies.scoring import PAPER_RULE
-from icjm_utils.schedule.search import THRESHOLDS, Rule
+from icjm_utils.schedule.search import THRESHOLDS
 
 FINITE_HAZARD = 300.0  # so that a survival and its inverse stay finite
 
@@ -59,14 +59,3 @@ class ReleasedPlanner:
             previous[schedules[..., column]] = later
         best = PAPER_RULE.best(known.at_visits(shape).costs(schedules))
         return schedules[patient[:, 0], best, 1]
-
-
-@dataclass(frozen=True)
-class ScaledRisk:
-    """A rule that is given the risk divided by that at the horizon, within each draw, as Tomer's may be."""
-
-    rule: Rule
-
-    def due(self, known: Known) -> np.ndarray:
-        shape = np.concatenate([_within_draws(*batch, False)[0] for batch in known.particles()])
-        return self.rule.choose(known.at_visits(shape))[:, 1]

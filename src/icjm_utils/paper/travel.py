@@ -14,7 +14,6 @@ from icjm_utils.model.basis import baseline_spline
 from icjm_utils.model.families import untransform
 from icjm_utils.model.parameters import Parameters, fine_grid
 from icjm_utils.model.simulate import VISITS, Patients, draw_covariates, draw_patients, observe
-from icjm_utils.paper.released import ScaledRisk
 from icjm_utils.paper.replicate import (
     CLINIC_VISITS,
     CONFIRMATORY,
@@ -27,7 +26,7 @@ from icjm_utils.paper.replicate import (
 )
 from icjm_utils.paper.savings import FIXED_PATHS, RETAINED
 from icjm_utils.policies.compare import seen_by
-from icjm_utils.policies.following import AtRisk, Clinic, Policy, risk_at_entry
+from icjm_utils.policies.following import Clinic, Policy, risk_at_entry
 from icjm_utils.policies.scoring import (
     PAPER_RULE,
     PRICES,
@@ -122,9 +121,6 @@ def tomer_study(replicate: int, rules: Result, seed: int, tiny: bool, patients: 
     true, rng = published_parameters("prias"), stream(seed, replicate, "tomer")
     men = draw_patients(true, patients, rng, visits=CLINIC_VISITS)
     named: dict[tuple[str, str], Policy] = {(name, ""): _rule(**options) for name, options in rules.items()}
-    if rules:  # two other readings of his methods
-        named["threshold_10_percent", "no gap before year 10"] = AtRisk(0.1, min_gap=1)
-        named["best_threshold", "scaled risk"] = ScaledRisk(_rule(min_gap=1))
     paths = follow_all(true, men.histories, PRIAS_CLINIC, named, Points.draw(true, 512, rng))
     return {"scores": _scores(true, men, paths)}
 

@@ -309,5 +309,17 @@ def replay(table: pd.DataFrame, test: str = "tests") -> Figure:
     axes.set(
         xlabel=f"Mean {test} for each patient", ylabel="Cases found late (%)", xlim=(0, None), ylim=(0, 100)
     )
+    for row in table.query("policy == 'threshold' and setting == 1").itertuples():
+        axes.plot(
+            row.mean_tests,
+            row.percent_late,
+            "o",
+            mec=GREEN,
+            mfc="none",
+            ms=11,
+            label="The paper's own weights",
+        )
+    for recorded in table.mean_tests[table.policy == "recorded"]:
+        axes.axvline(recorded / 2, color=GREY, linewidth=0.6, label=f"Half of the {test}")
     axes.legend(title="Lower is better")
     return stamp(figure, table.attrs.get("label", "Origin not stated"))
