@@ -5,6 +5,7 @@ import datetime as dt
 import hashlib
 import itertools
 import json
+import logging
 import os
 import re
 import shutil
@@ -220,6 +221,7 @@ def main(arguments: list[str] | None = None) -> None:
     clinic.add_argument("--no-sheets", dest="sheets", action="store_const", const="0", help="the list alone")
     given = vars(parser.parse_args(arguments))
     folder, out, mask = given.pop("folder").expanduser(), given.pop("out"), os.umask(0o077)
+    logging.getLogger("matplotlib.font_manager").setLevel(logging.ERROR)  # a font for ids may have no bold
     warnings.formatwarning = lambda message, *_, **__: f"Note: {message}\n"
     try:
         out = out.expanduser() if out else home_of(folder) / "lists"

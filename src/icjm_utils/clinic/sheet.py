@@ -52,7 +52,7 @@ def _write(
     text = "".join(sign if _font_with(sign) else f"[U+{ord(sign):04X}]" for sign in " ".join(text.split()))
     fonts = ["DejaVu Sans", *sorted(set(map(_font_with, text)) - {"DejaVu Sans"})]
     room = (WIDTH - 2 * MARGIN) * (1 if column is None else 0.47) * (1 if len(fonts) == 1 else 0.6)
-    letters = int(room * (100 if look else 130) / size)
+    letters = int(room * (90 if look else 130) / size)
     lines = textwrap.wrap(text, letters, max_lines=6, break_on_hyphens=False)
     corner = (WIDTH / 2 + 0.1 if column else MARGIN) / WIDTH, 1 - top / HEIGHT
     figure.text(*corner, "\n".join(lines), size=size, va="top", family=fonts, linespacing=1.3, **look)

@@ -23,6 +23,7 @@ DAYS_IN_A_YEAR = 365.25
 UNITS_PER_YEAR = {"years": 1.0, "months": 12.0, "weeks": DAYS_IN_A_YEAR / 7, "days": DAYS_IN_A_YEAR}
 ORIGINS = {"real": "Real data", "simulated": "Simulated data", "unstated": "Own data, origin not stated"}
 TITLES = {"psa": ("PSA", "ng/ml"), "positive_cores": ("Core ratio", "%"), "bilirubin": ("Bilirubin", "mg/dl")}
+TITLES |= {"age": ("Age", "year"), "psa_density": ("PSA density", "ng/ml²")}
 TABLES = ("patients", "measurements", "tests", "scans")
 VISITS_TABLE = "visits"  # one table that holds them all
 BELOW_LIMIT = "_below_limit"  # after a marker's name: the column that is 1 where its value is a limit

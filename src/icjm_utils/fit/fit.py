@@ -159,7 +159,7 @@ class Fit:
         Examples
         --------
         >>> icjm.published("icjm1").hazard_ratios().meaning[:2].tolist()
-        ['psa density, per doubling', 'PSA + 1, per doubling']
+        ['PSA density, per doubling', 'PSA + 1, per doubling']
         """
         design, rows = self._design, []
         table, meanings = self.summary().set_index(["submodel", "term"]).sort_index(), list(in_words(design))

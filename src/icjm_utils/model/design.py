@@ -330,8 +330,9 @@ def in_words(design: Design) -> Iterator[tuple[str, float]]:
     """For each hazard term, what a ratio is for, and the multiple of its coefficient that gives that."""
     for term in design.hazard_covariates:
         assert term.covariate
-        covariate, name = term.covariate, term.covariate.column.replace("_", " ")
-        words, size = _step(name, covariate.transform)
+        covariate = term.covariate
+        name, unit = TITLES.get(covariate.column, (covariate.column.replace("_", " "), ""))
+        words, size = _step(name, covariate.transform, unit)
         if covariate.power > 1:
             scale = "" if covariate.transform == "none" else f"{covariate.transform} "
             words, size = f"({scale}{name} - {covariate.center:g})^{covariate.power}, per unit", 1
