@@ -145,7 +145,7 @@ def build_model(
         )
     if parameterisation == "whitened" and not set(priors or ()) & set(design.spec.chances):
         model.use_kernel(problem, prior.added, {name: prior.usual[name] for name in priors or ()})
-        if model.shortcut is None:
+        if priors and model.shortcut is None:
             build_model(problem)  # which raises if the fault is the kernel's
     return model
 
