@@ -376,13 +376,12 @@ work.finding(
     {one.biopsies["cost, yearly scans"]:.1f}, for
     {one.scans["cost, yearly scans"]:.1f} scans. Late cases go from
     {one.percent_late["cost"]:.1f}% to {one.percent_late["cost, yearly scans"]:.1f}%.
-    Over all the accuracies they spare
-    {spared.min():.1f} to {spared.max():.1f} biopsies. If four scans count as one biopsy,
-    yearly scans pay in {cheaper} of {len(spared)} settings, and the best fixed mix gains
-    at most {best_mix.max():.2f} biopsies. A scan before each protocol biopsy, to decide
-    whether to do it, multiplies the delay by {longer.min():.1f} to {longer.max():.1f},
-    and by {one.delay["scan before each PASS biopsy"] / delay:.1f} at the pooled
-    accuracy.""",
+    Over all the accuracies they spare {spared.min():.1f} to {spared.max():.1f}
+    biopsies. If four scans count as one biopsy, yearly scans pay in {cheaper} of
+    {len(spared)} settings, and the best fixed mix gains at most {best_mix.max():.2f}
+    biopsies. A scan before each protocol biopsy, to decide whether to do it, multiplies
+    the delay by {longer.min():.1f} to {longer.max():.1f}, and by
+    {one.delay["scan before each PASS biopsy"] / delay:.1f} at the pooled accuracy.""",
     figure="scans_frontier",
     table="scans_policies",
 )

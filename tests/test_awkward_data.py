@@ -118,7 +118,6 @@ FAULTS = {
         "measurements.csv, row 2, patient 'P999'.*unknown",
     ),
     "missing covariate": (change("patients", 5, "age", None), "row 7, patient 'P006', column 'age'.*missing"),
-    "missing level": (change("patients", 5, "site", None), "row 7, patient 'P006', column 'site'.*missing"),
     "outside domain": (
         change("measurements", 1, "psa", -99),
         "row 3, patient 'P001', column 'psa': -99 is outside",

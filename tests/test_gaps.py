@@ -76,7 +76,9 @@ def test_a_missing_level_is_a_level_or_is_averaged_over(men):
     site = np.resize(["west", "york", None], len(men))
     spec = PASS.spec.to_dict() | {"priors": {"hazard_ratio_sd": 0.5}, "hazard": {"covariates": ["site"]}}
     fit = quick_fit(with_patients(men, site=site), spec)
-    assert {"site[york]", "site[unknown]"} <= set(fit.summary().term) and "level 'unknown'" in fit.notes[0]
+    assert {"site[york]", "site[unknown]"} <= set(
+        fit.summary().term
+    ) and "as the level 'unknown'" in " ".join(fit.notes)
 
     def risk(fit, site):
         return fit.predict(ROWS, {"age": 64, "site": site}, last_negative=0, now=3, seed=1).draws([5]).mean()

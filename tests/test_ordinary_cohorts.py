@@ -261,6 +261,7 @@ RECOVERED = {
 
 
 @pytest.mark.filterwarnings("ignore::icjm_utils.ConvergenceWarning")
+@pytest.mark.filterwarnings("ignore:The data have said little about the scans")
 @pytest.mark.parametrize("name", RECOVERED)
 def test_a_fit_recovers_the_values_that_simulated_its_data(name, tmp_path):
     spec = icjm.load_spec(RECOVERED[name] | {"priors": "paper"})
