@@ -428,7 +428,7 @@ Missed onsets | 11_missed_biopsies: One man's stretches and weights
 Scans | 23_scans: One man's risk, by hand
     model.results:Results.stretches | test_scans:test_likelihood_matches_reference
 Another model's men | 12_other_cohorts: One man from PRIAS
-    policies.compare:seen_by
+    model.simulate:Patients.seen_by
     | test_travel:test_a_truth_equal_to_the_fit_changes_nothing
 Replaying a policy | 13_real_patients: One patient, by hand
     policies.following:follow | test_replay:test_the_replay_agrees_with_a_plain_loop

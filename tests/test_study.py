@@ -13,7 +13,7 @@ from scipy.integrate import simpson
 
 import icjm_utils as icjm
 from icjm_utils.fit.fit import draws_of
-from icjm_utils.fit.published import published_parameters
+from icjm_utils.fit.published import fit_of, published_parameters
 from icjm_utils.inference import sampling
 from icjm_utils.model.families import untransform
 from icjm_utils.model.parameters import CumulativeHazard
@@ -33,6 +33,7 @@ from icjm_utils.policies import following
 from icjm_utils.policies.following import Known, Outlooks
 from icjm_utils.policies.scoring import PAPER_RULE, equal_delay_table, frontier_table
 from icjm_utils.prediction.effects import Points
+from icjm_utils.prediction.forecast import window_incidence
 from icjm_utils.report.studies import Job
 from icjm_utils.schedule.search import THRESHOLDS, Rule
 
@@ -48,6 +49,26 @@ def men():
 
 def follow(parameters, histories, rules, points):
     return following.simulate_surveillance(parameters, histories, CLINIC, rules, points)
+
+
+def test_a_fit_with_its_own_knots_forecasts_the_test_patients_as_fit_predict_does(men):
+    """A fit's coefficients mean nothing on the knots of the model that drew the men."""
+    planner = replace(TRUTH, design=replace(TRUTH.design, time_knots={"psa": (0, 0.5, 1.2, 5)}))
+    fit, psa = fit_of(planner, "Other knots"), men.histories.markers[0]
+    free = np.min([men.primary_time, men.competing_time, men.censoring_time], axis=0) > 1
+    true = window_incidence(TRUTH, men.histories.covariates, men.coefficients, 1, 3).ravel()
+    in_the_study = true[free] - replicate._prediction_errors(planner, TRUTH, men, POINTS)["1"]
+    for i, risk in zip(np.flatnonzero(free), in_the_study, strict=True):
+        rows = pd.DataFrame({"time": psa.time[i], "psa": untransform("log2p1", psa.value[i])})
+        man = {name: values[i] for name, values in men.covariates.items()}
+        forecast = fit.predict(rows[rows.time <= 1], man, last_negative=1, now=1, seed=SEED)
+        assert risk == pytest.approx(forecast.cumulative_incidence([3])["mean"].item(), abs=0.004)
+
+    with mock.patch.object(replicate, "simulate_surveillance", wraps=replicate.simulate_surveillance) as loop:
+        schedule_outcomes(
+            planner, men, {"rule": PAPER_RULE}, Points.draw(planner, 32, np.random.default_rng(0))
+        )
+    np.testing.assert_allclose(loop.call_args.args[1].markers[0].basis, fit.basis(psa.time, "psa"))
 
 
 @pytest.mark.parametrize("model", ["icjm1", "mcicjm75"])

@@ -16,9 +16,10 @@ from icjm_utils.model.basis import Steps
 from icjm_utils.model.covariates import constant_steps
 from icjm_utils.model.data import Events, Histories, gap_data
 from icjm_utils.model.design import Design
-from icjm_utils.model.families import MarkerData, draw_marker, transform, untransform
+from icjm_utils.model.families import MarkerData, draw_marker, outside_domain, transform, untransform
 from icjm_utils.model.parameters import CumulativeHazard, Parameters, hazard_grid
 from icjm_utils.model.results import Results, draw_misses
+from icjm_utils.runs import generator
 
 SCHEMES = ("paper", "clinic")
 
@@ -59,6 +60,29 @@ class Patients:
         covariates = {name: values[who] for name, values in self.covariates.items()}
         arrays = {name: value[who] for name, value in vars(self).items() if isinstance(value, np.ndarray)}
         return replace(self, covariates=covariates, histories=self.histories.select(who), **arrays)
+
+    def seen_by(self, design: Design, rng: np.random.Generator | None = None) -> Histories:
+        """Their histories on another model's knots and scales, as any forecast from that model needs them.
+
+        A covariate that only it uses is drawn as in its own cohort, and such a marker is unmeasured.
+        """
+        covariates, n = self.covariates, len(self)
+        if design.spec.columns - set(covariates):
+            covariates = draw_covariates(design, n, generator(rng)) | covariates
+        drawn, markers = {key(data.marker.name): data for data in self.histories.markers}, []
+        for marker in design.spec.markers:
+            data = drawn.get(key(marker.name), self.histories.markers[0])
+            value, present = data.value, data.present & (key(marker.name) in drawn)
+            if data.marker.transform != marker.transform:
+                natural = untransform(data.marker.transform, value)
+                present &= ~outside_domain(marker.transform, natural)
+                value = transform(marker.transform, np.where(present, natural, 1))
+            seen = {"value": value * present, "present": present, "below": data.below & present}
+            shifts = constant_steps(design.shifts(marker), covariates, n)
+            basis = design.marker_basis(marker, data.time, shifts)
+            markers.append(replace(data, marker=marker, basis=basis, shifts=shifts, **seen))
+        gaps = gap_data(design, covariates, n)
+        return Histories(*design.covariate_matrices(covariates, n), tuple(markers), gaps)
 
 
 def draw_covariates(design: Design, n: int, rng: np.random.Generator) -> dict[str, np.ndarray]:

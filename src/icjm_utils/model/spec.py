@@ -177,6 +177,11 @@ class Spec:
         return (*(entry for marker in self.markers for entry in marker.covariates), *self.hazard_covariates)
 
     @property
+    def columns(self) -> set[str]:
+        """Of the covariates."""
+        return {key(covariate.column) for covariate in self.covariates}
+
+    @property
     def kind_names(self) -> list[str]:
         return [name for name, _ in self.kinds]
 

@@ -92,7 +92,7 @@ def missed_policies(
         parameters = Parameters.from_dict(draws)
         rules = priced(f"cost_{name}", STUDY_PRICES) | {(f"threshold_{name}", PAPER_SETTING): PAPER_RULE}
         points = Points.draw(parameters, 32, stream(seed, replicate, "forecasts"))
-        paths |= follow_all(parameters, unseen.histories, CLINIC, rules, points)
+        paths |= follow_all(parameters, unseen.seen_by(parameters.design), CLINIC, rules, points)
     population = Truth.of_population(parameters, CLINIC, RETAINED, stream(seed, replicate, "population"))
     return {"scores": score(truth_of(true, unseen), paths, population)}
 

@@ -117,9 +117,8 @@ def schedule_outcomes(
     leaving = leaving_times(test)
     progressed = np.isinf(leaving)
     positive = (test.primary_time[:, None] <= CLINIC_VISITS) & ~test.would_miss[:, CLINIC.measured]
-    paths = simulate_surveillance(
-        parameters, test.histories, CLINIC, list(rules.values()), points, positive, leaving
-    )
+    seen = test.seen_by(parameters.design)
+    paths = simulate_surveillance(parameters, seen, CLINIC, list(rules.values()), points, positive, leaving)
     outcomes: Result = {"progressed": progressed}
     for name, planned in (dict(zip(rules, paths, strict=True)) | FIXED).items():
         detection = np.where(planned & positive, CLINIC_VISITS, HORIZON).min(axis=1)
@@ -172,7 +171,9 @@ def _prediction_errors(parameters: Parameters, truth: Parameters, test: Patients
     for landmark in LANDMARKS:
         at_risk, window = test.take(np.flatnonzero(first > landmark)), (landmark, landmark + WINDOW)
         true = window_incidence(truth, at_risk.histories.covariates, at_risk.coefficients, *window).ravel()
-        errors[str(landmark)] = true - predict_window(parameters, at_risk.histories, *window, points)
+        errors[str(landmark)] = true - predict_window(
+            parameters, at_risk.seen_by(parameters.design), *window, points
+        )
     return errors
 
 

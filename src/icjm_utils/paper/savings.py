@@ -54,7 +54,11 @@ def policies_replicate(
     population = Truth.of_population(parameters, CLINIC, RETAINED, stream(seed, replicate, "population"))
     unseen = draw_patients(true, patients, stream(seed, replicate, "unseen"))
     paths = follow_all(
-        parameters, unseen.histories, CLINIC, personalised_rules(population, STUDY_PRICES), points
+        parameters,
+        unseen.seen_by(parameters.design),
+        CLINIC,
+        personalised_rules(population, STUDY_PRICES),
+        points,
     )
 
     # The two searches of the paper's loss once more, planned at entry and never remade.
@@ -87,9 +91,9 @@ def saving_replicate(
         parameters, result = draws_of(fit).thin(KEPT_DRAWS // 4), about(fit)
     points = Points.draw(parameters, 512 // len(parameters), stream(seed, replicate, "forecasts"))
     unseen = draw_patients(true, patients, stream(seed, replicate, "unseen"))
-    first, *others = unseen.histories.markers
+    first, *others = (seen := unseen.seen_by(parameters.design)).markers
     others = [replace(data, present=data.present & cores) for data in others]
-    histories = replace(unseen.histories, markers=(first, *others))
+    histories = replace(seen, markers=(first, *others))
     rules = priced("cost", STUDY_PRICES) | {("threshold", PAPER_SETTING): PAPER_RULE}
     paths = follow_all(parameters, histories, CLINIC, rules, points)
     population = Truth.of_population(parameters, CLINIC, RETAINED, stream(seed, replicate, "population"))

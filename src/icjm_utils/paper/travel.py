@@ -25,7 +25,6 @@ from icjm_utils.paper.replicate import (
     study_fit,
 )
 from icjm_utils.paper.savings import FIXED_PATHS, RETAINED
-from icjm_utils.policies.compare import seen_by
 from icjm_utils.policies.following import Clinic, Policy, risk_at_entry
 from icjm_utils.policies.scoring import (
     PAPER_RULE,
@@ -192,7 +191,7 @@ def travel_replicate(
                 fit = fit_of(parameters, planner).recalibrate(cohort, local, progress=False)
         parameters, result = draws_of(fit).thin(8), about(fit)
     men = draw_patients(true, patients, rng, visits=CLINIC_VISITS)
-    histories = seen_by(parameters.design, men, rng)
+    histories = men.seen_by(parameters.design, rng)
     points = Points.draw(parameters, 256 // len(parameters), rng)
     named = {(name, ""): _rule(max_delay=PAPER_RULE.max_delay, **options) for name, options in rules.items()}
     paths = follow_all(parameters, histories, PRIAS_CLINIC, named, points)

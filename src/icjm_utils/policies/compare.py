@@ -11,12 +11,9 @@ from icjm_utils.cohort.times import checked_protocol, checked_time
 from icjm_utils.errors import InputError, quoted, require_number
 from icjm_utils.fit.fit import Fit, draws_of, warn_if_unsound
 from icjm_utils.model.checks import kind_of_test
-from icjm_utils.model.covariates import constant_steps
-from icjm_utils.model.data import Histories, gap_data
 from icjm_utils.model.data_warnings import warn_if_unobserved
 from icjm_utils.model.design import Design
-from icjm_utils.model.families import outside_domain, transform, untransform
-from icjm_utils.model.simulate import Patients, draw_covariates, draw_patients
+from icjm_utils.model.simulate import draw_patients
 from icjm_utils.policies.following import Clinic, risk_at_entry
 from icjm_utils.policies.scoring import (
     PRICES,
@@ -40,13 +37,9 @@ PROTOCOL = ("protocol", PROTOCOL_SETTING)
 FOLLOWED_PRICES = (0.5, 1, 2, 4, 6, 8, 12, 20, 40, 100, 300)
 
 
-def _columns(design: Design) -> set[str]:
-    return {key(covariate.column) for covariate in design.spec.covariates}
-
-
 def differences(planner: Design, truth: Design) -> list[str]:
     """What the planner uses and the truth lacks, in words, after refusing what they use differently."""
-    shared = _columns(planner) & _columns(truth)
+    shared = planner.spec.columns & truth.spec.columns
     conflicts = [
         name
         for name in shared
@@ -63,29 +56,8 @@ def differences(planner: Design, truth: Design) -> list[str]:
             f"truth gives {quoted(sorted(conflicts))} values that fit cannot take: other levels, or another "
             "family. Use models that agree on them."
         )
-    notes = [f"{name} is drawn from the planner's cohort" for name in sorted(_columns(planner) - shared)]
+    notes = [f"{name} is drawn from the planner's cohort" for name in sorted(planner.spec.columns - shared)]
     return notes + [f"{m.name} is unmeasured" for m in planner.spec.markers if key(m.name) not in drawn]
-
-
-def seen_by(design: Design, patients: Patients, rng: np.random.Generator) -> Histories:
-    """A covariate that only `design` uses is drawn as in its own cohort, and such a marker is unmeasured."""
-    covariates = patients.covariates
-    if _columns(design) - set(covariates):
-        covariates = draw_covariates(design, len(patients), rng) | covariates
-    drawn, markers = {key(data.marker.name): data for data in patients.histories.markers}, []
-    for marker in design.spec.markers:
-        data = drawn.get(key(marker.name), patients.histories.markers[0])
-        value, present = data.value, data.present & (key(marker.name) in drawn)
-        if data.marker.transform != marker.transform:
-            natural = untransform(data.marker.transform, value)
-            present &= ~outside_domain(marker.transform, natural)
-            value = transform(marker.transform, np.where(present, natural, 1))
-        seen = {"value": value * present, "present": present, "below": data.below & present}
-        shifts = constant_steps(design.shifts(marker), covariates, len(patients))
-        basis = design.marker_basis(marker, data.time, shifts)
-        markers.append(replace(data, marker=marker, basis=basis, shifts=shifts, **seen))
-    gaps = gap_data(design, covariates, len(patients))
-    return Histories(*design.covariate_matrices(covariates, len(patients)), tuple(markers), gaps)
 
 
 def _clinic(protocol: np.ndarray, interval: float, kind: str | None) -> Clinic:
@@ -212,7 +184,7 @@ def compare_policies(
     def batch() -> list[dict[str, float]]:
         drawn = draw_patients(true, patients // BATCHES, rng, visits=clinic.visits)
         actual = Truth.of(true, drawn.histories.covariates, drawn.coefficients, clinic, retained)
-        histories, rows = seen_by(planner.design, drawn, rng), []
+        histories, rows = drawn.seen_by(planner.design, rng), []
         paths = follow_all(planner, histories, clinic, rules, points)
         forecasts = risk_at_entry(planner, histories, clinic, points)
         believed = replace(population, risk=forecasts, staying=population.staying.mean(axis=0, keepdims=True))
