@@ -282,7 +282,7 @@ def test_no_origin_or_unit_of_a_covariate_changes_a_risk():
 
 
 def test_the_check_of_proportional_hazards_finds_an_effect_that_wanes():
-    names, cohort = notebook_names("07_own_model", "proportional"), drug_cohort(600, SEED, waning=0.25)
+    names, cohort = notebook_names("31_own_model", "proportional"), drug_cohort(600, SEED, waning=0.25)
     wider = icjm.fit_model(cohort, names["with_time_slopes"](icjm.load_spec(DRUG_MODEL)), **AUTO)
     slopes, p_value = names["wald_test"](wider, pd.DataFrame(list(DRUG_TRUTH), columns=["submodel", "term"]))
     assert len(slopes) == 6 and p_value < 0.01

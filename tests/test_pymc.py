@@ -22,7 +22,7 @@ UNCOMPILED = {
 @pytest.fixture(scope="module")
 def sampled(reference_cohort):
     model = icjm.pymc_model(reference_cohort, "icjm1")
-    nuts = {"exact_normal_trajectory": True, "max_step_size": 0.3}  # as notebook 02 has them
+    nuts = {"exact_normal_trajectory": True, "max_step_size": 0.3}  # as notebook 03 has them
     return model, pm.sample(
         model=model, draws=750, chains=4, tune=200, nuts=nuts, random_seed=SEED, progressbar=False
     )

@@ -311,13 +311,13 @@ def a_register(seed):
         "active",
         *rng.choice(["active", "active", "died", "treated", "transferred"], n - 1),
     ]
-    patients.loc[0, "entry_date"] -= pd.Timedelta(days=1500)
+    patients.loc[0, "entry_date"] -= pd.Timedelta(1500, "D")
     tests = rows(3).query("patient_id != '0'")
     tests["result"] = rng.choice(
         ["negative", "positive", "pending", None], len(tests), p=[0.7, 0.1, 0.1, 0.1]
     )
     tests["status"] = rng.choice(["final", "preliminary", "cancelled"], len(tests), p=[0.8, 0.1, 0.1])
-    day = pd.Timestamp("2019-03-01") + pd.Timedelta(days=rng.integers(1500))
+    day = pd.Timestamp("2019-03-01") + pd.Timedelta(rng.integers(1500), "D")
     return [patients, rows(8).assign(psa=rng.lognormal(1.7, 0.2, 8 * n).round(1)), tests], day, rng
 
 

@@ -227,3 +227,6 @@ def test_a_perfect_scan_is_a_perfect_test_and_cannot_be_contradicted():
     )
     with pytest.raises(icjm.InputError, match="contradict a scan"):
         fit.predict(None, MAN, last_negative=3, scans=SCANS[:2], **known).risk([4])
+    cohort = icjm.simulate_cohort(fit.assuming(scans={"specificity": 0.7}), 60, seed=SEED)
+    with pytest.raises(icjm.InputError, match="contradict a scan"):
+        icjm.pymc_model(cohort, fit.spec)  # which samples nothing

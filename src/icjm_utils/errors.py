@@ -88,9 +88,8 @@ def quoted(value: object) -> str:
 def type_name(value: object) -> str:
     """With its library, since two libraries may each have a DataFrame."""
     library = type(value).__module__.partition(".")[0]
-    return (
-        type(value).__name__ if library in ("builtins", "icjm_utils") else f"{library} {type(value).__name__}"
-    )
+    name = type(value).__name__
+    return name if library in ("builtins", "icjm_utils") else f"{library} {name}"
 
 
 def counted(count: int, noun: str) -> str:
@@ -111,11 +110,10 @@ def require_choice(name: str, value: object, choices: Iterable[str]) -> None:
 
 
 def require_number(name: str, value: object, low: float, high: float, *, whole: bool = False) -> None:
-    if (
-        isinstance(value, bool | np.timedelta64)
-        or not isinstance(value, Integral if whole else Real)
-        or not low <= float(value) <= high  # type: ignore[arg-type]
-    ):
+    is_number = isinstance(value, Integral if whole else Real) and not isinstance(
+        value, bool | np.timedelta64
+    )
+    if not (is_number and low <= float(value) <= high):  # type: ignore[arg-type]
         kind = "a whole number" if whole else "a number"
         raise InputError(f"{name} is {quoted(value)}. Give {kind} from {low:,} to {high:,}.")
 

@@ -27,11 +27,8 @@ type PathLike = str | os.PathLike[str]
 def listed(folder: Path) -> list[Path]:
     """A folder's files, without what JupyterLab, Office and the system leave beside them."""
     try:
-        return [
-            path
-            for path in sorted(folder.iterdir())
-            if path.is_file() and not path.name.startswith(("~$", "."))
-        ]
+        files = [path for path in sorted(folder.iterdir()) if path.is_file()]
+        return [path for path in files if not path.name.startswith(("~$", "."))]
     except OSError as error:
         raise InputError(f"{folder} cannot be read ({error.strerror}). Check its permissions.") from None
 
@@ -41,9 +38,8 @@ def require_readable(path: Path) -> None:
     try:
         path.open("rb").close()
     except OSError as error:
-        raise FileError(
-            path.name, f"it cannot be read ({error.strerror})", "Check its permissions."
-        ) from None
+        fault = f"it cannot be read ({error.strerror})"
+        raise FileError(path.name, fault, "Check its permissions.") from None
 
 
 @contextmanager
@@ -175,15 +171,13 @@ class _PlainLoader(yaml.BaseLoader):
 def read_yaml(path: Path) -> dict[str, Any]:
     try:
         if path.stat().st_size > MAX_SETTINGS_BYTES:
-            raise InputError(
-                f"{path.name} is over the limit of {MAX_SETTINGS_BYTES:,} bytes. Check the path."
-            )
+            fault = f"{path.name} is over the limit of {MAX_SETTINGS_BYTES:,} bytes."
+            raise InputError(f"{fault} Check the path.")
         notes: list[str] = []
         content = yaml.load(read_text(path, notes), _PlainLoader)
     except OSError as error:
-        raise InputError(
-            f"{path} cannot be read ({error.strerror}). Check the path and its permissions."
-        ) from None
+        remedy = "Check the path and its permissions."
+        raise InputError(f"{path} cannot be read ({error.strerror}). {remedy}") from None
     except yaml.MarkedYAMLError as error:
         line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
         raise InputError(f"{path.name}{line}: {error.problem}. Write it as plain YAML.") from None

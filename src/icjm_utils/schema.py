@@ -74,9 +74,8 @@ def _worded(fault: Any) -> tuple[str, str]:
     where, given = ".".join(path) or "the file", fault["input"]
     remedy = fault["msg"].removeprefix("Value error, ").removesuffix(".") + "."
     if fault["type"] == "unexpected_keyword_argument":
-        return f"{'.'.join(path[:-1]) or 'it'} has the unknown key {quoted(path[-1])}", one_of(
-            path[-1], given
-        )
+        owner, unknown = ".".join(path[:-1]) or "it", path[-1]
+        return f"{owner} has the unknown key {quoted(unknown)}", one_of(unknown, given)
     if fault["type"] == "missing":
         return f"{where} is missing", "Add it."
     return f"{where} is {'not valid' if isinstance(given, Mapping) else quoted(given)}", remedy

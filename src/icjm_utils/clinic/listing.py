@@ -158,9 +158,8 @@ def _columns(consulting: Consulting, table: pd.DataFrame, shown: pd.DataFrame) -
     )
     columns = {"Patient": Column(table.patient_id, 16, "His id in the register.")}
     for name in shown:  # the space keeps it apart from a column of ours
-        columns[f"{name} "] = Column(
-            shown[name].to_numpy()[table.index], 14, "As in the register.", "General"
-        )
+        own = shown[name].to_numpy()[table.index]
+        columns[f"{name} "] = Column(own, 14, "As in the register.", "General")
     unfound = f"The chance that he has {consulting.event} that has not been found."
     columns |= {
         "What to do": Column(table.action.map(ACTIONS), 12, actions),

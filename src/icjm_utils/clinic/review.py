@@ -48,9 +48,8 @@ def readings_of(marker: Marker, records: Records) -> list[Readings]:
     rows = ~np.isnan(values)
     cuts = np.searchsorted(records.owner[rows], np.arange(1, len(records.ids)))
     time, below = records.measurements.values["time"], below_limit(records, marker.name)
-    by_patient = (
-        np.split(each[rows], cuts) for each in (time, values, marker_trials(marker, records), below)
-    )
+    columns = time, values, marker_trials(marker, records), below
+    by_patient = (np.split(each[rows], cuts) for each in columns)
     return [Readings(marker, *own) for own in zip(*by_patient, strict=True)]
 
 
@@ -86,10 +85,8 @@ def far_outside(design: Design, day: OnDay) -> Iterator[tuple[int, str]]:
         far = rows.take(is_far_outside(design, name, scale, rows.values))
         for patient, time, value in zip(*far, strict=True):
             when = f" ({day.said(patient, time)})" if name in day.records.measurements.values else ""
-            yield (
-                patient,
-                f"His {name} of {value:.7g}{when} is far outside the data that the model learnt from",
-            )
+            doubt = f"His {name} of {value:.7g}{when} is far outside the data that the model learnt from"
+            yield patient, doubt
 
 
 def unknown_changes(spec: Spec, day: OnDay) -> Iterator[tuple[int, str]]:

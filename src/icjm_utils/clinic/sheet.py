@@ -139,9 +139,8 @@ def _compare(figure: Figure, consulting: Consulting, day: OnDay, plans: dict[str
 def page(consulting: Consulting, place: int, found: Consultation, origin: str) -> Figure:
     figure, day = Figure(figsize=(WIDTH, HEIGHT)), consulting.day.take(np.array([place]))
     [name], today, for_review = day.records.ids, day.said(0, day.now[0]), found.action == "review"
-    top = _write(
-        figure, MARGIN, f"Patient {name[:250]}, on {today}", 15 if len(name) < 30 else 10, weight="bold"
-    )
+    size = 15 if len(name) < 30 else 10
+    top = _write(figure, MARGIN, f"Patient {name[:250]}, on {today}", size, weight="bold")
     heading = "Your clinic will look at your records before it advises you." if for_review else found.reason
     top = _write(figure, top + 0.05, heading, 11, weight="bold")
     if remarks := [found.reason] * for_review + found.notes:

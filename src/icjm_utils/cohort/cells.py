@@ -40,9 +40,13 @@ def word(cell: Any) -> str | None:
     return None if text.casefold() in MISSING else text
 
 
+def without_zero_decimals(text: str) -> str:
+    return re.sub(r"^(\d+)[.,]0+$", r"\1", text)
+
+
 def code(cell: Any) -> str:
     """As it is looked up: `1.0` is `1`, `No Cancer` is `no_cancer`, and missing is empty."""
-    return re.sub(r"^(\d+)[.,]0+$", r"\1", key(word(cell) or ""))
+    return without_zero_decimals(key(word(cell) or ""))
 
 
 def proven_decimal(cells: Iterable[Any]) -> str | None:
@@ -102,9 +106,8 @@ def as_cells(column: pd.Series, time_unit: str) -> np.ndarray:
 def unknown_class(column: pd.Series) -> str:
     """The name of a type that holds no single number, date or word in each cell; otherwise nothing."""
     types = set(map(type, column.to_numpy())) if column.dtype.kind in "OcS" else set()
-    return column.attrs.get("unread") or min(
-        (t.__name__ for t in types if issubclass(t, _UNREAD)), default=""
-    )
+    unread = [each.__name__ for each in types if issubclass(each, _UNREAD)]
+    return column.attrs.get("unread") or min(unread, default="")
 
 
 def levels_of(column: pd.Series) -> list[str] | None:

@@ -27,9 +27,8 @@ def _is_text(table: Table, name: str, numbers: np.ndarray) -> bool:
     """By its type, by the settings, or because words outnumber the numbers."""
     if name in table.places.levels or name in map(table.settings.name_of, table.settings.text_columns):
         return True
-    words = cells.each(
-        table.columns[name][np.isinf(numbers)], lambda cell: not _BOUNDED.fullmatch(str(cell)), bool
-    )
+    others = table.columns[name][np.isinf(numbers)]
+    words = cells.each(others, lambda cell: not _BOUNDED.fullmatch(str(cell)), bool)
     return 2 * words.sum() > np.sum(~np.isnan(numbers))
 
 
@@ -41,9 +40,8 @@ def _columns(table: Table, names: Iterable[str], *, with_limits: bool) -> Column
         below = np.isinf(numbers) & with_limits
         below[below] = cells.each(written[below], lambda cell: cells.UNDER.match(str(cell)), bool)
         limits = cells.each(written[below], lambda cell: cells.UNDER.sub("", cell))
-        numbers[below] = (
-            replace(table.take(below), columns={name: limits}).numbers(name) if below.any() else 0
-        )
+        if below.any():
+            numbers[below] = replace(table.take(below), columns={name: limits}).numbers(name)
         if _is_text(table, name, numbers):
             values[name] = table.read(name)
             continue
@@ -70,22 +68,19 @@ def _check_ids(patients: Table, tables: Iterable[Table], clock: Clock) -> None:
         table.report(table.places.ids == "", "patient_id", "it is missing", "Fill it in on every row.")
         table.report(clock.owners(table) < 0, "patient_id", "this id is unknown", remedy)
     repeated = pd.Index(patients.places.ids).duplicated(keep=False)
-    patients.report(
-        repeated, "patient_id", "this id is duplicated, on rows that differ", "Give each patient one row."
-    )
+    fault = "this id is duplicated, on rows that differ"
+    patients.report(repeated, "patient_id", fault, "Give each patient one row.")
 
 
 def _visits(table: Table, clock: Clock) -> tuple[Columns, np.ndarray]:
     """The rows that have a patient and a time, in order and each once, with their patients' places."""
     table = widen(without_retracted(table))
-    own = _columns(
-        table, [name for name in table.columns if name not in ("patient_id", "time")], with_limits=True
-    )
+    names = [name for name in table.columns if name not in ("patient_id", "time")]
+    own = _columns(table, names, with_limits=True)
     time, owner = clock.years(table, "time"), clock.owners(table)
     if len(table) and table.require("time"):
-        filled = np.any(
-            [pd.notna(column) for column in (time, *own.values.values(), *own.odd.values())], axis=0
-        )
+        columns = time, *own.values.values(), *own.odd.values()
+        filled = np.any([pd.notna(column) for column in columns], axis=0)
         table.report(np.isnan(time) & filled, "time", "it is missing", "Fill it in.")
     keys = np.array([*sort_keys(own.odd), *sort_keys(own.values), time, owner])
     order = np.lexsort(keys)
@@ -134,38 +129,28 @@ def _refuse_great_ages(records: Records, problems: Problems) -> None:
         fault = "at exit he would be {} years old, so the times look like months or ages"
         remedy = "Set `time_unit`, or `entry_column` if the times are ages. Or correct his age or his times."
         at_exit[values["exit_time"] > MAX_YEARS] = np.nan  # which is reported already
-        records.patients.places.report(
-            problems, (age <= OLDEST) & (at_exit > OLDEST), "age", at_exit.round(), fault, remedy
-        )
+        too_old = (age <= OLDEST) & (at_exit > OLDEST)
+        records.patients.places.report(problems, too_old, "age", at_exit.round(), fault, remedy)
 
 
 def _check_sole_marker(records: Records, problems: Problems) -> None:
     """Any model must use it. The faults of other columns wait until one does."""
     columns = list(records.measurements.values)[2:]
-    if (
-        len(
-            markers := [name for name in columns if name != "unit" and not name.endswith((BELOW_LIMIT, UNIT))]
-        )
-        == 1
-    ):
+    markers = [name for name in columns if name != "unit" and not name.endswith((BELOW_LIMIT, UNIT))]
+    if len(markers) == 1:
         records.measurements.check(markers[0], problems, "unit")
 
 
 def _note_outside_follow_up(records: Records, problems: Problems) -> None:
     exit_time, status = records.patients.values["exit_time"], records.patients.values["status"]
     time, tests = records.measurements.values["time"], records.tests
-    counts = {
-        "measurement before entry": np.sum(time < 0),
-        "measurement after exit": np.sum(time > exit_time[records.owner]),
-    }
+    counts = {("measurement", "before entry"): np.sum(time < 0)}
+    counts["measurement", "after exit"] = np.sum(time > exit_time[records.owner])
     for noun, rows in (("test", records.tests), ("scan", records.scans)):
         if rows:
-            counts[f"{noun} outside follow-up"] = np.sum(rows.result >= NEGATIVE) - len(
-                rows.until(exit_time).time
-            )
-    if parts := [
-        what.replace(noun := what.split()[0], counted(count, noun)) for what, count in counts.items() if count
-    ]:
+            followed = len(rows.until(exit_time).time)
+            counts[noun, "outside follow-up"] = np.sum(rows.result >= NEGATIVE) - followed
+    if parts := [f"{counted(int(count), noun)} {when}" for (noun, when), count in counts.items() if count]:
         problems.note(
             f"A fit leaves out {', '.join(parts)}. The cohort keeps them, and a list uses all since entry."
         )

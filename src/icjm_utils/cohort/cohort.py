@@ -80,8 +80,8 @@ class Cohort:
             "patients": patients,
             "measurements": pd.DataFrame() if measurements is None else measurements,
         }
-        others = {name: frame for name, frame in (("tests", tests), ("scans", scans)) if frame is not None}
-        self._load_frames(frames | others, settings)
+        frames |= {name: frame for name, frame in (("tests", tests), ("scans", scans)) if frame is not None}
+        self._load_frames(frames, settings)
 
     @classmethod
     def from_visits(cls, visits: pd.DataFrame, **settings: Any) -> Self:
@@ -238,9 +238,7 @@ class Cohort:
         """
         wanted, ids = pd.Index(patient_ids), pd.Index(self._register.ids)
         if len(unknown := wanted[~wanted.isin(ids)]) or wanted.empty:
-            raise InputError(
-                f"patient_ids has {quoted(list(unknown))}. Give some of the cohort's ids, as text."
-            )
+            raise InputError(f"patient_ids has {quoted(list(unknown))}. Give ids of the cohort, as text.")
         return cohort_of(self._register.take(np.flatnonzero(ids.isin(wanted))), self._notes)
 
     def save(self, folder: PathLike, *, overwrite: bool = False) -> None:
@@ -266,9 +264,8 @@ class Cohort:
             "tests.csv": self.tests,
             "scans.csv": self.scans,
         }
-        if not overwrite and (
-            taken := [name for name in (*tables, SETTINGS_FILE) if (folder / name).exists()]
-        ):
+        taken = [name for name in (*tables, SETTINGS_FILE) if (folder / name).exists()]
+        if taken and not overwrite:
             raise InputError(f"{folder / taken[0]} exists. Choose another folder, or pass overwrite=True.")
         texts = {name: None if table is None else csv_text(table) for name, table in tables.items()}
         texts[SETTINGS_FILE] = yaml.safe_dump(standard_settings(self), sort_keys=False, allow_unicode=True)
@@ -318,9 +315,8 @@ def standard_settings(cohort: Cohort) -> dict[str, Any]:
     records = register_of(cohort)
     columns = records.patients.values | records.measurements.values
     text = [name for name, values in columns.items() if values.dtype == object and name != "patient_id"]
-    return {name: getattr(records.settings, name) for name in _DESCRIPTION} | (
-        {"text_columns": text} if text else {}
-    )
+    description = {name: getattr(records.settings, name) for name in _DESCRIPTION}
+    return description | ({"text_columns": text} if text else {})
 
 
 def groups_of(cohort: Cohort, by: str | None) -> dict[str, np.ndarray]:
@@ -328,16 +324,14 @@ def groups_of(cohort: Cohort, by: str | None) -> dict[str, np.ndarray]:
         return {}
     records, patients = records_of(cohort), cohort.patients
     if (name := records.settings.name_of(by)) not in patients:
-        raise InputError(
-            f"by is {quoted(by)}, which is no column of the patients. {one_of(by, list(patients)[4:])}"
-        )
+        remedy = one_of(by, list(patients)[4:])
+        raise InputError(f"by is {quoted(by)}, which is no column of the patients. {remedy}")
     problems = Problems()
     records.patients.check(name, problems)
     problems.raise_any()
     if (count := patients[name].nunique()) > MOST_GROUPS:
-        raise InputError(
-            f"by is {quoted(by)}, which has {count:,} values. Group them into at most {MOST_GROUPS}."
-        )
+        remedy = f"Group them into at most {MOST_GROUPS}."
+        raise InputError(f"by is {quoted(by)}, which has {count:,} values. {remedy}")
     values = patients[name].map(as_text)
     in_order = [*records.patients.places.levels.get(name, ()), *patients[name].sort_values().map(as_text)]
     levels = [level for level in dict.fromkeys(in_order) if (values == level).any()]

@@ -41,9 +41,8 @@ def describe(records: Records, spec: Any) -> pd.DataFrame:
     changing = []
     if spec is not None:
         covariates = [key(entry.column) for entry in spec.covariates]
-        changing = [
-            key(entry.column) for entry in spec.covariates if entry.changes and key(entry.column) in visits
-        ]
+        changing = [key(entry.column) for entry in spec.covariates if entry.changes]
+        changing = [name for name in changing if name in visits]
         markers = [key(marker.name) for marker in spec.markers if key(marker.name) in visits]
     rows = {"Patients": f"{len(patients):,}"}
     for status, name in zip((PRIMARY, COMPETING, CENSORED), (*events, "censored"), strict=True):
@@ -63,19 +62,16 @@ def describe(records: Records, spec: Any) -> pd.DataFrame:
         elif name in patients:
             rows |= _described(name, patients[name]) | _missing(f"{name}: missing", patients[name].isna())
     tests = records.tests and records.tests.take(records.tests.time > 0)
-    for name, done, word in (
-        ("Tests after entry", tests, "positive"),
-        ("Scans", records.scans, "suspicious"),
-    ):
+    findings = [("Tests after entry", tests, "positive"), ("Scans", records.scans, "suspicious")]
+    for name, done, word in findings:
         if done and len(done.time):
             counts = pd.Series(np.bincount(done.owner, minlength=len(patients)))
             rows |= {name: f"{len(done.time):,}", f"{name}, median a patient (IQR)": median_iqr(counts)}
             rows[f"{name}: {word}"] = _share(pd.Series(done.positive))
     visits = visits[visits.time >= 0]
     # A row that records only something else, such as a drug, is no visit.
-    is_visit = visits[recorded].isna().all(axis=1) | (
-        visits[markers].notna().any(axis=1) & (spec is not None)
-    )
+    has_marker = visits[markers].notna().any(axis=1) & (spec is not None)
+    is_visit = has_marker | visits[recorded].isna().all(axis=1)
     for name in markers:
         rows[f"{name}: measurements"] = f"{visits[name].count():,}"
         measured = patients.patient_id.isin(visits.patient_id[visits[name].notna()])
@@ -101,9 +97,8 @@ def years_with_enough(exit_time: np.ndarray, observed_from: np.ndarray, share: f
     too_few = before < min(ENOUGH_AT_RISK, after.max() / 2)
     start = joins[: after.argmax() + 1][too_few[: after.argmax() + 1]].max(initial=0)
     next_gap = joins[(joins > start) & (before == 0)].min(initial=np.inf)
-    return np.linspace(
-        start, np.quantile(exit_time[(exit_time >= start) & (exit_time < next_gap)], share), 400
-    )
+    exits = exit_time[(exit_time >= start) & (exit_time < next_gap)]
+    return np.linspace(start, np.quantile(exits, share), 400)
 
 
 def aalen_johansen(

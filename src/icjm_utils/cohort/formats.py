@@ -136,16 +136,13 @@ def _from_readstat(path: Path, encoding: str | None) -> dict[str, pd.Series]:
         encoding = codecs.lookup(encoding).name.replace("iso8859", "iso-8859").removesuffix("-sig")
         encoding = encoding.replace("_", "-").replace("mac-roman", "macintosh")
     raw = PROGRAMS[suffix] != "SPSS"
-    frame, about = read(
-        path, encoding=encoding, disable_datetime_conversion=raw, row_limit=LIMITS["rows"] + 1
-    )
+    limit = LIMITS["rows"] + 1
+    frame, about = read(path, encoding=encoding, disable_datetime_conversion=raw, row_limit=limit)
     stored = {name: kind for name, kind in about.readstat_variable_types.items() if raw and kind != "string"}
     frame = frame.astype({name: np.float32 if kind == "float" else float for name, kind in stored.items()})
     forms = about.original_variable_types if raw else {}
-    return {
-        name: _as_displayed(frame[name], forms.get(name) or "", about.variable_value_labels.get(name))
-        for name in frame
-    }
+    labels = about.variable_value_labels
+    return {name: _as_displayed(frame[name], forms.get(name) or "", labels.get(name)) for name in frame}
 
 
 def read_columns(path: Path, encoding: str | None, notes: list[str]) -> dict[str, pd.Series]:
@@ -193,9 +190,8 @@ def _opened(path: Path, **options: bool) -> Iterator[Any]:
     except FileError:
         raise
     except Exception:  # openpyxl lets its zip and XML libraries' own errors through
-        raise FileError(
-            path.name, "it is damaged, locked or not an xlsx workbook", "Save it again."
-        ) from None
+        fault = "it is damaged, locked or not an xlsx workbook"
+        raise FileError(path.name, fault, "Save it again.") from None
 
 
 def sheets_of(path: Path) -> dict[str, bool]:
@@ -213,9 +209,8 @@ def _as_seen(cell: Any) -> Any:
 
 def _holds(path: Path, pattern: bytes) -> bool:
     with zipfile.ZipFile(path) as archive:
-        return any(
-            re.search(pattern, archive.read(name)) for name in archive.namelist() if name.endswith(".xml")
-        )
+        parts = [name for name in archive.namelist() if name.endswith(".xml")]
+        return any(re.search(pattern, archive.read(name)) for name in parts)
 
 
 def _put_in_results(path: Path, formulas: list[Any]) -> None:
@@ -310,9 +305,8 @@ def _read(name: str, places: list[Place], load: Any, settings: Settings, problem
         rows, separator = _text(source, read_text(path, problems.notes, settings.encoding), header_of)
     if not (top := header_of(rows)):
         fault = f"it has no header with a column 'patient_id' in its first {HEADER_WITHIN} rows"
-        raise FileError(
-            source, fault, "Use commas, semicolons or tabs, and add it or name yours in `columns`."
-        )
+        remedy = "Use commas, semicolons or tabs, and add it or name yours in `columns`."
+        raise FileError(source, fault, remedy)
     columns, numbers = _below_header(source, rows, top, problems)
     return Table.of(name, source, columns, numbers, settings, problems, None if separator == ";" else ".")
 
@@ -374,8 +368,6 @@ def _below_header(source: str, rows: Rows, top: int, problems: Problems) -> tupl
         if any(map(as_text, stray)) or (len(row) > usual and any(row)):  # a shifted row may end in blanks
             remedy = "Name every column, and quote any text or decimal comma that holds the separator."
             problems.add(source, "it has more cells than there are headers", remedy, row=number)
-    frame = pd.DataFrame(
-        [header, *(row if len(row) == width else [*row, *[""] * width][:width] for row in body.values())],
-        dtype=object,
-    )
+    padded = (row if len(row) == width else [*row, *[""] * width][:width] for row in body.values())
+    frame = pd.DataFrame([header, *padded], dtype=object)
     return [(as_text(header[place]), frame[place][1:]) for place in named], np.fromiter(body, int)

@@ -17,9 +17,8 @@ from icjm_utils.cohort.table import Table
 from icjm_utils.cohort.times import SAME_TIME
 from icjm_utils.errors import InputError, Problems, counted, quoted, type_name
 
-_NAMES_A_PATIENT = re.compile(
-    r"(patient|pat|pt|u?subj(ect)?|participant|person|case|record|p)?[._]?(id|no)?|mrn"
-)
+_WORDS_FOR_A_PATIENT = "patient|pat|pt|u?subj(ect)?|participant|person|case|record|p"
+_NAMES_A_PATIENT = re.compile(f"({_WORDS_FOR_A_PATIENT})?[._]?(id|no)?|mrn")
 MOST_REPLICATES = 3  # values of one marker at one time
 
 
@@ -67,9 +66,8 @@ def read_history(
 ) -> Records:
     """A cohort of one, censored at `now`. Only the columns in `used` are read."""
     if last_negative > now + SAME_TIME:
-        raise InputError(
-            f"The last negative test ({last_negative:g}) is after now ({now:g}). Correct either."
-        )
+        fault = f"The last negative test ({last_negative:g}) is after now ({now:g})."
+        raise InputError(f"{fault} Correct either.")
     if not isinstance(covariates, Mapping | pd.Series):
         raise InputError(f"covariates is a {type_name(covariates)}. Give a dict of names and values.")
     settings = Settings(text_columns=tuple(text_columns))

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from icjm_utils.cohort.cells import code, each
+from icjm_utils.cohort.cells import code, without_zero_decimals, word
 from icjm_utils.cohort.settings import OF_THE_PATIENT, OF_THE_TEST, UNIT
 from icjm_utils.cohort.table import Table, check_size
 from icjm_utils.errors import FileError, counted, quoted
@@ -26,9 +26,7 @@ def _name_column(table: Table) -> str | None:
 
 def _first_given(table: Table, name: str, group: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each group's first row with a value (or else its first row), and the rows that disagree with that."""
-    words = each(
-        table.read(name), lambda word: re.sub(r"^(\d+)[.,]0+$", r"\1", word) if isinstance(word, str) else ""
-    )
+    words = table.read(name, lambda cell: without_zero_decimals(word(cell) or ""))
     order = np.lexsort([words == "", group])
     first = order[np.unique(group[order], return_index=True)[1]]
     return first, (words != "") & (words != words[first[group]])
@@ -45,9 +43,8 @@ def differs_within(values: np.ndarray, patient: np.ndarray) -> np.ndarray:
 def _note_if_nearly_fixed(visits: Table, name: str, patient: np.ndarray, differs: np.ndarray) -> None:
     """So few changes within patients suggest a covariate with a typing error."""
     could_vary = np.sum(np.bincount(patient) > 1)
-    if len(set(patient[differs])) <= min(
-        max(FEW_SLIPS, SLIP_RATE * could_vary), HIGHEST_SLIP_RATE * could_vary
-    ):
+    most_slips = min(max(FEW_SLIPS, SLIP_RATE * could_vary), HIGHEST_SLIP_RATE * could_vary)
+    if len(set(patient[differs])) <= most_slips:
         odd = np.flatnonzero(differs_within(visits.read(name), patient))
         places = [f"patient {quoted(visits.places.ids[i])}, row {visits.places.rows[i]}" for i in odd[:20]]
         visits.note(
@@ -61,9 +58,8 @@ def _note_if_nearly_fixed(visits: Table, name: str, patient: np.ndarray, differs
 def _tests_of(visits: Table, results: list[str]) -> Table:
     """A visit with a blank result had no test. In long form, a test stands on the row of each marker."""
     tested = np.any([pd.notna(visits.read(name)) for name in results], axis=0)
-    return (
-        visits.only(["patient_id", "time", *results, *{"kind"} & set(visits.columns)]).take(tested).distinct()
-    )
+    columns = ["patient_id", "time", *results, *{"kind"} & set(visits.columns)]
+    return visits.only(columns).take(tested).distinct()
 
 
 def split_visits(visits: Table) -> dict[str, Table]:
@@ -82,9 +78,8 @@ def split_visits(visits: Table) -> dict[str, Table]:
         first, differs = _first_given(visits, name, patient)
         if name in (*OF_THE_PATIENT, visits.settings.entry):
             odd = differs_within(visits.read(name), patient) if differs.any() else differs
-            visits.report(
-                odd, name, "{} differs from this patient's other rows", "Repeat his own value on each row."
-            )
+            fault = "{} differs from this patient's other rows"
+            visits.report(odd, name, fault, "Repeat his own value on each row.")
             rows[name] = first
             continue
         if not differs.any():
@@ -106,24 +101,20 @@ def widen(table: Table) -> Table:
         return table
     table = table.distinct()
     names = table.read(column, lambda cell: code(cell) and table.settings.name_of(cell, "measurements"))
-    table.report(
-        (names == "") & pd.notna(table.read("value")), column, "the value's marker is missing", "Fill it in."
-    )
+    unnamed = (names == "") & pd.notna(table.read("value"))
+    table.report(unnamed, column, "the value's marker is missing", "Fill it in.")
     frame = pd.DataFrame({"id": table.places.ids, "time": table.read("time", code)})
     # A marker's second value at one time goes into a second row.
     frame["repeat"] = frame.assign(name=names).groupby(["id", "time", "name"]).cumcount()
     visit = frame.groupby(["id", "time", "repeat"], sort=False).ngroup().to_numpy()
     spread = {"": "value"} | ({UNIT: "unit"} if "unit" in table else {})
     others = [name for name in table.columns if name not in (column, *spread.values())]
-    wide, markers = (
-        table.gather({name: _first_given(table, name, visit)[0] for name in others}),
-        sorted(set(names) - {""}),
-    )
+    wide = table.gather({name: _first_given(table, name, visit)[0] for name in others})
+    markers = sorted(set(names) - {""})
     check_size(table.places.source, columns=len(markers))
     if taken := set(markers) & set(others):
-        raise FileError(
-            table.places.source, f"{min(taken)!r} is both a marker and a column", "Rename either."
-        )
+        fault = f"{min(taken)!r} is both a marker and a column"
+        raise FileError(table.places.source, fault, "Rename either.")
     letters = [re.sub(r"[\W_]", "", unicodedata.normalize("NFKC", name)) for name in markers]
     if alike := [name for name, own in zip(markers, letters, strict=True) if letters.count(own) > 1]:
         table.note(

@@ -16,12 +16,10 @@ def _years_on(records: Records, on: Any) -> np.ndarray:
     """Each patient's years since entry: on a date (by default today), at some year, or at his last record."""
     if on is None and records.entry_days is None:
         n, exit_time = len(records.ids), records.patients.values["exit_time"]
-        last = [
-            rows.latest(n, AWAITED, NEGATIVE, POSITIVE) for rows in (records.tests, records.scans) if rows
-        ]
-        return np.max(
-            [exit_time, latest(n, records.owner, records.measurements.values["time"]), *last], axis=0
-        )
+        findings = [rows for rows in (records.tests, records.scans) if rows]
+        last = [rows.latest(n, AWAITED, NEGATIVE, POSITIVE) for rows in findings]
+        measured = latest(n, records.owner, records.measurements.values["time"])
+        return np.max([exit_time, measured, *last], axis=0)
     on = dt.date.today() if on is None else on
     if not isinstance(on, str | dt.date | np.datetime64):
         return np.full(len(records.ids), checked_time("on", on))
@@ -65,11 +63,8 @@ class OnDay:
                 "each to `left` or to `active`, in place of `censored`. Or fill in the patients' column "
                 "has_left."
             )
-        status = np.where(
-            has_exited,
-            np.where((outcomes["status"] == CENSORED) & (has_left == 1), LEFT, outcomes["status"]),
-            CENSORED,
-        )
+        at_exit = np.where((outcomes["status"] == CENSORED) & (has_left == 1), LEFT, outcomes["status"])
+        status = np.where(has_exited, at_exit, CENSORED)
         last_negative, unknown, awaited = outcomes["last_negative"], np.zeros(n, dtype=bool), np.zeros(n)
         if tests and records.tests:
             status[records.tests.owner[records.tests.positive]] = PRIMARY
@@ -80,11 +75,8 @@ class OnDay:
             last_negative = np.where(unknown, observed_from(register), last_negative)
         awaited = np.where((awaited > 0) & (awaited >= last_negative), awaited, np.nan)
         has_joined, settings = observed_from(register) <= now + SAME_TIME, register.settings
-        reasons = {
-            PRIMARY: f"Had {settings.primary_event}",
-            COMPETING: f"Had {settings.competing_event}",
-            LEFT: "Died or left",
-        }
+        events = {PRIMARY: settings.primary_event, COMPETING: settings.competing_event}
+        reasons = {code: f"Had {event}" for code, event in events.items()} | {LEFT: "Died or left"}
         left_out = {why: int(np.sum(has_joined & (status == code))) for code, why in reasons.items()}
         left_out["Not yet joined"] = int(np.sum(~has_joined))
         everyone = cls(records, left_out, now, last_negative.clip(max=now), unknown, awaited)

@@ -17,12 +17,9 @@ BLANK, UNKNOWN = -1, -2
 PROGRESSION_GLEASON, PROGRESSION_GRADE_GROUP = 7, 2
 SUSPICIOUS_SCORE = 4  # of PI-RADS or PRECISE
 _NO_CANCER = ("benign", "no_cancer", "negative", "0")
-_UNFINISHED = dict.fromkeys(
-    ["awaited", "pending", "preliminary", "partial", "registered", "in_progress"], AWAITED
-)
-_UNFINISHED |= dict.fromkeys(
-    ["retracted", "entered_in_error", "cancelled", "canceled", "not_done"], RETRACTED
-)
+_AWAITED = ("awaited", "pending", "preliminary", "partial", "registered", "in_progress")
+_RETRACTED = ("retracted", "entered_in_error", "cancelled", "canceled", "not_done")
+_UNFINISHED = dict.fromkeys(_AWAITED, AWAITED) | dict.fromkeys(_RETRACTED, RETRACTED)
 _FINAL = ("", "final", "amended", "corrected", "appended", "completed", "complete")
 _RESULTS = dict.fromkeys([*_NO_CANCER, "neg", "no", "false"], NEGATIVE)
 _RESULTS |= dict.fromkeys(["1", "positive", "pos", "yes", "true"], POSITIVE)
@@ -121,9 +118,8 @@ def read_tests(table: Table, clock: Clock, *, scans: bool = False) -> Tests:
     lacking = np.isnan(time) & (result >= NEGATIVE) & ("time" in table)
     table.report(lacking, "time", "it is missing", "Fill it in.")
     early = (time < 0) & (result == POSITIVE) & (not scans)
-    table.report(
-        early, "time", "a positive test at {} is before entry", "Correct it or leave the patient out."
-    )
+    remedy = "Correct it or leave the patient out."
+    table.report(early, "time", "a positive test at {} is before entry", remedy)
     scores = {name: table.read(name) for name in columns if name in table and name != "result"}
     rows = Tests(owner, time, result, table.read("kind", code), table.places, scores, scans)
     rows = rows.take((owner >= 0) & ~np.isnan(time))
@@ -139,9 +135,8 @@ def read_tests(table: Table, clock: Clock, *, scans: bool = False) -> Tests:
 def without_retracted(measurements: Table) -> Table:
     retracted = measurements.read("status", _unfinished, int) == RETRACTED
     if retracted.any():
-        measurements.note(
-            f"left out {counted(retracted.sum(), 'row')} whose status is cancelled or entered in error."
-        )
+        rows = counted(retracted.sum(), "row")
+        measurements.note(f"left out {rows} whose status is cancelled or entered in error.")
     return measurements.take(~retracted)
 
 
@@ -186,9 +181,8 @@ def read_outcomes(
     given, exit_time, joined = (
         clock.years(patients, name) for name in ("last_negative", "exit_time", "observed_from")
     )
-    last_record = np.fmax.reduce(
-        [measured, given, joined, tests.latest(n, NEGATIVE, POSITIVE) if tests else measured]
-    )
+    tested = tests.latest(n, NEGATIVE, POSITIVE) if tests else measured
+    last_record = np.fmax.reduce([measured, given, joined, tested])
     exit_time = np.where(np.isnan(exit_time) & (status <= CENSORED), last_record, exit_time)
     last_negative = given = np.where(np.abs(given - exit_time) <= clock.precision, exit_time, given)
     if tests:
@@ -204,9 +198,8 @@ def read_outcomes(
         patients.report(differs, "last_negative", "{} disagrees with the tests", "Delete this column.")
     elif patients.settings.exact_events:
         fault = "{} is not exit_time, though `exact_events` is set"
-        patients.report(
-            np.abs(given - exit_time) > 0, "last_negative", fault, "Delete the column or the setting."
-        )
+        differs = np.abs(given - exit_time) > 0
+        patients.report(differs, "last_negative", fault, "Delete the column or the setting.")
         last_negative = exit_time
     elif "last_negative" in patients:
         remedy = "Fill it in. If no test after entry was negative, give the time of entry."

@@ -60,9 +60,8 @@ class Columns(NamedTuple):
             units = each(self.values[column][rows], lambda unit: _plain_unit(str(unit)))
             if len(rows := rows[~pd.Index(units).duplicated()]) > 1:
                 places = self.places.cell_rows.get(name, self.places.rows)
-                said = " and ".join(
-                    f"{quoted(self.values[column][i])} (as in row {places[i]})" for i in rows[:5]
-                )
+                written = self.values[column]
+                said = " and ".join(f"{quoted(written[i])} (as in row {places[i]})" for i in rows[:5])
                 remedy = f"Convert them to one unit. If {quoted(column)} is not their unit, rename it."
                 problems.add(self.places.source, f"its values are in {said}", remedy, column=name)
 
@@ -184,9 +183,8 @@ class Records(NamedTuple):
         """An order of the patients that their ids do not decide, since random numbers go by position."""
         n, keys = len(self.ids), []
         tables = [(self.patients.frame(), np.arange(n)), (self.measurements.frame(), self.owner)]
-        for table, owner in tables + [
-            (rows.frame(), rows.owner) for rows in (self.tests, self.scans) if rows
-        ]:
+        tables += [(rows.frame(), rows.owner) for rows in (self.tests, self.scans) if rows]
+        for table, owner in tables:
             table = table.drop(columns="patient_id").sort_index(axis=1)
             keys.append(np.zeros(n, dtype=np.uint64))
             np.add.at(keys[-1], owner, pd.util.hash_pandas_object(table, index=False).to_numpy())

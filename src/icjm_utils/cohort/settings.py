@@ -14,11 +14,8 @@ LEFT = 3  # while the words are read; a cohort has such a patient as censored, w
 STATUS = {"0": CENSORED, "1": PRIMARY, "2": COMPETING, "censored": CENSORED, "active": CENSORED}
 STATUS |= {"progressed": PRIMARY, "treated": COMPETING, "primary": PRIMARY, "competing": COMPETING}
 STATUS |= dict.fromkeys(["left", "transferred", "discharged", "watchful_waiting"], LEFT)
-DEATHS = (
-    "died",
-    "dead",
-    "deceased",
-)  # these have no meaning of their own, as death may be the competing event
+# These have no meaning of their own, as death may be the competing event.
+DEATHS = ("died", "dead", "deceased")
 DAYS_IN_A_YEAR = 365.25
 UNITS_PER_YEAR = {"years": 1.0, "months": 12.0, "weeks": DAYS_IN_A_YEAR / 7, "days": DAYS_IN_A_YEAR}
 ORIGINS = {"real": "Real data", "simulated": "Simulated data", "unstated": "Own data, origin not stated"}
@@ -91,17 +88,13 @@ class Settings(Keys):
     def statuses(self) -> dict[str, int]:
         """A word that says that a patient has gone still says so if it is mapped to `censored`."""
         own = {word: STATUS[meaning] for word, meaning in self.status_words.items()}
-        gone = [
-            word for word in own if own[word] == CENSORED and (word in DEATHS or STATUS.get(word) == LEFT)
-        ]
+        censored = [word for word in own if own[word] == CENSORED]
+        gone = [word for word in censored if word in DEATHS or STATUS.get(word) == LEFT]
         return STATUS | own | dict.fromkeys(gone, LEFT)
 
     def unclear_statuses(self) -> list[str]:
         """If several words are mapped to `censored`, some of them may stand for patients who have left."""
         codes = self.statuses()
-        words = [
-            word
-            for word, meaning in self.status_words.items()
-            if codes[word] == CENSORED and meaning != "active"
-        ]
+        meanings = self.status_words
+        words = [word for word in meanings if codes[word] == CENSORED and meanings[word] != "active"]
         return [word for word in words if word not in ("active", "censored")] if len(words) > 1 else []

@@ -156,9 +156,8 @@ class Table:
             if (in_order := levels_of(column)) is not None:
                 levels[name] = in_order
             unit = settings.time_unit if name in (*TIME_COLUMNS, settings.entry) else "years"
-            columns[name] = (
-                cells.each(column, cells.as_text) if name == "patient_id" else as_cells(column, unit)
-            )
+            is_id = name == "patient_id"
+            columns[name] = cells.each(column, cells.as_text) if is_id else as_cells(column, unit)
         labels = {"patient_id", *levels, *map(settings.name_of, settings.text_columns)}
         texts = [set(each) for name, each in columns.items() if each.dtype == object and name not in labels]
         decimal = settings.decimal or cells.proven_decimal(set().union(*texts)) or usual_decimal
@@ -191,9 +190,8 @@ class Table:
         """A table of these columns, each taken from its own rows."""
         cell_rows = {name: self.places.rows[index] for name, index in rows.items()}
         columns = {name: self.columns[name][index] for name, index in rows.items()}
-        return replace(
-            self, columns=columns, places=replace(self.places.take(rows["patient_id"]), cell_rows=cell_rows)
-        )
+        places = replace(self.places.take(rows["patient_id"]), cell_rows=cell_rows)
+        return replace(self, columns=columns, places=places)
 
     def read(self, name: str, read: Callable[[Any], Any] = cells.word, dtype: type = object) -> np.ndarray:
         """By default as text, with None where it is missing. A column that the table lacks is blank."""
@@ -213,9 +211,8 @@ class Table:
         return np.where(np.isinf(values), np.nan, values)
 
     def report(self, where: np.ndarray, column: str, fault: str, remedy: str) -> None:
-        self.places.report(
-            self.problems, where, column, self.columns.get(column, self.places.ids), fault, remedy
-        )
+        values = self.columns.get(column, self.places.ids)
+        self.places.report(self.problems, where, column, values, fault, remedy)
 
     def require(self, *names: str) -> bool:
         missing = [name for name in names if name not in self]

@@ -93,16 +93,14 @@ def _proven_order(table: Table) -> str | None:
     """The only order of day and month that the table's dates allow, if there is just one."""
     written = {cell for name in TIME_COLUMNS if name in table for cell in set(table.columns[name])}
     dates = [match for cell in written if (match := _YEAR_LAST.fullmatch(str(cell)))]
-    orders = [
-        order for order, first in (("dmy", 1), ("mdy", 2)) if any(int(date[first]) > 12 for date in dates)
-    ]
+    day_place = {"dmy": 1, "mdy": 2}
+    orders = [order for order in day_place if any(int(date[day_place[order]]) > 12 for date in dates)]
     return orders[0] if len(orders) == 1 else None
 
 
 def _hint(name: str) -> str:
-    return " For a patient who is still followed, leave it blank or give when he was last seen." * (
-        name == "exit_time"
-    )
+    hint = " For a patient who is still followed, leave it blank or give when he was last seen."
+    return hint if name == "exit_time" else ""
 
 
 def _days(table: Table, name: str, may_be_ahead: Any = False) -> np.ndarray:
@@ -118,9 +116,8 @@ def _days(table: Table, name: str, may_be_ahead: Any = False) -> np.ndarray:
     remedy = (
         "Write the whole date, as in 2019-03-31, with a four-digit year from 1800 on, or check `date_order`."
     )
-    table.report(
-        np.isnan(days) & ~np.isnan(table.numbers(name)), name, "{} is not a date", remedy + _hint(name)
-    )
+    unread = np.isnan(days) & ~np.isnan(table.numbers(name))
+    table.report(unread, name, "{} is not a date", remedy + _hint(name))
     ahead = (days > dt.date.today().toordinal() + 1) & ~np.asarray(may_be_ahead)  # a day more, for time zones
     table.report(ahead, name, "{} is in the future", f"Correct it.{_hint(name)}")
     return np.where(ahead, np.nan, days)
@@ -173,16 +170,14 @@ class Clock:
             remedy = f"Correct this date or the entry date.{_hint(name)}"
         elif 2 * dated.sum() > np.sum(~np.isnan(numbers)):
             remedy = "Add a column entry_date to the patients, or give times since entry."
-            table.problems.add(
-                table.places.source, "it holds dates", remedy, column=table.places.headers[name]
-            )
+            places = table.places
+            table.problems.add(places.source, "it holds dates", remedy, column=places.headers[name])
             return np.zeros(len(table))
         else:
             numbers = table.finite(name, _hint(name))
             if self.origin is not None:
-                numbers = self._since(table, numbers, self.origin).round(
-                    10
-                )  # so that ties on paper still tie
+                # Rounded, so that ties on paper still tie.
+                numbers = self._since(table, numbers, self.origin).round(10)
             years = numbers / self.unit
             fault = f"{{}} is beyond {MAX_YEARS} years, so the times look like days or months"
             remedy = "If it is a date, write it whole. Otherwise set `time_unit`, or `entry_column` for ages."

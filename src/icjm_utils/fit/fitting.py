@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
@@ -13,6 +14,7 @@ from icjm_utils.inference.kernel.target import prepared
 from icjm_utils.inference.posterior import Diagnostics
 from icjm_utils.inference.problem import Problem
 from icjm_utils.inference.sampling import STOP_ESS, Run, sample
+from icjm_utils.model.data_warnings import notes_on_gaps
 from icjm_utils.model.families import MarkerData
 from icjm_utils.model.spec import Spec, SpecLike, load_spec
 from icjm_utils.runs import Seed, generator
@@ -30,7 +32,7 @@ AUTO_TUNE, FIXED_TUNE = 150, 500
 
 def _notes(cohort: Cohort, problem: Problem) -> list[str]:
     """The cohort's, which its reader has warned of, and those that are known before any sampling."""
-    notes = list(problem.notes)
+    notes = [*problem.notes, *notes_on_gaps(problem.design, records_of(cohort))]
     if (unit := records_of(cohort).settings.time_unit) != "years":
         notes.append(
             f"The cohort's times are in {unit}, but the fit works in years: its forecasts and plans take and "
@@ -39,12 +41,6 @@ def _notes(cohort: Cohort, problem: Problem) -> list[str]:
     for note in notes:
         warn(note)
     return [*notes_of(cohort), *notes]
-
-
-def sampled(problem: Problem, run: Run, rng: np.random.Generator, label: str, notes: list[str]) -> Fit:
-    run = replace(run, suspect=any(obstacles(problem)))
-    tree = sample(prepared(problem, rng), run, rng)
-    return new_fit(problem, tree, label, notes, lambda found: advice(problem, run, found))
 
 
 def fit_model(
@@ -117,9 +113,8 @@ def fit_model(
     ['intercept', 'time_1']
     """
     if isinstance(draws, str) and draws != "auto":
-        raise InputError(
-            f"draws is {quoted(draws)}. Give a whole number, or 'auto' to sample until converged."
-        )
+        remedy = "Give a whole number, or 'auto' to sample until converged."
+        raise InputError(f"draws is {quoted(draws)}. {remedy}")
     number = draws if draws != "auto" else 1000 if chains == 1 else None
     tune = (AUTO_TUNE if number is None else FIXED_TUNE) if tune is None else tune
     limits = {"chains": (chains, 64), "draws": (number, 10**6), "tune": (tune, 10**6), "cores": (cores, 1024)}
@@ -132,7 +127,10 @@ def fit_model(
     notes = _notes(cohort, first)
 
     def fitted(own: Spec) -> Fit:
-        return sampled(first if own is spec else Problem.of(cohort, own), run, rng, cohort.label, notes)
+        problem = first if own is spec else Problem.of(cohort, own)
+        causes = list(obstacles(problem))
+        tree = sample(prepared(problem, rng), replace(run, suspect=bool(causes)), rng)
+        return new_fit(problem, tree, cohort.label, notes, partial(_advice, problem, run, causes))
 
     return announced(taking_its_advice(fitted, spec), notes)
 
@@ -237,11 +235,10 @@ def _little_data(problem: Problem, worst: str) -> str:
     )
 
 
-def advice(problem: Problem, run: Run, found: Diagnostics) -> str:
-    causes = [*obstacles(problem), *problem.notes]
-    if run.draws and not (found.divergences or run.suspect):
-        return " ".join(["Use draws='auto', or raise draws.", *causes])
-    tried = "Sampling was stopped, as going on was unlikely to help."
-    return " ".join(
-        [tried, "A likely cause lies in the data.", *(causes or [_little_data(problem, found.worst)])]
-    )
+def _advice(problem: Problem, run: Run, causes: list[str], found: Diagnostics) -> str:
+    """`causes` are the problem's `obstacles`."""
+    if run.draws and not (found.divergences or causes):
+        return " ".join(["Use draws='auto', or raise draws.", *problem.notes])
+    opening = "More draws are unlikely to help" + ("." if run.draws else ", so sampling was stopped.")
+    causes = [*causes, *problem.notes] or [_little_data(problem, found.worst)]
+    return " ".join([opening, "A likely cause lies in the data.", *causes])

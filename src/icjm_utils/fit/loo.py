@@ -45,9 +45,8 @@ def _scored(records: Records, histories: Histories, events: Events, part: str) -
     of_scans = events.tests.time[events.tests.kind == SCAN] if events.tests and part != "markers" else ()
     if part != "events":
         markers = sorted(histories.markers, key=lambda data: key(data.marker.name))
-        what = ", ".join(
-            key(data.marker.name) + " as counts" * (not data.marker.continuous) for data in markers
-        )
+        forms = [key(data.marker.name) + " as counts" * (not data.marker.continuous) for data in markers]
+        what = ", ".join(forms)
         what += "".join(f", {data.marker.name}" for data in histories.gaps)
         what = f"events and {what}" if part == "joint" else what
         columns = (records.measurements.values[key(data.marker.name)] for data in markers)
@@ -79,9 +78,8 @@ def loo(
     joint, markers = marginal_by_draw(draws, histories, events, rng, progress)
     # A patient with no data has a likelihood of one under every draw, and so has no tail to smooth.
     informative = events.exit_time > 0
-    informative |= np.any([data.present.any(axis=1) for data in histories.measured], axis=0) | (
-        events.status > 0
-    )
+    informative |= events.status > 0
+    informative |= np.any([data.present.any(axis=1) for data in histories.measured], axis=0)
     log_weights, pareto_k = np.full(joint.shape, -np.log(len(draws))), np.zeros(len(joint))
     joint[~informative] = markers[~informative] = 0
     informative &= np.ptp(joint, axis=1) > 1e-9

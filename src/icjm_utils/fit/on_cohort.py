@@ -59,9 +59,8 @@ def _given_effects(effects: pd.DataFrame, ids: pd.Index, q: int) -> np.ndarray:
     names = [f"u{j}" for j in range(q)]
     effects = effects[names] if set(names) <= set(effects.columns) else effects
     if effects.shape[1] != q or not effects.index.is_unique:
-        raise InputError(
-            f"effects has shape {effects.shape}. Give one row a patient, with columns u0 to u{q - 1}."
-        )
+        remedy = f"Give one row a patient, with columns u0 to u{q - 1}."
+        raise InputError(f"effects has shape {effects.shape}. {remedy}")
     values = effects.reindex(ids).apply(pd.to_numeric, errors="coerce").to_numpy(dtype=float)
     if len(lacking := ids[~np.isfinite(values).all(axis=1)]):
         raise InputError(f"effects lacks numbers for the patients {quoted(list(lacking))}. Add them.")
@@ -126,9 +125,8 @@ def predict_cohort(
     points = Points.sharing(COHORT_PARTICLES, draws, rng)
     histories, bands = histories_of(design, records).select(who), []
     with progress_bar("Patients", len(who), progress) as bar:
-        for risks, weights in window_particles(
-            draws, histories, landmark + SAME_TIME, landmark + window, points
-        ):
+        years = landmark + SAME_TIME, landmark + window
+        for risks, weights in window_particles(draws, histories, *years, points):
             bands.append(pd.DataFrame(weighted_band(risks, weights)).clip(0, 1))
             bar.update(len(risks))
     table = pd.concat(bands, ignore_index=True)

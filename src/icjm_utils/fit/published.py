@@ -73,7 +73,7 @@ def published(name: str) -> Fit:
     they predict. "prias" describes the men of PRIAS from diagnosis on, and has no risk of treatment.
 
     Before you plan for your own patients, `validate` the model on them, and set it beside your protocol with
-    `compare_policies`. Notebook 12 measures all this.
+    `compare_policies`. Notebook 24 measures all this.
 
     Parameters
     ----------

@@ -165,6 +165,5 @@ def failed_checks(found: Mapping[Any, Any]) -> list[str]:
         "integrals": found.get("integration_error", 0) > MOST_ERROR,
         "selection": found.get("selection_error", 0) > MOST_SELECTION_ERROR,
     }
-    return [name for name in errors if errors[name]] + [
-        name for name in ("sigma", "baseline") if found.get(f"{name}_check") == "failed"
-    ]
+    errors |= {name: found.get(f"{name}_check") == "failed" for name in ("sigma", "baseline")}
+    return [name for name in errors if errors[name]]

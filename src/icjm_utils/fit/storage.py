@@ -24,9 +24,8 @@ def write_fit(
     path: PathLike, design: Design, tree: xr.DataTree, origin: str, notes: Sequence[str], *, patients: bool
 ) -> None:
     groups = ("posterior", "sample_stats", *(["patients"] if patients else []))
-    stored = xr.DataTree.from_dict(
-        {name: tree[name].to_dataset() for name in groups if name in tree.children}
-    )
+    present = [name for name in groups if name in tree.children]
+    stored = xr.DataTree.from_dict({name: tree[name].to_dataset() for name in present})
     stored.attrs = {
         "icjm_format": FIT_FORMAT,
         "design": json.dumps(design.to_dict()),
@@ -58,13 +57,11 @@ def read_fit(path: PathLike) -> tuple[Design, xr.DataTree, str, list[str]]:
         with xr.open_datatree(path, engine="h5netcdf", phony_dims="sort") as opened:
             version = int(opened.attrs["icjm_format"])
             if version > FIT_FORMAT:
-                raise InputError(
-                    f"{path} has format {version}, and this release reads {FIT_FORMAT}. Upgrade icjm-utils."
-                )
+                fault = f"{path} has format {version}, and this release reads {FIT_FORMAT}."
+                raise InputError(f"{fault} Upgrade icjm-utils.")
             if opened.nbytes > MAX_BYTES:
-                raise InputError(
-                    f"{path} is over the limit of {MAX_BYTES:,} bytes. Save it without patients."
-                )
+                fault = f"{path} is over the limit of {MAX_BYTES:,} bytes."
+                raise InputError(f"{fault} Save it without patients.")
             tree = opened.load()
         design = Design.from_dict(json.loads(tree.attrs["design"]))
         parameters = parameters_of(design, tree)

@@ -124,9 +124,8 @@ def uncertainty(parameters: Parameters, local: Approximation) -> tuple[np.ndarra
     markers say of their mean, as a precision, once his effects are integrated out.
     """
     embed, precision = parameters.design.effect_to_coefficient, local.precision[:, 0]
-    own = (
-        embed.T @ np.linalg.inv(np.linalg.inv(parameters.covariance[0]) + embed @ precision @ embed.T) @ embed
-    )
+    of_effects = np.linalg.inv(parameters.covariance[0]) + embed @ precision @ embed.T
+    own = embed.T @ np.linalg.inv(of_effects) @ embed
     return own, precision - precision @ own @ precision
 
 
@@ -153,15 +152,12 @@ def fit_markers(design: Design, histories: Histories, steps: int = 25) -> tuple[
         mean = beta @ loading
         effects = np.matvec(own, shift - np.matvec(precision, mean))
         covariance = (effects.T @ effects / len(histories) + own.mean(axis=0))[random[:, None], random]
-        sigma = [
-            _next_sigma(
-                data, parameters.scale(data.marker.name), (mean + effects)[:, block], own[:, block, block]
-            )
-            for data, block in zip(histories.markers, design.blocks, strict=True)
-            if data.marker.has_sigma
-        ]
-        parameters = replace(
-            parameters, beta=beta[None], sigma=np.array([sigma]), covariance=covariance[None]
-        )
+        sigma, mode = [], mean + effects
+        for data, block in zip(histories.markers, design.blocks, strict=True):
+            if data.marker.has_sigma:
+                before = parameters.scale(data.marker.name)
+                sigma.append(_next_sigma(data, before, mode[:, block], own[:, block, block]))
+        estimates = {"beta": beta[None], "sigma": np.array([sigma]), "covariance": covariance[None]}
+        parameters = replace(parameters, **estimates)
         local = approximate(parameters, histories, 2, start=local.mode)
     return parameters, local

@@ -134,10 +134,8 @@ def sample_baselines(
         ThreadPoolExecutor(available_cores()) as pool,
     ):
         try:
-            runs = [
-                pool.submit(_run, target, *pair, moves, bar, stop)
-                for pair in zip(centres, rng.spawn(chains), strict=True)
-            ]
+            pairs = zip(centres, rng.spawn(chains), strict=True)
+            runs = [pool.submit(_run, target, *pair, moves, bar, stop) for pair in pairs]
             found, diverging, coefficients = map(np.array, zip(*(run.result() for run in runs), strict=True))
         finally:
             stop.set()

@@ -47,18 +47,12 @@ def to_tree(design: Design, draws: Mapping[str, np.ndarray], stats: xr.Dataset |
     """`draws` have chain and draw as their first axes. A variable that the model lacks is left out."""
     if "chances" in draws:
         draws = {**draws, **dict(zip(design.spec.chances, np.moveaxis(draws["chances"], -1, 0), strict=True))}
-    variables = {
-        name: (("chain", "draw", *DIMENSIONS.get(name, ())), draws[name])
-        for name in names_of(design)
-        if name in draws
-    }
+    names = [name for name in names_of(design) if name in draws]
+    variables = {name: (("chain", "draw", *DIMENSIONS.get(name, ())), draws[name]) for name in names}
     posterior, coords = xr.Dataset(variables), coordinates(design)
-    posterior = posterior.assign_coords(
-        {dim: coords.get(str(dim), range(size)) for dim, size in posterior.sizes.items()}
-    )
-    return xr.DataTree.from_dict(
-        {"posterior": posterior} | ({} if stats is None else {"sample_stats": stats})
-    )
+    labels = {dim: coords.get(str(dim), range(size)) for dim, size in posterior.sizes.items()}
+    groups = {"posterior": posterior.assign_coords(labels)}
+    return xr.DataTree.from_dict(groups if stats is None else groups | {"sample_stats": stats})
 
 
 def patients_group(coefficients: np.ndarray, draws: range, ids: np.ndarray) -> xr.Dataset:
@@ -77,9 +71,8 @@ def parameters_of(design: Design, tree: xr.DataTree) -> Parameters:
         return posterior[name].to_numpy().reshape(shape) if name in sampled else np.full(shape, float(known))
 
     chances = np.column_stack([draws(name, low) for name, (low, _) in design.spec.chances.items()])
-    return Parameters(
-        design, chances=chances, **{name: draws(name) for name in VARIABLES if name != "chances"}
-    )
+    others = {name: draws(name) for name in VARIABLES if name != "chances"}
+    return Parameters(design, chances=chances, **others)
 
 
 def named_draws(parameters: Parameters, smoothing: np.ndarray | None = None, *, full: bool) -> pd.DataFrame:
@@ -114,13 +107,11 @@ def named_draws(parameters: Parameters, smoothing: np.ndarray | None = None, *, 
 def summarise(design: Design, tree: xr.DataTree) -> pd.DataFrame:
     """Every population parameter, with 95% equal-tailed intervals and rank-normalised diagnostics."""
     posterior = tree["posterior"]
-    smoothing = (
-        posterior["smoothing"].to_numpy().reshape(-1, design.n_causes) if "smoothing" in posterior else None
-    )
+    has_smoothing = "smoothing" in posterior  # published means do not
+    smoothing = posterior["smoothing"].to_numpy().reshape(-1, design.n_causes) if has_smoothing else None
     draws = named_draws(parameters_of(design, tree), smoothing, full=True)
-    table = pd.DataFrame({"mean": draws.mean()}).reindex(
-        columns=["mean", "sd", "lower", "upper", "ess_bulk", "r_hat"]
-    )
+    table = pd.DataFrame({"mean": draws.mean()})
+    table[["sd", "lower", "upper", "ess_bulk", "r_hat"]] = np.nan
     if len(draws) > 1:
         table["sd"] = draws.std()
         table["lower"], table["upper"] = np.quantile(draws, [0.025, 0.975], axis=0)
@@ -154,12 +145,9 @@ class Diagnostics:
         rows = summary[~held]
         shortfall = np.maximum((rows.r_hat - 1) / (MAX_R_HAT - 1), MIN_ESS / rows.ess_bulk).fillna(np.inf)
         worst = rows.iloc[shortfall.argmax()]  # not idxmax, which turns all warnings off for a moment
-        return cls(
-            float(rows.r_hat.max(skipna=False)),
-            float(rows.ess_bulk.min(skipna=False)),
-            int(tree["sample_stats"]["diverging"].sum()),
-            f"{worst.submodel} {worst.term}",
-        )
+        r_hat, ess = float(rows.r_hat.max(skipna=False)), float(rows.ess_bulk.min(skipna=False))
+        divergences = int(tree["sample_stats"]["diverging"].sum())
+        return cls(r_hat, ess, divergences, f"{worst.submodel} {worst.term}")
 
     def mixed(self, max_r_hat: float = MAX_R_HAT, min_ess: float = MIN_ESS) -> bool:
         return self.r_hat <= max_r_hat and self.ess_bulk >= min_ess

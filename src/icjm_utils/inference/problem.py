@@ -49,6 +49,8 @@ class Problem:
         histories, events = arrays_of(design, records)
         notes, units = list(notes_on_fitting(design, records, histories)), Units.of(design, histories)
         rough, approximation = fit_markers(design, units.standardise(histories))
+        if spec.scans:  # this refuses results that contradict a perfect scan, before any sampling
+            events.results.stretches(events.results.between_tests()[1], spec).by_draw(rough.chances)
         for term, estimate in zip(design.fixed_terms, rough.beta[0], strict=True):
             if abs(estimate) > 3 * COEFFICIENT_SD and spec.priors.units == "paper":
                 notes.append(

@@ -136,9 +136,8 @@ class _Chain:
 
     def statistics(self, draws: int) -> dict[str, np.ndarray]:
         """From nutpie's table, as its own conversion takes longer than a short fit."""
-        table = pyarrow.record_batch(self.sampler.inspect().get_arrow_trace()[1][0]).slice(
-            self.run.tune, draws
-        )
+        whole = pyarrow.record_batch(self.sampler.inspect().get_arrow_trace()[1][0])
+        table = whole.slice(self.run.tune, draws)
         return {name: table.column(name).to_numpy(zero_copy_only=False) for name in STATISTICS}
 
 

@@ -71,9 +71,8 @@ def _numbers(table: Columns, name: str, scale: str, problems: Problems) -> np.nd
         table.places.report_missing(problems, name)
         return None
     if values.dtype == object:
-        odd = np.isinf(
-            cells.each(values, lambda cell: cells.number(cell, table.places.decimal, False), float)
-        )
+        read = cells.each(values, lambda cell: cells.number(cell, table.places.decimal, False), float)
+        odd = np.isinf(read)
         table.places.report_no_number(problems, odd, name, values, "")
         if not odd.any():
             fault = "the model needs numbers, but it is read as text"
@@ -95,10 +94,8 @@ def _check_start(covariate: Covariate, values: np.ndarray, source: str, problems
     if values.dtype == object:
         suits = isinstance(start, str) or cells.as_text(start) in levels or all(map(str.isdigit, levels))
     else:
-        suits = (
-            not levels
-            if isinstance(start, str)
-            else not outside_domain(covariate.transform, np.array([start])).any()
+        suits = not (
+            levels if isinstance(start, str) else outside_domain(covariate.transform, np.array(start))
         )
     if not suits:
         fault = (
@@ -118,9 +115,8 @@ def _check_changes(covariate: Covariate, spec: Spec, records: Records, problems:
     rows, places = Recorded(records.owner, time, visits.values[name]).take(given), visits.places.take(given)
     tied = rows.is_change & (np.diff(rows.time, prepend=0) <= SAME_TIME)
     fault = "{} differs from another row of the same time"
-    places.report(
-        problems, tied, name, rows.values, fault, "Keep one value, or give the change a time of its own."
-    )
+    remedy = "Keep one value, or give the change a time of its own."
+    places.report(problems, tied, name, rows.values, fault, remedy)
     rows = recorded(covariate, records)
     first_time = np.full(len(ids), np.inf)
     first_time[rows.owner[rows.is_first]] = rows.time[rows.is_first]
@@ -198,9 +194,8 @@ def _check_covariate(
         _check_changes(covariate, spec, records, problems)
     elif values is not None and (reason := _why_it_may_not_be_missing(name, spec)):
         remedy = "Fill it in, or leave the patient or the covariate out."
-        table.places.report(
-            problems, pd.isna(values), name, values, f"the covariate is missing, {reason}", remedy
-        )
+        fault = f"the covariate is missing, {reason}"
+        table.places.report(problems, pd.isna(values), name, values, fault, remedy)
 
 
 def marker_trials(marker: Marker, records: Records) -> np.ndarray:
@@ -244,9 +239,8 @@ def _check_marker(marker: Marker, records: Records, problems: Problems) -> None:
         odd = measured & ((numbers < 0) | (np.mod(numbers, 1) > 0))
         report(problems, odd, column, numbers, "{} is not a count", "Give a whole number, 0 or more.")
     if trials is not None:
-        report(
-            problems, values > trials, name, values, f"{{}} is more than {marker.trials}", "Correct either."
-        )
+        fault = f"{{}} is more than {marker.trials}"
+        report(problems, values > trials, name, values, fault, "Correct either.")
     elif one_trial:
         remedy = "Write 1 or 0, or name the column of `trials` in the model."
         report(problems, values > 1, name, values, "{} is more than one trial can give", remedy)
@@ -344,9 +338,8 @@ def check_for_fitting(spec: Spec, records: Records, problems: Problems) -> None:
             fault = f"levels differ only in case or spacing ({', '.join(map(quoted, sorted(distinct)))})"
             problems.add(source, fault, "Spell each level one way.", column=name)
     for marker in spec.markers:
-        values = visits.values.get(key(marker.name), np.full(len(records.owner), np.nan))[
-            visits.values["time"] >= 0
-        ]
+        values = visits.values.get(key(marker.name), np.full(len(records.owner), np.nan))
+        values = values[visits.values["time"] >= 0]
         if len(set(values[pd.notna(values)])) < 2 and key(marker.name) not in patients.values:
             fault = "the marker has no measurements in follow-up, or only one value"
             problems.add(visits.places.source, fault, "Take it out of the model.", column=key(marker.name))

@@ -97,11 +97,8 @@ def recorded(covariate: Covariate, records: Records) -> Recorded:
     if covariate.starts_as is not None:
         start = _start(covariate, rows.values)
         starts = np.full(len(everyone), start, dtype=object if isinstance(start, str) else float)
-        rows = Recorded(
-            np.r_[everyone, rows.owner],
-            np.r_[np.full(len(starts), -np.inf), rows.time],
-            np.r_[starts, rows.values],
-        )
+        first = everyone, np.full(len(starts), -np.inf), starts
+        rows = Recorded(*map(np.concatenate, zip(first, rows, strict=True)))
         rows = rows.take(np.argsort(rows.owner, kind="stable"))
     superseded = np.roll(~rows.is_first & (rows.time <= 0), -1) & (rows.time < 0)
     return rows._replace(time=rows.time.clip(0)).take(~superseded)
@@ -136,8 +133,7 @@ def steps_of(terms: Sequence[Term], records: Records) -> Steps:
     changes = np.full(present.shape, np.inf)
     changes[present] = time
     starts = np.column_stack([np.zeros(n), changes])
-    values = {
-        name: np.broadcast_to(own[:, None], starts.shape) for name, own in records.patients.values.items()
-    }
+    fixed = records.patients.values
+    values = {name: np.broadcast_to(own[:, None], starts.shape) for name, own in fixed.items()}
     values |= {key(each.column): recorded(each, records).at(starts) for each in covariates if each.changes}
     return Steps(changes, np.stack([term.column(values, n) for term in terms], axis=-1).astype(float))

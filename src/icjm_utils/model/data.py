@@ -218,10 +218,8 @@ def learn_design(spec: Spec, records: Records) -> Design:
             levels[name] = {level: float(np.mean(values == level)) for level in distinct}
         elif len(distinct) == 2:
             two_valued[name] = float(distinct[0]), float(distinct[1]), float(np.mean(values == distinct[1]))
-    spread = {
-        name: (float(transform(scale, rows.values).mean()), float(transform(scale, rows.values).std()))
-        for name, scale, rows in number_columns(spec, records)
-    }
+    scaled = {name: transform(scale, rows.values) for name, scale, rows in number_columns(spec, records)}
+    spread = {name: (float(each.mean()), float(each.std())) for name, each in scaled.items()}
     return Design(
         spec,
         time_knots,
@@ -272,10 +270,8 @@ def histories_of(design: Design, records: Records) -> Histories:
         shifts = steps_of(design.shifts(marker), records)
         basis = design.marker_basis(marker, time, shifts)
         markers.append(MarkerData(marker, time, value, trials, present, below, basis, shifts))
-    own, steps = (
-        records.patients.values,
-        design.at_the_gaps_means(steps_of(design.hazard_covariates, records)),
-    )
+    own = records.patients.values
+    steps = design.at_the_gaps_means(steps_of(design.hazard_covariates, records))
     assert design.with_gaps(own) is design, "A covariate is missing, and the design has no gap for it."
     return Histories(design.fixed_columns(own, n), steps, tuple(markers), gap_data(design, own, n))
 

@@ -83,7 +83,6 @@ def notes_on_fitting(design: Design, records: Records, histories: Histories) -> 
         yield from _time_terms(data)
         yield from _tied_values(data)
     yield from _levels_without_events(design, records)
-    yield from notes_on_gaps(design, records)
 
 
 def is_far_outside(design: Design, name: str, scale: str, values: np.ndarray) -> np.ndarray:

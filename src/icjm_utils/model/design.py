@@ -148,11 +148,8 @@ class Design:
             others = [level for level in levels if key(level) != reference]
             terms = [Term(f"{covariate.column}[{level}]", plain, level) for level in others]
         endings = ["", *(f":{name}" for name in time_terms if covariate.over_time)]
-        return [
-            term._replace(name=term.name + ending, time_term=k)
-            for term in terms
-            for k, ending in enumerate(endings)
-        ]
+        pairs = itertools.product(terms, enumerate(endings))
+        return [term._replace(name=term.name + ending, time_term=k) for term, (k, ending) in pairs]
 
     def _of_marker(self, marker: Marker, *, changing: bool) -> list[Term]:
         covariates = [covariate for covariate in marker.covariates if covariate.changes == changing]
@@ -172,13 +169,10 @@ class Design:
         terms = []
         for marker, block in zip(self.spec.markers, self.blocks, strict=True):
             names = ["intercept", *marker.time_names, *(term.name for term in self.shifts(marker))]
-            terms += [
-                FixedTerm(marker.name, name, block.start + k, Term(name)) for k, name in enumerate(names)
-            ]
-            terms += [
-                FixedTerm(marker.name, term.name, block.start + term.time_term, term)
-                for term in self._of_marker(marker, changing=False)
-            ]
+            for k, name in enumerate(names):
+                terms.append(FixedTerm(marker.name, name, block.start + k, Term(name)))
+            for term in self._of_marker(marker, changing=False):
+                terms.append(FixedTerm(marker.name, term.name, block.start + term.time_term, term))
         means = zip(self.gaps, self.gap_places.tolist(), strict=True)
         return terms + [FixedTerm(MISSING, f"{name}_mean", place, Term(name)) for name, place in means]
 
@@ -358,11 +352,7 @@ def hazard_design(design: Design, times: np.ndarray) -> HazardDesign:
         columns.append(_held(design, times)[..., None] ** design.hazard_covariates[place].time_term)
         term.append(place)
         coefficient.append(int(design.gap_places[gap]))
+    places = np.array([term, coefficient], dtype=int)
     return HazardDesign(
-        design,
-        times,
-        design.baseline_basis(times),
-        np.concatenate(columns, axis=-1),
-        np.array(term, dtype=int),
-        np.array(coefficient, dtype=int),
+        design, times, design.baseline_basis(times), np.concatenate(columns, axis=-1), *places
     )

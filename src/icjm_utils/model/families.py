@@ -53,9 +53,8 @@ class MarkerData:
     def select(self, patients: Any, until: Any = np.inf) -> Self:
         present = self.present[patients] & (self.time[patients] <= until)
         used = present.any(axis=0)
-        arrays = {
-            name: getattr(self, name)[patients][:, used] for name in ("time", "value", "trials", "basis")
-        }
+        names = "time", "value", "trials", "basis"
+        arrays = {name: getattr(self, name)[patients][:, used] for name in names}
         below, shifts = self.below[patients] & present, self.shifts[patients].until(until)
         return replace(self, present=present[:, used], below=below[:, used], shifts=shifts, **arrays)
 

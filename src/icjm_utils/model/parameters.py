@@ -198,9 +198,8 @@ def fine_grid(times: np.ndarray, step: float) -> np.ndarray:
     """The distinct `times`, with each gap cut into an even number of equal steps no longer than `step`."""
     times = np.unique(times)
     counts = 2 * np.ceil(np.diff(times) / (2 * step) - 1e-9).clip(1).astype(int)
-    pieces = [
-        a + (b - a) * np.arange(count) / count for a, b, count in zip(times, times[1:], counts, strict=False)
-    ]
+    gaps = zip(times, times[1:], counts, strict=False)
+    pieces = [a + (b - a) * np.arange(count) / count for a, b, count in gaps]
     return np.concatenate([*pieces, times[-1:]])
 
 

@@ -107,9 +107,8 @@ class Results:
         def count(kind: int, when: np.ndarray) -> np.ndarray:
             """The positive and the negative results of a kind, shape (2, n, J + 2)."""
             own = self.counted & (self.kind == kind)
-            return np.array(
-                [np.sum(when & (own & (self.positive == sign))[:, None], axis=-1) for sign in (1, 0)]
-            )
+            by_sign = own & self.positive, own & ~self.positive
+            return np.array([np.sum(when & results[:, None], axis=-1) for results in by_sign])
 
         for kind in range(spec.n_kinds):
             hits[kind], misses[kind] = count(kind, follows)

@@ -112,9 +112,8 @@ def draw_event_times(
         cumulative = CumulativeHazard(truth, cause, grid)
         for who in np.array_split(np.arange(n), 1 + n // 2000):
             curves = cumulative(covariates[who], coefficients[who])[:, :, 0, 0].T
-            times[cause, who] = [
-                np.interp(*pair, grid, right=np.inf) for pair in zip(targets[who], curves, strict=True)
-            ]
+            pairs = zip(targets[who], curves, strict=True)
+            times[cause, who] = [np.interp(target, curve, grid, right=np.inf) for target, curve in pairs]
     if (present_at_entry := truth.chances[0, -1]) > 0:
         times[0, rng.random(n) < present_at_entry] = 0
     return times

@@ -370,9 +370,8 @@ class _Tests(Keys):
     def __post_init__(self) -> None:
         self.kinds = {key(name): limits for name, limits in self.sensitivity.items()}
         are_plain = not any(re.fullmatch(r"between|.*[/:].*|.*__", name) for name in self.kinds)
-        _require(
-            are_plain and len(self.kinds) == len(self.sensitivity), "Give each kind a plain name of its own."
-        )
+        are_distinct = len(self.kinds) == len(self.sensitivity)
+        _require(are_plain and are_distinct, "Give each kind a plain name of its own.")
 
 
 @dataclass
@@ -396,10 +395,8 @@ class _File(Keys):
         remedy = "Give each marker a column of its own, which is not called primary, competing or effects."
         _require(len(names) == len(self.markers), remedy)
         effects = sum(1 + marker.time.terms * marker.time.random for marker in self.markers.values())
-        _require(
-            0 < effects <= MAX_EFFECTS,
-            f"Its markers have {effects} random effects. The limit is 1 to {MAX_EFFECTS}.",
-        )
+        remedy = f"Its markers have {effects} random effects. The limit is 1 to {MAX_EFFECTS}."
+        _require(0 < effects <= MAX_EFFECTS, remedy)
         forms = {replace(covariate, over_time=False) for covariate in self.spec.hazard_covariates}
         remedy = "A covariate of the hazard has two forms. Write it alike for both causes."
         _require(len({key(covariate.name) for covariate in forms}) == len(forms), remedy)

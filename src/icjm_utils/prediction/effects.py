@@ -159,9 +159,8 @@ def sample_effects(parameters: Parameters, histories: Histories, events: Events,
     design, mean = parameters.design, parameters.expected_coefficients(histories.fixed)
     precision, shift = approximate(parameters, histories, MODE_STEPS).of_effects(design, mean)
     prior_precision = np.linalg.inv(parameters.covariance)
-    main, wide = (
-        _Proposal.around(prior_precision + trust * precision, trust * shift) for trust in (1, WIDE_TRUST)
-    )
+    main = _Proposal.around(prior_precision + precision, shift)
+    wide = _Proposal.around(prior_precision + WIDE_TRUST * precision, WIDE_TRUST * shift)
     particles = _weigh(parameters, histories, events, main, wide, points.ordinary)
     count, more = points.ordinary.shape[-1], points.refined.shape[-1]
     for who in np.flatnonzero(particles.efficiency < REFINE_BELOW)[:, None]:
@@ -230,10 +229,8 @@ def marginal_by_draw(
     mean = parameters.mean()
     joined = (np.concatenate([getattr(mean, name), getattr(parameters, name)]) for name in VARIABLES)
     both = Parameters(mean.design, *joined)
-    rough = _integrate(
-        both, histories, events, Points.draw(mean, POINTS_A_DRAW, rng).shared_by(len(both)), progress
-    )
+    points = Points.draw(mean, POINTS_A_DRAW, rng).shared_by(len(both))
+    rough = _integrate(both, histories, events, points, progress)
     rough[0] -= log_selected(both, histories, events, POINTS_A_DRAW)
-    return (
-        marginal_at_the_means(parameters, histories, events, rng)[..., None] + rough[..., 1:] - rough[..., :1]
-    )
+    precise = marginal_at_the_means(parameters, histories, events, rng)
+    return precise[..., None] + rough[..., 1:] - rough[..., :1]

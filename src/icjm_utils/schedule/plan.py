@@ -62,8 +62,8 @@ class Plan:
     meets_delay_limit: bool
     label: str
     candidates: pd.DataFrame = field(repr=False)
-    missed: float = 0.0
-    sensitivity: float = 1.0
+    missed: float
+    sensitivity: float
 
 
 def risk_at_visits(
@@ -73,10 +73,8 @@ def risk_at_visits(
     if not isinstance(forecast, Forecast):
         raise InputError(f"forecast is a {type_name(forecast)}. Make one with fit.predict.")
     visits = np.unique(checked_times(name, times))
-    visits = visits[
-        (visits >= (forecast.now if start is None else start) - SAME_TIME)
-        & (visits > forecast.last_negative + SAME_TIME)
-    ]
+    first = forecast.now if start is None else start
+    visits = visits[(visits >= first - SAME_TIME) & (visits > forecast.last_negative + SAME_TIME)]
     if not 0 < len(visits) <= MAX_VISITS:
         raise InputError(
             f"{name} has {len(visits)} times from now ({forecast.now:g}) on and after last_negative "

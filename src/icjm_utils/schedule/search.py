@@ -71,9 +71,8 @@ def cheapest_schedules(
     staying = np.broadcast_to(1.0 if staying is None else staying, curve.times.shape)
     weights = np.stack([staying, (staying + np.roll(staying, 1, axis=1)) / 2], axis=1)
     one_cost = np.array([[1.0, delay_price], [0, 0]])
-    return np.array(
-        [_search(curve, i, allowed, one_cost, own, 1.0, np.inf)[0] for i, own in enumerate(weights)]
-    )
+    found = [_search(curve, i, allowed, one_cost, own, 1.0, np.inf) for i, own in enumerate(weights)]
+    return np.array([schedules[0] for schedules in found])
 
 
 def pareto_schedules(

@@ -45,9 +45,8 @@ def marker_band(
     marker = design.spec.markers[number]
     basis = design.marker_basis(marker, times, shifts)[0]
     curve = band(times, coefficients[:, design.blocks[number]] @ basis.T)
-    return curve.assign(
-        **{name: natural_level(marker, curve[name].to_numpy()) for name in ("mean", "lower", "upper")}
-    )
+    natural = {name: natural_level(marker, curve[name].to_numpy()) for name in ("mean", "lower", "upper")}
+    return curve.assign(**natural)
 
 
 def _typical(fit: Fit, covariates: Mapping[str, Any]) -> tuple[Histories, np.ndarray]:
@@ -125,9 +124,8 @@ class Fitted:
         again = [statistics(draw_marker(data, sigma, level, rng)) for sigma, level in pairs]
         observed = statistics(data.value)
         middles = pd.Series(time).groupby(periods).median()[observed.index.get_level_values(0)].to_numpy()
-        return band(middles, np.array(again)).assign(
-            observed=observed.to_numpy(), statistic=observed.index.get_level_values(1)
-        )
+        table = band(middles, np.array(again))
+        return table.assign(observed=observed.to_numpy(), statistic=observed.index.get_level_values(1))
 
     def marker_residuals(self, number: int, rng: np.random.Generator) -> pd.DataFrame:
         """Randomised quantile residuals under one draw, which are standard normal if the model is right."""
@@ -217,7 +215,6 @@ def check_events(fit: Fit, cohort: Cohort, rng: np.random.Generator) -> pd.DataF
         exit_time, status = _replicate(parameters.take([draw]), histories, events, tests, rng)
         curves.append(aalen_johansen(exit_time, status, times, joined)["mean"])
     observed = aalen_johansen(events.exit_time, events.status, times, joined)
-    table = band(observed.time.to_numpy(), np.array(curves)).assign(
-        cause=observed.cause, observed=observed["mean"]
-    )
+    table = band(observed.time.to_numpy(), np.array(curves))
+    table = table.assign(cause=observed.cause, observed=observed["mean"])
     return table[table.cause <= parameters.design.n_causes]

@@ -80,9 +80,8 @@ class Request:
                 f"year {last:.4g}. Nothing is known of later events. Shorten the window, or take an earlier "
                 "landmark."
             )
-        return cls(
-            cohort, times, window, _checked_weights(weights, events), by, groups_of(cohort, by), sampling
-        )
+        weights = _checked_weights(weights, events)
+        return cls(cohort, times, window, weights, by, groups_of(cohort, by), sampling)
 
     def by_their_data(self, forecasts: Forecasts) -> tuple[Self, Forecasts]:
         """With the patients in an order that their ids do not decide, since random numbers go by position."""

@@ -1,7 +1,7 @@
 """The measures of a validation, and the tables that hold them."""
 
-from dataclasses import dataclass, field
-from functools import cached_property
+from dataclasses import dataclass
+from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
@@ -206,9 +206,9 @@ class Validation:
     window: float
     label: str
     converged: bool
-    net_benefit: pd.DataFrame = field(default_factory=pd.DataFrame)
-    tests_avoided: pd.DataFrame = field(default_factory=pd.DataFrame)
-    calibration_curve: pd.DataFrame = field(default_factory=pd.DataFrame)
+    net_benefit: pd.DataFrame
+    tests_avoided: pd.DataFrame
+    calibration_curve: pd.DataFrame
 
     def __repr__(self) -> str:
         shares = dict.fromkeys(f"{share:.0%}" for share in self.landmarks.filled_in.agg(["min", "max"]))
@@ -225,9 +225,8 @@ def _resampled(
 ) -> dict[str, dict[str, np.ndarray]]:
     """Each scorer's sums. Row 0 is the cohort itself, and the others are Bayesian bootstraps of it."""
     own, n = outcomes.weights(), len(scorers["model"].risk)
-    parts = {
-        name: [scorer.sums(Weights(own.at_risk[None], own.case[None]))] for name, scorer in scorers.items()
-    }
+    itself = Weights(own.at_risk[None], own.case[None])
+    parts = {name: [scorer.sums(itself)] for name, scorer in scorers.items()}
     for batch in np.array_split(range(RESAMPLES), min(1 + RESAMPLES * n // WEIGHTS_AT_ONCE, RESAMPLES)):
         weights = outcomes.resample(rng.exponential(size=(len(batch), n)), rng)
         for name, scorer in scorers.items():
@@ -240,9 +239,8 @@ def _resampled(
 
 def _with_limits(values: np.ndarray, estimate: str = "estimate", **labels: object) -> pd.DataFrame:
     """A row for each column of `values`, whose first row is the estimate."""
-    lower, upper = (
-        pd.DataFrame(values[1:]).replace([np.inf, -np.inf], np.nan).quantile([0.025, 0.975]).to_numpy()
-    )
+    resamples = pd.DataFrame(values[1:]).replace([np.inf, -np.inf], np.nan)
+    lower, upper = resamples.quantile([0.025, 0.975]).to_numpy()
     return pd.DataFrame(labels | {estimate: values[0], "lower": lower, "upper": upper})
 
 
@@ -268,6 +266,8 @@ def scored(
     benefit = model["net_benefit"]
     strategies = {"model": benefit, "all": model["net_benefit_of_all"], "none": 0 * benefit}
     rivals = {"all": strategies["all"]} | {name: sums["net_benefit"] for name, sums in others.items()}
+    by_threshold = partial(_with_limits, threshold=DECISION_THRESHOLDS)
+    avoided = {name: 100 * (benefit - values) / ODDS for name, values in rivals.items()}
     return {
         "accuracy": _with_limits(measures(model, MEASURES), measure=MEASURES),
         "comparators": pd.concat(comparators or [none]),
@@ -275,12 +275,6 @@ def scored(
         "calibration_curve": _with_limits(
             model["curve"], "observed", predicted=scorers["model"].curve_points
         ),
-        "net_benefit": pd.concat(
-            _with_limits(values, threshold=DECISION_THRESHOLDS, strategy=name)
-            for name, values in strategies.items()
-        ),
-        "tests_avoided": pd.concat(
-            _with_limits(100 * (benefit - values) / ODDS, threshold=DECISION_THRESHOLDS, comparator=name)
-            for name, values in rivals.items()
-        ),
+        "net_benefit": pd.concat(by_threshold(values, strategy=name) for name, values in strategies.items()),
+        "tests_avoided": pd.concat(by_threshold(values, comparator=name) for name, values in avoided.items()),
     }

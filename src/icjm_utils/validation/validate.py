@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -135,9 +136,7 @@ def _validation(
         stop = start + request.window
         for group, members in groups.items():
             if not len(who := np.flatnonzero(members & ~np.isnan(risk))):
-                warn(
-                    f"Nobody of the group {quoted(group)} is followed at year {start:g}, so it is not scored."
-                )
+                warn(f"Nobody of the group {quoted(group)} is followed at year {start:g}. It is not scored.")
                 continue
             outcomes, events = everyones.take(who), Events.of(records).select(who)
             weights = outcomes.weights()
@@ -250,12 +249,8 @@ def validate(
     cohort = request.cohort
     draws, records = applied(draws_of(fit), cohort, outcomes=False)
     histories, progress = histories_of(draws.design, records), sampling.get("progress", True)
-    forecasts = {
-        landmark: _in_order(
-            cohort, fit.predict_cohort(cohort, landmark, request.window, rng, progress=progress)
-        )
-        for landmark in request.landmarks
-    }
+    predict = partial(fit.predict_cohort, cohort, window=request.window, seed=rng, progress=progress)
+    forecasts = {landmark: _in_order(cohort, predict(landmark)) for landmark in request.landmarks}
     label = f"{fit.label}; tested on {cohort.label}"
     return _validation(request, forecasts, fit.spec, histories, label, fit.converged, rng)
 

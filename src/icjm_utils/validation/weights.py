@@ -115,9 +115,8 @@ def true_weights(primary: np.ndarray, competing: np.ndarray, start: float, stop:
 def known_cases(events: Events, start: float, stop: float, tests_can_miss: bool) -> np.ndarray:
     """Those whose record alone makes them a case. Where tests can miss, the onset may be any time before."""
     earliest = 0 if tests_can_miss else events.last_negative
-    return (
-        (events.status == PRIMARY) & (earliest >= start - SAME_TIME) & (events.exit_time <= stop + SAME_TIME)
-    )
+    in_window = (earliest >= start - SAME_TIME) & (events.exit_time <= stop + SAME_TIME)
+    return in_window & (events.status == PRIMARY)
 
 
 def _at(grid: np.ndarray, curves: np.ndarray, times: np.ndarray) -> np.ndarray:
@@ -248,9 +247,8 @@ def _with_groups(request: Request, spec: Spec, pool: list[str]) -> tuple[Cohort,
         records = records._replace(patients=records.patients._replace(values=values))
         primary, competing = spec.hazard_covariates_by_cause
         priors = replace(spec.priors, hazard_ratio_sd=min(spec.priors.hazard_ratio_sd, HAZARD_RATIO_SD))
-        spec = replace(
-            spec, hazard_covariates_by_cause=((*primary, GROUP), (*competing, GROUP)), priors=priors
-        )
+        covariates = (*primary, GROUP), (*competing, GROUP)
+        spec = replace(spec, hazard_covariates_by_cause=covariates, priors=priors)
     return cohort_of(records.take(who)), spec, who
 
 
@@ -272,9 +270,8 @@ def filled_in(request: Request, spec: Spec, rng: np.random.Generator) -> tuple[l
     pools = [_with_groups(request, spec, pool) for pool in _pools(request)]
     found, fits = np.empty((len(windows), 2, WEIGHT_DRAWS, n)), []
     for cohort, own, who in pools or [(request.cohort, spec, np.arange(n))]:
-        fits.append(
-            _fit(cohort, own, max(MOST_FITTED // (len(pools) or 1), LEAST_FITTED), rng, request.sampling)
-        )
+        most = max(MOST_FITTED // (len(pools) or 1), LEAST_FITTED)
+        fits.append(_fit(cohort, own, most, rng, request.sampling))
         parameters, records = applied(draws_of(fits[-1]).exactly(WEIGHT_DRAWS), cohort)
         histories, events = arrays_of(parameters.design, records)
         points = Points.draw(parameters, WEIGHT_POINTS, rng)
@@ -290,24 +287,12 @@ def forecasts_as_marker(cohort: Cohort, forecasts: dict[float, np.ndarray]) -> t
     entered twice, a little above and below.
     """
     patients = cohort.patients.filter([*OUTCOME_COLUMNS, "observed_from"])
-    rows = pd.concat(
-        pd.DataFrame(
-            {
-                "patient_id": patients.patient_id,
-                "time": time,
-                "forecast": cloglog(risk.clip(0.001, 0.999)) + step,
-            }
-        )
-        for time, risk in forecasts.items()
-        for step in (-0.02, 0.02)
-    )
+    ids = patients[["patient_id"]]
+    values = {time: cloglog(risk.clip(0.001, 0.999)) for time, risk in forecasts.items()}
+    rows = pd.concat(ids.assign(time=t, forecast=values[t] + step) for t in values for step in (-0.02, 0.02))
     time = {"basis": "polynomial", "degree": min(len(forecasts) - 1, 2), "random": False}
-    spec = load_spec(
-        {
-            "markers": {"forecast": {"family": "gaussian", "time": time}},
-            "priors": {"hazard_ratio_sd": HAZARD_RATIO_SD},
-        }
-    )
+    marker = {"family": "gaussian", "time": time}
+    spec = load_spec({"markers": {"forecast": marker}, "priors": {"hazard_ratio_sd": HAZARD_RATIO_SD}})
     with collecting_warnings():
         read = records_of(Cohort(patients, rows.dropna(), cohort.tests, cohort.scans))
     in_order = pd.Index(read.ids).get_indexer(patients.patient_id)

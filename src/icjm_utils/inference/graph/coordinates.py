@@ -150,9 +150,8 @@ def patient_coefficients(
     # A patient's markers say about c'b - c'Ac/2 of his coefficients c, each in step with its precision.
     random, local = design.random, problem.approximation
     a, b = data(local.precision[:, 0, random]), data(local.shift[:, 0, random])
-    trust = pt.concatenate([precision * problem.rough.sigma[0] ** 2, [1]])[
-        design.sigma_of_coefficient[random]
-    ]
+    by_marker = pt.concatenate([precision * problem.rough.sigma[0] ** 2, [1]])
+    trust = by_marker[design.sigma_of_coefficient[random]]
     factor = pt.linalg.cholesky(w + trust[:, None] * a[..., random])
     score = trust * (b - pt.sum(a * mean[:, None], axis=2))
     z = flat("z", np.zeros(shape), dims=dims)

@@ -46,13 +46,11 @@ class _Priors:
             name: Rescaled(start[name][0], scales[name], log=name == "log_precision") for name in scales
         }
         smoothing = Rescaled(start["log_smoothing"][0], np.eye(problem.design.n_causes) / 2, log=True)
+        ratio_prior = pm.Normal.dist(0, spec.priors.hazard_ratio_sd)
         self.usual: dict[str, Any] = {
             "beta": (pm.Normal.dist(0, COEFFICIENT_SD), self.rescaled["beta"]),
             "residual_precision": (pm.Gamma.dist(*RESIDUAL_PRECISION_PRIOR), self.rescaled["log_precision"]),
-            "log_hazard_ratio": (
-                pm.Normal.dist(0, spec.priors.hazard_ratio_sd),
-                self.rescaled["log_hazard_ratio"],
-            ),
+            "log_hazard_ratio": (ratio_prior, self.rescaled["log_hazard_ratio"]),
             "smoothing": (pm.Gamma.dist(*spec.priors.smoothing), smoothing),
         }
         self.usual = {name: pair for name, pair in self.usual.items() if pair[1].centre.size}
@@ -60,14 +58,9 @@ class _Priors:
             self.usual[name] = pm.Uniform.dist(*limits), None
         for name, prior in given.items():
             if name not in self.usual:
-                raise InputError(
-                    f"priors has {quoted(name)}, which this model cannot take. {one_of(name, self.usual)}"
-                )
-            if (
-                not isinstance(prior, Tensor)
-                or prior.owner is None
-                or not hasattr(prior.owner.op, "ndim_supp")
-            ):
+                remedy = one_of(name, self.usual)
+                raise InputError(f"priors has {quoted(name)}, which this model cannot take. {remedy}")
+            if not (isinstance(prior, Tensor) and prior.owner and hasattr(prior.owner.op, "ndim_supp")):
                 raise InputError(f"priors[{name!r}] is not a distribution. Write it as pm.Normal.dist(0, 1).")
             if rvs_in_graph(pm.logp(prior, prior.type(), warn_rvs=False)):
                 raise InputError(
@@ -88,18 +81,16 @@ class _Priors:
         if transform is None:
             self.added[name] = model.register_rv(prior, shown_as, dims=dims or None)
         else:
-            self.added[name] = started(
-                shown_as, prior, transform.start, dims=dims, default_transform=transform
-            )
+            options = {"dims": dims, "default_transform": transform}
+            self.added[name] = started(shown_as, prior, transform.start, **options)
         return self.added[name]
 
 
 def _sized(name: str, prior: Tensor, shape: tuple[int, ...]) -> Tensor:
     """A prior for the whole variable. A multivariate one covers its last axes."""
     given = prior.type.shape if None not in prior.type.shape else tuple(prior.shape.eval(mode="FAST_COMPILE"))
-    if len(given) > len(shape) or any(
-        own not in (1, size) for own, size in zip(given[::-1], shape[::-1], strict=False)
-    ):
+    last_axes = zip(given[::-1], shape[::-1], strict=False)
+    if len(given) > len(shape) or any(own not in (1, size) for own, size in last_axes):
         raise InputError(f"priors[{name!r}] has the shape {given}. Give it the variable's, {shape}, or none.")
     return change_dist_size(prior, shape[: len(shape) - prior.owner.op.ndim_supp])
 
@@ -122,9 +113,8 @@ def build_model(
         name = f"{scaled}log_hazard_ratio" if design.in_hazard.all() else "unmasked_log_hazard_ratio"
         log_ratio = prior("log_hazard_ratio", name, DIMENSIONS["log_hazard_ratio"]) * design.in_hazard
         baseline = baseline_prior(problem, prior("smoothing", "smoothing", ("cause",)), log_ratio)
-        chances = [
-            prior(name, name, ()) if low < high else low for name, (low, high) in design.spec.chances.items()
-        ]
+        limits = design.spec.chances
+        chances = [prior(name, name, ()) if low < high else low for name, (low, high) in limits.items()]
         hazards = EventModel(design, baseline, log_ratio, chances)
         covariates = problem.histories.covariates
         events = hazards.log_likelihood(problem.factors, covariates, coefficients[..., None])[:, 0]
@@ -138,11 +128,8 @@ def build_model(
         for name in names_of(design):
             if name not in model.named_vars:
                 pm.Deterministic(name, values[name], dims=DIMENSIONS[name])
-        pm.Deterministic(
-            "coefficients",
-            problem.units.restore_coefficients(coefficients) if scaled else coefficients,
-            dims=("patient", "coefficient"),
-        )
+        shown = problem.units.restore_coefficients(coefficients) if scaled else coefficients
+        pm.Deterministic("coefficients", shown, dims=("patient", "coefficient"))
     if parameterisation == "whitened" and not set(priors or ()) & set(design.spec.chances):
         model.use_kernel(problem, prior.added, {name: prior.usual[name] for name in priors or ()})
         if priors and model.shortcut is None:
@@ -257,10 +244,8 @@ class EventModel:
         """The sum of weight times probability, over entry, the spans between tests, and "not yet"."""
         assert factor.stretches and factor.spans is not None
         hazards = pt.zeros((*factor.spans.shape, integral.shape[1]))[np.nonzero(factor.spans)].set(integral)
-        total, weights = (
-            pt.cumsum(hazards, axis=1),
-            factor.stretches.terms(self.chances).sum(axis=0)[..., None],
-        )
+        total = pt.cumsum(hazards, axis=1)
+        weights = factor.stretches.terms(self.chances).sum(axis=0)[..., None]
         onsets = -pt.exp(hazards - total) * pt.expm1(-hazards)
         not_yet = pt.exp(-pt.sum(hazards, axis=1))
         return pt.log(weights[:, 0] + pt.sum(onsets * weights[:, 1:-1], axis=1) + not_yet * weights[:, -1])
@@ -272,9 +257,8 @@ class EventModel:
         kinds = np.concatenate([np.full((len(factor.patients), 1), factor.kind) for factor in factors])
         integral = _added_up(pt.sum(weighted, axis=1), rows.integral, (len(kinds), count))
         survived, within, exact = (data(kinds == kind) for kind in ("survived", "within", "exact"))
-        log_factor = pt.where(
-            within, pt.log1mexp(-integral), pt.where(exact, pt.log(integral), -integral * survived)
-        )
+        otherwise = pt.where(exact, pt.log(integral), -integral * survived)
+        log_factor = pt.where(within, pt.log1mexp(-integral), otherwise)
         patients = np.concatenate([factor.patients for factor in factors])
         total = _added_up(log_factor, patients, (len(covariates), count))
         if (tested := factors[0]).stretches:

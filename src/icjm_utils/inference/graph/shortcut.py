@@ -164,9 +164,8 @@ class KernelModel(pm.Model):
         with np.errstate(all="ignore"):
             gaps = np.array([gap(start) for start in self._points_near_the_start()])
             agree = np.ptp(gaps) <= SAME_DENSITY * np.sqrt(len(problem.ids))
-        if (
-            not agree and replaced
-        ):  # they may start where single precision overflows, and PyMC's own terms serve
+        # Such priors may start where single precision overflows, and PyMC's own terms then serve.
+        if replaced and not agree:
             return
         if not agree:
             raise RuntimeError(
@@ -181,9 +180,8 @@ class KernelModel(pm.Model):
     def _valid_shortcut(self) -> _Shortcut | None:
         if (shortcut := self.shortcut) is None:
             return None
-        pairs = zip(
-            shortcut.unchanged, (terms_of(self), self.rvs_to_transforms, self.rvs_to_values), strict=True
-        )
+        current = terms_of(self), self.rvs_to_transforms, self.rvs_to_values
+        pairs = zip(shortcut.unchanged, current, strict=True)
         same = all(now.get(name) is own for then, now in pairs for name, own in then.items())  # type: ignore[attr-defined]
         return shortcut if same else None
 

@@ -92,14 +92,12 @@ def _has_other_density(model: pm.Model, posterior: xr.Dataset, stats: xr.Dataset
         for rv, value in zip(model.free_RVs, values, strict=True)
     ]
     coordinates = clone_replace(coordinates, dict(zip(model.free_RVs, values, strict=True)))
-    density = clone_replace(
-        model.logp(), dict(zip(model.value_vars, coordinates, strict=True)), rebuild_strict=False
-    )
+    by_value = dict(zip(model.value_vars, coordinates, strict=True))
+    density = clone_replace(model.logp(), by_value, rebuild_strict=False)
     logp = pytensor.function(values, density, mode=QUICK_TO_COMPILE, on_unused_input="ignore")
     draws = np.linspace(0, posterior.sizes["draw"] - 1, CHECKED_DRAWS).astype(int)
-    ours = np.array(
-        [logp(*(posterior[rv.name].to_numpy()[0, draw] for rv in model.free_RVs)) for draw in draws]
-    )
+    first_chain = [posterior[rv.name].to_numpy()[0] for rv in model.free_RVs]
+    ours = np.array([logp(*(each[draw] for each in first_chain)) for draw in draws])
     theirs = recorded.to_numpy()[0, draws]
     apart = min(np.ptp(ours - theirs), np.ptp(ours + theirs))  # some samplers record the energy, its negative
     return bool(apart > 0.002 + 1e-6 * np.abs(ours).max())
@@ -111,15 +109,12 @@ def _checked_groups(model: pm.Model, idata: Any) -> tuple[xr.Dataset, xr.Dataset
     groups: dict[str, Any] = {name: group.to_dataset() for name, group in idata.children.items()}
     posterior, stats = groups["posterior"], groups["sample_stats"]
     if "draw" not in posterior.dims:
-        raise InputError(
-            "idata has no dimension draw. Give what pm.sample returned, or a slice of its draws."
-        )
+        raise InputError("idata has no dimension draw. Give what pm.sample returned, or a slice of it.")
     if "chain" not in posterior.dims:
         posterior, stats = posterior.expand_dims("chain"), stats.expand_dims("chain")
     posterior, stats = posterior.transpose("chain", "draw", ...), stats.transpose("chain", "draw", ...)
-    population = [
-        rv.name for rv in model.free_RVs if "patient" not in model.named_vars_to_dims.get(rv.name, ())
-    ]
+    dims = model.named_vars_to_dims
+    population = [rv.name for rv in model.free_RVs if "patient" not in dims.get(rv.name, ())]
     wanted = dict.fromkeys([*names_of(origin_of(model).problem.design), *population])
     if lacking := [name for name in wanted if name not in posterior]:
         raise InputError(
@@ -128,9 +123,7 @@ def _checked_groups(model: pm.Model, idata: Any) -> tuple[xr.Dataset, xr.Dataset
     if "diverging" not in stats:
         raise InputError("idata has no record of divergences, so it cannot be judged. Sample it with NUTS.")
     if not all(np.isfinite(posterior[name]).all() for name in wanted):
-        raise InputError(
-            "idata has draws that are missing, as an interrupted run leaves them. Sample it again."
-        )
+        raise InputError("idata has draws that are missing, as after an interrupted run. Sample it again.")
 
     coords = {dim: list(values) for dim, values in model.coords.items() if values and dim in posterior.dims}
     other = [f"its {dim} differs" for dim in coords if list(posterior[dim].values) != coords[dim]]
@@ -138,9 +131,8 @@ def _checked_groups(model: pm.Model, idata: Any) -> tuple[xr.Dataset, xr.Dataset
     if checksum is not None and checksum.item() != model[CHECKSUM].get_value():
         other.append("its data, model file or priors differ")
     if "observed_data" in groups:
-        other += [
-            f"it lacks {rv.name}" for rv in model.observed_RVs if rv.name not in groups["observed_data"]
-        ]
+        observed = groups["observed_data"]
+        other += [f"it lacks {rv.name}" for rv in model.observed_RVs if rv.name not in observed]
     if other or _has_other_density(model, posterior, stats):
         reason = other[0] if other else "its log density differs, as when a term is added after sampling"
         raise InputError(f"idata is from another model or cohort: {reason}. Sample this model as it is now.")
@@ -150,10 +142,8 @@ def _checked_groups(model: pm.Model, idata: Any) -> tuple[xr.Dataset, xr.Dataset
 def tree_of(model: pm.Model, idata: Any) -> xr.DataTree:
     """A trace from `pm.sample`, laid out as a fit's."""
     design, (posterior, stats) = origin_of(model).problem.design, _checked_groups(model, idata)
-    draws = {
-        name: posterior[name].transpose("chain", "draw", *DIMENSIONS.get(name, ())).to_numpy()
-        for name in names_of(design)
-    }
+    axes = {name: ("chain", "draw", *DIMENSIONS.get(name, ())) for name in names_of(design)}
+    draws = {name: posterior[name].transpose(*axes[name]).to_numpy() for name in axes}
     numbers = {dim: range(posterior.sizes[dim]) for dim in ("chain", "draw")}
     stats = stats[[name for name in STATISTICS if name in stats]]
     tree = to_tree(design, draws, stats.drop_attrs().assign_coords(numbers))

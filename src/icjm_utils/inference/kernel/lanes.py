@@ -51,9 +51,8 @@ def _as(context: Any, builder: Any, value: Any, given: Any, wanted: Vector) -> A
         return value
     if isinstance(given, Vector):
         return builder.fpext(value, vector) if wanted == DOUBLE else builder.fptrunc(value, vector)
-    first = builder.insert_element(
-        vector(None), context.cast(builder, value, given, wanted.dtype), ir.IntType(32)(0)
-    )
+    scalar = context.cast(builder, value, given, wanted.dtype)
+    first = builder.insert_element(vector(None), scalar, ir.IntType(32)(0))
     return builder.shuffle_vector(first, first, _INTEGERS(None))
 
 
@@ -62,10 +61,8 @@ def _common(*kinds: Any) -> Vector | None:
 
 
 def _arguments(context: Any, builder: Any, signature: Any, values: Any) -> list[Any]:
-    return [
-        _as(context, builder, *pair, signature.return_type)
-        for pair in zip(values, signature.args, strict=True)
-    ]
+    pairs = zip(values, signature.args, strict=True)
+    return [_as(context, builder, value, kind, signature.return_type) for value, kind in pairs]
 
 
 def _arithmetic(function: Any, instruction: str, count: int = 2) -> None:
@@ -75,9 +72,8 @@ def _arithmetic(function: Any, instruction: str, count: int = 2) -> None:
             return result(*kinds) if (result := _common(*kinds)) else None
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return getattr(builder, instruction)(
-            *_arguments(context, builder, signature, values), flags=["contract"]
-        )
+        operands = _arguments(context, builder, signature, values)
+        return getattr(builder, instruction)(*operands, flags=["contract"])
 
     for kinds in [(Vector,) * count, (Vector, types.Number), (types.Number, Vector)][: 2 * count - 1]:
         lower_builtin(function, *kinds)(generate)
@@ -96,12 +92,10 @@ def _index_type(array: Any, index: Any) -> bool:
 def _pointer(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     kind, index = signature.args[:2]
     places = zip(cgutils.unpack_tuple(builder, values[1])[:-1], index.types, strict=False)
-    indices = [context.cast(builder, *place, types.intp) for place in places] + [
-        context.get_constant(types.intp, 0)
-    ]
-    first = cgutils.get_item_pointer(
-        context, builder, kind, context.make_array(kind)(context, builder, values[0]), indices
-    )
+    indices = [context.cast(builder, *place, types.intp) for place in places]
+    indices.append(context.get_constant(types.intp, 0))
+    array = context.make_array(kind)(context, builder, values[0])
+    first = cgutils.get_item_pointer(context, builder, kind, array, indices)
     return builder.bitcast(first, context.get_value_type(Vector(kind.dtype)).as_pointer())
 
 
@@ -168,9 +162,8 @@ def clip(_: Any, vector: Any, low: Any, high: Any) -> Any:
 def sqrt(_: Any, vector: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         kind, name = values[0].type, f"llvm.sqrt.v{LANES}f{vector.dtype.bitwidth}"
-        return builder.call(
-            cgutils.get_or_insert_function(builder.module, ir.FunctionType(kind, [kind]), name), values
-        )
+        function = cgutils.get_or_insert_function(builder.module, ir.FunctionType(kind, [kind]), name)
+        return builder.call(function, values)
 
     return vector(vector), generate
 
@@ -215,15 +208,13 @@ def log(x: Any) -> Any:
     near_one = x * _from_bits((127 - power) * _ONE_IN_EXPONENT)
     ratio = (near_one - 1) / (near_one + 1)
     square = ratio * ratio
-    return power * _LOG_2 + ratio * (
-        2 + square * (2 / 3 + square * (2 / 5 + square * (2 / 7 + square * (2 / 9))))
-    )
+    series = 2 + square * (2 / 3 + square * (2 / 5 + square * (2 / 7 + square * (2 / 9))))
+    return power * _LOG_2 + ratio * series
 
 
 @inlined
 def chance(integral: Any) -> Any:
     """1 - exp(-H), without the loss of digits for small H."""
-    series = integral * (
-        1 - integral * (1 / 2 - integral * (1 / 6 - integral * (1 / 24 - integral * (1 / 120))))
-    )
+    later_terms = 1 / 2 - integral * (1 / 6 - integral * (1 / 24 - integral * (1 / 120)))
+    series = integral * (1 - integral * later_terms)
     return if_positive(integral - 0.125, 1 - exp(-integral), series)

@@ -15,9 +15,7 @@ from icjm_utils.model.likelihood import Factor
 from icjm_utils.model.results import Stretches
 from icjm_utils.model.spec import FAMILIES
 
-GAUSSIAN, STUDENT_T, BINOMIAL, POISSON, NEGATIVE_BINOMIAL = (
-    FAMILIES.index(name) for name in ("gaussian", "student_t", "binomial", "poisson", "negative_binomial")
-)
+GAUSSIAN, STUDENT_T, BINOMIAL, POISSON, NEGATIVE_BINOMIAL = range(len(FAMILIES))  # in their order
 KINDS = ("survived", "within", "exact", "tested")
 SURVIVED, WITHIN, EXACT, TESTED = range(4)
 CDF_REACH, CDF_STEP = 8.0, 1 / 64  # of the table of log distribution functions, in asinh(z)
@@ -112,9 +110,8 @@ def pack_markers(problem: Problem, order: np.ndarray) -> Markers:
     design, markers = problem.design, problem.histories.measured
     widest, basis, value, trials = max(data.basis.shape[-1] for data in markers), [], [], []
     for data in markers:
-        rows = np.pad(
-            data.basis * data.present[..., None], ((0, 0), (0, 0), (0, widest - data.basis.shape[-1]))
-        )
+        spare = widest - data.basis.shape[-1]
+        rows = np.pad(data.basis * data.present[..., None], ((0, 0), (0, 0), (0, spare)))
         basis.append(in_blocks(rows[order]))
         value.append(in_blocks((data.value * data.present)[order]))
         trials.append(in_blocks(np.where(data.below, -1, data.trials * data.present)[order]))

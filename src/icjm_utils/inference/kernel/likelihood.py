@@ -56,9 +56,8 @@ def _count(family: int, count: float, level: float, log_size: float) -> tuple[fl
         return count * level - mean, count - mean, 0.0
     size = math.exp(log_size)
     spread, slope = math.log1p(mean / size), (count - mean) * size / (size + mean)
-    value = (
-        math.lgamma(count + size) - math.lgamma(size) + count * (level - log_size) - (count + size) * spread
-    )
+    choices = math.lgamma(count + size) - math.lgamma(size)
+    value = choices + count * (level - log_size) - (count + size) * spread
     return value, slope, size * (_digamma(count + size) - _digamma(size) - spread) - slope
 
 

@@ -75,9 +75,8 @@ def _require_known_layout() -> None:
 @intrinsic
 def _inputs_at(_: Any, address: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.load(
-            builder.bitcast(values[0], context.get_value_type(signature.return_type).as_pointer())
-        )
+        pointer = builder.bitcast(values[0], context.get_value_type(signature.return_type).as_pointer())
+        return builder.load(pointer)
 
     return _compiled["inputs"](address), generate
 
@@ -103,9 +102,8 @@ class Entry:
         assert kind == _compiled["inputs"], "Every problem's arrays must have the same types."
         self.inputs, self.function = inputs, _compiled["function"]
         self.header = np.array(list(_words(inputs)), dtype=np.int64)
-        self.call = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_uint64, *[ctypes.c_void_p] * 4)(
-            self.function.address
-        )
+        prototype = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_uint64, *[ctypes.c_void_p] * 4)
+        self.call = prototype(self.function.address)
 
     def replacing(self, **parts: Any) -> Self:
         """With other arrays of the same types."""
@@ -198,9 +196,8 @@ class Target:
         for _ in range(2):
             centre += minimize(loss, origin, jac=True, method="L-BFGS-B", options={"maxiter": 30}).x @ scaling
             slope = loss(origin)[1]
-            hessian = (
-                np.array([loss(step)[1] - slope for step in DIFFERENCE * np.eye(len(origin))]) / DIFFERENCE
-            )
+            steps = DIFFERENCE * np.eye(len(origin))
+            hessian = np.array([loss(step)[1] - slope for step in steps]) / DIFFERENCE
             curvature, axes = np.linalg.eigh((hessian + hessian.T) / 2)
             # No direction is stretched more than fivefold at once, in case it is flat only here.
             scaling[...] = (axes / np.sqrt(np.abs(curvature).clip(0.04))) @ axes.T @ scaling
@@ -208,10 +205,8 @@ class Target:
     def variables(self, theta: np.ndarray) -> dict[str, np.ndarray]:
         """Those of `Problem.coordinates`, from vectors of shape (..., their total size)."""
         parts = np.split(theta, self.population.starts[1:-1], axis=-1)
-        return {
-            name: part.reshape(*theta.shape[:-1], *start.shape)
-            for (name, start), part in zip(self._start.items(), parts, strict=True)
-        }
+        pairs = zip(self._start.items(), parts, strict=True)
+        return {name: part.reshape(*theta.shape[:-1], *start.shape) for (name, start), part in pairs}
 
     def parameters(self, x: np.ndarray, centre: np.ndarray | None = None) -> dict[str, np.ndarray]:
         """The standardised parameters, from the population's coordinates of shape (..., their number)."""
