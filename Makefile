@@ -78,31 +78,32 @@ $(SEED_SETTING) $(REPLICATES_SETTING):
 # Every notebook depends on all the source and all the data. A study's stored replicates outlast that.
 SOURCE := $(shell find src data/pass_synthetic data/pbc data/prias -type f ! -name '.*' ! -path '*/.*' ! -name '*.pyc' ! -name '*.nb[ic]' ! -name '*.tmp*' 2>/dev/null)
 INPUTS := $(INSTALLED) $(SEED_SETTING) $(SOURCE) $(if $(ICJM_COHORT),$(RESULTS)/cohort.json)
-FITS := $(call executed,02_fit_icjm1 02_fit_icjm2)
-STUDIES := $(call executed,06_simulation 06_study_bias 08_better_schedules 09_validation 10_audit \
-	11_missed_biopsies 12_other_cohorts)
+FITS := $(call executed,03_fit_icjm1 03_fit_icjm2)
+STUDIES := $(call executed,07_simulation 09_study_bias 20_better_schedules 21_validation 10_audit \
+	22_missed_biopsies 24_other_cohorts)
 
 # The fit's notebook runs once for each model. The joint model that 02_build makes by hand converges only
 # with more treated men than its default of 120 has.
-PARAMETERS = $(if $(filter $@,$(FITS)),model=$(subst 02_fit_,,$*)) $(if $(filter paper/02_build,$(PROFILE)/$*),men=400) \
-	$(if $(filter 07_own_cohort,$*),by="$$ICJM_BY") $(if $(filter $@,$(STUDIES)),replicates=$(REPLICATES) workers=$(WORKERS) scheduler=$(SCHEDULER))
-source_of = notebooks/$(patsubst 02_fit_%,02_fit,$1).py
+PARAMETERS = $(if $(filter $@,$(FITS)),model=$(subst 03_fit_,,$*)) $(if $(filter paper/02_build,$(PROFILE)/$*),men=400) \
+	$(if $(filter 30_own_cohort,$*),by="$$ICJM_BY") $(if $(filter $@,$(STUDIES)),replicates=$(REPLICATES) workers=$(WORKERS) scheduler=$(SCHEDULER))
+source_of = notebooks/$(patsubst 03_fit_%,03_fit,$1).py
 .SECONDEXPANSION:
 $(NOTEBOOKS)/%.ipynb: $$(call source_of,$$*) $(INPUTS) $$(call if_incomplete,$$*)
 	@echo "Running $*"
 	@$(REPORT) run $< $* seed=$(SEED) $(PARAMETERS)
 
 $(STUDIES): $(REPLICATES_SETTING)
-$(call executed,03_effects 04_prediction $(if $(ICJM_COHORT),05_schedule)): $(FITS)
-$(call executed,06_study_bias 08_better_schedules 08_headline 10_audit): $(call executed,06_simulation)
-$(call executed,07_own_model): $(call executed,07_own_cohort)
+$(call executed,04_effects 05_prediction $(if $(ICJM_COHORT),06_schedule)): $(FITS)
+$(call executed,09_study_bias 20_better_schedules 08_headline 10_audit): $(call executed,07_simulation)
+$(call executed,20_better_schedules): $(call executed,09_study_bias)
+$(call executed,31_own_model): $(call executed,30_own_cohort)
 
-ON_PASS := 01_data 02_fit_icjm1 02_fit_icjm2 03_effects 04_prediction 05_schedule
+ON_PASS := 01_data 03_fit_icjm1 03_fit_icjm2 04_effects 05_prediction 06_schedule
 # The slowest start early, and the short ones fill the gaps at the end. Two that compile the same code are
 # kept apart, so that the second finds it in the cache.
-EVERY := 02_build 06_simulation 02_fit_icjm1 09_validation 02_fit_icjm2 11_missed_biopsies 12_other_cohorts \
-	07_own_cohort 06_study_bias 13_real_patients 08_better_schedules 14_clinic 23_scans 08_headline 07_own_model 10_audit \
-	04_prediction 01_data 03_effects 05_schedule 00_overview
+EVERY := 02_build 07_simulation 03_fit_icjm1 21_validation 03_fit_icjm2 22_missed_biopsies 24_other_cohorts \
+	30_own_cohort 09_study_bias 25_real_patients 20_better_schedules 32_clinic 23_scans 08_headline 31_own_model 10_audit \
+	05_prediction 01_data 04_effects 06_schedule 00_overview
 INDEX := reports/$(RUN)/README.md
 SITE := reports/$(RUN)/html/index.html
 
@@ -111,7 +112,7 @@ WANTED := $(EVERY)
 cohort clinic:
 	@echo 'Name the folder: make $@ COHORT="path/to/folder"' >&2; exit 2
 else
-WANTED := $(if $(filter cohort,$(MAKECMDGOALS)),07_own_cohort 07_own_model) \
+WANTED := $(if $(filter cohort,$(MAKECMDGOALS)),30_own_cohort 31_own_model) \
 	$(if $(filter all,$(MAKECMDGOALS)),$(ON_PASS))
 endif
 
@@ -150,7 +151,7 @@ endif
 html: $(INSTALLED) ## build the HTML from a PROFILE's executed notebooks, without running any
 	@$(REPORT) html
 
-study: $(call executed,06_simulation 06_study_bias) ## run the simulation study (PROFILE=paper for all 200 replicates)
+study: $(call executed,07_simulation 09_study_bias) ## run the simulation study (PROFILE=paper for all 200 replicates)
 
 replicate: $(INSTALLED) ## rerun SCHEME=paper NUMBER=17 and compare it with the PROFILE's report
 	@$(REPORT) replicate "$(SCHEME)" "$(NUMBER)"

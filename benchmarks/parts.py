@@ -259,7 +259,7 @@ def _drug_fits(seed: int) -> dict[str, float]:
     from scipy import stats
 
     names = {"np": np, "stats": stats}
-    for cell in jupytext.read(DATA.parent / "notebooks/07_own_cohort.py").cells:
+    for cell in jupytext.read(DATA.parent / "notebooks/30_own_cohort.py").cells:
         if "proportional" in cell.metadata.get("tags", []):
             exec(cell.source, names)
     cohort, spec = drug_cohort(400, seed), icjm.load_spec(DRUG_MODEL)
@@ -277,7 +277,7 @@ def _drug_fits(seed: int) -> dict[str, float]:
 
 
 def drug(cohorts: int) -> Figures:
-    """Recovery in cohorts of 400 where a drug halves the marker, and notebook 07's check of the hazards."""
+    """Recovery in cohorts of 400 where a drug halves the marker, and notebook 31's check of the hazards."""
     with ProcessPoolExecutor(mp_context=get_context("spawn")) as pool:
         return pd.DataFrame(pool.map(_drug_fits, range(cohorts))).mean().to_dict()
 

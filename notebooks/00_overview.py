@@ -11,11 +11,11 @@
 # %% [markdown]
 # # 00. Overview
 #
-# **Learn, 5 minutes.** What is the method, and where should I start?
+# **The paper, 5 minutes.** What is the method, and where should I start?
 #
 # **Answer.** A joint model turns a man's PSA history into a risk of progression, and a
 # search turns that risk into dates for biopsies. The cell below does both in seconds.
-# Then read notebook 06 for the paper's result, and notebook 13 for real patients.
+# Then read notebook 07 for the paper's result, and notebook 25 for real patients.
 #
 # A man on active surveillance for low-risk prostate cancer is watched, and treated only
 # if the cancer progresses. Progression can be seen only by a biopsy, which hurts and
@@ -42,6 +42,7 @@ seed = 1
 # %% jupyter={"source_hidden": true} tags=["set-up"]
 import numpy as np
 import pandas as pd
+from IPython.display import display
 
 import icjm_utils as icjm
 from icjm_utils.report import Workspace, say, show_versions
@@ -66,21 +67,21 @@ forecast = fit.predict(
 plan = icjm.plan_schedule(forecast, visits=np.arange(2, 10.1, 0.5), max_delay=1.5)
 protocol = icjm.evaluate_schedule(forecast, [2, 4, 6, 8, 10])
 figure = icjm.plot.plan(forecast, plan)
-figure
+display(figure)
+say(f"""If he progresses by year {plan.times[-1]:g}, he can expect
+{plan.expected_biopsies:.1f} more biopsies and a delay in detection of
+{plan.expected_delay:.1f} years. Under the fixed protocol of the Canary PASS cohort,
+these are {protocol.expected_biopsies:.1f} and {protocol.expected_delay:.1f}.""")
 
 # %% jupyter={"source_hidden": true} tags=["prose"]
 caption = "A made-up man's PSA, and a biopsy whenever his risk reaches a threshold."
 work.keep(figure, "overview", caption, f"{forecast.label}; a made-up man", shown=False)
-say(
-    f"""In the upper panel, the model separates the trend in his PSA from its noise. In
-    the lower one, his risk of progression rises until it passes a threshold. A biopsy
-    is planned there, and the risk starts again as if that biopsy were negative. If he
-    progresses by year 10, he can expect {plan.expected_biopsies:.1f} more biopsies and
-    a delay in detection of {plan.expected_delay:.1f} years. Under the fixed protocol of
-    the Canary PASS cohort, these are {protocol.expected_biopsies:.1f} and
-    {protocol.expected_delay:.1f}. Fewer biopsies mean a longer delay, and the later
-    notebooks measure by how much."""
-)
+
+# %% [markdown]
+# In the upper panel, the model separates the trend in his PSA from its noise. In the
+# lower one, his risk of progression rises until it passes a threshold. A biopsy is
+# planned there, and the risk starts again as if that biopsy were negative. Fewer
+# biopsies mean a longer delay, and the later notebooks measure by how much.
 
 # %% [markdown]
 # ## What is real and what is simulated
@@ -97,30 +98,30 @@ say(
 #
 # ## The notebooks
 #
-# Read them in four groups. Each runs by itself, and makes any fit that it needs.
+# They are numbered in the order of reading. Each runs by itself, and makes any fit that it needs.
 #
 # | group | notebook | question | minutes | in the paper |
 # |---|---|---|---|---|
-# | **Learn** | 00 Overview | What is the method, and where should I start? | 5 |  |
+# | **The paper** | 00 Overview | What is the method, and where should I start? | 5 |  |
 # |  | [01 Data](01_data.ipynb) | What do the records look like? | 10 | Table S1, Figures S1 and S2 |
 # |  | [02 Build](02_build.ipynb) | How would I write this model myself? | 30 | Section 3 |
-# |  | [04 Prediction](04_prediction.ipynb) | How does a man's risk change as results arrive? | 15 | Section 4.1 |
-# |  | [05 Schedule](05_schedule.ipynb) | When should he have biopsies? | 15 | Figures 1, 2, S8 and S9 |
-# | **Reproduce** | 02 Fit | Does the fit converge, and reproduce its data? | 15 | Figure S5 |
-# |  | [03 Effects](03_effects.ipynb) | How large are the markers' effects, in clinical units? | 10 | Tables 1 and S3, Figures 3, 4, S6 and S7 |
-# |  | [06 Simulation](06_simulation.ipynb) | How many biopsies does a personalised schedule save? | 30 | Figure 5 |
-# |  | [06 Bias](06_study_bias.ipynb) | Are the study's fits biased, and why? | 15 | Table S2, Figures S3 and S4 |
+# |  | 03 Fit | Does the fit converge, and reproduce its data? | 15 | Figure S5 |
+# |  | [04 Effects](04_effects.ipynb) | How large are the markers' effects, in clinical units? | 10 | Tables 1 and S3, Figures 3, 4, S6 and S7 |
+# |  | [05 Prediction](05_prediction.ipynb) | How does a man's risk change as results arrive? | 15 | Section 4.1 |
+# |  | [06 Schedule](06_schedule.ipynb) | When should he have biopsies? | 15 | Figures 1, 2, S8 and S9 |
+# |  | [07 Simulation](07_simulation.ipynb) | How many biopsies does a personalised schedule save? | 30 | Figure 5 |
 # |  | [08 Headline](08_headline.ipynb) | Can I check the paper's savings without trusting this code? | 15 | Section 6 |
+# |  | [09 Bias](09_study_bias.ipynb) | Are the study's fits biased, and why? | 15 | Table S2, Figures S3 and S4 |
 # |  | [10 Audit](10_audit.ipynb) | Which of the paper's numbers hold, and where is each equation? | 20 | every result |
-# | **Extend** | [08 Better schedules](08_better_schedules.ipynb) | At equal delay, does a personalised schedule need fewer biopsies than a fixed one? | 20 |  |
-# |  | [09 Validation](09_validation.ipynb) | How accurate are the forecasts, and does acting on them help? | 25 |  |
-# |  | [11 Missed biopsies](11_missed_biopsies.ipynb) | What if biopsies miss, are of several kinds, or missed the disease at entry? | 25 |  |
-# |  | [12 Other cohorts](12_other_cohorts.ipynb) | PASS kept only men with a negative confirmatory biopsy. For whom does its model hold? | 25 |  |
-# |  | [13 Real patients](13_real_patients.ipynb) | Do personalised schedules help on real patients' records? | 15 |  |
+# | **Beyond it** | [20 Better schedules](20_better_schedules.ipynb) | At equal delay, does a personalised schedule need fewer biopsies than a fixed one? | 25 |  |
+# |  | [21 Validation](21_validation.ipynb) | How accurate are the forecasts, and does acting on them help? | 25 |  |
+# |  | [22 Missed biopsies](22_missed_biopsies.ipynb) | What if biopsies miss, are of several kinds, or missed the disease at entry? | 25 |  |
 # |  | [23 Scans](23_scans.ipynb) | Can MRI spare biopsies? | 20 |  |
-# | **Use** | [07 Own cohort](07_own_cohort.ipynb) | Does it work on my own data? | 20 |  |
-# |  | [07 Own model](07_own_model.ipynb) | Does the model describe my cohort? | 10 |  |
-# |  | [14 Clinic](14_clinic.ipynb) | Who is due for a biopsy on Monday? | 15 |  |
+# |  | [24 Other cohorts](24_other_cohorts.ipynb) | PASS kept only men with a negative confirmatory biopsy. For whom does its model hold? | 25 |  |
+# |  | [25 Real patients](25_real_patients.ipynb) | Do personalised schedules help on real patients' records? | 15 |  |
+# | **Your own data** | [30 Own cohort](30_own_cohort.ipynb) | Does it work on my own data? | 20 |  |
+# |  | [31 Own model](31_own_model.ipynb) | Does the model describe my cohort? | 10 |  |
+# |  | [32 Clinic](32_clinic.ipynb) | Who is due for a biopsy on Monday? | 15 |  |
 #
 # In every notebook, `icjm` is the package, whose calls you can paste into your own
 # work. `paper` has what only these notebooks share. `work.keep` saves a figure or a

@@ -11,7 +11,7 @@
 # %% [markdown]
 # # 01. The data
 #
-# **Learn, 10 minutes.** What do the records look like?
+# **The paper, 10 minutes.** What do the records look like?
 #
 # **Answer.** Each man has many PSA values and few biopsies. His progression is known
 # only to lie between two biopsies, and some men are treated before it is found.

@@ -11,7 +11,7 @@
 # %% [markdown]
 # # 02. Building the model by hand
 #
-# **Learn, 30 minutes.** How would I write this model myself?
+# **The paper, 30 minutes.** How would I write this model myself?
 #
 # **Answer.** It takes a mixed model, two hazards that read each man's curve, and a
 # likelihood for intervals. The textbook coordinates mix slowly, so we standardise each
@@ -160,7 +160,7 @@ work.keep(figure, "build_priors", caption, "The model; no data")
 
 # %% [markdown]
 # The prior lets a hazard differ from its trend by a factor of a few, smoothly. It
-# penalises a sharp early rise, and [notebook 06](06_study_bias.ipynb) measures the bias
+# penalises a sharp early rise, and [notebook 09](09_study_bias.ipynb) measures the bias
 # that results. On the right, an error of five times $\sigma$ is rare under the t, but
 # almost impossible under the normal. So with t errors, one outlying value has little
 # effect on a man's curve.

@@ -11,7 +11,7 @@
 # %% [markdown]
 # # 08. The headline, without the package
 #
-# **Reproduce, 15 minutes.** Can I check the paper's savings without trusting this code?
+# **The paper, 15 minutes.** Can I check the paper's savings without trusting this code?
 #
 # **Answer.** Yes. A page of NumPy and SciPy gives them from the published parameters. It
 # also shows that the paper's rule saves nearly as much when it is told nothing at all
@@ -246,13 +246,14 @@ def in_words(rule):
 say(f"""By hand, the rule as written saves {in_words("as written")}. As released, it
 saves {in_words("as released")}. Each saving is within {apart.max():.1f} points of the
 study's. They need not be equal, since the study's planners have fitted parameters:
-[its second notebook](06_study_bias.ipynb) shows their bias.""")
+[notebook 09](09_study_bias.ipynb) shows their bias.""")
 work.finding(
     "The paper's saving needs almost nothing about the man.",
     f"""With the true parameters and each man's PSA, the paper's rule saves
     {in_words("as written")}. Given only the population's risk curve, it saves
     {in_words("knows nothing")}.""",
     table="headline_by_hand",
+    rank=2,
 )
 
 # %% jupyter={"source_hidden": true} tags=["set-up"]

@@ -11,7 +11,7 @@
 # %% [markdown]
 # # 10. The audit
 #
-# **Reproduce, 20 minutes.** Which of the paper's numbers hold, and where is each
+# **The paper, 20 minutes.** Which of the paper's numbers hold, and where is each
 # equation?
 #
 # **Answer.** The paper's simulation results hold, and its stated effects follow from
@@ -23,7 +23,7 @@
 # check it. Then we list where the paper and its released material differ, and our own
 # departures. Last comes a map from each equation to its cell, function and test.
 #
-# It reads the tables of [notebook 06](06_simulation.ipynb): from your own report if
+# It reads the tables of [notebook 07](07_simulation.ipynb): from your own report if
 # you have built one, and otherwise from the committed report.
 
 # %% tags=["parameters"]
@@ -174,14 +174,13 @@ show(
     pd.crosstab(table.source, table.verdict).rename_axis(columns=None).reset_index(),
     f"Verdicts by source. {origin}.",
 )
-rest = "are" if counts.differs == appendix.sum() else "differ. Most of those are"
 work.finding(
-    f"Of the paper's {len(table)} numbers, {len(table) - counts.needs_pass_data} can "
-    "be checked.",
-    f"""{counts.reproduced} are reproduced by simulation, and
-    {counts.derived_from_published} follow from the released estimates. The other
-    {counts.differs} {rest} the simulation's true values. The appendix prints slightly
-    different ones from those in the authors' code.""",
+    f"Of the paper's {len(table)} numbers, simulation reproduces {counts.reproduced}, "
+    f"and {counts.differs} differ.",
+    f"""Another {counts.derived_from_published} follow from the released estimates,
+    which checks only their arithmetic, and {counts.needs_pass_data} need the PASS
+    records. Of those that differ, {appendix.sum()} are the simulation's true values:
+    the appendix prints slightly different ones from those in the authors' code.""",
     table="claims",
 )
 
@@ -217,7 +216,7 @@ show(
 
 # %% [markdown]
 # Each of these follows from one released coefficient and its interval, by the formulas
-# of notebook 03.
+# of notebook 04.
 #
 # ### Printed numbers that differ from the released estimates
 
@@ -240,12 +239,12 @@ the latter, unless its `truth` is set otherwise.""")
 #
 # | topic | the paper | the released material |
 # |---|---|---|
-# | The simulation's truth | Web Appendix 3.1 prints one set of values. | The generator loads the slightly different means behind Table S3. Notebook 06 takes either. |
+# | The simulation's truth | Web Appendix 3.1 prints one set of values. | The generator loads the slightly different means behind Table S3. Notebook 07 takes either. |
 # | Baseline hazard | 11 knots and an intercept | 12 cubic B-splines on 8 interior knots, and no separate intercept |
 # | Age | Section 5 reads as if it were in the hazard. | It acts only through the PSA trajectory. |
 # | Prior of $\Omega$ | Its scale is $4/\tau_u$. | Its scale is $4\,\mathrm{diag}(a)$, with one Gamma variable for each effect. |
 # | Training biopsies | Months 12 and 24, then every second year | Also month 6 |
-# | Recording of progression | The likelihood assumes that a biopsy finds it before the man leaves. | A man who progresses first is always followed to his next biopsy. Notebook 06 measures the effect. |
+# | Recording of progression | The likelihood assumes that a biopsy finds it before the man leaves. | A man who progresses first is always followed to his next biopsy. Notebook 09 measures the effect. |
 # | Test sets | 100 with progression and 100 without | The latter are 30 treated and 70 censored. |
 # | "41% fewer" | An average decrease | The mean of each patient's percentage, not a ratio of means |
 # | Risk after a planned biopsy | A ratio of posterior-mean curves, over the survival since the last real biopsy | The mean of each draw's ratio, over the survival since entry. The next section measures the effect. |
@@ -291,8 +290,9 @@ show(
 
 # %%
 fits = studies.run(paper.simulation, studies.fewer(20), scheme="paper", truth="icjm1")
-draws = {fit["replicate"]: {"draws": fit["draws"]} for fit in fits}
-men = paper.patient_table(studies.run(paper.planners, draws, truth="icjm1"))
+draws = {fit["replicate"]: {"planner": fit["draws"]} for fit in fits}
+results = studies.run(paper.planners, draws, truth="icjm1", released=True)
+men = paper.patient_table(results)
 work.finish(studies)
 men = men[~men.schedule.isin(["pass", "annual"])]
 medians = men.groupby(["schedule", "replicate"], sort=False).delay.median()
@@ -322,8 +322,9 @@ work.finding(
     f"""The paper's median delay is 1.42 years. We get
     {whole.estimate["as_released"]:.2f} (MCSE
     {whole.mcse["as_released"]:.2f}) with its released planner, and
-    {whole.estimate["personalised"]:.2f} with Section 4.2 as written. Its denominator in
-    the restarted risk {effect("as_released", "within_draws")}. Working within draws
+    {whole.estimate["personalised"]:.2f} with Section 4.2 as written. The authors' code
+    overstates the risk after a planned biopsy. That
+    {effect("as_released", "within_draws")}. Working within each draw
     {effect("within_draws", "personalised")}.""",
     table="study_planners",
 )
@@ -374,65 +375,65 @@ Whitening | 02_build: Whitening
 Whole posterior | 02_build: Is it the package's model?
     inference.kernel.density:log_density
     | test_density:test_kernel_equals_the_pymc_model
-3, 4: incidence | 04_prediction: With treatment competing
+3, 4: incidence | 05_prediction: With treatment competing
     prediction.forecast:Forecast.cumulative_incidence
     | test_prediction:test_risks_match_reference
-5, 7: a man's effects | 04_prediction: One forecast, by hand
+5, 7: a man's effects | 05_prediction: One forecast, by hand
     prediction.effects:sample_effects
     | test_prediction:test_awkward_histories_match_brute_force
-6: risk | 04_prediction: One forecast, by hand
+6: risk | 05_prediction: One forecast, by hand
     prediction.forecast:Forecast.risk | test_prediction:test_risks_match_reference
-8: risk in a window | 04_prediction: With treatment competing
+8: risk in a window | 05_prediction: With treatment competing
     prediction.forecast:predict_window
     | test_prediction:test_constant_hazards_give_the_closed_forms
-Section 4.2: the rule | 05_schedule: One schedule, by hand
+Section 4.2: the rule | 06_schedule: One schedule, by hand
     schedule.search:threshold_schedules
     | test_schedule:test_risk_restarts_at_each_planned_biopsy
-Section 4.2: biopsies and delay | 05_schedule: One schedule, by hand
+Section 4.2: biopsies and delay | 06_schedule: One schedule, by hand
     schedule.risk_at_visits:RiskAtVisits.costs
     | test_schedule:test_expectations_match_their_definitions
-Section 4.2: loss | 05_schedule: One schedule, by hand
+Section 4.2: loss | 06_schedule: One schedule, by hand
     schedule.search:Rule.loss | test_prediction:test_schedules_match_reference
-Study: drawing the men | 06_simulation: Step 1: draw the men
+Study: drawing the men | 07_simulation: Step 1: draw the men
     model.simulate:draw_patients | test_simulate:test_event_shares
-Study: the two schemes | 06_simulation: Step 2: record them
+Study: the two schemes | 07_simulation: Step 2: record them
     model.simulate:record_events | test_simulate:test_what_each_scheme_records
-Study: the fit | 06_simulation: Step 3: fit the model
+Study: the fit | 07_simulation: Step 3: fit the model
     paper.replicate:study_fit
     | test_study:test_a_fit_that_falls_short_is_kept_and_counted
-Study: the test set | 06_simulation: Step 4: draw a test set
+Study: the test set | 07_simulation: Step 4: draw a test set
     paper.replicate:draw_test_patients | test_study:test_test_set_has_its_three_kinds
-Study: planning anew | 06_simulation: Step 5: follow one man
+Study: planning anew | 07_simulation: Step 5: follow one man
     policies.following:simulate_surveillance
     | test_study:test_batched_loop_takes_the_public_apis_decisions
-Study: scoring | 06_simulation: Step 6: score him
+Study: scoring | 07_simulation: Step 6: score him
     paper.replicate:schedule_outcomes
     | test_study:test_counts_include_entry_and_run_to_detection_or_leaving
-Study: percentage saved | 06_simulation: Step 7: score the test set
+Study: percentage saved | 07_simulation: Step 7: score the test set
     paper.summary:patient_table | test_study:test_percent_saved_is_a_mean_of_ratios
 Study: the released planner | 10_audit: The released planner
     paper.released:ReleasedPlanner
     | test_study:test_released_planner_equals_its_description_draw_by_draw
-Scoring a schedule | 08_better_schedules: Scoring a schedule
+Scoring a schedule | 20_better_schedules: Scoring a schedule
     policies.scoring:Truth.totals
     | test_study:test_scoring_by_true_curves_equals_counting_with_drawn_times
-Best fixed schedule | 08_better_schedules: Tuning the best fixed schedule
+Best fixed schedule | 20_better_schedules: Tuning the best fixed schedule
     schedule.search:cheapest_schedules
     | test_schedule:test_cheapest_schedule_equals_brute_force
-Unknown outcomes | 09_validation: Filling in an unknown outcome
+Unknown outcomes | 21_validation: Filling in an unknown outcome
     validation.weights:model_weights
     | test_validation:test_weights_under_constant_hazards_have_closed_forms
-Missed onsets | 11_missed_biopsies: One man's stretches and weights
+Missed onsets | 22_missed_biopsies: One man's stretches and weights
     model.results:Results.stretches
     | test_missed:test_likelihood_with_kinds_matches_reference
 Scans | 23_scans: One man's risk, by hand
     model.results:Results.stretches | test_scans:test_likelihood_matches_reference
-Another model's men | 12_other_cohorts: One man from PRIAS
+Another model's men | 24_other_cohorts: One man from PRIAS
     model.simulate:Patients.seen_by
     | test_travel:test_a_truth_equal_to_the_fit_changes_nothing
-Replaying a policy | 13_real_patients: One patient, by hand
+Replaying a policy | 25_real_patients: One patient, by hand
     policies.following:follow | test_replay:test_the_replay_agrees_with_a_plain_loop
-The clinic's list | 14_clinic: The command
+The clinic's list | 32_clinic: The command
     clinic.listing:plan_cohort
     | test_clinic:test_on_the_day_of_a_visit_the_list_agrees_with_a_plain_loop
 """

@@ -11,7 +11,7 @@
 # %% [markdown]
 # # 23. Can MRI spare biopsies?
 #
-# **Extend, 20 minutes.** Can MRI spare biopsies?
+# **Beyond it, 20 minutes.** Can MRI spare biopsies?
 #
 # **Answer.** Some, at the price of many scans. A biopsy only after a suspicious scan
 # finds progression late. And where scans prompt biopsies, a model that leaves the scans
@@ -388,7 +388,7 @@ work.finding(
 
 # %% [markdown]
 # These results leave out that a scan can also aim the biopsy, which makes it more
-# sensitive: [notebook 11](11_missed_biopsies.ipynb) has that gain. They take a man's
+# sensitive: [notebook 22](22_missed_biopsies.ipynb) has that gain. They take a man's
 # scans to be independent but for the tumours that are never seen. A false alarm that
 # repeats every year would bring fewer biopsies than here, if the clinic learns to ignore
 # it.

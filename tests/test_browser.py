@@ -1,4 +1,4 @@
-"""Notebook 05 and its explorer, in JupyterLab in a real browser."""
+"""Notebook 06 and its explorer, in JupyterLab in a real browser."""
 
 import contextlib
 import json
@@ -24,7 +24,7 @@ QUIET = ["--disable-background-networking", "--disable-component-update", "--dis
 
 @pytest.fixture
 def lab(tmp_path):
-    """The address of notebook 05 in a JupyterLab on loopback, which serves a copy of the notebooks."""
+    """The address of notebook 06 in a JupyterLab on loopback, which serves a copy of the notebooks."""
     shutil.copytree(ROOT / "notebooks", tmp_path / "notebooks", ignore=shutil.ignore_patterns("*.ipynb"))
     write_pairs(tmp_path / "notebooks")
     shutil.copy(ROOT / "Makefile", tmp_path)
@@ -43,7 +43,7 @@ def lab(tmp_path):
             while not (about.is_file() and about.read_text().endswith("}")):
                 assert server.poll() is None
                 time.sleep(0.2)
-            yield f"{json.loads(about.read_text())['url']}lab/tree/notebooks/05_schedule.ipynb?token={token}"
+            yield f"{json.loads(about.read_text())['url']}lab/tree/notebooks/06_schedule.ipynb?token={token}"
         finally:
             server.terminate()
             with contextlib.suppress(subprocess.TimeoutExpired):  # it can wait for a kernel that is starting

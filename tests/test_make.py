@@ -151,6 +151,11 @@ def test_every_item_of_the_paper_is_made_and_labelled(built):
         "tolerance",
         "verdict",
     ]
+    men = pd.read_parquet(reports / "tables/study_men.parquet")
+    means = men.query("scheme == 'paper' and schedule == 'pass' and group == 'progressed'").biopsies.mean()
+    assert means == pytest.approx(
+        pd.read_csv(reports / "tables/study_replicates.csv").pass_biopsies_progressed[0]
+    )
     assert len(json.loads((reports / "manifest.json").read_text())["notebooks"]) == RUNS
 
 
@@ -171,8 +176,8 @@ def test_html_needs_nothing_from_outside_and_holds_no_path(built):
     ("touched", "rerun"),
     [
         ("Makefile", []),
-        ("notebooks/04_prediction.py", ["04_prediction"]),
-        ("notebooks/02_fit.py", ["02_fit_icjm1", "02_fit_icjm2", "03_effects", "04_prediction"]),
+        ("notebooks/05_prediction.py", ["05_prediction"]),
+        ("notebooks/03_fit.py", ["03_fit_icjm1", "03_fit_icjm2", "04_effects", "05_prediction"]),
         ("data/pbc/model.yml", None),
         ("src/icjm_utils/clinic/sheet.py", None),
     ],
@@ -186,17 +191,17 @@ def test_a_change_reruns_what_depends_on_it(project, touched, rerun):
 def test_a_lost_output_or_a_new_setting_reruns(project):
     assert len(pending(project, "SEED=2")) == RUNS
     assert pending(project, "REPLICATES=2") == [
-        "06_simulation",
-        "06_study_bias",
-        "08_better_schedules",
+        "07_simulation",
         "08_headline",
-        "09_validation",
+        "09_study_bias",
         "10_audit",
-        "11_missed_biopsies",
-        "12_other_cohorts",
+        "20_better_schedules",
+        "21_validation",
+        "22_missed_biopsies",
+        "24_other_cohorts",
     ]
     (project / "reports/smoke/figures/figure_3a.pdf").unlink()
-    assert pending(project) == ["03_effects"]
+    assert pending(project) == ["04_effects"]
 
 
 def test_a_workspace_finds_a_users_model_and_fit(clone, monkeypatch):
@@ -248,7 +253,7 @@ def test_own_cohort_runs_privately_from_a_workbook(clone, tmp_path, pbc, warm_bi
     (folder / "cohort.yml").write_text("columns: {patient_id: Case}\nname: <b>$x_$\nprimary_event: <b>$x_$")
     (folder / "model.yml").write_text((ROOT / "data/pbc/model.yml").read_text().replace("age", "$x_<b>$"))
     options = f"COHORT={folder}", f"BIN={warm_bin}"
-    assert "Running 07_own_cohort" in make(clone, "cohort", *options)
+    assert "Running 30_own_cohort" in make(clone, "cohort", *options)
     assert "Running" not in make(clone, "cohort", *options)
     (folder / "clinic.yml").write_text("fit: icjm1")
     assert "decimals" in make(clone, "clinic", *options, "PROTOCOL=0,5 1 2 4", succeeds=False)
@@ -267,8 +272,8 @@ def test_own_cohort_runs_privately_from_a_workbook(clone, tmp_path, pbc, warm_bi
     ids = openpyxl.load_workbook(made / "list.xlsx").active["A"][1:]
     assert {(cell.data_type, cell.value[:8]) for cell in ids} == {("s", "=<b>$x_$")}
     assert f"Patient {ids[0].value}, on 1990-01-01" in PdfReader(made / "sheets.pdf").pages[0].extract_text()
-    assert "=<b>$x_$" not in (reports / "notebooks/07_own_cohort.ipynb").read_text()
-    for page in ("index", "gallery", "tables", "notebooks/07_own_cohort"):
+    assert "=<b>$x_$" not in (reports / "notebooks/30_own_cohort.ipynb").read_text()
+    for page in ("index", "gallery", "tables", "notebooks/30_own_cohort"):
         soup = BeautifulSoup((reports / f"html/{page}.html").read_text(), "html.parser")
         assert "<b>$x_$" in soup.text
         assert not soup.select("article b, article .math")
@@ -277,7 +282,7 @@ def test_own_cohort_runs_privately_from_a_workbook(clone, tmp_path, pbc, warm_bi
     for made in (clone / "results", reports / "html"):
         shutil.rmtree(made)
     assert "Running" not in make(clone, "html", *options)
-    assert (reports / "html/notebooks/07_own_cohort.html").is_file()
+    assert (reports / "html/notebooks/30_own_cohort.html").is_file()
 
 
 def test_a_published_model_is_validated_and_recalibrated_on_a_cohort(clone, tmp_path, warm_bin):
@@ -289,7 +294,7 @@ def test_a_published_model_is_validated_and_recalibrated_on_a_cohort(clone, tmp_
     assert "Published estimates" in validated
     assert "recalibrated" not in validated
     assert "recalibrated" in pd.read_csv(reports / "tables/cohort_estimates.csv").origin[0]
-    executed = (reports / "notebooks/07_own_cohort.ipynb").read_text()
+    executed = (reports / "notebooks/30_own_cohort.ipynb").read_text()
     assert executed.index("The given model's risk curve") < executed.index("planned tests.")
     for other in ([], ["FIT=appendix"]):
         assert "Running" in make(clone, "--dry-run", "cohort", *options, *other)
@@ -298,14 +303,14 @@ def test_a_published_model_is_validated_and_recalibrated_on_a_cohort(clone, tmp_
 def test_a_pass_shaped_cohort_gets_the_papers_notebooks(clone, tmp_path, warm_bin):
     icjm.simulate_cohort(icjm.published("icjm2"), 60, seed=1).save(tmp_path / "my data")
     said = make(clone, "all", f"COHORT={tmp_path / 'my data'}", f"BIN={warm_bin}")
-    assert re.findall(r"Running (\d\d)", said) == ["01", "02", "02", "03", "04", "05"]
+    assert re.findall(r"Running (\d\d)", said) == ["01", "03", "03", "04", "05", "06"]
     [table] = clone.glob("reports/private/*/smoke/tables/table_s1.csv")
     assert pd.read_csv(table).this_cohort[0] == "60"
 
 
 def test_the_report_folds_its_wording_away_and_leads_with_five_findings(built):
     page = BeautifulSoup(
-        (built / "reports/smoke/html/notebooks/04_prediction.html").read_text(), "html.parser"
+        (built / "reports/smoke/html/notebooks/05_prediction.html").read_text(), "html.parser"
     )
     folded = [
         code.find_parent("details") is not None for code in page.select(".cell_input") if "work." in code.text
@@ -327,7 +332,7 @@ def test_each_finding_leads_to_its_section_and_each_figure_to_its_full_size(buil
         name, section = link["href"].split("#")
         heading = link.find_parent("section").h3.text.removesuffix("¶").replace("’", "'")
         assert heading in page(name).find(id=section).text.replace("’", "'")
-    for name in ("index.html", "gallery.html", "notebooks/06_simulation.html"):
+    for name in ("index.html", "gallery.html", "notebooks/07_simulation.html"):
         pictures = page(name).select("article img")
         assert pictures
         assert all(len(each["alt"]) > 20 and each.parent["href"] == each["src"] for each in pictures)

@@ -76,7 +76,7 @@ def test_changing_a_result_beyond_monte_carlo_error_flips_its_verdict():
 
 @pytest.fixture(scope="module")
 def explorer():
-    return notebook_names("05_schedule", "explorer")
+    return notebook_names("06_schedule", "explorer")
 
 
 @pytest.fixture

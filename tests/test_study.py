@@ -19,6 +19,7 @@ from icjm_utils.model.families import untransform
 from icjm_utils.model.parameters import CumulativeHazard
 from icjm_utils.model.simulate import draw_patients
 from icjm_utils.paper import claims, replicate, summary
+from icjm_utils.paper.planning import RETAINED
 from icjm_utils.paper.released import ReleasedPlanner
 from icjm_utils.paper.replicate import (
     CLINIC,
@@ -28,16 +29,16 @@ from icjm_utils.paper.replicate import (
     simulation,
     study_fit,
 )
-from icjm_utils.paper.savings import truth_of
 from icjm_utils.policies import following
 from icjm_utils.policies.following import Known, Outlooks
-from icjm_utils.policies.scoring import PAPER_RULE, equal_delay_table, frontier_table
+from icjm_utils.policies.scoring import PAPER_RULE, Truth, equal_delay_table, frontier_table
 from icjm_utils.prediction.effects import Points
 from icjm_utils.prediction.forecast import window_incidence
 from icjm_utils.report.studies import Job
 from icjm_utils.schedule.search import THRESHOLDS, Rule
 
 ONE_YARDSTICK = {"yardstick": "everyone", "counted": 1.0, "late": np.nan, "times": None}
+ONE_YARDSTICK |= {"predicted_delay": np.nan, "predicted_risk": 1.0}
 TRUTH = draws_of(icjm.published("icjm1"))
 POINTS = Points.draw(TRUTH, 2048, np.random.default_rng(0))
 
@@ -161,7 +162,8 @@ def test_scoring_by_true_curves_equals_counting_with_drawn_times(model):
         np.isin(CLINIC_VISITS, [0, 1, 4, 6, 10]),
     )
     positive = planned & (men.primary_time[:, None] <= CLINIC_VISITS) & ~men.would_miss[:, CLINIC.measured]
-    detection, curves = np.where(positive, CLINIC_VISITS, 10).min(axis=1), truth_of(truth, men)
+    detection = np.where(positive, CLINIC_VISITS, 10).min(axis=1)
+    curves = Truth.of(truth, men.histories.covariates, men.coefficients, CLINIC, RETAINED)
     for yardstick in ("everyone", "with_dropout", "progressed"):
         end = (
             np.minimum.reduce([detection, men.competing_time, men.censoring_time])
@@ -175,6 +177,19 @@ def test_scoring_by_true_curves_equals_counting_with_drawn_times(model):
         assert found["biopsies"] / found["counted"] == pytest.approx(counted.mean(), abs=0.035)
         assert found["delay"] / found["risk"] == pytest.approx(delay.mean(), abs=0.05)
         assert found["late"] / found["risk"] == pytest.approx(np.mean(delay > 3), abs=0.012)
+        assert found["squared"] / found["risk"] == pytest.approx(np.mean(delay**2), rel=0.05)
+
+
+def test_scoring_from_a_negative_test_equals_counting_the_men_who_had_one():
+    truth, planned = published_parameters("prias"), np.isin(CLINIC_VISITS, [0, 1, 4, 6, 10])
+    men = draw_patients(truth, 20_000, np.random.default_rng(SEED), visits=CLINIC_VISITS)
+    men = men.take(np.flatnonzero(men.primary_time > 1))
+    curves = Truth.of(truth, men.histories.covariates, men.coefficients, CLINIC, RETAINED).given_negative(1)
+    found, later = curves.totals(planned[None, None], "everyone"), np.array([4, 6, 10])
+    first = np.searchsorted(later, men.primary_time).clip(max=2)
+    delay = (later[first] - men.primary_time)[men.primary_time <= 10]
+    assert found["biopsies"] == pytest.approx(np.mean(first + 1), abs=0.02)
+    assert found["delay"] / found["risk"] == pytest.approx(delay.mean(), abs=0.05)
 
 
 @pytest.mark.parametrize("denominator", [True, False])
@@ -256,7 +271,7 @@ def test_percent_saved_is_a_mean_of_ratios():
         outcomes["personalised"] = {"biopsies": personalised, "delay": [1, 4]}
         return {"replicate": replicate, "settings": {"scheme": "paper"}, "schedules": outcomes}
 
-    table = notebook_names("06_simulation", "summary")["study_summary"](
+    table = notebook_names("07_simulation", "summary")["study_summary"](
         [result(0, [2, 2, 1]), result(1, [1, 2, 1])]
     )
     assert list(table) == ["scheme", "group", "schedule", "measure", "estimate", "mcse", "replicates"]

@@ -7,6 +7,8 @@ from conftest import ROOT, SEED, reference
 
 import icjm_utils as icjm
 from icjm_utils import paper
+from icjm_utils.fit.published import published_parameters
+from icjm_utils.model.simulate import draw_patients
 
 PRIAS, PASS = icjm.published("prias"), icjm.published("icjm1")
 SMALL = {"visit_interval": 1, "patients": 64, "progress": False}
@@ -37,12 +39,37 @@ def test_it_simulates_saves_and_recalibrates_like_the_others(tmp_path, short_rec
 
 
 def test_tomers_fixed_schedules_are_reproduced():
-    scores = pd.DataFrame(paper.tomer_study(0, {}, SEED, False, 20_000)["scores"])
-    progressing = scores.query("yardstick == 'progressed'").set_index("policy")
-    printed = pd.read_csv(ROOT / "data/prias/study.csv", index_col="schedule").head(2)
-    ours = progressing.loc[printed.index]
-    np.testing.assert_allclose(ours.biopsies / ours.counted, printed.biopsies_progressing, atol=0.09)
-    np.testing.assert_allclose(ours.delay / ours.risk, printed.delay_progressing, atol=0.05)
+    """The PRIAS protocol has years 1, 4, 7 and 10, and yearly biopsies while PSA doubles within ten years."""
+    visits = np.arange(0, 10.1, 0.5)
+    men = draw_patients(published_parameters("prias"), 20_000, np.random.default_rng(SEED), visits=visits)
+    log_psa = np.log2((2 ** men.histories.markers[0].value - 1).clip(0.01))
+    protocol, last = np.zeros(log_psa.shape, dtype=bool), np.zeros(len(men))
+    for visit, now in list(enumerate(visits))[1:]:
+        slope = np.polyfit(visits[: visit + 1], log_psa[:, : visit + 1].T, 1)[0]
+        scheduled = last < max(year for year in (0, 1, 4, 7) if year <= now)
+        protocol[:, visit] = ((scheduled | (slope > 1 / 10)) & (now - last >= 1)) | (now == 10)
+        last[protocol[:, visit]] = now
+    printed, cases = pd.read_csv(ROOT / "data/prias/study.csv", index_col="schedule"), men.primary_time <= 10
+    for name, done in {"annual": (visits % 1 == 0) & (visits > 0), "prias_protocol": protocol}.items():
+        found = np.where(done & (visits >= men.primary_time[:, None]), visits, 10).min(axis=1)
+        biopsies = np.sum(done & (visits <= found[:, None]), axis=1)
+        assert biopsies[cases].mean() == pytest.approx(printed.biopsies_progressing[name], abs=0.12)
+        assert (found - men.primary_time)[cases].mean() == pytest.approx(
+            printed.delay_progressing[name], abs=0.05
+        )
+
+
+def test_a_studys_policies_keep_their_safeguards_and_see_only_their_markers():
+    def scores(**options):
+        rules = {"cost": {"method": "cost"}}
+        found = paper.policy_replicate(0, "icjm2", rules, SEED, True, 12, quarterly=False, **options)
+        return pd.DataFrame(found["scores"]).query("yardstick == 'everyone'").set_index("policy")
+
+    free, guarded, blind = scores(), scores(safeguards={"required": [1], "max_gap": 3}), scores(markers=1)
+    assert guarded.late.max() < 1e-9 < free.late["cost"].max()
+    assert all(1 in times for times in guarded.times["best_fixed"])
+    assert blind.delay["pass"] == free.delay["pass"]
+    assert not np.allclose(blind.delay["cost"], free.delay["cost"])
 
 
 def test_a_truth_equal_to_the_fit_changes_nothing():

@@ -26,7 +26,6 @@ from icjm_utils.model.data import Events, arrays_of
 from icjm_utils.model.parameters import VARIABLES
 from icjm_utils.model.results import Results
 from icjm_utils.model.simulate import draw_patients, observe
-from icjm_utils.paper.centre import riskier_centre
 from icjm_utils.prediction.effects import Points, marginal_by_draw
 from icjm_utils.prediction.forecast import predict_window
 from icjm_utils.validation.predictive import Fitted, check_events
@@ -171,7 +170,8 @@ def test_a_held_out_patients_future_never_reaches_his_forecast():
 
 @short_chains
 def test_a_riskier_centre_is_found_out_and_recalibration_mends_it(tmp_path, short_recalibration):
-    centre, rng = draws_of(riskier_centre()), np.random.default_rng(SEED)
+    published, rng = draws_of(icjm.published("icjm1")), np.random.default_rng(SEED)
+    centre = replace(published, baseline=published.baseline + np.log([[2], [1]]))
     men = draw_patients(centre, 700, rng)
     cohort = observe(men, "clinic")
     result = icjm.validate(PUBLISHED, cohort, [2], 3, SEED, **QUICK)

@@ -10,7 +10,7 @@ from icjm_utils.errors import InputError
 from icjm_utils.files import write_text
 from icjm_utils.report.folders import Folders
 
-TAKE_A_FIT = ("07_own_cohort", "07_own_model")
+TAKE_A_FIT = ("30_own_cohort", "31_own_model")
 
 
 def _parameters(settings: list[str]) -> dict[str, str | int]:

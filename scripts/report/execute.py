@@ -49,14 +49,12 @@ def _tidy(notebook: Any, folders: Folders) -> str:
     notebook.metadata = {name: notebook.metadata[name] for name in ("kernelspec", "language_info")}
     for number, cell in enumerate(notebook.cells):
         cell.id = f"cell-{number}"
-        cell.metadata = {
-            "tags": [],
-            **{key: cell.metadata[key] for key in ("tags", "jupyter") if key in cell.metadata},
+        cell.metadata = {"tags": []} | {
+            key: cell.metadata[key] for key in {"tags", "jupyter"} & set(cell.metadata)
         }
         if "injected-parameters" in cell.metadata["tags"] and folders.cohort:
-            cell.source = re.sub(
-                r'^((?:cohort|fit) = )(?:\(\s*)?".*/(.*")(?:\s*\))?', r'\1".../\2', cell.source, flags=re.M
-            )
+            path = r'^((?:cohort|fit) = )(?:\(\s*)?".*/(.*")(?:\s*\))?'
+            cell.source = re.sub(path, r'\1".../\2', cell.source, flags=re.M)
         for output in cell.get("outputs", []):
             if output.get("name") == "stderr":
                 output.text = output.text.replace(f"{folders.root}{os.sep}", "").replace(sys.prefix, "...")
@@ -76,9 +74,7 @@ def _note_sections(notebook: Any, results: list[dict[str, Any]]) -> None:
 
 
 def _publish(stage: Path, folders: Folders) -> dict[str, Any]:
-    captions = {
-        path.stem: json.loads(path.read_text(encoding="utf-8")) for path in stage.glob("captions/*.json")
-    }
+    captions = {path.stem: json.loads(path.read_bytes()) for path in stage.glob("captions/*.json")}
     outputs = {}
     for path in sorted([*stage.glob("reports/**/*.*"), *stage.glob("results/**/*.*")]):
         target = folders.root / path.relative_to(stage)
@@ -118,18 +114,15 @@ def execute(source: Path, name: str, folders: Folders, parameters: Mapping[str, 
         )
     except papermill.PapermillExecutionError as error:
         where = (stage / "partial.ipynb").relative_to(folders.root)
-        raise InputError(
-            f"{name} stopped with {error.ename}: {error.evalue}\nThe run so far is in {where}."
-        ) from None
+        fault = f"{name} stopped with {error.ename}: {error.evalue}"
+        raise InputError(f"{fault}\nThe run so far is in {where}.") from None
     except DeadKernelError:
         raise InputError(
             f"{name} stopped because its Python was killed, most often for lack of memory. "
             "Close other programs, or run one thing at a time: make all JOBS=1 WORKERS=1."
         ) from None
-    if any(
-        cell.cell_type == "code" and cell.metadata.papermill["status"] != "completed"
-        for cell in notebook.cells
-    ):
+    code = [cell for cell in notebook.cells if cell.cell_type == "code"]
+    if any(cell.metadata.papermill["status"] != "completed" for cell in code):
         raise InputError(f"{name} was stopped before its end. Run it again.")
     seconds, outputs = time.perf_counter() - started, _publish(stage, folders)
     shown = {key: value for key, value in parameters.items() if key not in ("cohort", "scheduler", "fit")}

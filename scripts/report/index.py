@@ -7,6 +7,7 @@ import os
 import platform
 import re
 import subprocess
+from itertools import groupby
 from pathlib import Path
 from typing import Any
 from urllib.parse import quote
@@ -20,7 +21,6 @@ from icjm_utils.files import listed, unshield, write_text
 from icjm_utils.report.display import package_versions, plain, table_html
 from icjm_utils.report.folders import REPLICATES, SAMPLING, Folders
 
-GROUPS = ("Learn", "Reproduce", "Extend", "Use")
 PAPER_ITEM = re.compile(r"(figure|table)_(s?\d[ab]?)")
 _METHOD = (
     "Men on active surveillance for prostate cancer have frequent PSA tests and occasional biopsies, and "
@@ -50,14 +50,14 @@ def title_of(notebook: Any, name: str) -> str:
 
 def about(notebook: Any) -> tuple[str, ...]:
     """Its group, its reading time and its question, from the line under its title."""
-    found = re.search(r"\*\*(\w+), (\d+ minutes)\.\*\* (.*?)\n\n", notebook.cells[0].source, re.DOTALL)
-    assert found, "A notebook's first cell says, as in **Learn, 5 minutes.**, what it is for."
+    found = re.search(r"\*\*([\w ]+), (\d+ minutes)\.\*\* (.*?)\n\n", notebook.cells[0].source, re.DOTALL)
+    assert found, "A notebook's first cell says, as in **The paper, 5 minutes.**, what it is for."
     return tuple(" ".join(part.split()) for part in found.groups())
 
 
 def by_group(notebooks: dict[str, Any]) -> dict[str, list[str]]:
-    groups = {group: [name for name in notebooks if about(notebooks[name])[0] == group] for group in GROUPS}
-    return {group: names for group, names in groups.items() if names}
+    """The names are in the order of reading."""
+    return {group: list(names) for group, names in groupby(notebooks, lambda name: about(notebooks[name])[0])}
 
 
 def _name(path: str) -> str:
@@ -127,9 +127,8 @@ def _notebooks(notebooks: dict[str, Any]) -> list[str]:
         lines += ["", f"**{group}**", ""]
         for name in names:
             _, minutes, question = about(notebooks[name])
-            lines.append(
-                f"- [{title_of(notebooks[name], name)}](notebooks/{name}.ipynb). {question} ({minutes})"
-            )
+            title = title_of(notebooks[name], name)
+            lines.append(f"- [{title}](notebooks/{name}.ipynb). {question} ({minutes})")
     return lines
 
 
@@ -178,32 +177,24 @@ def cohort_checksums(cohort: Path) -> dict[str, str]:
 
 def _git(root: Path, *arguments: str) -> str | None:
     try:
-        return subprocess.run(
-            ["git", *arguments], cwd=root, capture_output=True, text=True, check=True
-        ).stdout.strip()
+        return subprocess.check_output(
+            ["git", *arguments], cwd=root, stderr=subprocess.DEVNULL, text=True
+        ).strip()
     except (OSError, subprocess.CalledProcessError):
         return None
 
 
 def read_records(folders: Folders) -> dict[str, Any]:
     """What `execute` noted of each finished notebook."""
-    return {
-        path.stem: json.loads(path.read_text(encoding="utf-8"))
-        for path in sorted(folders.results.glob("records/*.json"))
-    }
+    paths = sorted(folders.results.glob("records/*.json"))
+    return {path.stem: json.loads(path.read_bytes()) for path in paths}
 
 
 def manifest(folders: Folders) -> dict[str, Any]:
     root = folders.root
-    files = [
-        root / "requirements.lock",
-        *(path for folder in INPUTS for path in listed(root / folder)),
-    ]
-    inputs = (
-        cohort_checksums(folders.cohort)
-        if folders.cohort
-        else {p.relative_to(root).as_posix(): checksum(p) for p in files}
-    )
+    files = [root / "requirements.lock", *(path for folder in INPUTS for path in listed(root / folder))]
+    packaged = {path.relative_to(root).as_posix(): checksum(path) for path in files}
+    inputs = cohort_checksums(folders.cohort) if folders.cohort else packaged
     return {
         "commit": _git(root, "rev-parse", "HEAD"),
         "uncommitted_changes": bool(_git(root, "status", "--porcelain", "--", *CODE)),

@@ -24,9 +24,8 @@ def within_monte_carlo_error(reported: pd.Series, reruns: pd.DataFrame, others: 
     error = numbers.std() * (1 + 1 / len(numbers)) ** 0.5 + others[list(numbers)].std().fillna(0) / 20
     apart = (reported[list(numbers)].astype(float) - numbers.mean()).abs()
     rounding = 1e-5 * numbers.mean().abs()
-    return pd.DataFrame(
-        {"apart": apart, "monte_carlo_sd": error, "within": apart <= LIMIT * error + rounding}
-    )
+    within = apart <= LIMIT * error + rounding
+    return pd.DataFrame({"apart": apart, "monte_carlo_sd": error, "within": within})
 
 
 def rerun_replicate(folders: Folders, scheme: str, replicate: int) -> None:
@@ -60,13 +59,10 @@ def rerun_replicate(folders: Folders, scheme: str, replicate: int) -> None:
         "much."
     )
     reruns = pd.concat([run(path=number + 1) for number in range(OTHER_PATHS)])
-    verdicts = within_monte_carlo_error(
-        reported.reindex(rerun.index), reruns, study[study.scheme == scheme].reindex(columns=rerun.index)
-    )
+    others = study[study.scheme == scheme].reindex(columns=rerun.index)
+    verdicts = within_monte_carlo_error(reported.reindex(rerun.index), reruns, others)
     if verdicts.within.all():
         print("Every difference is within Monte Carlo error.")
     else:
         print(verdicts[~verdicts.within].drop(columns="within").to_string())
-        raise InputError(
-            "These differences are beyond Monte Carlo error. Check the commit in the report's manifest."
-        )
+        raise InputError("These are beyond Monte Carlo error. Check the commit in the report's manifest.")

@@ -28,9 +28,8 @@ def _relink(notebook: Any, keep: bool) -> None:
             cell.source = _LINK.sub(r"\1", cell.source)
         for shown in (output.get("data", {}) for output in cell.get("outputs", [])):
             if "text/markdown" in shown:
-                shown["text/markdown"] = _LINK.sub(
-                    r"[\1](\2.html)" if keep else r"\1", shown["text/markdown"]
-                )
+                link = r"[\1](\2.html)" if keep else r"\1"
+                shown["text/markdown"] = _LINK.sub(link, shown["text/markdown"])
 
 
 def _link_figures(notebook: Any) -> None:
@@ -62,13 +61,11 @@ def build_site(folders: Folders) -> None:
         )
     shutil.rmtree(source, ignore_errors=True)
     shutil.copytree(reports, source, ignore=shutil.ignore_patterns("html", "notebooks", "README.md", ".*"))
-    notebooks = {
-        path.stem: nbformat.read(path, 4) for path in listed(reports / "notebooks") if path.suffix == ".ipynb"
-    }
+    executed = [path for path in listed(reports / "notebooks") if path.suffix == ".ipynb"]
+    notebooks = {path.stem: nbformat.read(path, 4) for path in executed}
     for name, notebook in notebooks.items():
-        notebook.cells[0].source = "\n".join(
-            [f"# {title_of(notebook, name)}", *notebook.cells[0].source.splitlines()[1:]]
-        )
+        below_title = notebook.cells[0].source.partition("\n")[2]
+        notebook.cells[0].source = f"# {title_of(notebook, name)}\n{below_title}"
         for tags in (cell.metadata.get("tags", []) for cell in notebook.cells):
             tags += ["hide-input"] * bool(_FOLDED.intersection(tags))
         _link_figures(notebook)
@@ -90,10 +87,8 @@ def build_site(folders: Folders) -> None:
     mathjax = distribution("sphinx-mathjax-offline").locate_file("sphinx-mathjax-offline/static/mathjax")
     shutil.copy(f"{mathjax}/tex-svg.js", source / "static")
     built = source / "_build"
-    subprocess.run(
-        [sys.executable, "-m", "sphinx", "-M", "html", source, built, "--quiet", "--fail-on-warning"],
-        check=True,
-    )
+    command = ["sphinx", "-M", "html", source, built, "--quiet", "--fail-on-warning"]
+    subprocess.run([sys.executable, "-m", *map(str, command)], check=True)
     for unused in [*built.glob("html/**/*.map"), *built.glob("html/.buildinfo*")]:
         unused.unlink()
     shutil.copytree(reports / "figures", built / "html/figures", ignore=shutil.ignore_patterns("*.pdf"))

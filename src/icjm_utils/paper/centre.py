@@ -11,12 +11,21 @@ import pandas as pd
 from icjm_utils.cohort.cohort import Cohort, records_of
 from icjm_utils.cohort.settings import PRIMARY
 from icjm_utils.errors import collecting_warnings
-from icjm_utils.fit.fit import Fit, draws_of
-from icjm_utils.fit.published import fit_of, published, published_parameters
+from icjm_utils.fit.fit import draws_of
+from icjm_utils.fit.published import published, published_parameters
 from icjm_utils.model.data import Events, hazard_knots
 from icjm_utils.model.parameters import Parameters
 from icjm_utils.model.simulate import Patients, draw_patients, observe
-from icjm_utils.paper.replicate import KEPT_DRAWS, TINY, Result, about, stream, study_fit
+from icjm_utils.paper.replicate import (
+    KEPT_DRAWS,
+    TINY,
+    Model,
+    Result,
+    about,
+    parameters_from,
+    stream,
+    study_fit,
+)
 from icjm_utils.prediction.effects import Points
 from icjm_utils.prediction.forecast import predict_window, window_incidence
 from icjm_utils.validation.result import DECISION_THRESHOLDS, Scorer
@@ -27,13 +36,6 @@ STARTS = (1, 2.5)  # one window has its ends on biopsies, and the other between 
 YEARS_AHEAD = 3
 THRESHOLD = 0.25  # of the net benefit
 SHORTCUT_YEARS = (1, 2, 3, 5, 8)
-
-
-def riskier_centre(truth: str = "icjm1", factor: float = 2.0) -> Fit:
-    """A published model with its progression hazard multiplied, from which to simulate another centre."""
-    true = published_parameters(truth)
-    riskier = replace(true, baseline=true.baseline + np.array([[np.log(factor)], [0]]))
-    return fit_of(riskier, f"Simulated data: a centre with {factor:g} times the published hazard")
 
 
 def _rows(risk: np.ndarray, weights: Weights, /, **about: Any) -> list[Result]:
@@ -47,15 +49,13 @@ def _true_outcomes(patients: Patients, start: float) -> Weights:
     return true_weights(patients.primary_time, patients.competing_time, start, start + YEARS_AHEAD)
 
 
-def _local_men(replicate: int, truth: str, seed: int, tiny: bool) -> Patients:
-    rng = stream(seed, replicate, "external")
-    return draw_patients(draws_of(riskier_centre(truth)), 100 if tiny else 400, rng)
-
-
-def centre_measures(replicate: int, truth: str, seed: int, tiny: bool, weights: Result | str) -> Result:
-    """One cohort's measures by `validate` with these `weights`, from the true times, and from detection."""
-    patients, fit = _local_men(replicate, truth, seed, tiny), published(truth)
-    rng = stream(seed, replicate, "measures")
+def centre_measures(
+    replicate: int, model: str, truth: Model, seed: int, tiny: bool, weights: Result | str
+) -> Result:
+    """A model's measures in one cohort: by `validate` with these `weights`, by true times, by detection."""
+    men = 150 if tiny else 400
+    patients = draw_patients(parameters_from(truth), men, stream(seed, replicate, "external"))
+    fit, rng = published(model), stream(seed, replicate, "measures")
     cohort = observe(patients, "clinic")
     rows, ids = [], pd.Index(cohort.patients.patient_id)
     forecasts = [
@@ -75,22 +75,15 @@ def centre_measures(replicate: int, truth: str, seed: int, tiny: bool, weights: 
     return {"accuracy": ours.to_dict("records"), "others": rows, "converged": result.converged}
 
 
-def centre_recalibrated(replicate: int, truth: str, seed: int, tiny: bool, patients: int) -> Result:
-    """The published model before and after recalibration, on new patients' true times."""
-    fit = published(truth)
-    rng = stream(seed, replicate, "recalibration")
-    rows = []
-    cohort = observe(_local_men(replicate, truth, seed, tiny), "clinic")
-    with collecting_warnings():
-        local = fit.recalibrate(cohort, rng, progress=False)
-    for name, model, count in (("published", fit, 4 * patients), ("recalibrated", local, patients)):
-        parameters = draws_of(model).thin(16)
-        new = draw_patients(draws_of(riskier_centre(truth)), count, rng)
-        points = Points.draw(parameters, 512 // len(parameters), rng)
-        for start in STARTS:
-            risk = predict_window(parameters, new.histories, start, start + YEARS_AHEAD, points)
-            rows += _rows(risk, _true_outcomes(new, start), landmark=start, model=name)
-    return {"new_patients": rows, "converged": local.converged}
+def true_measures(replicate: int, model: Model, truth: Model, seed: int, tiny: bool, patients: int) -> Result:
+    """A `model`'s measures in new patients, by their true times."""
+    parameters, rng, rows = parameters_from(model).thin(16), stream(seed, replicate, "new patients"), []
+    new = draw_patients(parameters_from(truth), patients, rng)
+    points, seen = Points.draw(parameters, 512 // len(parameters), rng), new.seen_by(parameters.design)
+    for start in STARTS:
+        risk = predict_window(parameters, seen, start, start + YEARS_AHEAD, points)
+        rows += _rows(risk, _true_outcomes(new, start), landmark=start)
+    return {"measures": rows}
 
 
 def _population_incidence(
@@ -98,9 +91,8 @@ def _population_incidence(
 ) -> list[float]:
     fixed, hazard = parameters.design.covariate_matrices(covariates, len(covariates["age"]))
     coefficients = parameters.draw_coefficients(fixed, rng, max(1, 128 // len(parameters))).astype(np.float32)
-    return [
-        float(window_incidence(parameters, hazard, coefficients, 0, year).mean()) for year in SHORTCUT_YEARS
-    ]
+    risks = (window_incidence(parameters, hazard, coefficients, 0, year) for year in SHORTCUT_YEARS)
+    return [float(risk.mean()) for risk in risks]
 
 
 def _codings(cohort: Cohort) -> dict[str, Cohort]:

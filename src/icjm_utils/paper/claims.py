@@ -9,46 +9,26 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.special import logit
 
-from icjm_utils.errors import require_choice
 from icjm_utils.files import RESOURCES
-from icjm_utils.fit.fit import Fit
-from icjm_utils.fit.published import published, published_parameters
+from icjm_utils.fit.published import published_parameters
 from icjm_utils.model.parameters import CumulativeHazard, fine_grid
 from icjm_utils.model.simulate import MEAN_CENSORING, draw_covariates
-from icjm_utils.plot.style import (
-    GREEN,
-    GREY,
-    INK,
-    ORANGE,
-    PURPLE,
-    RED,
-    YEARS,
-    Figure,
-    draw_band,
-    panels,
-    styled,
-)
+from icjm_utils.plot.style import INK, RED, YEARS, Figure, draw_band, panels, styled
 from icjm_utils.prediction.forecast import incidence_steps
 
 MEN_IN_THE_STUDY = 200 * 300
-# Each schedule's name in a figure, and its colour.
+# Each schedule's name in a figure, and its colour in the style's cycle.
 SCHEDULES = {
-    "personalised": ("Personalised", GREEN),
-    "as_released": ("As released", GREY),
-    "pass": ("PASS", ORANGE),
-    "annual": ("Annual", PURPLE),
+    "personalised": ("Personalised", "C2"),
+    "as_released": ("As released", "grey"),
+    "pass": ("PASS", "C1"),
+    "annual": ("Annual", "C4"),
 }
 
 
 def published_estimates(name: str) -> pd.DataFrame:
     """The summary of the authors' released draws for "icjm1" or "icjm2", laid out as `Fit.summary`."""
     return pd.read_csv(RESOURCES / f"{name}_estimates.csv")
-
-
-def study_truth(name: str) -> Fit:
-    """The model from which the paper's study draws its men, in either version."""
-    require_choice("truth", name, ["icjm1", "appendix"])
-    return published(name)
 
 
 def paper_claims() -> pd.DataFrame:
@@ -67,14 +47,12 @@ def expected_shares(truth: str = "icjm1", patients: int = 200_000) -> pd.DataFra
     for _ in range(patients // 5000):
         fixed, covariates = true.design.covariate_matrices(draw_covariates(true.design, 5000, rng), 5000)
         coefficients = true.draw_coefficients(fixed, rng).astype(np.float32)
-        hazards = [
-            CumulativeHazard(true, cause, grid)(covariates, coefficients)[:, :, 0, 0] for cause in (0, 1)
-        ]
+        cumulative = (CumulativeHazard(true, cause, grid)(covariates, coefficients) for cause in (0, 1))
+        hazards = [hazard[:, :, 0, 0] for hazard in cumulative]
         chances.append([uncensored @ incidence_steps(*order) for order in (hazards, hazards[::-1])])
     progressed, treated = np.hstack(chances)
-    each = 100 * pd.DataFrame(
-        {"progressed": progressed, "treated": treated, "censored": 1 - progressed - treated}
-    )
+    each = 100 * pd.DataFrame({"progressed": progressed, "treated": treated})
+    each["censored"] = 100 - each.sum(axis=1)
     study_se = np.sqrt(each.mean() * (100 - each.mean()) / MEN_IN_THE_STUDY)
     table = pd.DataFrame({"expected": each.mean(), "mcse": each.sem(), "study_se": study_se})
     return table.reset_index(names="status")
@@ -89,15 +67,12 @@ class Contrast:
 
     def hazard_ratio(self, summary: pd.DataFrame, values: ArrayLike | None = None) -> pd.DataFrame:
         """By default from half the reference to twice it. One coefficient's interval gives the band."""
-        values = (
-            np.linspace(0.5, 2, 61) * self.reference if values is None else np.asarray(values, dtype=float)
-        )
+        values = np.linspace(0.5, 2, 61) * self.reference if values is None else np.asarray(values, float)
         row = summary.set_index(["submodel", "term"]).loc["primary", self.term]
         change = self.scale(values) - self.scale(np.array(self.reference))
         lower, upper = np.sort(np.exp(np.outer([row.lower, row.upper], change)), axis=0)
-        return pd.DataFrame(
-            {"value": values, "mean": np.exp(row["mean"] * change), "lower": lower, "upper": upper}
-        )
+        mean = np.exp(row["mean"] * change)
+        return pd.DataFrame({"value": values, "mean": mean, "lower": lower, "upper": upper})
 
 
 CONTRASTS = {

@@ -14,7 +14,7 @@ from icjm_utils.fit.published import fit_of, published_parameters
 from icjm_utils.model.basis import Steps
 from icjm_utils.model.data import Events, hazard_knots
 from icjm_utils.model.parameters import Parameters, fine_grid
-from icjm_utils.model.simulate import STUDY_END, VISITS, Patients, draw_patients, observe
+from icjm_utils.model.simulate import VISITS, Patients, draw_patients, observe
 from icjm_utils.model.spec import Spec
 from icjm_utils.paper.released import ReleasedPlanner
 from icjm_utils.policies.following import Clinic, Policy, simulate_surveillance
@@ -31,16 +31,15 @@ KEPT_DRAWS = 32
 _checked: set[Spec] = set()
 
 type Result = dict[str, Any]
+type Model = str | Result  # a published one's name, or draws as plain data
 HORIZON = 10.0
 CONFIRMATORY = 1.0  # the year of the biopsy that PASS required to be negative
-PASS_BIOPSY_YEARS = (0, 1, 2, 4, 6, 8, 10, 12, STUDY_END)
 CLINIC_VISITS = np.arange(0, HORIZON + 0.25, 0.5)  # the first is entry, which has a biopsy
 CLINIC = Clinic(CLINIC_VISITS, np.searchsorted(VISITS, CLINIC_VISITS))
-FIXED = {"pass": np.isin(CLINIC_VISITS, PASS_BIOPSY_YEARS), "annual": CLINIC_VISITS % 1 == 0}
+FIXED = {"pass": np.isin(CLINIC_VISITS, (0, 1, 2, 4, 6, 8, 10)), "annual": CLINIC_VISITS % 1 == 0}
 TEST_PATIENTS = (100, 30, 70)  # progressed, treated, censored
 TRAINING_PATIENTS = 300
-PASS_PATIENTS = 833
-POINTS_PER_DRAW = 32
+PARTICLES = 1024  # for a forecast, over all the draws
 LANDMARKS = (0, 1, 2, 3, 4, 6)
 WINDOW = 2
 HAZARD_TIMES = np.arange(0, HORIZON + 0.125, 0.25)
@@ -52,9 +51,13 @@ def stream(seed: int, replicate: int, purpose: str) -> np.random.Generator:
     return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(replicate, *purpose.encode())))
 
 
-def fit_from(draws: Result) -> Fit:
-    """The `draws` that a replicate kept of its fit."""
-    return fit_of(Parameters.from_dict(draws), "Simulated data: a replicate's fit")
+def parameters_from(model: Model) -> Parameters:
+    return published_parameters(model) if isinstance(model, str) else Parameters.from_dict(model)
+
+
+def fit_from(model: Model) -> Fit:
+    """Such as the `draws` that a replicate kept of its fit."""
+    return fit_of(parameters_from(model), "Simulated data: a model of the study")
 
 
 def means_of(fit: Fit) -> Result:
@@ -81,9 +84,8 @@ def about(fit: Fit) -> Result:
     worst, stats, design = fit.diagnostics, fit.idata["sample_stats"], draws_of(fit).design
     assert worst
     effort = {"attempts": stats.attrs.get("attempts", 1), "draws": stats.sizes["draw"]}
-    rows = fit._summary[
-        fit._summary.submodel.isin(design.causes) & fit._summary.term.isin(design.hazard_terms)
-    ]
+    summary = fit._summary
+    rows = summary[summary.submodel.isin(design.causes) & summary.term.isin(design.hazard_terms)]
     return {
         "diagnostics": vars(worst) | effort | {"converged": worst.mixed(STUDY_R_HAT, STUDY_ESS)},
         "log_hazard_ratios": rows[["submodel", "term", "mean", "lower", "upper"]].to_dict("records"),
@@ -171,9 +173,8 @@ def _prediction_errors(parameters: Parameters, truth: Parameters, test: Patients
     for landmark in LANDMARKS:
         at_risk, window = test.take(np.flatnonzero(first > landmark)), (landmark, landmark + WINDOW)
         true = window_incidence(truth, at_risk.histories.covariates, at_risk.coefficients, *window).ravel()
-        errors[str(landmark)] = true - predict_window(
-            parameters, at_risk.seen_by(parameters.design), *window, points
-        )
+        seen = at_risk.seen_by(parameters.design)
+        errors[str(landmark)] = true - predict_window(parameters, seen, *window, points)
     return errors
 
 
@@ -210,7 +211,7 @@ def simulation(
         return result
     parameters = draws_of(fit).thin(KEPT_DRAWS)
     test = draw_test_patients(true, stream(seed, replicate, "test"), tiny)
-    points = Points.draw(parameters, POINTS_PER_DRAW, stream(seed, replicate, "forecasts"))
+    points = Points.draw(parameters, PARTICLES // KEPT_DRAWS, stream(seed, replicate, "forecasts"))
     rules: dict[str, Policy] = {"personalised": PAPER_RULE, "as_released": ReleasedPlanner()}
     if scheme == "paper":
         rules["confirmed"] = replace(PAPER_RULE, safeguards=Safeguards(required=(CONFIRMATORY,)))
@@ -224,21 +225,12 @@ def simulation(
     }
 
 
-def planners(replicate: int, draws: Result, truth: str, seed: int, tiny: bool) -> Result:
-    """A replicate's test patients again, to tell the released planner's differences apart."""
-    parameters = Parameters.from_dict(draws)
-    test = draw_test_patients(published_parameters(truth), stream(seed, replicate, "test"), tiny)
-    points = Points.draw(parameters, POINTS_PER_DRAW, stream(seed, replicate, "forecasts"))
-    rules: dict[str, Policy] = {
-        "personalised": PAPER_RULE,
-        "within_draws": ReleasedPlanner(denominator=False),
-        "as_released": ReleasedPlanner(),
-    }
+def planners(replicate: int, planner: Model, truth: Model, released: bool, seed: int, tiny: bool) -> Result:
+    """The paper's test of its rule for any planner and truth, and of the `released` planner's differences."""
+    parameters = parameters_from(planner)
+    test = draw_test_patients(parameters_from(truth), stream(seed, replicate, "test"), tiny)
+    points = Points.draw(parameters, PARTICLES // len(parameters), stream(seed, replicate, "forecasts"))
+    rules: dict[str, Policy] = {"personalised": PAPER_RULE}
+    if released:
+        rules |= {"within_draws": ReleasedPlanner(denominator=False), "as_released": ReleasedPlanner()}
     return {"schedules": schedule_outcomes(parameters, test, rules, points)}
-
-
-def two_markers(replicate: int, truth: str, seed: int, tiny: bool) -> Result:
-    """ICJM 2 fitted to a cohort of PASS's size, under the `clinic` scheme."""
-    true, rng = published_parameters(truth), stream(seed, replicate, "two markers")
-    cohort = observe(draw_patients(true, 150 if tiny else PASS_PATIENTS, rng), "clinic")
-    return about(study_fit(cohort, true.design.spec, rng, tiny, replicate))

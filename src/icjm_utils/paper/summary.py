@@ -22,11 +22,8 @@ STANDARD_ERRORS = 2.58  # 99%, as a notebook judges many results at once
 
 def with_error(table: pd.DataFrame, by: list[str], value: str) -> pd.DataFrame:
     """The mean of one value a replicate."""
-    return (
-        table.groupby(by, sort=False)[value]
-        .agg(estimate="mean", mcse="sem", replicates="count")
-        .reset_index()
-    )
+    groups = table.groupby(by, sort=False)[value]
+    return groups.agg(estimate="mean", mcse="sem", replicates="count").reset_index()
 
 
 def _about(result: Result) -> Result:
@@ -46,15 +43,16 @@ def patient_table(results: Sequence[Result]) -> pd.DataFrame:
         for schedule in _schedules(outcomes):
             biopsies, delay = np.array(outcomes[schedule]["biopsies"]), np.full(len(progressed), np.nan)
             delay[progressed] = outcomes[schedule]["delay"]
-            columns = {"group": np.where(progressed, "progressed", "not_progressed"), "schedule": schedule}
-            columns |= {"biopsies": biopsies, "delay": delay}
+            columns = {
+                "man": range(len(delay)),
+                "group": np.where(progressed, "progressed", "not_progressed"),
+            }
+            columns |= {"schedule": schedule, "biopsies": biopsies, "delay": delay}
             for ours, suffix in PERSONALISED.items():
                 if schedule in FIXED and ours in outcomes:
                     saved = biopsies - outcomes[ours]["biopsies"]
-                    columns |= {
-                        f"biopsies_saved{suffix}": saved,
-                        f"percent_saved{suffix}": 100 * saved / biopsies,
-                    }
+                    columns[f"biopsies_saved{suffix}"] = saved
+                    columns[f"percent_saved{suffix}"] = 100 * saved / biopsies
             frames.append(pd.DataFrame(_about(result) | columns))
     return pd.concat(frames, ignore_index=True)
 
@@ -65,13 +63,10 @@ def replicate_table(results: Sequence[Result]) -> pd.DataFrame:
     for result in results:
         row = _about(result) | {name: result["settings"][name] for name in ("truth", "seed", "tiny")}
         row |= result["diagnostics"]
-        row |= {
-            f"percent_{name}": 100 * share
-            for name, share in zip(STATUSES, result["status_shares"], strict=True)
-        }
-        row |= {
-            f"{entry['submodel']}:{entry['term']}": entry["mean"] for entry in result["log_hazard_ratios"]
-        }
+        for name, share in zip(STATUSES, result["status_shares"], strict=True):
+            row[f"percent_{name}"] = 100 * share
+        for entry in result["log_hazard_ratios"]:
+            row[f"{entry['submodel']}:{entry['term']}"] = entry["mean"]
         row["log_baseline_late"] = np.interp(LATE_YEAR, HAZARD_TIMES, result["log_hazard"]["baseline"])
         progressed = np.array(result["schedules"]["progressed"])
         for schedule in _schedules(result["schedules"]):
@@ -99,12 +94,10 @@ def convergence_table(fits: Fits) -> pd.DataFrame:
 
 def hazard_ratio_table(fits: Fits, truth: Fit) -> pd.DataFrame:
     """Bias of the posterior mean log hazard ratios, and coverage of their 95% intervals."""
-    rows = [
-        {"fit": name} | row for name in fits for result in fits[name] for row in result["log_hazard_ratios"]
-    ]
-    table = pd.DataFrame(rows).merge(
-        truth.summary()[["submodel", "term", "mean"]].rename(columns={"mean": "truth"})
-    )
+    ratios = [(name, result["log_hazard_ratios"]) for name in fits for result in fits[name]]
+    rows = [{"fit": name} | row for name, own in ratios for row in own]
+    true = truth.summary()[["submodel", "term", "mean"]].rename(columns={"mean": "truth"})
+    table = pd.DataFrame(rows).merge(true)
     table["error"] = table["mean"] - table.truth
     table["covered"] = 100.0 * table.truth.between(table.lower, table.upper)
     measures = {"bias": ("error", "mean"), "bias_mcse": ("error", "sem"), "coverage": ("covered", "mean")}
@@ -122,13 +115,8 @@ def curve_table(fits: Fits, truth: Fit) -> pd.DataFrame:
     for name, results in fits.items():
         for result in results:
             for curve, values in (result["log_hazard"] | {"risk": result["risk"]}).items():
-                columns = {
-                    "fit": name,
-                    "replicate": result["replicate"],
-                    "curve": curve,
-                    "time": HAZARD_TIMES,
-                }
-                frames.append(pd.DataFrame(columns | {"estimate": values, "truth": true[curve]}))
+                about = {"fit": name, "replicate": result["replicate"], "curve": curve, "time": HAZARD_TIMES}
+                frames.append(pd.DataFrame(about | {"estimate": values, "truth": true[curve]}))
     return pd.concat(frames, ignore_index=True).eval("error = estimate - truth")
 
 

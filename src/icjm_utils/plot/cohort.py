@@ -94,7 +94,7 @@ def timelines(cohort: Cohort, patients: int | Sequence[str] = 40, seed: Seed = 1
     if len(within):
         label = f"Interval that holds {names[0]}"
         axes.hlines(
-            within.row, within.last_negative, within.exit_time, STATUS_COLOURS[1], linewidth=3.5, label=label
+            within.row, within.last_negative, within.exit_time, STATUS_COLOURS[1], lw=3.5, label=label
         )
     for exits, status, form in ((exact, PRIMARY, "o"), (competing, COMPETING, "D")):
         if len(exits):
@@ -145,17 +145,12 @@ def incidence(cohort: Cohort) -> Figure:
 def _plain_design(cohort: Cohort, spec: SpecLike | None) -> Design:
     """Enough of a model to lay the markers out: the one given, or every column of numbers as it is."""
     visits, flat = cohort.measurements.iloc[:, 2:], {"basis": "polynomial", "degree": 0}
-    markers = {
-        name: {"family": "gaussian"}
-        for name in visits.select_dtypes("number")
-        if not name.endswith(BELOW_LIMIT)
-    }
+    numbers = [name for name in visits.select_dtypes("number") if not name.endswith(BELOW_LIMIT)]
+    markers = {name: {"family": "gaussian"} for name in numbers}
     if spec is not None:
         kept = ("family", "df", "trials")
-        markers = {
-            m.name: {name: value for name, value in m.to_dict().items() if name in kept}
-            for m in load_spec(spec).markers
-        }
+        given = load_spec(spec).to_dict()["markers"]
+        markers = {name: {what: own[what] for what in kept if what in own} for name, own in given.items()}
     plain = load_spec({"markers": {name: entry | {"time": flat} for name, entry in markers.items()}})
     design, problems = Design(plain, time_knots={}, hazard_knots=(0, 1), levels={}, spread={}), Problems()
     check_values(design.spec, records_of(cohort), problems)
@@ -256,14 +251,9 @@ def marker_check(fit: Fit, cohort: Cohort, seed: Seed = 1) -> Figure:
     for axes, (number, marker) in zip(grid[0], measured.items(), strict=True):
         for place, (_, rows) in enumerate(fitted.check_marker(number, rng).groupby("statistic")):
             draw_band(axes, rows, BLUE, None if place else "Replicated, with its 95% band")
-            axes.plot(
-                rows.time, rows.observed, "o", color=INK, markersize=4, label=None if place else "Observed"
-            )
-        axes.set(
-            xlabel=YEARS,
-            ylabel=scale_label(marker),
-            title="Mean share" if marker.family == "binomial" else "10th, 50th and 90th percentiles",
-        )
+            axes.plot(rows.time, rows.observed, "o", color=INK, ms=4, label=None if place else "Observed")
+        title = "Mean share" if marker.family == "binomial" else "10th, 50th and 90th percentiles"
+        axes.set(xlabel=YEARS, ylabel=scale_label(marker), title=title)
     legend_above(figure, grid[0, 0])
     return stamp(figure, joint_label(fit, cohort))
 
@@ -301,9 +291,8 @@ def event_check(fit: Fit, cohort: Cohort, seed: Seed = 1) -> Figure:
     percent_axis(grid[0, 0])
     say_if_started_late(figure, curves.time.min())
     if records_of(cohort).has_scans:
-        figure.supxlabel(
-            "Scans do not prompt the new patients' tests, so fewer of their cases are found.", size=9
-        )
+        caveat = "Scans do not prompt the new patients' tests, so fewer of their cases are found."
+        figure.supxlabel(caveat, size=9)
     return stamp(figure, joint_label(fit, cohort))
 
 
@@ -311,9 +300,8 @@ def _scatter(axes: Axes, x: np.ndarray, residual: np.ndarray, colour: str) -> No
     """The points, and in up to eight groups their means with 95% intervals."""
     shown = slice(None, None, 1 + len(x) // MOST_POINTS)
     axes.plot(x[shown], residual[shown], ".", color=GREY, markersize=2, alpha=0.4, rasterized=True)
-    groups = pd.DataFrame({"x": x, "y": residual}).groupby(
-        np.searchsorted(np.unique(np.quantile(x, np.arange(1, 8) / 8)), x)
-    )
+    eighths = np.unique(np.quantile(x, np.arange(1, 8) / 8))
+    groups = pd.DataFrame({"x": x, "y": residual}).groupby(np.searchsorted(eighths, x))
     means, errors = groups.mean(), 1.96 * groups.y.sem()
     axes.axhline(0, color=INK, linewidth=0.7)
     draw_intervals(axes, means.x, means.y, means.y - errors, means.y + errors, colour)
@@ -358,11 +346,9 @@ def residuals(fit: Fit, cohort: Cohort, seed: Seed = 1) -> Figure:
     level = fitted.coefficients[:, :, 0].mean(axis=1)  # every time term is zero at entry
     for cause, residual in enumerate(fitted.event_residuals()):
         _scatter(grid[-1, cause], level, residual, STATUS_COLOURS[cause + 1])
-        label = f"Fitted {scale_label(design.spec.markers[0])} at entry" + " (link scale)" * (
-            not design.spec.markers[0].continuous
-        )
-        grid[-1, cause].set(
-            xlabel=label, ylabel="Martingale residual", title=f"Events: {design.event_names[cause]}"
-        )
+        first = design.spec.markers[0]
+        label = f"Fitted {scale_label(first)} at entry" + ("" if first.continuous else " (link scale)")
+        title = f"Events: {design.event_names[cause]}"
+        grid[-1, cause].set(xlabel=label, ylabel="Martingale residual", title=title)
     grid[-1, 1].set_visible(design.n_causes == 2)
     return stamp(figure, joint_label(fit, cohort))

@@ -226,9 +226,8 @@ def graph(model: Fit | SpecLike) -> Figure:
         results = f"test results\nfor {names[k]}" if spec.hides_onsets else f"interval of\n{names[k]}"
         nodes[f"t{k}"] = (x, 0, "observed", f"time of\n{names[k]}" if exact else results)
         edges += [(f"theta{k}", f"h{k}"), (f"h{k}", f"t{k}")]
-        edges += [
-            (f"m{j}", f"h{k}") for j, marker in enumerate(spec.markers) if marker.association_by_cause[k]
-        ]
+        acting = [j for j, marker in enumerate(spec.markers) if marker.association_by_cause[k]]
+        edges += [(f"m{j}", f"h{k}") for j in acting]
 
     right = count + 1.1 * causes - 0.3
     figure, [[axes]] = panels(1, 1, min(2 + 1.7 * right, 14), 5)

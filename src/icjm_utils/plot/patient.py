@@ -171,27 +171,20 @@ def plan(forecast: Forecast, plan: Plan, test: str = "biopsy") -> Figure:
     draw_markers(column := grid[:, 0], forecast)
     bottom = column[-1]
     for number, curve in enumerate(restarted_risks(forecast, plan)):
-        bottom.plot(
-            curve.time, curve["mean"], color=RED, label=None if number else "Risk if none found so far"
-        )
+        label = None if number else "Risk if none found so far"
+        bottom.plot(curve.time, curve["mean"], color=RED, label=label)
     if plan.threshold is not None and plan.threshold < 1:
-        bottom.axhline(
-            plan.threshold, color=INK, linestyle="--", linewidth=0.8, label=f"Threshold {plan.threshold:.1%}"
-        )
+        bottom.axhline(plan.threshold, color=INK, ls="--", lw=0.8, label=f"Threshold {plan.threshold:.1%}")
     past = [forecast.last_negative] if forecast._tests is None else forecast._tests.test_times[0]
     past = [time for time in past if time < np.inf]
     for times, colour, label in ((past, INK, f"Negative {test}"), (plan.times, GREEN, f"Planned {test}")):
         if len(times):
-            bottom.plot(
-                times, np.zeros(len(times)), "^", color=colour, markersize=8, clip_on=False, label=label
-            )
+            bottom.plot(times, np.zeros(len(times)), "^", color=colour, ms=8, clip_on=False, label=label)
     years = ", ".join(f"{time:.3g}" for time in plan.times)
-    column[0].set_title(
-        textwrap.shorten(f"At year {forecast.now:.3g}, the plan is years {years}", 95, placeholder=" ...")
-    )
+    title = f"At year {forecast.now:.3g}, the plan is years {years}"
+    column[0].set_title(textwrap.shorten(title, 95, placeholder=" ..."))
     bottom.set(xlabel=YEARS, ylabel=_risk_label(forecast), ylim=(0, 1.05 * bottom.get_ylim()[1]))
     percent_axis(bottom)
-    bottom.legend(
-        loc="lower left", bbox_to_anchor=(0, 1), ncols=4, columnspacing=1, handlelength=1.5, fontsize=8
-    )
+    above = {"loc": "lower left", "bbox_to_anchor": (0, 1)}
+    bottom.legend(**above, ncols=4, columnspacing=1, handlelength=1.5, fontsize=8)
     return stamp(figure, forecast.label)

@@ -53,8 +53,6 @@ POLICIES = {
     "threshold_min_gap": ("The paper's rule with a minimum gap", GREEN, "P"),
     "exact": ("Exact search of the paper's loss", RED, "v"),
     "protocol": ("The protocol", ORANGE, "s"),
-    "pass": ("PASS", ORANGE, "s"),
-    "annual": ("Annual", PURPLE, "s"),
 }
 REPLAYED = {
     "gap": ("Fixed gap", ORANGE, "s-"),
@@ -74,9 +72,8 @@ def _of_group(result: Validation, group: str) -> Validation:
         require_choice("group", group, ["everyone"])
         return result
     require_choice("group", group, result.landmarks.group.unique())
-    tables: dict[str, Any] = {
-        name: table[table.group == group] for name, table in vars(result).items() if hasattr(table, "group")
-    }
+    grouped = {name: table for name, table in vars(result).items() if hasattr(table, "group")}
+    tables = {name: table[table.group == group] for name, table in grouped.items()}
     return replace(result, label=f"{result.label}; group: {group}", **tables)
 
 
@@ -229,12 +226,12 @@ def net_benefit(result: Validation, group: str = "everyone") -> Figure:
 
 @styled
 def policies(table: pd.DataFrame, test: str = "biopsies") -> Figure:
-    """Tests against delay under each policy, above its saving on the best fixed schedule.
+    """Tests against delay under each policy, in a panel for each yardstick.
 
     Parameters
     ----------
     table : DataFrame
-        From `compare_policies`. The intervals are 95% Monte Carlo intervals.
+        From `compare_policies`, or some of its rows. A dotted line marks the protocol's delay.
     test : str, default "biopsies"
         The word for the tests, in the plural.
 
@@ -252,23 +249,20 @@ def policies(table: pd.DataFrame, test: str = "biopsies") -> Figure:
     origin = table.attrs.get("label", "Simulated data")
     table = table[~table.setting.str.startswith(READ_AT)]
     yardsticks = list(dict.fromkeys(table.yardstick))
-    size = min(4.5 + 2 * len(yardsticks), 9.5), 6.4
-    figure, grid = panels(2, len(yardsticks), *size, sharex="col", sharey="row")
-    for (top, bottom), yardstick in zip(grid.T, yardsticks, strict=True):
+    figure, grid = panels(1, len(yardsticks), min(5 + 2 * len(yardsticks), 9.5), 4.2, sharey=True)
+    for axes, yardstick in zip(grid[0], yardsticks, strict=True):
         own = table[table.yardstick == yardstick]
-        marked = own.mean_delay[own.policy.isin(POLICIES) & ~own.policy.duplicated(keep=False)]
-        own = own[own.mean_delay.between(0.6 * marked.min(), 1.6 * marked.max())]
+        marked = own.mean_delay[~own.policy.duplicated(keep=False)]
+        own = own[~((own.mean_delay < 0.6 * marked.min()) | (own.mean_delay > 1.6 * marked.max()))]
         for policy, (label, colour, form) in POLICIES.items():
             if len(rows := own[own.policy == policy].sort_values("mean_delay")):
-                look = {"color": colour, "markersize": 3 if "-" in form else 6}
-                errors = 1.96 * rows.percent_saved_mcse.fillna(0)
-                top.plot(rows.mean_delay, rows.mean_biopsies, form, label=label, **look)
-                bottom.errorbar(rows.mean_delay, rows.percent_saved, errors, fmt=form, elinewidth=0.7, **look)
-        top.set_title(YARDSTICK_TITLES[yardstick])
-        bottom.set_xlabel("Mean delay (years)")
-    grid[0, 0].set_ylabel(f"Mean {test} after entry")
-    grid[1, 0].set_ylabel("Saved on the best fixed schedule (%)")
-    legend_above(figure, grid[0, 0], 3 if len(yardsticks) > 1 else 2)
+                size = 3 if "-" in form else 7
+                axes.plot(rows.mean_delay, rows.mean_biopsies, form, label=label, color=colour, ms=size)
+        for delay in own.mean_delay[own.policy == "protocol"]:
+            axes.axvline(delay, color=ORANGE, linestyle=":")
+        axes.set(title=YARDSTICK_TITLES[yardstick], xlabel="Mean delay (years)")
+    grid[0, 0].set(ylabel=f"Mean {test} after entry", ylim=(0, None))
+    legend_above(figure, grid[0, 0])
     return stamp(figure, origin)
 
 
@@ -292,33 +286,23 @@ def replay(table: pd.DataFrame, test: str = "tests") -> Figure:
     InputError
         If the table is of another kind.
     """
-    if not isinstance(table, pd.DataFrame) or not {"policy", "mean_tests", "percent_late_lower"} <= set(
-        table
-    ):
+    if not isinstance(table, pd.DataFrame) or "percent_late_lower" not in table:
         raise InputError("Give the table that replay_policies returned.")
     figure, [[axes]] = panels(1, 1, 7.5, 4.4)
+    own_weights = table.query("policy == 'threshold' and setting == 1")
     for policy, (label, colour, form) in REPLAYED.items():
-        if len(rows := table[table.policy == policy].sort_values("mean_tests")):
-            size = 10 if policy == "recorded" else 3
-            axes.plot(
-                rows.mean_tests, rows.percent_late, form, color=colour, label=label, ms=size, clip_on=False
-            )
+        rows = table[table.policy == policy].sort_values("mean_tests")
+        if len(rows.index.difference(own_weights.index)):
+            look = {"color": colour, "ms": 10 if policy == "recorded" else 3, "clip_on": False}
+            axes.plot(rows.mean_tests, rows.percent_late, form, label=label, **look)
         if policy in ("gap", "risk"):
             band = rows.mean_tests, rows.percent_late_lower, rows.percent_late_upper
             axes.fill_between(*band, color=colour, alpha=0.15, linewidth=0)
-    axes.set(
-        xlabel=f"Mean {test} for each patient", ylabel="Cases found late (%)", xlim=(0, None), ylim=(0, 100)
-    )
-    for row in table.query("policy == 'threshold' and setting == 1").itertuples():
-        axes.plot(
-            row.mean_tests,
-            row.percent_late,
-            "o",
-            mec=GREEN,
-            mfc="none",
-            ms=11,
-            label="The paper's own weights",
-        )
+    for row in own_weights.itertuples():
+        label = "The paper's rule, at its own weights"
+        axes.plot(row.mean_tests, row.percent_late, "o", color=GREEN, ms=9, label=label)
+    axes.set(xlabel=f"Mean {test} for each patient", xlim=(0, None))
+    axes.set(ylabel="Cases found late (%)", ylim=(0, 100))
     for recorded in table.mean_tests[table.policy == "recorded"]:
         axes.axvline(recorded / 2, color=GREY, linewidth=0.6, label=f"Half of the {test}")
     axes.legend(title="Lower is better")

@@ -97,9 +97,8 @@ def stamp[Drawn: matplotlib.figure.Figure](figure: Drawn, origin: str, margin: f
         text.remove()
     lines = textwrap.wrap(origin, int(17 * figure.get_figwidth() * (1 - 2 * margin)))
     strip = (0.06 + 0.13 * len(lines)) / figure.get_figheight()
-    figure.set_layout_engine(
-        "constrained", rect=(margin, margin + strip, 1 - 2 * margin, 1 - 2 * margin - strip)
-    )
+    room = 1 - 2 * margin
+    figure.set_layout_engine("constrained", rect=(margin, margin + strip, room, room - strip))
     look = {"fontsize": 7, "color": "#555555", "va": "bottom", "parse_math": False}
     corner = margin + 0.008, margin + 0.04 / figure.get_figheight()
     figure.text(*corner, "\n".join(lines), look, gid="origin", label=origin)
@@ -117,9 +116,8 @@ def draw_band(
 def draw_level(axes: Axes, marker: Marker, band: pd.DataFrame, label: str | None = None) -> None:
     """A marker's level on its natural scale, with a proportion as a percentage."""
     scale = 100 if marker.family == "binomial" else 1
-    draw_band(
-        axes, band.assign(**{name: scale * band[name] for name in ("mean", "lower", "upper")}), BLUE, label
-    )
+    scaled = {name: scale * band[name] for name in ("mean", "lower", "upper")}
+    draw_band(axes, band.assign(**scaled), BLUE, label)
 
 
 def natural_values(data: MarkerData) -> np.ndarray:

@@ -14,26 +14,18 @@ from icjm_utils.model.checks import kind_of_test
 from icjm_utils.model.data_warnings import warn_if_unobserved
 from icjm_utils.model.design import Design
 from icjm_utils.model.simulate import draw_patients
-from icjm_utils.policies.following import Clinic, risk_at_entry
-from icjm_utils.policies.scoring import (
-    PRICES,
-    PROTOCOL_SETTING,
-    YARDSTICKS,
-    Truth,
-    follow_all,
-    frontier_table,
-    personalised_rules,
-    price_setting,
-    totals_by_path,
-    yardstick_paths,
-)
+from icjm_utils.policies import scoring
+from icjm_utils.policies.following import Clinic
+from icjm_utils.policies.scoring import PAPER_RULE, PRICES, Rules, Trial, Truth, priced
 from icjm_utils.prediction.effects import Points
 from icjm_utils.runs import Seed, generator, progress_bar
 from icjm_utils.schedule.safeguards import Safeguards
+from icjm_utils.schedule.search import Rule
 
 BATCHES = 8
+PAPER_SETTING = "delay weight 1"
 MOST_VISITS = 40
-PROTOCOL = ("protocol", PROTOCOL_SETTING)
+PROTOCOL = ("protocol", scoring.PROTOCOL_SETTING)
 FOLLOWED_PRICES = (0.5, 1, 2, 4, 6, 8, 12, 20, 40, 100, 300)
 
 
@@ -71,6 +63,22 @@ def _clinic(protocol: np.ndarray, interval: float, kind: str | None) -> Clinic:
     steps = [np.linspace(a, b, count + 1)[1:] for a, b, count in zip(edges, protocol, counts, strict=False)]
     visits = np.concatenate([[0], *steps])
     return Clinic(visits, np.arange(len(visits)), kind)
+
+
+def _rules(population: Truth, prices: np.ndarray, safeguards: Safeguards) -> Rules:
+    """The paper's rule and its variants, and the cost-optimal rule with and without allowing for leaving."""
+    visits, rule = population.clinic.visits, replace(PAPER_RULE, safeguards=safeguards)
+    cost = Rule("cost", safeguards=safeguards)
+    # A year and a half between tests, or as near to it as the other safeguards allow.
+    options = (replace(safeguards, min_gap=gap) for gap in np.linspace(min(1.5, visits[-1] / 2), 0, 31))
+    spaced = next(option for option in options if option.can_be_met(visits[None]))
+    return {
+        ("threshold", PAPER_SETTING): rule,
+        ("threshold_min_gap", PAPER_SETTING): replace(rule, safeguards=spaced),
+        ("exact", PAPER_SETTING): replace(rule, method="exact"),
+        **priced("cost", cost, prices),
+        **priced("cost_leaving", replace(cost, staying=population.mean_staying), prices),
+    }
 
 
 def _add_nearest_times(table: pd.DataFrame) -> None:
@@ -157,15 +165,14 @@ def compare_policies(
     true = draws_of(truth, "truth").mean()
     rng = generator(seed)
     times = checked_protocol(protocol)
-    interval = checked_time(
-        "visit_interval", times[-1] / 20 if visit_interval is None else visit_interval, 1e-3
-    )
+    given = times[-1] / 20 if visit_interval is None else visit_interval
+    interval = checked_time("visit_interval", given, 1e-3)
     require_number("dropout", dropout, 0, 10)
     require_number("patients", patients, BATCHES, 100_000, whole=True)
     kind_of_test(fit.spec if fit.spec.kinds else truth.spec, kind)
     clinic, safeguards = _clinic(times, interval, kind), Safeguards.checked(0, max_gap, required)
     safeguards.require_possible(clinic.visits[None], now=0)
-    label = f"Simulated data, drawn from the fit to: {truth.label}"
+    label = f"Simulated data, from this model: {truth.label}"
     if (fit.label, fit.spec) != (truth.label, truth.spec):
         label = "; ".join([label, f"planned by: {fit.label}", *differences(planner.design, true.design)])
     for each in dict.fromkeys([fit, truth]):
@@ -177,32 +184,16 @@ def compare_policies(
     # The prices suit ten years and a risk of a half, and are moved to this horizon and risk.
     scale = 10 / times[-1] * 0.5 / max(population.risk[:, -1].mean(), 1e-6)
     prices, followed = scale * np.r_[0.3, PRICES, 100, 300], scale * np.array(FOLLOWED_PRICES)
-    price_of = {price_setting(price): price for price in (*prices, *followed)}
-    rules, points = personalised_rules(population, followed, safeguards), Points.draw(planner, 256, rng)
-    fixed = {PROTOCOL: np.isin(clinic.visits, [0, *times])}
-
-    def batch() -> list[dict[str, float]]:
+    price_of = {scoring.price_setting(price): price for price in (*prices, *followed)}
+    rules = _rules(population, followed, safeguards)
+    trial = Trial(planner, Points.draw(planner, 256, rng), rules, population, prices, safeguards)
+    fixed, results = {PROTOCOL: np.isin(clinic.visits, [0, *times])}, []
+    for _ in progress_bar("Batches", BATCHES, progress, iterable=range(BATCHES)):
         drawn = draw_patients(true, patients // BATCHES, rng, visits=clinic.visits)
         actual = Truth.of(true, drawn.histories.covariates, drawn.coefficients, clinic, retained)
-        histories, rows = drawn.seen_by(planner.design, rng), []
-        paths = follow_all(planner, histories, clinic, rules, points)
-        forecasts = risk_at_entry(planner, histories, clinic, points)
-        believed = replace(population, risk=forecasts, staying=population.staying.mean(axis=0, keepdims=True))
-        first_plans = {name: rule.choose(believed.at_visits()) for name, rule in rules.items()}
-        for yardstick in YARDSTICKS:
-            others = fixed | yardstick_paths(actual, population, yardstick, prices, safeguards)
-            delivered = totals_by_path(actual, paths | others, yardstick)
-            predicted = totals_by_path(believed, first_plans | others, yardstick)
-            for row, plan in zip(delivered, predicted, strict=True):
-                plan = row if row["policy"] == "true_curve" else plan
-                rows.append(row | {"predicted_delay": plan["delay"], "predicted_risk": plan["risk"]})
-                rows[-1]["delay_price"] = price_of.get(row["setting"], np.nan)
-        return rows
-
-    results = [
-        {"scores": batch()} for _ in progress_bar("Batches", BATCHES, progress, iterable=range(BATCHES))
-    ]
-    table = frontier_table(results, at_delay_of=PROTOCOL).drop(columns="replicates")
+        rows = pd.DataFrame(trial.scores(drawn.seen_by(planner.design, rng), actual, fixed))
+        results.append({"scores": rows.assign(delay_price=rows.setting.map(price_of))})
+    table = scoring.frontier_table(results, at_delay_of=PROTOCOL).drop(columns="replicates")
     _add_nearest_times(table)
     table.attrs["label"] = label
     return table

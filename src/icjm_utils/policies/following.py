@@ -46,9 +46,8 @@ def _with_times(grid: np.ndarray, hazard: np.ndarray, times: np.ndarray) -> tupl
     """Each patient's grid with more times, his cumulative hazard on it, and where the old times now are."""
     patient, after = np.arange(len(grid)), np.sum(grid[:, None] < times[..., None], axis=-1).clip(1).T
     share = (times.T - grid[patient, after - 1]) / np.diff(grid)[patient, after - 1]
-    between = (
-        hazard[after - 1, patient] + share[..., None, None] * np.diff(hazard, axis=0)[after - 1, patient]
-    )
+    rise = np.diff(hazard, axis=0)[after - 1, patient]
+    between = hazard[after - 1, patient] + share[..., None, None] * rise
     order = np.argsort(both := np.hstack([grid, times]), axis=1, kind="stable")
     hazard = np.concatenate([hazard, between])[order.T, patient]
     return np.sort(both, axis=1), hazard, order.argsort(axis=1)[:, : grid.shape[1]]
@@ -250,9 +249,8 @@ def _known(
     curve_of, place = _distinct(outlook, done)
     own = at.select(who[curve_of])
     scans = own.scans.until(own.times[:, today]) if own.scans and parameters.design.spec.scans else None
-    return Known(
-        outlooks, outlook[curve_of], done[curve_of], own.kinds[:, :today], at.planned_kind, scans
-    ), place
+    known = Known(outlooks, outlook[curve_of], done[curve_of], own.kinds[:, :today], at.planned_kind, scans)
+    return known, place
 
 
 def follow(
@@ -298,9 +296,8 @@ class Clinic:
 
 def risk_at_entry(parameters: Parameters, histories: Histories, clinic: Clinic, points: Points) -> np.ndarray:
     """Each patient's forecast from what is known at entry, on the clinic's grid. Shape (n, grid)."""
-    outlooks = outlooks_of(
-        parameters, histories.select(until=0), np.tile(clinic.grid, (len(histories), 1)), points
-    )
+    grid = np.tile(clinic.grid, (len(histories), 1))
+    outlooks = outlooks_of(parameters, histories.select(until=0), grid, points)
     return onset_by(parameters, clinic.grid, outlooks.averaged, UNTESTED).mean(axis=(2, 3)).T
 
 

@@ -62,9 +62,8 @@ def best_fixed(occasions: Occasions, candidates: np.ndarray, price: float) -> At
     for place, time in enumerate(candidates):
         holds = (first <= place) & (place < beyond)
         added = np.bincount(first[holds], cost[holds], place + 1)[::-1].cumsum()[::-1]
-        best.append(
-            min((so_far + more, [*times, time]) for (so_far, times), more in zip(best, added, strict=True))
-        )
+        options = [(so_far + more, [*times, time]) for (so_far, times), more in zip(best, added, strict=True)]
+        best.append(min(options))
     return AtTimes(np.array(min(best)[1]))
 
 
@@ -103,9 +102,8 @@ class LatestValues:
         return cls(centre, beta[1:] / spread, beta[0])
 
     def hazard(self, histories: Histories) -> np.ndarray:
-        return np.exp(
-            (self.intercept + np.nan_to_num(_latest(histories) - self.centre) @ self.slopes).clip(max=30)
-        )
+        linear = self.intercept + np.nan_to_num(_latest(histories) - self.centre) @ self.slopes
+        return np.exp(linear.clip(max=30))
 
 
 @dataclass(frozen=True)
@@ -169,13 +167,11 @@ class PolicySettings:
     def policies(self, histories: Histories, training: Occasions) -> dict[tuple[str, float], Policy]:
         """`best_fixed` and `latest` are tuned on these patients."""
         regression = LatestValues.fitted(histories, training)
+        fixed = {price: best_fixed(training, self.fixed_times, price) for price in self.case_prices}
         return {
             ("recorded", 0.0): AfterGap(0),
             **{("gap", gap): AfterGap(gap) for gap in self.gaps},
-            **{
-                ("best_fixed", price): best_fixed(training, self.fixed_times, price)
-                for price in self.case_prices
-            },
+            **{("best_fixed", price): schedule for price, schedule in fixed.items()},
             **{("latest", risk): ByLatestValues(regression, risk) for risk in RISKS},
             **{("risk", risk): AtRisk(risk) for risk in RISKS},
             **{("threshold", b): Rule(max_delay=PAPER_RULE.max_delay, weights=(1, b)) for b in DELAY_WEIGHTS},
@@ -237,14 +233,12 @@ def replay(
     recorded, occasions = _recorded_tests(records, spec, ahead), _recorded_tests(replayed, spec, ahead)
     settings = PolicySettings.of(recorded, gap)
     parts, scored, converged = [], list[int](), True
-    for fit, others, held in in_folds(
-        model if isinstance(model, Fit) else spec, records, folds, rng, sampling
-    ):
+    given = model if isinstance(model, Fit) else spec
+    for fit, others, held in in_folds(given, records, folds, rng, sampling):
         draws = draws_of(fit).thin(REPLAY_DRAWS).with_gaps(records.patients.values)
         converged = converged and (fit is model or fit.converged)
-        training, histories = (
-            histories_of(draws.design, each) for each in (records.take(others), replayed.take(held))
-        )
+        training = histories_of(draws.design, records.take(others))
+        histories = histories_of(draws.design, replayed.take(held))
         policies = settings.policies(training, recorded.select(others))
         points = Points.sharing(REPLAY_PARTICLES, draws, rng)
         parts.append(follow(draws, histories, occasions.select(held), list(policies.values()), points))
@@ -352,6 +346,5 @@ def replay_policies(
     """
     require_sampling_options(sampling, ["years_ahead"])
     rng = generator(seed)
-    return replay_table(
-        replay(model, cohort, rng, folds, sampling | {"progress": progress}, years_ahead), rng
-    )
+    found = replay(model, cohort, rng, folds, sampling | {"progress": progress}, years_ahead)
+    return replay_table(found, rng)

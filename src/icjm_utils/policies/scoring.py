@@ -5,7 +5,7 @@ once, as if none were, and scored under his true risk curve. That averages over 
 exactly, where drawing them would only add noise.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Self
@@ -17,7 +17,7 @@ from icjm_utils.model.basis import Steps
 from icjm_utils.model.data import Histories
 from icjm_utils.model.parameters import CumulativeHazard, Parameters
 from icjm_utils.model.simulate import draw_covariates
-from icjm_utils.policies.following import Clinic, Policy, simulate_surveillance
+from icjm_utils.policies.following import Clinic, risk_at_entry, simulate_surveillance
 from icjm_utils.prediction.effects import Points
 from icjm_utils.prediction.forecast import true_risk
 from icjm_utils.schedule.risk_at_visits import RiskAtVisits
@@ -29,13 +29,10 @@ YARDSTICKS = ("everyone", "with_dropout", "progressed")
 PRICES = (1.0, 1.5, 2.0, 3.0, 4.0, 5.0, 6.0, 8.0, 12.0, 20.0, 40.0)  # biopsies for a year of delay
 LATE_AFTER = 3.0  # years
 PAPER_RULE = Rule(max_delay=1.5)
-PAPER_SETTING = "delay weight 1"
 PROTOCOL_SETTING = "fixed"
-UNGUARDED = Safeguards()
 
 type Paths = dict[tuple[str, str], np.ndarray]
 type Rules = Mapping[tuple[str, str], Rule]
-PAPER_POLICY = ("threshold", PAPER_SETTING)
 INDEX = ["yardstick", "policy", "setting"]
 READ_AT = "at the delay of"  # begins the setting of a row that is interpolated between two prices
 ON_LOG_SCALE = ("mean_biopsies", "delay_price")  # each is nearly linear in the logarithm of the delay
@@ -55,6 +52,8 @@ class Truth:
     risk: np.ndarray
     staying: np.ndarray  # the chance of neither treatment nor dropout so far
     sensitivity: float
+    late_after: float = LATE_AFTER
+    since: float = 0.0  # the time of a negative test, from which everything is counted
 
     @classmethod
     def of(
@@ -77,39 +76,56 @@ class Truth:
     ) -> Self:
         """Patients drawn from a fit and its cohort's covariates, on whom a fixed schedule can be tuned."""
         n = 4096 // len(parameters)
-        fixed, covariates = parameters.design.covariate_matrices(
-            draw_covariates(parameters.design, n, rng), n
-        )
+        design = parameters.design
+        fixed, covariates = design.covariate_matrices(draw_covariates(design, n, rng), n)
         return cls.of(parameters, covariates, parameters.draw_coefficients(fixed, rng), clinic, retained)
+
+    @property
+    def mean_staying(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.clinic.grid, self.staying.mean(axis=0)
+
+    def given_negative(self, time: float) -> Self:
+        """Given that a perfect test at this visit was negative. Leaving before then is not conditioned on."""
+        by_then = self.risk[:, self.clinic.grid == time] * (time > 0)
+        return replace(self, risk=((self.risk - by_then) / (1 - by_then).clip(1e-12)).clip(0), since=time)
 
     def at_visits(self, curves: np.ndarray | None = None) -> RiskAtVisits:
         """Of the risk, or of other curves on the grid."""
-        curves, (grid, visits) = (
-            self.risk if curves is None else curves,
-            (self.clinic.grid, self.clinic.visits),
-        )
-        return RiskAtVisits.of(grid, curves, np.zeros(len(curves)), visits[1:], self.sensitivity)
+        clinic, curves = self.clinic, self.risk if curves is None else curves
+        at_entry = np.zeros(len(curves))
+        return RiskAtVisits.of(clinic.grid, curves, at_entry, clinic.visits[1:], self.sensitivity)
 
-    def totals(
-        self, paths: np.ndarray, yardstick: str, late_after: float = LATE_AFTER
-    ) -> dict[str, np.ndarray]:
+    def _squared_delay(self, paths: np.ndarray, staying: np.ndarray) -> np.ndarray:
+        """Its expectation, with onsets spread evenly within each step of the grid. Shape (n, S)."""
+        unfound = self.risk[:, :1] * np.ones(paths.shape[1])  # the chance of an onset that is not yet found
+        waited, squared = np.zeros((2, *unfound.shape))  # that chance times its delay so far, and the total
+        for step, length in enumerate(np.diff(self.clinic.grid), start=1):
+            new = self.risk[:, step, None] - self.risk[:, step - 1, None]
+            there = staying[:, step - 1 : step + 1].mean(axis=1, keepdims=True)
+            squared += there * (2 * waited * length + (unfound + new / 3) * length**2)
+            missed = 1 if step % 2 else 1 - self.sensitivity * paths[..., step // 2]
+            waited = missed * (waited + (unfound + new / 2) * length)
+            unfound = missed * (unfound + new)
+        return squared
+
+    def totals(self, paths: np.ndarray, yardstick: str) -> dict[str, np.ndarray]:
         """For `paths` of shape (n or 1, S, visits), means over the patients, each of shape (S,).
 
-        `biopsies` over `counted` is the mean number after entry. `delay` and `late` over `risk` are the mean
-        delay of those who progress, and the share of them whose delay passes `late_after`. With dropout,
-        both run only while the patient stays.
+        `biopsies` over `counted` is the mean number after entry. `delay`, `squared` and `late` over `risk`
+        are the mean delay of those who progress, its mean square, and the share in whom it passes
+        `late_after`. With dropout, all run only while the patient stays.
         """
         grid, visits, risk = self.clinic.grid, self.clinic.visits, self.risk
+        paths = paths & (visits > self.since)
         staying = self.staying if yardstick == "with_dropout" else np.ones_like(risk)
         counted = risk[:, -1] if yardstick == "progressed" else np.ones(len(risk))
-        # Delay adds up only while he stays, so both the clock and the area under the risk are weighted by
-        # that.
+        # Delay adds up only while he stays, so both the clock and the area under the risk are weighted.
         weighted = {"times": self.at_visits(staying).area, "area": self.at_visits(staying * risk).area}
         costs = replace(self.at_visits(), **weighted).costs(paths, staying[:, ::2])  # type: ignore[arg-type]
 
         # An onset is at entry, or in the middle of a step of the grid.
         onset_times, onsets = np.r_[0, (grid[1:] + grid[:-1]) / 2], np.diff(risk, prepend=0)
-        deadlines = onset_times + late_after
+        deadlines = onset_times + self.late_after
         in_time = (visits[:, None] > onset_times) & (visits[:, None] <= deadlines)
         at_deadline = staying[:, np.searchsorted(grid, deadlines).clip(max=len(grid) - 1)]
         still_there = at_deadline * (deadlines < grid[-1])
@@ -120,6 +136,7 @@ class Truth:
             "biopsies": costs.planned * counted[:, None] - costs.spared,
             "counted": counted[:, None],
             "delay": costs.delay,
+            "squared": self._squared_delay(paths, staying),
             "late": late,
             "risk": in_surveillance[:, None],
         }
@@ -142,81 +159,59 @@ def price_setting(price: float) -> str:
     return f"price {price:.3g}"
 
 
-def priced(policy: str, prices: Sequence[float], **settings: Any) -> dict[tuple[str, str], Rule]:
-    return {(policy, price_setting(price)): Rule("cost", delay_price=price, **settings) for price in prices}
+def priced(policy: str, rule: Rule, prices: Iterable[float]) -> dict[tuple[str, str], Rule]:
+    return {(policy, price_setting(price)): replace(rule, delay_price=price) for price in prices}
 
 
-def _with_min_gap(safeguards: Safeguards, visits: np.ndarray) -> Safeguards:
-    """A year and a half between tests, or as near to it as the other safeguards allow."""
-    widest = min(1.5, visits[-1] / 2)
-    options = (replace(safeguards, min_gap=gap) for gap in np.linspace(widest, 0, 31))
-    return next(option for option in options if option.can_be_met(visits[None]))
+@dataclass(frozen=True)
+class Trial:
+    """A planner's rules, beside the best fixed schedules for a `population` at each of the `prices`."""
+
+    planner: Parameters
+    points: Points
+    rules: Rules
+    population: Truth
+    prices: Iterable[float]
+    safeguards: Safeguards  # of those fixed schedules
+
+    def _tuned(self, policy: str, truth: Truth, yardstick: str) -> Paths:
+        """One schedule for all if the policy is `best_fixed`, and otherwise one from each curve."""
+        together = policy == "best_fixed"
+        cheapest = partial(truth.cheapest, yardstick, safeguards=self.safeguards, together=together)
+        return {(policy, price_setting(price)): cheapest(price) for price in self.prices}
+
+    def scores(self, seen: Histories, actual: Truth, fixed: Paths) -> list[dict[str, Any]]:
+        """`Truth.totals` for each yardstick and policy, with the delay that was predicted at entry.
+
+        The policies include the `fixed` ones, and as a bound the plans from each patient's true curve. A path
+        that all the patients share also has its `times`.
+        """
+        visits, rows = actual.clinic.visits, []
+        rules = list(self.rules.values())
+        paths = simulate_surveillance(self.planner, seen, actual.clinic, rules, self.points)
+        forecasts = risk_at_entry(self.planner, seen, actual.clinic, self.points)
+        believed = replace(self.population, risk=forecasts, staying=self.population.mean_staying[1][None])
+        believed = believed.given_negative(actual.since)
+        first_plans = [rule.choose(believed.at_visits()) for rule in self.rules.values()]
+        for yardstick in YARDSTICKS:
+            others = fixed | self._tuned("best_fixed", self.population, yardstick)
+            others |= self._tuned("true_curve", actual, yardstick)
+            done = [*paths, *others.values()]
+            delivered = actual.totals(_stacked(done), yardstick)
+            predicted = believed.totals(_stacked([*first_plans, *others.values()]), yardstick)
+            for place, ((policy, setting), path) in enumerate(zip([*self.rules, *others], done, strict=True)):
+                plan = delivered if policy == "true_curve" else predicted
+                totals = delivered | {"predicted_delay": plan["delay"], "predicted_risk": plan["risk"]}
+                row = {"yardstick": yardstick, "policy": policy, "setting": setting, "times": None}
+                if path.size == len(visits):
+                    row["times"] = visits[path.ravel() & (visits > 0)].tolist()
+                rows.append(row | {name: float(values[place]) for name, values in totals.items()})
+        return rows
 
 
-def personalised_rules(
-    population: Truth, prices: Sequence[float], safeguards: Safeguards = UNGUARDED
-) -> Rules:
-    """The paper's rule and its variants, and the cost-optimal rule with and without allowing for leaving."""
-    clinic, rule = population.clinic, replace(PAPER_RULE, safeguards=safeguards)
-    leaving = clinic.grid, population.staying.mean(axis=0)
-    return {
-        ("threshold", PAPER_SETTING): rule,
-        ("threshold_min_gap", PAPER_SETTING): replace(
-            rule, safeguards=_with_min_gap(safeguards, clinic.visits)
-        ),
-        ("exact", PAPER_SETTING): replace(rule, method="exact"),
-        **priced("cost", prices, safeguards=safeguards),
-        **priced("cost_leaving", prices, safeguards=safeguards, staying=leaving),
-    }
-
-
-def follow_all(
-    parameters: Parameters,
-    histories: Histories,
-    clinic: Clinic,
-    policies: Mapping[tuple[str, str], Policy],
-    points: Points,
-) -> Paths:
-    paths = simulate_surveillance(parameters, histories, clinic, list(policies.values()), points)
-    return dict(zip(policies, paths, strict=True))
-
-
-def totals_by_path(
-    truth: Truth, paths: Paths, yardstick: str, late_after: float = LATE_AFTER
-) -> list[dict[str, Any]]:
-    """`Truth.totals`, as a row for each path. One that all the patients share also has its `times`."""
-    visits = truth.clinic.visits
-    shape = len(truth.risk), len(visits)
-    stacked = np.stack([np.broadcast_to(path, shape) for path in paths.values()], axis=1)
-    totals = truth.totals(stacked, yardstick, late_after)
-    return [
-        {"yardstick": yardstick, "policy": policy, "setting": setting}
-        | {name: float(values[place]) for name, values in totals.items()}
-        | {"times": visits[path.ravel() & (visits > 0)].tolist() if path.size == len(visits) else None}
-        for place, ((policy, setting), path) in enumerate(paths.items())
-    ]
-
-
-def yardstick_paths(
-    truth: Truth, population: Truth, yardstick: str, prices: Sequence[float], safeguards: Safeguards
-) -> Paths:
-    """The best fixed schedules, tuned on other patients; and as a bound, plans from each one's true curve."""
-    return {
-        (policy, price_setting(price)): tuned_on.cheapest(yardstick, price, safeguards, together=together)
-        for policy, tuned_on, together in (("best_fixed", population, True), ("true_curve", truth, False))
-        for price in prices
-    }
-
-
-def score(
-    truth: Truth, paths: Paths, population: Truth, yardsticks: Sequence[str] = YARDSTICKS
-) -> list[dict[str, Any]]:
-    """The `paths` and the `yardstick_paths`, by each yardstick."""
-    rows = []
-    for yardstick in yardsticks:
-        tuned = yardstick_paths(truth, population, yardstick, PRICES, UNGUARDED)
-        rows += totals_by_path(truth, paths | tuned, yardstick)
-    return rows
+def _stacked(paths: Sequence[np.ndarray]) -> np.ndarray:
+    """Shape (n, paths, visits), from paths that are each patient's own or are shared."""
+    return np.stack(np.broadcast_arrays(*paths), axis=1)
 
 
 def _scores(result: Mapping[str, Any]) -> pd.DataFrame:
@@ -228,9 +223,8 @@ def _of_sums(sums: pd.DataFrame, statistic: Statistic) -> pd.DataFrame:
         "mean_biopsies": sums.biopsies / sums.counted,
         "mean_delay": sums.delay / sums.risk,
         "percent_late": 100 * sums.late / sums.risk,
+        "predicted_delay": sums.predicted_delay / sums.predicted_risk,
     }
-    if "predicted_delay" in sums:
-        means["predicted_delay"] = sums.predicted_delay / sums.predicted_risk
     if "delay_price" in sums:
         means["delay_price"] = sums.delay_price / sums.batches
     by_yardstick = pd.DataFrame(means).groupby("yardstick", sort=False)
@@ -303,13 +297,11 @@ def frontier_table(results: Scores, at_delay_of: tuple[str, str] | None = None) 
     return table.join(commonest, on=INDEX)
 
 
-def _at_equal_delay(
-    means: pd.DataFrame, pairs: Sequence[tuple[str, str]], delay: float | tuple[str, str]
-) -> pd.DataFrame:
+def _at_equal_delay(means: pd.DataFrame, pairs: Sequence[tuple[str, str]], delay: str) -> pd.DataFrame:
     policies, rows = means.index.get_level_values("policy"), []
     for policy, comparator in pairs:
         single = [name for name in (policy, comparator) if sum(policies == name) == 1]
-        at = means.mean_delay[single[0]].item() if single else means.mean_delay.to_dict().get(delay, delay)
+        at = means.mean_delay[[*single, delay][0]].item()
         row = {"delay": at}
         for prefix, name in (("", policy), ("comparator_", comparator)):
             read = _at_delay(means, name, at)
@@ -322,13 +314,13 @@ def _at_equal_delay(
 def equal_delay_table(
     results: Scores,
     pairs: Sequence[tuple[str, str]],
-    delay: float | tuple[str, str] = PAPER_POLICY,
+    delay: str = "threshold",
     *,
     within_each: bool = False,
 ) -> pd.DataFrame:
     """For each (policy, comparator): their biopsies at one mean delay, pooled or `within_each` replicate.
 
-    If either has only one setting, that is its own delay. Otherwise it is `delay`, or that policy's.
+    If either has only one setting, that is its own delay. Otherwise it is that of the policy `delay`.
     """
     summarised = _within_each if within_each else _pooled
     return summarised(results, partial(_at_equal_delay, pairs=pairs, delay=delay))

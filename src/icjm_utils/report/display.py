@@ -31,10 +31,13 @@ def plain(text: object) -> str:
     """Text that Markdown, HTML and MathJax all leave as it is."""
     # Only what could act is escaped, so that a Markdown file can still be read as text.
     acting = r"[\\`*\[\]<>&|$~{}#!@]|(?<![^\W_])_|_(?![^\W_])|:(?=//)|(?<=www)\.|^\s*[-+=:]|(?<=^\d)[.)]"
-    safe = re.sub(
-        acting, lambda match: "".join(f"&#{ord(sign)};" for sign in match[0]), " ".join(str(text).split())
-    )
+    words = " ".join(str(text).split())
+    safe = re.sub(acting, lambda match: "".join(f"&#{ord(sign)};" for sign in match[0]), words)
     return safe.replace("&#36;", "<span>&#36;</span>").replace("&#92;", "<span>&#92;</span>")
+
+
+def _spaced(header: str) -> str:
+    return header.replace("_", " ") if re.fullmatch(r"[a-z_\d]+", header) else header
 
 
 def table_html(table: pd.DataFrame, caption: str = "", digits: int = 3) -> str:
@@ -43,25 +46,14 @@ def table_html(table: pd.DataFrame, caption: str = "", digits: int = 3) -> str:
             return f"{value:.2g}"
         return f"{value:,.0f}" if abs(value) >= 1000 else f"{round(value, digits) + 0:.{digits}f}"
 
-    whole = [
-        name for name in table if table[name].dtype.kind == "f" and (table[name].dropna() % 1 == 0).all()
-    ]
-    formats = dict.fromkeys(whole, "{:,.0f}".format)
+    # A header that can wrap keeps a wide table within the page.
+    table = table.rename(columns=lambda name: _spaced(str(name)))
+    numbers = table.select_dtypes("float")
+    whole = dict.fromkeys(numbers.columns[(numbers.fillna(0) % 1 == 0).all()], "{:,.0f}".format)
     with pd.option_context("display.max_colwidth", None):
-        # A header that can wrap keeps a wide table within the page.
-        headers = [
-            str(name).replace("_", " ") if re.fullmatch(r"[a-z_\d]+", str(name)) else str(name)
-            for name in table
-        ]
-        formats = {
-            header: formats[name] for header, name in zip(headers, table, strict=True) if name in formats
-        }
-        body = table.set_axis(headers, axis=1).to_html(
-            index=False, border=0, na_rep="", float_format=number, formatters=formats
-        )
-    body = f'<div style="overflow-x:auto">{body}</div>' + (
-        f"<p><small>{html.escape(caption)}</small></p>" if caption else ""
-    )
+        body = table.to_html(index=False, border=0, na_rep="", float_format=number, formatters=whole)
+    body = f'<div style="overflow-x:auto">{body}</div>'
+    body += f"<p><small>{html.escape(caption)}</small></p>" if caption else ""
     return '<div class="tex2jax_ignore mathjax_ignore">' + body.replace("$", "<span>$</span>") + "</div>"
 
 

@@ -38,9 +38,8 @@ class Folders:
         root = project_root()
         folder = (root / Path(cohort).expanduser()).resolve() if cohort else None
         if folder and not folder.exists():
-            raise InputError(
-                f"There is no cohort at {folder}. Give its path, whole or from the project's folder."
-            )
+            remedy = "Give its path, whole or from the project's folder."
+            raise InputError(f"There is no cohort at {folder}. {remedy}")
         return cls(root, profile, folder)
 
     def keep_private(self) -> None:

@@ -82,9 +82,7 @@ class Job:
     def run(self, expected_key: str | None = None) -> str:
         """The result as JSON, which is how it travels back from a worker and how it is stored."""
         if expected_key not in (None, self.key):
-            raise InputError(
-                "A worker has other code or libraries than the client. Install the same on both."
-            )
+            raise InputError("A worker has other code or libraries than the client. Give both the same.")
         started = time.process_time()
         with threadpool_limits(1):
             result = self.function(replicate=self.replicate, **self.settings)
@@ -161,9 +159,8 @@ class Cluster:
         try:
             return self._stack.enter_context(Client(self._scheduler))
         except (OSError, ValueError) as error:
-            raise InputError(
-                f"No Dask scheduler answers at {self._scheduler!r}. Check the address: tcp://host:port."
-            ) from error
+            remedy = "Check the address: tcp://host:port."
+            raise InputError(f"No Dask scheduler answers at {self._scheduler!r}. {remedy}") from error
 
     def _stall(self) -> str:
         workers = self._client.scheduler_info(n_workers=-1)["workers"].values()
@@ -203,13 +200,11 @@ class Cluster:
 
     def _run(self, jobs: Sequence[Job], folder: Path, progress: bool) -> list[Result]:
         results, failures = [job.stored(folder) for job in jobs], []
-        places = {
-            self._client.submit(
-                Job.run, job, job.key, key=f"icjm-{job.key}-{job.replicate}", priority=-place
-            ): place
-            for place, job in enumerate(jobs)
-            if results[place] is None
-        }
+        places = {}
+        for place, job in enumerate(jobs):
+            if results[place] is None:
+                name = f"icjm-{job.key}-{job.replicate}"
+                places[self._client.submit(Job.run, job, job.key, key=name, priority=-place)] = place
         finished, shown = self._finished(set(places)), progress and bool(places)
         for future in progress_bar("Replicates", len(places), shown, iterable=finished, smoothing=0.05):
             place = places.pop(future)
@@ -222,9 +217,8 @@ class Cluster:
             listed = "\n".join(f"- {job}: {error!r}" for job, error in failures[:20])
             if any(type(error).__name__ == "KilledWorker" for _, error in failures):
                 listed += "\nA worker that is killed has most often run out of memory: try WORKERS=1."
-            raise RuntimeError(
-                f"{len(failures)} of {len(jobs)} jobs failed; the rest are stored.\n{listed}"
-            ) from failures[0][1]
+            heading = f"{len(failures)} of {len(jobs)} jobs failed; the rest are stored."
+            raise RuntimeError(f"{heading}\n{listed}") from failures[0][1]
         return [result for result in results if result is not None]
 
 

@@ -79,9 +79,8 @@ class Workspace:
         folder = self.folders.cohort or self.root / "data" / default
         path = home_of(folder) / "model.yml"
         if not path.is_file():
-            raise InputError(
-                f"There is no {path}. Copy data/template/model.yml there, and name your columns in it."
-            )
+            remedy = "Copy data/template/model.yml there, and name your columns in it."
+            raise InputError(f"There is no {path}. {remedy}")
         return load_spec(path)
 
     def read_cohort(self, default: str, spec: Spec | None = None) -> Cohort:
@@ -142,9 +141,8 @@ class Workspace:
         """Stop the workers. The manifest gets the time of all the replicates, stored or new."""
         studies.close()
         if self.batch:
-            write_text(
-                self._out / "notes.json", json.dumps({"replicates_cpu_seconds": round(studies.cpu_seconds)})
-            )
+            notes = {"replicates_cpu_seconds": round(studies.cpu_seconds)}
+            write_text(self._out / "notes.json", json.dumps(notes))
 
     def _save(self, figure: Figure, name: str) -> bytes:
         """Gives the picture to show. A smoke test skips the layout, and all PDFs but the paper's."""
@@ -194,6 +192,15 @@ class Workspace:
                 show_figure(picture, caption, name)
             plt.close(figure)  # or pyplot would show its own figures again
         self._describe(f"{name}.{'csv' if figure is None else 'png'}", {"caption": caption, "origin": origin})
+
+    def keep_records(self, table: pd.DataFrame, name: str, caption: str, origin: str) -> Path:
+        """Write a long table as Parquet, and give the file."""
+        path = self._target(self.folders.reports / "tables" / f"{name}.parquet")
+        origin = f"{SMOKE} {origin}" if self.smoke else origin
+        with atomic(path) as temporary:
+            table.assign(origin=origin).to_parquet(temporary, compression="zstd", index=False)
+        self._describe(path.name, {"caption": caption, "origin": origin})
+        return path
 
     def finding(self, heading: str, text: str, figure: str = "", table: str = "", rank: int = 0) -> None:
         """Say a conclusion, and put it on the report's first page. The main ones have a `rank` from 1."""

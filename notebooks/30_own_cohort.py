@@ -9,13 +9,13 @@
 # ---
 
 # %% [markdown]
-# # 07. The whole method on any cohort
+# # 30. The whole method on any cohort
 #
-# **Use, 20 minutes.** Does it work on my own data?
+# **Your own data, 20 minutes.** Does it work on my own data?
 #
 # **Answer.** It can, if the cohort has an event and markers measured along the way.
 # This notebook fits it, validates the forecasts, and asks what personalised testing
-# could gain. [The next one](07_own_model.ipynb) checks the model's form.
+# could gain. [The next one](31_own_model.ipynb) checks the model's form.
 #
 # To run it on your own files, set `cohort` below or run `make cohort COHORT=folder`;
 # `docs/cohort.md` describes the folder. With `fit` as well, it validates and
@@ -318,7 +318,7 @@ else:
 # A fit can reproduce its own cohort and still forecast badly. So each patient is
 # forecast at a landmark, from nothing later, by a model that has not seen him: a fit to
 # the other folds, or the given model before recalibration.
-# [Notebook 09](09_validation.ipynb) of the compendium explains the measures.
+# [Notebook 21](21_validation.ipynb) of the compendium explains the measures.
 
 # %%
 options = work.sampling | {"by": by or None}
@@ -407,12 +407,12 @@ if result:
     avoided = overall(result.tests_avoided).query(
         "comparator == 'all' and threshold == 0.2"
     )
+    ends = dict.fromkeys(f"{n:.0f}" for n in avoided.estimate.agg(["min", "max"]))
     say(
         f"""Choose the risk above which you would test. The forecast is useful there if
         its net benefit is above both other lines. At a threshold of 20%, it avoids
-        {avoided.estimate.min():.0f} to {avoided.estimate.max():.0f} tests for each
-        hundred patients, compared with testing everyone and net of the cases that it
-        misses."""
+        {" to ".join(ends)} tests for each hundred patients, compared with testing
+        everyone and net of the cases that it misses."""
     )
 
 # %% [markdown]
@@ -491,9 +491,8 @@ rows = [
     )
     for name, p in plans.items()
 ]
-table = pd.DataFrame(
-    rows, columns=["schedule", "years", "expected_examinations", "expected_delay"]
-)
+columns = ["schedule", "years", "expected_examinations", "expected_delay"]
+table = pd.DataFrame(rows, columns=columns)
 
 # %% jupyter={"source_hidden": true} tags=["prose"]
 caption = f"Patient {patient}'s markers, risk and planned tests."
@@ -515,7 +514,7 @@ else:
 # Each policy decides which of a patient's recorded tests to do. A case is late if it
 # skips the test that found him. This needs no simulated patient, so weigh it above the
 # next section. It runs here only for your own cohort.
-# [Notebook 13](13_real_patients.ipynb) explains it, and does it for PBC.
+# [Notebook 25](25_real_patients.ipynb) explains it, and does it for PBC.
 
 # %%
 replay = None
@@ -562,11 +561,12 @@ if found_by_tests:
 
 # %% jupyter={"source_hidden": true} tags=["prose"]
 if found_by_tests:
-    caption = "Tests against delay, with 95% Monte Carlo intervals."
-    work.keep(icjm.plot.policies(policies, "tests"), "cohort_policies", caption)
-    work.keep(
-        policies, "cohort_policies", "Each policy's tests and delay.", shown=False
-    )
+    drawn = policies.query("yardstick == 'everyone'")
+    drawn = drawn[drawn.policy.isin(["protocol", "best_fixed", "cost", "threshold"])]
+    caption = "Tests against delay. The dotted line is the protocol's delay."
+    work.keep(icjm.plot.policies(drawn, "tests"), "cohort_policies", caption)
+    caption = "Each policy's tests and delay."
+    work.keep(policies, "cohort_policies", caption, shown=False)
     level = policies[
         (policies.policy == "protocol")
         | policies.setting.str.startswith("at the delay")

@@ -9,9 +9,9 @@
 # ---
 
 # %% [markdown]
-# # 13. Schedules on real patients
+# # 25. Schedules on real patients
 #
-# **Extend, 15 minutes.** Do personalised schedules help on real patients' records?
+# **Beyond it, 15 minutes.** Do personalised schedules help on real patients' records?
 #
 # **Answer.** In one cohort with liver disease, they do. With half of the examinations
 # skipped, a risk threshold finds far fewer cases late than any fixed schedule. But a
@@ -55,13 +55,8 @@ rng = np.random.default_rng(seed)
 
 
 # %%
-def part_of(ids):
-    tables = (patients, measurements, tests)
-    return icjm.Cohort(*(t[t.patient_id.isin(ids)] for t in tables), **about)
-
-
-held = part_of(patients.patient_id[:60])
-fit = icjm.fit_model(part_of(patients.patient_id[60:]), spec, seed, **work.sampling)
+held = pbc.subset(patients.patient_id[:60])
+fit = icjm.fit_model(pbc.subset(patients.patient_id[60:]), spec, seed, **work.sampling)
 patient = held.patients.loc[held.patients.query("status == 1").exit_time.idxmax()]
 his = measurements[measurements.patient_id == patient.patient_id]
 
@@ -113,10 +108,12 @@ work.keep(by_hand, "replay_one_patient", caption, fit.label)
 
 # %%
 table = icjm.replay_policies(spec, pbc, seed, folds, **work.sampling)
-figure = icjm.plot.replay(table, "examinations")
+as_in_the_paper = (table.policy == "threshold") & (table.setting == 1)
+drawn = table.policy.isin(["gap", "latest", "risk", "recorded"]) | as_in_the_paper
+figure = icjm.plot.replay(table[drawn], "examinations")
 
 # %% jupyter={"source_hidden": true} tags=["prose"]
-caption = "Late cases against examinations. Two policies have their 95% bands."
+caption = "Late cases against examinations, with 95% bands. The table has every policy."
 work.keep(figure, "replay_pbc", caption)
 work.keep(table, "replay_pbc", "Each policy's tests and late cases.", shown=False)
 
@@ -333,7 +330,7 @@ work.keep(fresh, "replay_freshness", caption, origin, digits=0)
 #   are mostly of patients who were becoming worse. The replay cannot see their ascites.
 # - **It does not show that earlier detection helps the patient.**
 # - **It is one cohort, and not prostate cancer.** PSA separates men far less than
-#   bilirubin separates these patients, and [notebook 08](08_better_schedules.ipynb)
+#   bilirubin separates these patients, and [notebook 20](20_better_schedules.ipynb)
 #   predicts a much smaller gain from it.
 #
 # `make cohort COHORT=folder` runs the replay on your own records.

@@ -9,9 +9,9 @@
 # ---
 
 # %% [markdown]
-# # 09. How well does it predict?
+# # 21. How well does it predict?
 #
-# **Extend, 25 minutes.** How accurate are the forecasts, and does acting on them help?
+# **Beyond it, 25 minutes.** How accurate are the forecasts, and does acting on them help?
 #
 # **Answer.** On the real PBC cohort the forecasts are useful, but not clearly better
 # than the latest bilirubin value alone. At a simulated centre, the measures recover
@@ -42,7 +42,7 @@ from icjm_utils.report import Workspace, say, show, show_versions
 
 work = Workspace(profile)
 studies = work.studies(replicates, seed=seed, workers=workers, scheduler=scheduler)
-published = paper.study_truth(truth)  # as icjm.published(truth) does
+published = icjm.published(truth)
 pbc = work.read_cohort("pbc")  # as icjm.read_cohort(folder) does
 spec = work.read_model("pbc")  # as icjm.load_spec(path) does
 
@@ -79,8 +79,11 @@ def span(values, form=".2f"):
 # published model there.
 
 # %%
-centre = paper.riskier_centre(truth, factor=2)
-records = icjm.simulate_cohort(centre, 150 if work.smoke else 400, seed=seed)
+centre = paper.means_of(published)  # its parameters, as lists of numbers
+centre["baseline"][0][0] = (centre["baseline"][0][0] + np.log(2)).tolist()
+records = icjm.simulate_cohort(
+    paper.fit_from(centre), 150 if work.smoke else 400, seed=seed
+)
 before = icjm.validate(
     published, records, [1, 2.5], window=3, seed=seed, **work.sampling
 )
@@ -292,17 +295,29 @@ external = {
     name: studies.run(
         paper.centre_measures,
         studies.fewer(80 if form is right else 16),
-        truth=truth,
+        model=truth,
+        truth=centre,
         weights=form,
     )
     for name, form in forms.items()
 }
+same_cohorts = {"name": "external", "truth": centre, "patients": 400}
 recalibrations = studies.run(
-    paper.centre_recalibrated,
+    paper.fit_replicate,
     studies.fewer(16),
-    truth=truth,
-    patients=25 if work.smoke else studies.men(1000),
+    model=truth,
+    recalibrate=True,
+    **same_cohorts,
 )
+count = 25 if work.smoke else studies.men(1000)
+models = {
+    "published": [{"model": truth, "patients": 4 * count}] * len(recalibrations),
+    "recalibrated": [{"model": r["draws"], "patients": count} for r in recalibrations],
+}
+new_men = {
+    name: studies.run(paper.true_measures, dict(enumerate(own)), truth=centre)
+    for name, own in models.items()
+}
 
 
 # %%
@@ -314,11 +329,10 @@ def stacked(results, part):
 
 
 # The centre's own value of each measure, from the true times of many new men.
-on_new_men = paper.with_error(
-    stacked(recalibrations, "new_patients"),
-    ["measure", "landmark", "model"],
-    "estimate",
+on_new_men = pd.concat(
+    stacked(own, "measures").assign(model=name) for name, own in new_men.items()
 )
+on_new_men = paper.with_error(on_new_men, ["measure", "landmark", "model"], "estimate")
 own_value = on_new_men.query("model == 'published'").rename(
     columns={"estimate": "centre"}
 )
@@ -350,34 +364,20 @@ table = (
 )
 
 # %% jupyter={"source_hidden": true} tags=["prose"]
-figure, grid = plt.subplots(2, 4, figsize=(9.5, 5), sharey=True, layout="constrained")
+figure, axes = plt.subplots(figsize=(7.5, 3.6), layout="constrained")
 names = list(table.weights.unique())
 windows = {
-    1: ("Ends on biopsies", "C0o", -0.15),
-    2.5: ("Ends between biopsies", "C3s", 0.15),
+    1: ("The window's ends are on biopsies", "C0o", -0.12),
+    2.5: ("They are between biopsies", "C3s", 0.12),
 }
-for axes, (measure, rows) in zip(
-    grid.flat, table.groupby("measure", sort=False), strict=True
-):
-    for landmark, (label, form, shift) in windows.items():
-        own = rows[rows.landmark == landmark]
-        places = own.weights.map(names.index) + shift
-        axes.errorbar(
-            own.bias,
-            places,
-            xerr=1.96 * own.mcse.fillna(0),
-            fmt=form,
-            markersize=3,
-            label=label,
-        )
-    axes.axvline(0, color="k", linewidth=0.6)
-    axes.set_title(measure.replace("_", " "))
-    axes.locator_params(axis="x", nbins=3)
+for landmark, (label, form, shift) in windows.items():
+    own = table[(table.measure == "observed_expected") & (table.landmark == landmark)]
+    places, errors = own.weights.map(names.index) + shift, 1.96 * own.mcse.fillna(0)
+    axes.errorbar(own.bias, places, xerr=errors, fmt=form, label=label)
+axes.axvline(0, color="k", linewidth=0.6)
 axes.set_yticks(range(len(names)), names)
-axes.invert_yaxis()
-for bottom in grid[1]:
-    bottom.set_xlabel("Bias")
-figure.legend(*axes.get_legend_handles_labels(), loc="outside upper center", ncols=2)
+axes.set(xlabel="Bias in observed over expected cases", ylim=(len(names) - 0.5, -0.5))
+axes.legend(loc="upper left")
 
 origin = "Simulated data: cohorts of 400 men with twice the published hazard"
 ours = table[table.weights == "right form"].drop(columns="weights")
@@ -396,19 +396,19 @@ between = estimates.query("measure == 'observed_expected' and landmark == 2.5")
 between = between.pivot(index="replicate", columns="weights", values="error")
 by_prior = between["weaker smoothing"] - between["right form"]
 everything = [
-    *recalibrations,
+    *(result["diagnostics"] for result in recalibrations),
     *(result for results in external.values() for result in results),
 ]
 work.keep(
     figure,
     "validation_weights",
-    "Bias of each measure under each form of the weights, with 95% Monte Carlo "
-    "intervals. Net benefit is at a threshold of 25%.",
+    "Filling outcomes in by a model, even a wrong one, has far less bias than taking "
+    "the time of detection as exact. The intervals are 95% Monte Carlo intervals.",
     origin,
 )
 caption = "Bias of each estimator, and the coverage of 95% intervals."
 work.keep(table, "validation_estimators", caption, origin, shown=False)
-show(ours, f"Weights of the right form. {origin}.")
+show(ours, f"Weights of the right form. Net benefit is at a risk of 25%. {origin}.")
 say(
     f"""With the right form, {within[1]} of the 8 measures are within Monte Carlo error
     of their true value in the window on the biopsies, and {within[2.5]} in the window

@@ -9,9 +9,9 @@
 # ---
 
 # %% [markdown]
-# # 04. A new patient's risk
+# # 05. A new patient's risk
 #
-# **Learn, 15 minutes.** How does a man's risk change as results arrive?
+# **The paper, 15 minutes.** How does a man's risk change as results arrive?
 #
 # **Answer.** A rising PSA raises it, and a negative biopsy sets it back to zero. Each
 # forecast weighs the man's possible PSA curves by his measurements and by his negative
@@ -20,7 +20,7 @@
 # Section 4.1 of the paper, equations 3 to 8. A fit describes a population. To forecast
 # one man we must learn his own coefficients from his own history, and include their
 # uncertainty in his risk. We do that once by hand, and then let the package do it. The
-# man is made up. If notebook 02's fits are missing, the set-up cell makes them.
+# man is made up. If notebook 03's fits are missing, the set-up cell makes them.
 
 # %% tags=["parameters"]
 profile = "standard"

@@ -9,19 +9,20 @@
 # ---
 
 # %% [markdown]
-# # 08. When does personalising pay?
+# # 20. When does personalising pay?
 #
-# **Extend, 20 minutes.** At equal delay, does a personalised schedule need fewer
+# **Beyond it, 25 minutes.** At equal delay, does a personalised schedule need fewer
 # biopsies than a fixed one?
 #
 # **Answer.** It pays when the markers separate the patients well, and when the policy
-# responds to the level of risk. Counted over all patients until they leave, the paper's
-# rule beats the best fixed schedule only under ICJM 2. A cost-optimal policy saves a
-# little under ICJM 1, more under ICJM 2, and most in the liver disease PBC.
+# responds to the level of risk. With PSA alone, most of what a clinic can save comes
+# from retiming its protocol, and little from personalising. The paper's rule beats the
+# best fixed schedule only with the core ratio too. The cost-optimal policy saves more,
+# but partly by letting a few cases wait long. Safeguards against that shrink its gain.
 #
 # Any schedule can save biopsies by accepting more delay. So we compare policies **at
 # equal delay**, with the best fixed schedule. Every patient here is simulated;
-# [notebook 13](13_real_patients.ipynb) has real ones. An MCSE is a Monte Carlo standard
+# [notebook 25](25_real_patients.ipynb) has real ones. An MCSE is a Monte Carlo standard
 # error.
 
 # %% tags=["parameters"]
@@ -34,6 +35,7 @@ scheduler = ""
 
 # %% jupyter={"source_hidden": true} tags=["set-up"]
 import itertools
+import re
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -45,7 +47,7 @@ from icjm_utils.report import Workspace, say, show, show_versions
 
 work = Workspace(profile)
 studies = work.studies(replicates, seed=seed, workers=workers, scheduler=scheduler)
-true_model = paper.study_truth(truth)  # as icjm.published(truth) does
+true_model = icjm.published(truth)
 
 
 def listed(times):
@@ -70,20 +72,29 @@ def listed(times):
 
 # %%
 visits = np.arange(0, 10.1, 0.5)
-men = icjm.SimulatedPatients(true_model, 2000 if work.smoke else 10_000, seed)
-onset = men.patients.onset
-leaves = men.patients[["competing_time", "censoring_time"]].min(axis=1)
-progress = onset < leaves.clip(upper=10)
+count = 2000 if work.smoke else 10_000
 
 
-def pair_costs(a, b):
-    """The mean biopsies and delay that a biopsy at b adds, after one at a."""
-    waits = (np.minimum(leaves, b) - onset)[progress & (a < onset) & (onset <= b)]
-    return np.array([np.mean((onset > a) & (leaves >= b)), waits.sum() / len(onset)])
+def pair_costs(men, power=1):
+    """For each a and b, the mean biopsies and delay that a biopsy at b adds after a."""
+    onset = men.patients.onset.to_numpy()
+    leaves = men.patients[["competing_time", "censoring_time"]].min(axis=1).to_numpy()
+    costs = {}
+    for a, b in itertools.combinations(visits, 2):
+        end = np.minimum(leaves, b)
+        waits = np.where((a < onset) & (onset <= end), end - onset, 0)
+        costs[a, b] = np.mean([(onset > a) & (leaves >= b), waits**power], axis=1)
+    return costs
+
+
+men = icjm.SimulatedPatients(true_model, count, seed)
+by_pair = pair_costs(men)
+progress = men.patients.eval("onset < competing_time and onset < censoring_time")
+progress &= men.patients.onset < 10
 
 
 def score(path):
-    biopsies, delay = sum(pair_costs(a, b) for a, b in itertools.pairwise(path))
+    biopsies, delay = sum(by_pair[pair] for pair in itertools.pairwise(path))
     return {"biopsies": biopsies, "delay": delay / progress.mean()}
 
 
@@ -93,7 +104,7 @@ routes = pd.DataFrame({"by hand": score(protocol), "the package": by_package}).T
 assert work.smoke or np.allclose(*routes.to_numpy(), atol=0.06)
 
 # %% jupyter={"source_hidden": true} tags=["prose"]
-origin = f"Simulated data: {len(onset):,} men"
+origin = f"Simulated data: {count:,} men"
 show(routes.reset_index(names="scored"), f"The PASS protocol. {origin}.", 2)
 
 # %% [markdown]
@@ -107,15 +118,13 @@ show(routes.reset_index(names="scored"), f"The PASS protocol. {origin}.", 2)
 # cost is a sum over consecutive pairs. So the cheapest schedule that ends at a visit is
 # the cheapest one that ends at some earlier visit, plus one pair.
 
+
 # %%
-by_pair = {pair: pair_costs(*pair) for pair in itertools.combinations(visits, 2)}
-
-
-def best_fixed(price):
+def best_fixed(price, costs=by_pair):
     best = {0: (0, [0])}  # for each visit, the least cost so far and its path
     for b in visits[1:]:
         best[b] = min(
-            (cost + by_pair[a, b] @ [1, price], [*path, b])
+            (cost + costs.get((a, b), [np.inf, 0]) @ np.r_[1, price], [*path, float(b)])
             for a, (cost, path) in best.items()
         )
     return best[10][1]
@@ -179,7 +188,7 @@ work.keep(table, "policy_examples", caption, f"{fit.label}; made-up patients", d
 #
 # ## The study under ICJM 1
 #
-# Each of [notebook 06](06_simulation.ipynb)'s fits under the `clinic` scheme plans for
+# Each of [notebook 07](07_simulation.ipynb)'s fits under the `clinic` scheme plans for
 # new men, anew every half year. Every policy has a biopsy at year 10. `best_fixed` is
 # tuned for each yardstick, on other men drawn from the fit. There are three more:
 #
@@ -192,10 +201,35 @@ work.keep(table, "policy_examples", caption, f"{fit.label}; made-up patients", d
 # with one setting look worse than it is.
 
 # %%
+rule = {"max_delay": 1.5}
+rules = {"threshold": rule, "cost": {"method": "cost"}}
+variants = {
+    "threshold_min_gap": rule | {"min_gap": 1.5},
+    "exact": rule | {"method": "exact"},
+    "cost_leaving": {"method": "cost_leaving"},
+}
+once = {"threshold_true_curve": rule, "exact_true_curve": variants["exact"]}
+
+
+def for_square(truth, allowed=lambda a, b: True):
+    """Fixed schedules for the last section, tuned to the square of the delay."""
+    men = icjm.SimulatedPatients(paper.fit_from(truth), count, seed)
+    costs = {pair: own for pair, own in pair_costs(men, 2).items() if allowed(*pair)}
+    paths = {tuple(best_fixed(price, costs)) for price in np.geomspace(0.05, 100, 25)}
+    return {"fixed_for_square": sorted(paths)}
+
+
+def followed(fits, truth, rules=rules, **options):
+    """Each fit plans for new men, anew at every visit."""
+    planners = {fit["replicate"]: {"planner": fit["draws"]} for fit in fits}
+    options |= {"truth": truth, "rules": rules, "patients": batch}
+    return studies.run(paper.policy_replicate, planners, **options)
+
+
 fits = studies.run(paper.simulation, studies.fewer(60), scheme="clinic", truth=truth)
-draws = {fit["replicate"]: {"draws": fit["draws"]} for fit in fits}
-batch = 16 if work.smoke else 160
-results = studies.run(paper.policies_replicate, draws, truth=truth, patients=batch)
+batch = studies.men(120)
+extras = {"from_true_curve": once, "fixed": for_square(truth)}
+results = followed(fits, truth, rules | variants, **extras)
 
 policies = ["threshold", "threshold_min_gap", "exact", "cost", "cost_leaving"]
 others = ["true_curve", "pass", "threshold_true_curve", "exact_true_curve"]
@@ -258,13 +292,13 @@ needs {paper.saving(equal, "progressed", "threshold")}, and `cost`
 # longer delay. Last, we personalise.
 
 # %%
-protocol, rule = against.loc["pass"], against.loc["threshold"]
+protocol, papers = against.loc["pass"], against.loc["threshold"]
 steps = {
     "retiming": protocol.biopsies - protocol.comparator_biopsies,
-    "more_delay": protocol.comparator_biopsies - rule.comparator_biopsies,
-    "personalising": rule.comparator_biopsies - rule.biopsies,
+    "more_delay": protocol.comparator_biopsies - papers.comparator_biopsies,
+    "personalising": papers.comparator_biopsies - papers.biopsies,
 }
-shares = 100 * pd.DataFrame(steps).div(protocol.biopsies - rule.biopsies, axis=0)
+shares = 100 * pd.DataFrame(steps).div(protocol.biopsies - papers.biopsies, axis=0)
 
 # %% jupyter={"source_hidden": true} tags=["prose"]
 caption = "Each step's percentage of the rule's saving on the PASS protocol."
@@ -292,10 +326,6 @@ say(f"""The least gap changes the rule's saving over everyone by {by_gap:+.1f} p
 The exact search changes it by {gain["progressed"]:+.1f} among those who progress, and
 by {gain["everyone"]:+.1f} over everyone.
 {"Both support" if supported else "This run does not support"} the explanation.""")
-late = against.loc["cost", "everyone"]
-say(f"""Equal mean delays can hide long ones. `cost` leaves {late.percent_late:.1f}% of
-the men who progress unfound for over three years, and the best fixed schedule
-{late.comparator_percent_late:.1f}%. `max_gap` prevents such delays.""")
 
 # %% [markdown]
 # ## When does it pay?
@@ -303,129 +333,225 @@ the men who progress unfound for over three years, and the best fixed schedule
 # We repeat the comparison under two more models. ICJM 2 adds the core ratio, which a
 # policy sees only from the biopsies that it does. The third model is fitted to the real
 # PBC cohort, and its marker is bilirubin. The visits and the censoring stay the same.
-# The planner either knows the model, or has a fit to 300 simulated patients. ICJM 2
-# gets 833, as PASS had. On 300 men its hazard of treatment is weakly identified, and
-# some fits reach the limit of 5,000 draws a chain.
+# Each planner is a fit to 300 simulated patients. ICJM 2 gets 833, as PASS had, since
+# on 300 its hazard of treatment is weakly identified. We also let ICJM 2 plan without
+# seeing the cores.
 
 # %%
 pbc = icjm.fit_model(
     work.read_cohort("pbc"), work.read_model("pbc"), seed, **work.sampling
 )
 truths = {"ICJM 1": truth, "ICJM 2": "icjm2", "PBC": paper.means_of(pbc)}
-
-
-def saving_study(model, training, **options):
-    options |= {"truth": truths[model], "patients": studies.men(120)}
-    numbers = studies.fewer(24)
-    return studies.run(paper.saving_replicate, numbers, training=training, **options)
-
-
-runs = {("ICJM 1", "fitted"): results, ("ICJM 1", "known"): saving_study("ICJM 1", 0)}
-for model, size in {"ICJM 2": 833, "PBC": 300}.items():
-    runs[model, "fitted"] = saving_study(model, 150 if work.smoke else size)
-    runs[model, "known"] = saving_study(model, 0)
-runs["ICJM 2", "known, PSA alone"] = saving_study("ICJM 2", 0, cores=False)
-work.finish(studies)
+cohorts = {"ICJM 2": ("two markers", 833), "PBC": ("training", 300)}
+fitted = {"ICJM 1": fits}
+for model, (name, size) in cohorts.items():
+    cohort = {"name": name, "truth": truths[model], "patients": size}
+    fitted[model] = studies.run(paper.fit_replicate, studies.fewer(24), **cohort)
+runs = {
+    model: followed(fitted[model], truths[model], fixed=for_square(truths[model]))
+    for model in ("ICJM 2", "PBC")
+}
+runs = {"ICJM 1": results} | runs
+runs["ICJM 2, PSA alone"] = followed(fitted["ICJM 2"], "icjm2", markers=1)
 
 pairs = [("threshold", "best_fixed"), ("cost", "best_fixed")]
 tables = {
-    names: paper.equal_delay_table(run, pairs, within_each=True)
-    for names, run in runs.items()
+    model: paper.equal_delay_table(run, pairs, within_each=True)
+    for model, run in runs.items()
 }
-pays = pd.concat(tables, names=["model", "parameters"]).reset_index([0, 1])
+pays = pd.concat(tables, names=["model"]).reset_index(0)
 
 # %% jupyter={"source_hidden": true} tags=["prose"]
-shown = pays.query("yardstick == 'with_dropout' and parameters in ['fitted', 'known']")
-figure, axes = plt.subplots(figsize=(7.5, 3.8), layout="constrained")
-names = {"threshold": ("The paper's rule", "C2"), "cost": ("Cost-optimal", "C0")}
-groups = list(shown.groupby(["policy", "parameters"]))[::-1]
-for place, ((policy, parameters), rows) in enumerate(groups):
-    label, colour = names[policy]
+shown = pays.query("yardstick == 'with_dropout' and model in @truths")
+figure, axes = plt.subplots(figsize=(7, 3.6), layout="constrained")
+names = {"threshold": ("The paper's rule", "C2o"), "cost": ("Cost-optimal", "C0D")}
+for shift, (policy, (label, form)) in zip((-0.06, 0.06), names.items(), strict=True):
+    rows = shown[shown.policy == policy]
+    errors = 1.96 * rows.percent_saved_mcse.fillna(0)
     axes.errorbar(
-        np.arange(3) + 0.14 * (place - 1.5),
-        rows.percent_saved,
-        1.96 * rows.percent_saved_mcse.fillna(0),
-        fmt=f"{colour}o",
-        mfc=colour if parameters == "fitted" else "w",
-        label=f"{label}, parameters {parameters}",
+        np.arange(3) + shift, rows.percent_saved, errors, fmt=form, label=label
     )
 axes.axhline(0, color="grey", linewidth=0.8)
 axes.set_xticks(range(3), ["ICJM 1 (PSA)", "ICJM 2 (PSA, cores)", "PBC (bilirubin)"])
-axes.set_ylabel("Saved on the best fixed schedule (%)")
+axes.set(ylabel="Saved on the best fixed schedule (%)", xlim=(-0.5, 2.5))
 axes.legend(loc="upper left")
 origin = "Simulated data: from published estimates, and from a fit to the PBC cohort"
 caption = (
-    "Tests saved at the delay of the paper's rule, counting all patients until they "
-    "leave, with 95% Monte Carlo intervals."
+    "Tests saved at the delay of the paper's rule, with no safeguards, counting all "
+    "patients until they leave. The intervals are 95% Monte Carlo intervals."
 )
 work.keep(figure, "policy_pays", caption, origin)
 caption = "Tests at equal delay under each model."
 work.keep(pays, "policy_pays", caption, origin, shown=False)
-wide = pays.pivot_table("percent_saved", ["model", "parameters", "policy"], "yardstick")
+wide = pays.pivot_table("percent_saved", ["model", "policy"], "yardstick")
 show(wide.rename_axis(columns=None).reset_index(), f"Percentage saved. {origin}.", 1)
 
+tails = pays.query("yardstick == 'everyone' and model in @truths")
+tails = tails[["model", "policy", "delay", "percent_late", "comparator_percent_late"]]
+tails = tails.rename(columns={"comparator_percent_late": "under_best_fixed"})
+caption = "The percentage of cases over three years late, at equal mean delay."
+work.keep(tails, "policy_tails", caption, origin, digits=1)
 
-def under(model, policy, yardstick="with_dropout"):
-    words = paper.saving(tables[model, "fitted"], yardstick, policy)
-    return words.replace("biopsies", "tests") if model == "PBC" else words
+
+def under(policy, yardstick="with_dropout"):
+    words = [paper.saving(tables[model], yardstick, policy) for model in truths]
+    words = [re.sub(r" biopsies| \(.*", "", each) for each in words]
+    return "{} under ICJM 1, {} under ICJM 2 and {} under the PBC model".format(*words)
 
 
-level = wide.with_dropout["ICJM 1", "fitted", "threshold"] < 5
-amount = "little or nothing" if level else "some biopsies"
+def listing(values):
+    return "{:.1f}%, {:.1f}% and {:.1f}%".format(*values)
+
+
+of_cost = tails[tails.policy == "cost"]
 work.finding(
-    f"At equal delay, the paper's rule saves {amount} under ICJM 1. A cost-optimal "
-    "policy saves more, and most where the markers are strong.",
-    f"""We compare with the best fixed schedule of equal mean delay, and count all men
-    until they leave. The rule needs {under("ICJM 1", "threshold")}, and a cost-optimal
-    policy {under("ICJM 1", "cost")}. If nobody leaves, the rule needs
-    {under("ICJM 1", "threshold", "everyone")}. Among the men who progress, it needs
-    {under("ICJM 1", "threshold", "progressed")} and the cost-optimal policy
-    {under("ICJM 1", "cost", "progressed")}. Retiming the protocol explains
-    {shares.retiming.min():.0f} to {shares.retiming.max():.0f}% of the rule's saving on
-    PASS. With the core ratio and a larger fit, the rule needs
-    {under("ICJM 2", "threshold")} and the cost-optimal policy
-    {under("ICJM 2", "cost")}. Under the PBC model they need
-    {under("PBC", "threshold")} and {under("PBC", "cost")}.""",
+    "At equal mean delay, a cost-optimal policy saves most where the markers are "
+    "strong. It lets more cases wait long.",
+    f"""We count tests until a patient leaves, against the best fixed schedule. The
+    paper's rule needs {under("threshold")}. The cost-optimal policy needs
+    {under("cost")}. But it finds {listing(of_cost.percent_late)} of cases over three
+    years late, where the fixed schedule finds {listing(of_cost.under_best_fixed)}.
+    Among only the patients who progress, the rule needs
+    {under("threshold", "progressed")}, and the cost-optimal policy
+    {under("cost", "progressed")}.""",
     "policy_pays",
     "policy_pays",
-    rank=3,
 )
-fitted = {"ICJM 1": fits} | {name: runs[name, "fitted"] for name in ("ICJM 2", "PBC")}
 caption = "Convergence of the planners' fits. None is left out."
 work.keep(paper.convergence_table(fitted), "policy_convergence", caption, origin)
-counts = pays.groupby(["model", "parameters"]).replicates.min()
-if short := [names for names, run in runs.items() if counts[names] < len(run)]:
-    say(f"""In some replicates the rule's delay lies outside the range of the prices, so
-    they give no saving. That concerns {"; ".join(map(", ".join, short))}. The column
-    `replicates` of the saved table counts the others.""")
+
+# %% [markdown]
+# ## What a clinic would really get
+#
+# A mean hides those long delays, and a clinic would not allow them. By default, the
+# [clinic's list](32_clinic.ipynb) keeps the biopsy at year 1, and allows no gap over
+# three years. We give every policy those safeguards, the best fixed schedule too. Then
+# we read `cost` and that schedule at the PASS protocol's mean delay. These plans all end
+# at year 10, where the list's look five years ahead.
+
+# %%
+safeguards = {"required": [1], "max_gap": 3}
+guarded = {
+    model: followed(
+        fitted[model][:24],
+        truths[model],
+        safeguards=safeguards,
+        fixed=for_square(truths[model], lambda a, b: b - a <= 3 and not a < 1 < b),
+    )
+    for model in truths
+}
+work.finish(studies)
+
+
+def at_protocols_delay(run, pairs):
+    table = paper.equal_delay_table(run, pairs, "pass", within_each=True)
+    return table[table.yardstick == "with_dropout"].set_index(["policy", "comparator"])
+
+
+pairs = [("best_fixed", "pass"), ("cost", "pass"), ("cost", "best_fixed")]
+clinic = {model: at_protocols_delay(run, pairs) for model, run in guarded.items()}
+clinic = pd.concat(clinic, names=["model"])
+
+# %% jupyter={"source_hidden": true} tags=["prose"]
+figure, axes = plt.subplots(figsize=(7, 3.2), layout="constrained")
+on_pass = clinic.xs("pass", level="comparator").unstack().loc[list(truths)]
+bars = {
+    "PASS protocol": (on_pass.comparator_biopsies.cost, "C1"),
+    "Best fixed schedule": (on_pass.biopsies.best_fixed, "grey"),
+    "Cost-optimal": (on_pass.biopsies.cost, "C0"),
+}
+for place, (label, (values, colour)) in enumerate(bars.items()):
+    drawn = axes.bar(np.arange(3) + 0.25 * (place - 1), values, 0.23, color=colour)
+    drawn.set_label(label)
+    axes.bar_label(drawn, fmt="%.2f", fontsize=8)
+axes.set_xticks(range(3), ["ICJM 1 (PSA)", "ICJM 2 (PSA, cores)", "PBC (bilirubin)"])
+axes.set_ylabel("Mean tests, until a patient leaves")
+figure.legend(loc="outside upper center", ncols=3)
+caption = "Tests at the protocol's mean delay, with the clinic's safeguards."
+work.keep(figure, "policy_clinic", caption, origin)
+table = clinic.filter(regex="^delay$|biopsies$|saved|replicates").reset_index()
+work.keep(table, "policy_clinic", caption, origin, digits=2)
+saved = clinic.percent_saved
+most = saved["ICJM 1", "best_fixed", "pass"] > saved["ICJM 1", "cost", "pass"] / 2
+work.finding(
+    f"With PSA alone, {'most' if most else 'part'} of what a clinic can save comes "
+    "from retiming its protocol.",
+    f"""Keep the biopsy at year 1, no gap over three years, and the PASS protocol's mean
+    delay. Under ICJM 1, the best fixed schedule then saves
+    {saved["ICJM 1", "best_fixed", "pass"]:.0f}% of the protocol's biopsies, and the
+    cost-optimal personalised policy {saved["ICJM 1", "cost", "pass"]:.0f}%. With the
+    core ratio (ICJM 2) they save {saved["ICJM 2", "best_fixed", "pass"]:.0f}% and
+    {saved["ICJM 2", "cost", "pass"]:.0f}%. Under the PBC model they save
+    {saved["PBC", "best_fixed", "pass"]:.0f}% and {saved["PBC", "cost", "pass"]:.0f}%.
+    All this holds only if the model is right.""",
+    "policy_clinic",
+    "policy_clinic",
+    rank=3,
+)
+
+# %% [markdown]
+# ## If harm grows as the square of delay
+#
+# One case that is four years late may be worse than four that are each a year late. So
+# we rank the policies again, at equal *mean square* delay. The rival is the fixed
+# schedule that is best for that harm, tuned on the true model. The personalised policies
+# still plan for the plain delay, so they could do better. `cost` is read at the
+# protocol's harm, and the paper's rule at its own.
+
+
+# %%
+def by_square(result):
+    """With the root of the mean square in place of the mean delay."""
+    scores = pd.DataFrame(result["scores"])
+    return {"scores": scores.eval("delay = (squared * risk) ** 0.5")}
+
+
+harms = {"delay": (dict, "best_fixed"), "its square": (by_square, "fixed_for_square")}
+ranks = {}
+for guards, studied in {"none": runs, "the list's": guarded}.items():
+    for model, (harm, (scored, rival)) in itertools.product(truths, harms.items()):
+        run = [scored(result) for result in studied[model]]
+        table = at_protocols_delay(run, [(policy, rival) for policy in rules])
+        ranks[model, guards, harm] = table.droplevel("comparator")
+ranks = pd.concat(ranks, names=["model", "safeguards", "harm"])
+
+# %% jupyter={"source_hidden": true} tags=["prose"]
+caption = "Percentage of tests saved on the best fixed schedule, at equal harm."
+table = ranks.filter(regex="saved|replicates").reset_index()
+work.keep(table, "policy_ranks", caption, origin, shown=False)
+cells = ranks.apply(
+    "{0.percent_saved:+.0f} ({0.percent_saved_mcse:.1f})".format, axis=1
+)
+cells = cells.unstack("policy").rename_axis(columns=None).reset_index()
+show(cells, f"{caption} The MCSE is in brackets. {origin}.")
+say(f"""A replicate gives no saving if a policy's harm lies outside the range of its
+rival's. The fewest that count in any row are {ranks.replicates.min()}, and the saved
+table has each row's number.""")
 
 # %% [markdown]
 # ## The fixed schedules that win
 #
-# These are the rivals behind the figure, with the parameters known. For each model we
-# print the three whose delays are nearest to the rule's.
+# These are the rivals under the clinic's safeguards. For each model we print the two
+# whose delays are nearest to the protocol's.
 
 # %%
 rows = {}
-for model in truths:
-    means = paper.frontier_table(runs[model, "known"])
-    means = means[means.yardstick == "with_dropout"]
-    delay = means.mean_delay[means.policy == "threshold"].item()
+for model, run in guarded.items():
+    means = paper.frontier_table(run).query("yardstick == 'with_dropout'")
+    delay = means.mean_delay[means.policy == "pass"].item()
     fixed = means[means.policy == "best_fixed"].drop_duplicates("times")
-    nearest = fixed.loc[
-        (fixed.mean_delay - delay).abs().nsmallest(3).index
-    ].sort_index()
-    rows[model] = nearest.assign(years=nearest.times.map(listed), rules_delay=delay)
+    nearest = fixed.loc[(fixed.mean_delay - delay).abs().nsmallest(2).index]
+    rows[model] = nearest.assign(years=nearest.times.map(listed), protocols_delay=delay)
 winners = pd.concat(rows, names=["model"]).reset_index(0)
-winners = winners[["model", "years", "mean_biopsies", "mean_delay", "rules_delay"]]
+winners = winners[["model", "years", "mean_biopsies", "mean_delay", "protocols_delay"]]
 
 # %% jupyter={"source_hidden": true} tags=["prose"]
 work.keep(winners, "policy_fixed", "The best fixed schedules.", origin, digits=2)
 
 # %% [markdown]
-# These savings hold if the model is right, tests never miss, and a year of delay is
-# equally bad for everyone. [Notebook 11](11_missed_biopsies.ipynb) lets biopsies miss,
-# and [notebook 12](12_other_cohorts.ipynb) lets the model be wrong.
+# These savings hold if the model is right, tests never miss, and a delay is
+# equally bad for everyone. [Notebook 22](22_missed_biopsies.ipynb) lets biopsies miss,
+# and [notebook 24](24_other_cohorts.ipynb) lets the model be wrong.
 # `icjm.compare_policies` makes this comparison for any fit.
 
 # %% jupyter={"source_hidden": true} tags=["set-up"]

@@ -9,14 +9,14 @@
 # ---
 
 # %% [markdown]
-# # 07. Checking the model on your cohort
+# # 31. Checking the model on your cohort
 #
-# **Use, 10 minutes.** Does the model describe my cohort?
+# **Your own data, 10 minutes.** Does the model describe my cohort?
 #
 # **Answer.** It does if its hazard ratios do not change with time, and if it reproduces
 # the cohort's markers and events. Each check below says what to change if it fails.
 #
-# It checks the fit of [the last notebook](07_own_cohort.ipynb), and `make cohort` runs
+# It checks the fit of [the last notebook](30_own_cohort.ipynb), and `make cohort` runs
 # both. By default the patients are the **real** ones of the Mayo Clinic's PBC cohort.
 
 # %% tags=["parameters"]

@@ -9,9 +9,9 @@
 # ---
 
 # %% [markdown]
-# # 02. Fitting the model in PyMC
+# # 03. Fitting the model in PyMC
 #
-# **Reproduce, 15 minutes.** Does the fit converge, and reproduce its data?
+# **The paper, 15 minutes.** Does the fit converge, and reproduce its data?
 #
 # **Answer.** On the stand-in for PASS, both models converge and reproduce the markers.
 # The stand-in is drawn from ICJM 2, so only that model can be asked to recover the true
@@ -21,7 +21,7 @@
 # built the model by hand. Here the package builds the same one, in coordinates that mix
 # well, and we sample it on the whole cohort, check the chains, and check the fit.
 # `make` runs this notebook twice: for ICJM 1, which has PSA alone, and for ICJM 2,
-# which adds the core ratio. Notebooks 03 and 04 use the two fits.
+# which adds the core ratio. Notebooks 04 and 05 use the two fits.
 
 # %% tags=["parameters"]
 profile = "standard"
@@ -115,30 +115,12 @@ fit
 # correlations included, has R-hat at most 1.01 and a bulk effective sample size (ESS)
 # of at least 400, and no transition diverged. It is still wise to look at the chains.
 #
-# ## Reading the chains with ArviZ
-
-# %%
-table = az.summary(
-    idata,
-    var_names=["beta", "sigma", "log_hazard_ratio"],
-    ci_prob=0.95,
-    ci_kind="eti",
-    round_to="none",
-)
-table = table[
-    ["mean", "sd", "eti95_lb", "eti95_ub", "ess_bulk", "ess_tail", "r_hat"]
-].reset_index(names="parameter")
+# ## The estimates and the chains
 
 # %% jupyter={"source_hidden": true} tags=["prose"]
-show(table, f"{fit.label}.")
+show(fit.summary(), f"The primary cause is progression. {fit.label}.")
 caption = "Every population parameter."
 work.keep(fit.summary(full=True), f"estimates_{model}", caption, fit.label, shown=False)
-say(f"""`primary` is progression and `competing` is treatment. We ask for 95%
-equal-tailed intervals, as ArviZ's own default is 89%. The least bulk ESS here is
-{table.ess_bulk.min():,.0f}, so the Monte Carlo error of any of these means is at most
-{table.ess_bulk.min() ** -0.5:.0%} of its posterior SD. A bulk ESS can pass the number
-of draws, since NUTS tends to jump from one side of the posterior to the other. The tail
-ESS is what limits the intervals.""")
 
 # %%
 chains = az.plot_trace(
@@ -161,45 +143,15 @@ work.keep(chains, f"chains_{model}", caption, fit.label)
 # above its limit.
 
 # %%
-energy = az.plot_energy(idata, figure_kwargs={"figsize": (7.5, 3)})
-plt.close()
+figure = icjm.plot.hazard_ratios(fit)
+ratios = fit.hazard_ratios().query("event == 'progression'")
+clear = "; ".join(ratios.meaning[(ratios.lower > 1) | (ratios.upper < 1)])
 
 # %% jupyter={"source_hidden": true} tags=["prose"]
-caption = "The sampler's energy, and its change from one draw to the next."
-work.keep(energy, f"energy_{model}", caption, fit.label)
-
-# %% [markdown]
-# This is a check on the geometry. If the changes in energy are about as widely spread
-# as the energies themselves, the sampler can cross the posterior in a few draws. In a
-# funnel, such as the centred form's, the changes are much narrower, and their ratio
-# (the BFMI) falls below about 0.3.
-
-# %%
-forest = az.plot_forest(
-    idata,
-    var_names="log_hazard_ratio",
-    combined=True,
-    ci_probs=(0.5, 0.95),
-    ci_kind="eti",
-    labels=["cause", "hazard_term"],
-    figure_kwargs={"figsize": (7.5, 3.2)},
-)
-plt.close()
-ratios = fit.summary().query("submodel == 'primary'")
-clear = (
-    ", ".join(
-        f"`{term}`" for term in ratios.term[(ratios.lower > 0) | (ratios.upper < 0)]
-    )
-    or "no term"
-)
-
-# %% jupyter={"source_hidden": true} tags=["prose"]
-caption = "Log hazard ratios, with 50% and 95% intervals."
-work.keep(forest, f"forest_{model}", caption, fit.label)
-say(f"""For progression, the 95% interval leaves out zero for {clear}. The yearly change
-has much the widest intervals, because its unit is large: one unit is about a doubling
-of PSA within a year. [Notebook 03](03_effects.ipynb) puts these into clinical
-units.""")
+work.keep(figure, f"forest_{model}", "Hazard ratios, with 95% intervals.")
+say(f"""For progression, the interval leaves out one for: {clear or "no term"}. The
+ratio for PSA's yearly change is large because a doubling within a year is rare.
+[Notebook 04](04_effects.ipynb) gives it for the rises that men really have.""")
 
 # %% [markdown]
 # ## Does the model reproduce the markers?
@@ -219,7 +171,7 @@ work.keep(figure, f"marker_check_{model}", caption)
 # trend would put them outside together in some period. A wrong distribution of the
 # errors would put the outer percentiles outside. The stand-in was drawn from this very
 # form of model, so it shows how the check looks when the model is right.
-# [Notebook 07](07_own_cohort.ipynb) runs the check on real patients.
+# [Notebook 30](30_own_cohort.ipynb) runs the check on real patients.
 #
 # ## Figure S5: each man's own curve
 
@@ -263,7 +215,7 @@ if cohort:
     say("Your cohort has no known truth, so there is nothing to recover.")
 elif model == "icjm1":
     say("""ICJM 1 leaves out the core ratio, which drives both hazards in these data. So
-    it has no true values here to recover. [Notebook 06](06_study_bias.ipynb) tests it
+    it has no true values here to recover. [Notebook 09](09_study_bias.ipynb) tests it
     on data that are drawn from ICJM 1 itself.""")
 else:
     work.keep(
@@ -273,7 +225,7 @@ else:
     generating value (outside:
     {", ".join(outside.submodel + " `" + outside.term + "`") or "none"}). Correlated
     estimates tend to miss together, and one cohort cannot tell chance from bias:
-    [notebook 06](06_study_bias.ipynb) repeats the experiment many times.""")
+    [notebook 09](09_study_bias.ipynb) repeats the experiment many times.""")
 
 # %%
 comparable = truth if model == "icjm2" and not cohort else None

@@ -9,9 +9,9 @@
 # ---
 
 # %% [markdown]
-# # 14. Monday's clinic
+# # 32. Monday's clinic
 #
-# **Use, 15 minutes.** Who is due for a biopsy on Monday?
+# **Your own data, 15 minutes.** Who is due for a biopsy on Monday?
 #
 # **Answer.** The command `icjm clinic` turns a folder of records into a spreadsheet
 # that says what to do for each man, and a page for each. Its defaults are the ones that

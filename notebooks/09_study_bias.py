@@ -9,16 +9,16 @@
 # ---
 
 # %% [markdown]
-# # 06. The bias of the study's fits
+# # 09. The bias of the study's fits
 #
-# **Reproduce, 15 minutes.** Are the study's fits biased, and why?
+# **The paper, 15 minutes.** Are the study's fits biased, and why?
 #
 # **Answer.** They overestimate the late hazard, as the paper found. The cause is how
 # its simulator records progression, and not the knots. With the right recording, a
 # smaller bias remains in the early hazard, from the smoothing prior.
 #
 # This is Web Appendix 3 of the paper. It reuses the replicates of
-# [the simulation study](06_simulation.ipynb), which explains the two schemes of
+# [the simulation study](07_simulation.ipynb), which explains the two schemes of
 # recording, `paper` and `clinic`. Every patient is simulated. An MCSE is a Monte Carlo
 # standard error.
 
@@ -42,7 +42,7 @@ from icjm_utils.report import Workspace, say, show_versions
 
 work = Workspace(profile)
 studies = work.studies(replicates, seed=seed, workers=workers, scheduler=scheduler)
-true_model = paper.study_truth(truth)  # as icjm.published(truth) does
+true_model = icjm.published(truth)
 simulated = "Simulated data from the published ICJM 1"
 claims = paper.paper_claims()
 printed = claims[claims.check != ""].set_index("check").published
@@ -66,7 +66,9 @@ variants = {
 }
 variants["clinic, weaker prior"] = run(some, "clinic", weaker_prior=True)
 cohorts = range(300) if len(every) >= 200 else studies.fewer(100)
-two_markers = studies.run(paper.two_markers, cohorts, truth="icjm2")
+two_markers = studies.run(
+    paper.fit_replicate, cohorts, name="two markers", truth="icjm2", patients=833
+)
 work.finish(studies)
 each = paper.replicate_table([*main["paper"], *main["clinic"]])
 
@@ -114,8 +116,8 @@ say(
     men, and `clinic` in {progressed.estimate["clinic"]:.1f}%. The expected share under
     `paper` is {expected.expected:.2f}%. Ours differs from it by
     {paper.judge_difference(our_gap, progressed.mcse["paper"])}. The paper's differs by
-    {paper.judge_difference(their_gap, expected.study_se)}. The tests check the
-    simulator's shares on far more men than one study has."""
+    {paper.judge_difference(their_gap, expected.study_se)}. With seed 1, our gap
+    is chance: 3,800 further replicates give the expected share (`docs/study.md`)."""
 )
 
 # %% [markdown]
@@ -331,12 +333,14 @@ work.keep(
     "ICJM 2: bias of the log hazard ratios, and coverage of 95% intervals.",
     f"Simulated data from the published ICJM 2; {len(two_markers)} cohorts",
 )
-say(
-    f"""The core ratio's log hazard ratio for progression is off by
+work.finding(
+    f"Under ICJM 2, the core ratio's 95% intervals cover in {cores.coverage:.0f}%.",
+    f"""Its log hazard ratio for progression is off by
     {100 * cores.bias / cores.truth:+.1f}% of its value. That is
     {paper.judge_difference(cores.bias, cores.bias_mcse)}. Its intervals cover the truth
     in {paper.judge_coverage(cores.coverage, cores.replicates)}. `docs/study.md`
-    reports tests of the possible causes."""
+    reports tests of the possible causes.""",
+    table="study_icjm2",
 )
 say(
     f"""Over all eight terms the coverage is {table.coverage.mean():.0f}%. It is lowest

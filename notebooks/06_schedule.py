@@ -9,9 +9,9 @@
 # ---
 
 # %% [markdown]
-# # 05. From risk to a schedule
+# # 06. From risk to a schedule
 #
-# **Learn, 15 minutes.** When should he have biopsies?
+# **The paper, 15 minutes.** When should he have biopsies?
 #
 # **Answer.** Whenever his risk passes a threshold, which the paper chooses to balance
 # biopsies against delay. That rule depends on when he is likely to progress, and hardly
@@ -208,7 +208,7 @@ work.keep(figure, "figure_2", caption, origin)
 # Low thresholds lie to the right, with many biopsies and little delay. The two fixed
 # schedules lie close to the same curve, only further along it. So the rule's first
 # effect is to choose another point of the trade-off, and
-# [notebook 08](08_better_schedules.ipynb) asks whether it does any more than that.
+# [notebook 20](20_better_schedules.ipynb) asks whether it does any more than that.
 #
 # The loss counts one biopsy as equal to one year of delay. That is a judgement, and you
 # can change it.
@@ -243,7 +243,7 @@ work.keep(
 # %% [markdown]
 # A higher weight on delay, or a tighter limit, gives more biopsies and a shorter delay.
 # `required` and `max_gap` are safeguards that hold whatever the risk, and
-# [notebook 12](12_other_cohorts.ipynb) shows why a centre needs them. The expected
+# [notebook 24](24_other_cohorts.ipynb) shows why a centre needs them. The expected
 # numbers are well under the number of planned dates, because a man who progresses stops
 # at the biopsy that finds it.
 #
@@ -296,7 +296,7 @@ plan are only a forecast of what the rule will do, and they move with each new P
 #
 # In JupyterLab (`make lab`), the next cells show controls and redraw the plan as you
 # change them. The models whose biopsies can miss are those of
-# [notebook 11](11_missed_biopsies.ipynb), and [notebook 08](08_better_schedules.ipynb)
+# [notebook 22](22_missed_biopsies.ipynb), and [notebook 20](20_better_schedules.ipynb)
 # explains the other two methods. A finished report shows a still picture.
 
 # %% jupyter={"source_hidden": true} tags=["explorer", "prose"]

@@ -9,9 +9,9 @@
 # ---
 
 # %% [markdown]
-# # 12. For whom does the PASS model hold?
+# # 24. For whom does the PASS model hold?
 #
-# **Extend, 25 minutes.** PASS kept only men with a negative confirmatory biopsy. For
+# **Beyond it, 25 minutes.** PASS kept only men with a negative confirmatory biopsy. For
 # whom does its model hold?
 #
 # **Answer.** Nothing here shows that it holds outside PASS. That selection is enough to
@@ -31,6 +31,8 @@ workers = None
 scheduler = ""
 
 # %% jupyter={"source_hidden": true} tags=["set-up"]
+import warnings
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
@@ -102,44 +104,56 @@ the early hazard is low. They are no evidence, since he could have had no event.
 # We fit ICJM 1 to simulated PRIAS men under the PASS protocol, and select them in two
 # ways. In the first, as in Section 2 of the paper, only men with a negative biopsy at
 # year 1 are kept. In the second, half are there from diagnosis, and the others transfer
-# between years 1 and 4 if nothing has been found. Each fit then gives the mean risk of
-# all the men, selected or not.
+# between years 1 and 4 if nothing has been found. We then draw new men from each fit,
+# with no selection, and take their mean risk.
 
 # %%
 designs = {
-    "Everyone, from diagnosis": ("diagnosis", False),
+    "Everyone, from diagnosis": ("", False),
     "Negative at year 1, ignored": ("confirmatory", False),
     "Negative at year 1, allowed for": ("confirmatory", True),
     "Half are transfers, ignored": ("transfers", False),
     "Half are transfers, allowed for": ("transfers", True),
 }
-settings = {"years": [1, 2, 5], "patients": studies.men(600)}
-selected = {
-    name: studies.run(
-        paper.selection_replicate,
-        studies.fewer(12),
-        joining=joining,
-        allowed=allowed,
-        **settings,
+
+
+def local_fits(numbers, name, patients, **how):
+    """ICJM 1 fitted to PRIAS men, who are followed by the PASS protocol."""
+    how |= {
+        "truth": "prias",
+        "model": "icjm1",
+        "biopsy_years": [0, 1, *range(2, 13, 2)],
+    }
+    return studies.run(
+        paper.fit_replicate, numbers, name=name, patients=patients, **how
     )
+
+
+few, size = studies.fewer(12), studies.men(600)
+selected = {
+    name: local_fits(few, "selection", size, joining=joining, allowed=allowed)
     for name, (joining, allowed) in designs.items()
 }
 
 
-def mean_risks(results, which="risk"):
-    risks = pd.DataFrame([result[which] for result in results])
-    risks.columns = [f"by_year_{year}" for year in settings["years"]]
+def mean_risks(fits):
+    # Some of the fits saw nobody in the first year. The text below says so, once.
+    with warnings.catch_warnings(action="ignore", category=icjm.DataWarning):
+        men = [icjm.SimulatedPatients(fit, 2000, rng) for fit in fits]
+        risks = pd.DataFrame([each.true_risk([1, 2, 5]).mean(axis=0) for each in men])
+    risks.columns = [f"by_year_{year}" for year in (1, 2, 5)]
     risks["years_1_to_5"] = (risks.by_year_5 - risks.by_year_1) / (1 - risks.by_year_1)
     return 100 * pd.concat([risks.mean(), risks.sem().add_suffix("_mcse")]).sort_index()
 
 
-rows = {"The truth": mean_risks(selected["Everyone, from diagnosis"], "true_risk")}
-rows |= {name: mean_risks(results) for name, results in selected.items()}
+rows = {"The truth": mean_risks([from_prias] * len(few))}
+for name, results in selected.items():
+    rows[name] = mean_risks([paper.fit_from(result["draws"]) for result in results])
 recovery = pd.DataFrame(rows).T.rename_axis("fit")
 truth, everyone, ignored, allowed, transfers_ignored, transfers_allowed = rows.values()
 
 # %% jupyter={"source_hidden": true} tags=["prose"]
-origin = f"Simulated data: cohorts of {settings['patients']} PRIAS men"
+origin = f"Simulated data: cohorts of {size} PRIAS men"
 caption = "The risk of progression, in percent, under each fit of ICJM 1."
 work.keep(recovery.reset_index(), "travel_selection", caption, origin, digits=1)
 say(f"""**With transfers**, the true two-year risk of {truth.by_year_2:.1f}% comes out
@@ -212,12 +226,12 @@ work.finding(
 # %% [markdown]
 # ## One man from PRIAS, planned for by the PASS model
 #
-# As in [notebook 06](06_simulation.ipynb), the plan is made anew every half year, with
+# As in [notebook 07](07_simulation.ipynb), the plan is made anew every half year, with
 # a delay limit of 1.5 years. The PRIAS model has no PSA density, so we draw one as in
 # PASS. It tells the planner nothing about these men.
 #
 # We follow each man as if all his biopsies were negative, and score that path under his
-# true risk curve $F$, as in [notebook 08](08_better_schedules.ipynb). Two
+# true risk curve $F$, as in [notebook 20](20_better_schedules.ipynb). Two
 # safeguards can be added to any plan. `required` has times at which he gets a biopsy
 # whatever his risk, and `max_gap` is the longest time between biopsies.
 
@@ -307,41 +321,36 @@ say(
 
 
 # %%
-def travel(numbers, truth="prias", rules=None, **settings):
-    settings |= {"planner": "icjm1", "truth": truth, "patients": batch}
-    rules = rules or {"the rule": {}}
-    return studies.run(paper.travel_replicate, numbers, rules=rules, **settings)
+def travel(planners, truth="prias", rules=None, **settings):
+    """The paper's rule, and the best fixed schedules for the true model."""
+    rules = {name: {"max_delay": 1.5} | own for name, own in (rules or rule).items()}
+    settings |= {"truth": truth, "tuned_on": truth, "rules": rules, "patients": batch}
+    planners = {number: {"planner": each} for number, each in enumerate(planners)}
+    results = studies.run(
+        paper.policy_replicate, planners, quarterly=False, late_after=2, **settings
+    )
+    table = paper.frontier_table(results).query("yardstick == 'everyone'")
+    table = table.set_index("policy").rename({"pass": "PASS protocol"})
+    return table.drop(columns=["yardstick", "setting", "replicates", "times"])
 
 
-def summarise(results, part="scores"):
-    """Each policy's means, and its saving on the best fixed schedule of equal delay."""
-    table = paper.frontier_table([{"scores": result[part]} for result in results])
-    table = table.query("yardstick == 'everyone'").set_index("policy")
-    table = table.rename({"pass": "PASS protocol", "prias_protocol": "PRIAS protocol"})
-    return table.drop(columns=["yardstick", "setting", "replicates"])
-
-
-safeguards = {
-    "the rule": {},
+rule, as_published = {"the rule": {}}, ["icjm1"] * len(few)
+safeguards = rule | {
     "biopsy at year 1": {"required": [1]},
     "gaps of 3 years at most": {"max_gap": 3},
     "gaps of 2 years at most": {"max_gap": 2},
     "year 1, and gaps of 3 at most": {"required": [1], "max_gap": 3},
 }
-few = studies.fewer(12)
-on_prias = travel(few, rules=safeguards)
+many = studies.fewer(40)
 local = {
-    "recalibrated on 100 men": travel(studies.fewer(40), local_men=100),
-    "recalibrated on 300 men": travel(studies.fewer(40), local_men=300),
-    "recalibrated on 1,000 men": travel(
-        studies.fewer(20), local_men=100 if work.smoke else 1000
-    ),
-    "refitted to 300 men": travel(studies.fewer(40), local_men=300, refit=True),
+    "recalibrated on 100 men": local_fits(many, "local", 100, recalibrate=True),
+    "recalibrated on 300 men": local_fits(many, "local", 300, recalibrate=True),
+    "refitted to 300 men": local_fits(many, "local", 300),
 }
-guarded = summarise(on_prias)
+guarded = travel(as_published, rules=safeguards)
 remedies = guarded.loc[[*safeguards]]
 for name, results in local.items():
-    remedies.loc[name] = summarise(results).loc["the rule"]
+    remedies.loc[name] = travel([result["draws"] for result in results]).loc["the rule"]
 protocol = guarded.loc["PASS protocol"]
 
 
@@ -352,8 +361,7 @@ def beaten(table, protocol):
 
 
 remedies["protocol_beats_it"] = beaten(remedies, protocol)
-plans = pd.concat(pd.DataFrame(result["predicted"]) for result in on_prias)
-predicted = plans.query("policy == 'the rule'").eval("delay / risk").mean()
+best = remedies.sort_values(["percent_late", "mean_biopsies"]).iloc[0]
 
 
 # %% jupyter={"source_hidden": true} tags=["prose"]
@@ -362,19 +370,24 @@ def costs(row):
     years and {row.percent_late:.0f}% of cases over two years late"""
 
 
-figure, axes = plt.subplots(figsize=(7.5, 4), layout="constrained")
-frontier = guarded.loc["best_fixed"].sort_values("mean_delay")
-axes.plot(frontier.mean_delay, frontier.mean_biopsies, color="grey", linewidth=1)
-table = pd.concat([remedies, guarded.loc[["PASS protocol", "PRIAS protocol"]]])
-for (name, row), form in zip(table.iterrows(), "Xo^v+DdPp*h", strict=True):
-    colour = "C0" if name in local else "k" if "protocol" in name else "C3"
-    axes.plot(row.mean_delay, row.mean_biopsies, form, c=colour, mfc="none", label=name)
-axes.set(xlabel="Mean delay (years)", ylabel="Mean biopsies after entry")
-axes.set(xlim=(0.6, 1.9), ylim=(2, 5.5), title="Grey: the best fixed schedules")
-figure.legend(loc="outside right center")
+figure, row = plt.subplots(1, 3, figsize=(8.5, 3.3), sharey=True, layout="constrained")
+measures = {
+    "mean_delay": "Mean delay (years)",
+    "percent_late": "Over two years late (%)",
+    "mean_biopsies": "Mean biopsies",
+}
+for axes, (measure, label) in zip(row, measures.items(), strict=True):
+    axes.barh(remedies.index, remedies[measure], 0.6, color="C0")
+    line = axes.axvline(protocol[measure], color="C1", lw=2, clip_on=False, zorder=3)
+    axes.set_xlabel(label)
+axes.invert_yaxis()
+figure.legend([line], ["The PASS protocol"], loc="outside upper right")
 origin = "Simulated data: men from the PRIAS model, planned for by the PASS model"
-caption = "Each remedy from diagnosis. Lower and further left is better."
+caption = "From diagnosis, no remedy finds progression as soon as the protocol does."
+if remedies.mean_delay.min() < protocol.mean_delay:
+    caption = "Each remedy from diagnosis, beside the protocol."
 work.keep(figure, "travel_remedies", caption, origin)
+table = pd.concat([remedies, guarded.loc[["PASS protocol"]]])
 caption = """Each remedy. Late means over two years late, and the saving is on the best
 fixed schedule of equal delay, which is tuned on the true model."""
 table = table.reset_index(names="policy")
@@ -383,19 +396,19 @@ convergence = paper.convergence_table(selected | local)
 caption = "Convergence of this notebook's fits. None is left out."
 work.keep(convergence, "travel_convergence", caption, origin)
 
-rule, year_one = remedies.loc["the rule"], remedies.loc["biopsy at year 1"]
-over = rule.mean_delay - 1.5 > 2 * rule.mean_delay_mcse
-losers = "; ".join(remedies.index[remedies.protocol_beats_it])
+plain, losers = remedies.loc["the rule"], remedies.protocol_beats_it.sum()
+over = plain.mean_delay - 1.5 > 2 * plain.mean_delay_mcse
 better = (remedies.percent_saved > 2 * remedies.percent_saved_mcse).sum()
 work.finding(
     f"From diagnosis, the PASS model's rule {'exceeds' if over else 'may exceed'} its "
     "delay limit.",
-    f"""On simulated PRIAS men it predicts a mean delay of {predicted:.2f} years, and
-    delivers {rule.mean_delay:.2f} (MCSE {rule.mean_delay_mcse:.2f}). With a required
-    biopsy at year 1, it has {costs(year_one)}. The PASS protocol has {costs(protocol)}.
-    {f"In all three means, that protocol beats: {losers}." if losers else ""}
-    Of the {len(remedies)} versions of the rule, {better or "none"} need clearly fewer
-    biopsies than the best fixed schedule of equal delay.""",
+    f"""On simulated PRIAS men it predicts a mean delay of {plain.predicted_delay:.2f}
+    years, and delivers {plain.mean_delay:.2f} (MCSE {plain.mean_delay_mcse:.2f}). The
+    remedy with the fewest late cases is *{best.name}*. It has {costs(best)}. The PASS
+    protocol has {costs(protocol)}. That protocol does better than {losers or "none"} of
+    the {len(remedies) - 1} remedies on all three measures. The best fixed schedule of
+    equal delay is tuned on the true model, which no centre knows. Of the remedies,
+    {better or "none"} need clearly fewer biopsies than it does.""",
     "travel_remedies",
     "travel_remedies",
 )
@@ -406,57 +419,76 @@ work.finding(
 # Now we keep only the men whose biopsy at year 1 is negative, and count from then on.
 # That is the use for which the model was fitted.
 #
-# To imitate each real cohort, we multiply the PRIAS model's hazard by a factor in each
-# year, so that the mean risk passes through that cohort's curve. After its last
-# reliable year the factor is 1. **These men are still simulated**, with the markers and
-# hazard ratios of PRIAS. A real centre would differ in more ways.
+# To imitate each real cohort, we give the PRIAS model that cohort's own hazard ratios for
+# PSA's level and slope, from the same thesis. The slope's log ratio runs from 0.03 to
+# 2.27. We then scale the baseline hazard year by year, so that the mean risk passes
+# through the cohort's curve. After its last reliable year, the yearly risk is that of the
+# PRIAS model. **These men are still simulated**, with the marker curves of PRIAS.
+
 
 # %%
-population = icjm.SimulatedPatients(from_prias, 2000, seed)
-yearly_hazards = np.diff(
-    -np.log1p(-population.true_risk(range(11)).clip(max=1 - 1e-12))
-)
+def true_risks(model):
+    return icjm.SimulatedPatients(paper.fit_from(model), 2000, seed).true_risk(
+        range(11)
+    )
 
 
-def factors_for(risks):
-    factors = np.ones(10)
+def factors_for(model, risks):
+    """For each year's hazard. Where a real curve is flat, a small hazard is left."""
+    yearly, factors = np.diff(-np.log1p(-true_risks(model).clip(max=1 - 1e-12))), []
 
-    def excess(factor, year):
-        factors[year] = factor
-        hazard = yearly_hazards[:, : year + 1] @ factors[: year + 1]
-        return np.mean(-np.expm1(-hazard)) - risks[year]
+    def risk(factor):
+        hazard = yearly[:, : len(factors) + 1] @ [*factors, factor]
+        return np.mean(-np.expm1(-hazard))
 
-    for year in range(len(risks)):
-        # Where a real curve is flat, a small hazard is left.
-        factors[year] = (
-            0.1 if excess(0.1, year) > 0 else brentq(excess, 0.1, 100, args=year)
-        )
-    return factors.round(2).tolist()
+    for wanted in risks:
+        wanted = max(wanted, risk(0) + 0.002)
+        factors.append(brentq(lambda factor, to=wanted: risk(factor) - to, 0, 1000))
+    return factors
 
+
+def imitation_of(curve):
+    model = paper.means_of(from_prias)
+    ratios = model["log_hazard_ratio"][0][0]  # age, its square, PSA's two, the DRE
+    ratios[2:4] = curve.psa_value.iloc[0], curve.psa_slope.iloc[0]
+    free = 1 - true_risks("prias").mean(axis=0)[len(curve) :]
+    later = 1 - (1 - curve.risk.iloc[-1]) * free[1:] / free[0]
+    factors = factors_for(model, [*curve.risk, *later])
+
+    # The scaled baseline, on knots that are half a year apart.
+    times = np.arange(1 / 16, 10, 1 / 8)
+    wanted = from_prias.basis(times) @ model["baseline"][0][0]
+    wanted += np.log(np.repeat(factors, 8))
+    model["design"]["hazard_knots"] = np.linspace(0, 10, 21).tolist()
+    model["baseline"] = [[[0] * 23]]
+    weights = np.linalg.lstsq(paper.fit_from(model).basis(times), wanted)[0]
+    return model | {"baseline": [[weights.round(4).tolist()]]}
+
+
+truths = {"PASS": "icjm1"}
+for name, curve in real.groupby("cohort"):
+    truths[f"like {name}"] = model = imitation_of(curve)
+    imitated = true_risks(model).mean(axis=0)[curve.year]
+    assert np.abs(imitated - curve.risk).max() < 0.04
 
 from_year_1 = {"biopsy at year 1": safeguards["biopsy at year 1"]}
-runs = {"PASS": travel(few, "icjm1", from_year_1), "PRIAS": on_prias}
-for name, curve in real.query("cohort != 'PRIAS'").groupby("cohort"):
-    factors = factors_for(curve.risk.to_numpy())
-    imitation = paper.with_hazard_factors("prias", factors)
-    imitated = icjm.SimulatedPatients(imitation, 2000, seed).true_risk(curve.year)
-    assert (imitated.mean(axis=0) - curve.risk).abs().max() < 0.04
-    runs[f"like {name}"] = travel(few, rules=from_year_1, factors=factors)
-
-scores = {name: summarise(results, "eligible") for name, results in runs.items()}
+scores = {
+    name: travel(as_published, truth, from_year_1, since=1).filter(regex="^mean|^perc")
+    for name, truth in truths.items()
+}
 rules, protocols = (
     pd.DataFrame({name: table.loc[policy] for name, table in scores.items()}).T
     for policy in ("biopsy at year 1", "PASS protocol")
 )
 eligible = pd.concat({"the rule": rules, "PASS protocol": protocols})
-eligible = eligible.swaplevel().loc[list(runs)].rename_axis(["men", "policy"])
+eligible = eligible.swaplevel().loc[list(truths)].rename_axis(["men", "policy"])
 
 # %% jupyter={"source_hidden": true} tags=["prose"]
 work.keep(
     eligible.reset_index(),
     "travel_cohorts",
     "Eligible men, from their negative biopsy at year 1 on. The saving is on the best "
-    "fixed schedule of equal delay.",
+    "fixed schedule of equal delay, which is tuned on the true model.",
     f"Simulated data from published models: {batch * len(few):,} men before selection",
     digits=2,
 )
@@ -487,10 +519,9 @@ work.finding(
 # ## A check on our PRIAS men: Tomer's study
 #
 # All of this rests on our copy of the PRIAS model, so we repeat his study. Visits are
-# half-yearly to year 10, and biopsies at least a year apart. The PRIAS protocol has
-# biopsies at years 1, 4, 7 and 10, and yearly ones while PSA doubles within ten years.
-# His `best_threshold` is the paper's rule, and his `best_subset` is our `exact`. The
-# biopsy at entry is not counted.
+# half-yearly to year 10, and biopsies at least a year apart. His `best_threshold` is the
+# paper's rule, and his `best_subset` is our `exact`. The biopsy at entry is not counted.
+# The tests also check his row for the PRIAS protocol.
 #
 # We plan with the published means, which also draw the men. A row agrees if it is
 # within 0.06 biopsies and 0.04 years of his, beyond 2.58 MCSEs.
@@ -503,15 +534,17 @@ rules = {
     "best_subset": {"method": "exact"},
     "best_subset_delay_0.75": {"method": "exact", "max_delay": 0.75},
 }
-spaced = {name: options | {"min_gap": 1} for name, options in rules.items()}
+settings = {"truth": "prias", "rules": rules, "patients": batch, "quarterly": False}
 results = studies.run(
-    paper.tomer_study, studies.fewer(20), rules=spaced, patients=batch
+    paper.policy_replicate, studies.fewer(20), safeguards={"min_gap": 1}, **settings
 )
 work.finish(studies)
 
 
 def tomers_measures(result):
-    scores = pd.DataFrame(result["scores"]).set_index(["yardstick", "policy"])
+    scores = pd.DataFrame(result["scores"])
+    scores = scores[scores.policy.isin([*rules, "annual"])]
+    scores = scores.set_index(["yardstick", "policy"])
     everyone, progressing = scores.loc["everyone"], scores.loc["progressed"]
     others = everyone.biopsies - progressing.biopsies
     return pd.DataFrame(

@@ -9,14 +9,15 @@
 # ---
 
 # %% [markdown]
-# # 11. What biopsies can miss
+# # 22. What biopsies can miss
 #
-# **Extend, 25 minutes.** What if biopsies miss, are of several kinds, or missed the
+# **Beyond it, 25 minutes.** What if biopsies miss, are of several kinds, or missed the
 # disease at entry?
 #
 # **Answer.** Progression is then found much later than a model of perfect biopsies
-# predicts, and the paper's savings shrink. A model can allow for misses and for disease
-# at entry. The data say little about the chance of a miss, so it must be assumed.
+# predicts. The paper's savings shrink, but its rule no longer has a much longer delay
+# than the protocol. A model can allow for misses and for disease at entry. The data say
+# little about the chance of a miss, so it must be assumed.
 #
 # The paper assumes that a biopsy always finds progression. But a needle samples a small
 # part of the prostate. A study of four surveillance cohorts (Li et al. 2020) puts the
@@ -44,7 +45,7 @@ import pandas as pd
 
 import icjm_utils as icjm
 from icjm_utils import paper
-from icjm_utils.report import Workspace, say, show, show_versions
+from icjm_utils.report import Workspace, plain, say, show, show_versions
 
 work = Workspace(profile)
 studies = work.studies(replicates, seed=seed, workers=workers, scheduler=scheduler)
@@ -167,7 +168,10 @@ priors = {
     "present_at_entry": {"between": [0, 0.3]},
 }
 spec = published.spec.to_dict() | {"tests": priors}
-estimated = icjm.fit_model(cohort, spec, seed, **work.sampling)
+with warnings.catch_warnings(action="ignore", category=icjm.DataWarning):
+    estimated = icjm.fit_model(
+        cohort, spec, seed, **work.sampling
+    )  # see its notes below
 figure = icjm.plot.sensitivity(estimated)
 
 rows = estimated.summary().query("submodel == 'tests'").set_index("term")
@@ -176,6 +180,7 @@ left = rows.sd / (np.array([0.3, 0.2, 0.3]) / np.sqrt(12))
 # %% jupyter={"source_hidden": true} tags=["prose"]
 caption = "Priors and posteriors. The true values are 65%, 90% and 15%."
 work.keep(figure, "missed_sensitivity", caption)
+say(" ".join(f"<small>{plain(note)}</small>" for note in estimated.notes))
 say(
     f"""The posterior SDs are {left.iloc[0]:.0%}, {left.iloc[1]:.0%} and
     {left.iloc[2]:.0%} of the priors'. A man leaves at his first positive biopsy, so a
@@ -192,12 +197,19 @@ say(
 # 1, 2, 4, 6 and so on. Nobody has the disease at entry. The same men are fitted under
 # four assumed sensitivities.
 
+
 # %%
+def fitted(numbers, truth, model):
+    """Cohorts that are drawn from one fit, and fitted with the tests of another."""
+    study = {"name": "missed", "patients": 300, "curves": True}
+    study["biopsy_years"] = [0, 1, 2, 4, 6, 8, 10, 12]
+    models = {"truth": paper.means_of(truth), "model": paper.means_of(model)}
+    return studies.run(paper.fit_replicate, numbers, **study, **models)
+
+
 some = studies.fewer(30)
 fits = {
-    f"sensitivity {r:g}": studies.run(
-        paper.missed_fit, some, assumed={"sensitivity": r}
-    )
+    f"sensitivity {r:g}": fitted(some, published, published.assuming(sensitivity=r))
     for r in (1, 0.9, 0.75, 0.6)
 }
 figure = paper.plot_biases(paper.curve_table(fits, published))
@@ -302,23 +314,40 @@ work.finding(
 #
 # A better prediction need not give a better schedule. Planners from the fits with
 # $r = 0.75$ and $r = 1$ follow the same new men, and both are scored under the truth,
-# as in [notebook 08](08_better_schedules.ipynb). Each is run at several prices of
+# as in [notebook 20](20_better_schedules.ipynb). Each is run at several prices of
 # delay, so that they can be compared at the same true delay.
 
+
 # %%
-draws = {
-    number: {
-        "knowing": fits["sensitivity 0.75"][number]["draws"],
-        "ignoring": fits["sensitivity 1"][number]["draws"],
-    }
-    for number in studies.fewer(16)
-}
+def side_by_side(runs):
+    """Replicates on the same men, as one. Each policy's name ends with its run's."""
+    return [
+        {
+            "scores": [
+                row | {"policy": f"{row['policy']}_{name}"}
+                for name, result in zip(runs, results, strict=True)
+                for row in result["scores"]
+            ]
+            + [row for row in results[0]["scores"] if row["policy"] == "best_fixed"]
+        }
+        for results in zip(*runs.values(), strict=True)
+    ]
+
+
+def planned_by(results):
+    planners = {k: {"planner": results[k]["draws"]} for k in studies.fewer(16)}
+    rules = {"cost": {"method": "cost"}, "threshold": {"max_delay": 1.5}}
+    settings = {"truth": "mcicjm75", "rules": rules, "patients": batch}
+    return studies.run(paper.policy_replicate, planners, **settings)
+
+
 batch = studies.men(160)
-policies = studies.run(paper.missed_policies, draws, patients=batch)
+planners = {"knowing": fits["sensitivity 0.75"], "ignoring": fits["sensitivity 1"]}
+policies = side_by_side({name: planned_by(own) for name, own in planners.items()})
 frontier = paper.frontier_table(policies)
 names = ["cost_knowing", "cost_ignoring", "threshold_knowing", "threshold_ignoring"]
 pairs = [("cost_knowing", "cost_ignoring"), *((name, "best_fixed") for name in names)]
-equal = paper.equal_delay_table(policies, pairs, ("pass", "fixed"), within_each=True)
+equal = paper.equal_delay_table(policies, pairs, "pass_knowing", within_each=True)
 
 # %% jupyter={"source_hidden": true} tags=["prose"]
 means = frontier.query("yardstick == 'with_dropout'").sort_values("mean_delay")
@@ -352,23 +381,25 @@ it ignores misses, and {rule["threshold_knowing"]:.2f} if it allows for them."""
 #
 # The later fits differ from the paper's in two ways. Biopsies can miss. And their
 # first-year hazard is much higher, under every sensitivity that they tried. We cross
-# the two changes, and repeat the test of [notebook 06](06_simulation.ipynb) with the
+# the two changes, and repeat the test of [notebook 07](07_simulation.ipynb) with the
 # parameters known.
 
 # %%
-savings, rows = studies.run(paper.missed_savings, studies.fewer(16)), []
-by = ["hazard", "sensitivity", "assumed"]
-for result in savings:
-    for scenario in result["scenarios"]:
-        patients, about = (
-            paper.patient_table([result | scenario]),
-            [scenario[name] for name in by],
+by, rows = ["hazard", "sensitivity", "assumed"], []
+for hazard in ("icjm1", "mcicjm75"):
+    for chances in ((1, 1), (0.75, 1), (0.75, 0.75)):
+        true, planner = (
+            paper.means_of(icjm.published(hazard).assuming(sensitivity=r))
+            for r in chances
         )
-        means = patients.groupby(["group", "schedule"]).percent_saved.mean().dropna()
-        for (group, schedule), value in means.items():
-            rows.append((*about, f"% saved on {schedule}, {group}", value))
-        for schedule, value in patients.groupby("schedule").delay.mean().items():
-            rows.append((*about, f"mean delay, {schedule}", value))
+        models = {"truth": true, "planner": planner, "released": False}
+        savings = studies.run(paper.planners, studies.fewer(16), **models)
+        for _, own in paper.patient_table(savings).groupby("replicate"):
+            means = own.groupby(["group", "schedule"]).percent_saved.mean().dropna()
+            for (group, name), value in means.items():
+                rows.append((hazard, *chances, f"% saved on {name}, {group}", value))
+            for name, value in own.groupby("schedule").delay.mean().items():
+                rows.append((hazard, *chances, f"mean delay, {name}", value))
 table = paper.with_error(
     pd.DataFrame(rows, columns=[*by, "measure", "value"]), [*by, "measure"], "value"
 )
@@ -381,6 +412,7 @@ saved = (
 )
 delays = table[~is_saving].pivot(index=by, columns="measure", values="estimate")
 ranges = saved.apply(lambda row: "{:.0f} to {:.0f}%".format(*row), axis=1)
+with_misses = delays.loc["mcicjm75", 0.75, 0.75]
 smaller = saved.most_saved["mcicjm75", 0.75, 0.75] < saved.most_saved["icjm1", 1, 1]
 
 # %% jupyter={"source_hidden": true} tags=["prose"]
@@ -399,8 +431,12 @@ work.finding(
     f"""With the paper's parameters known, its rule saves {ranges["icjm1", 1, 1]} of
     biopsies. Under the authors' model in which a biopsy misses one progression in four,
     the rule saves {ranges["mcicjm75", 0.75, 0.75]} if it allows for that (MCSE at most
-    {table.mcse[is_saving].max():.1f}). Keeping the hazard that was fitted for perfect
-    biopsies would overstate this, at {ranges["icjm1", 0.75, 0.75]}.""",
+    {table.mcse[is_saving].max():.1f}). Its mean delay is then
+    {with_misses["mean delay, personalised"]:.2f} years, against the PASS protocol's
+    {with_misses["mean delay, pass"]:.2f}. With perfect biopsies those were
+    {delays.loc["icjm1", 1, 1]["mean delay, personalised"]:.2f} and
+    {delays.loc["icjm1", 1, 1]["mean delay, pass"]:.2f}, so on delay the misses favour
+    the paper's rule.""",
     table="missed_savings",
 )
 
@@ -415,12 +451,8 @@ work.finding(
 
 # %%
 entry_fits = {
-    "15% at entry": studies.run(
-        paper.missed_fit, studies.fewer(100), assumed=tests, actual=tests
-    ),
-    "none at entry": studies.run(
-        paper.missed_fit, some, assumed=tests | {"present_at_entry": 0}, actual=tests
-    ),
+    "15% at entry": fitted(studies.fewer(100), assumed, assumed),
+    "none at entry": fitted(some, assumed, assumed.assuming(present_at_entry=0)),
 }
 curves = paper.curve_table(entry_fits, assumed)
 
@@ -512,14 +544,24 @@ say(
 # with systematic biopsies.
 
 # %%
-by_kind = studies.run(
-    paper.missed_kinds, studies.fewer(10), actual=tests, patients=batch
+known = {"truth": paper.means_of(assumed), "rules": {"cost": {"method": "cost"}}}
+by_kind = side_by_side(
+    {
+        kind: studies.run(
+            paper.policy_replicate,
+            studies.fewer(10),
+            kind=kind,
+            patients=batch,
+            **known,
+        )
+        for kind in sensitivity
+    }
 )
 work.finish(studies)
 pairs = [
     (f"{policy}_targeted", f"{policy}_systematic") for policy in ("best_fixed", "cost")
 ]
-at_pass = ("pass_systematic", "fixed")
+at_pass = "pass_systematic"
 equal = paper.equal_delay_table(by_kind, pairs, at_pass)
 
 # Interpolating between prices has an error too. To see it, we drop some prices.

@@ -9,9 +9,9 @@
 # ---
 
 # %% [markdown]
-# # 03. What the markers say about risk
+# # 04. What the markers say about risk
 #
-# **Reproduce, 10 minutes.** How large are the markers' effects, in clinical units?
+# **The paper, 10 minutes.** How large are the markers' effects, in clinical units?
 #
 # **Answer.** In the published fit, a doubling of the core ratio more than doubles the
 # hazard of progression. A doubling of PSA's level, or of its yearly change, raises it
@@ -19,7 +19,7 @@
 #
 # Section 5 and Web Appendix 4.3 of the paper. The authors released their posterior
 # draws, so the **published** side of each table and figure is the paper's own result on
-# PASS. Beside it stands the fit from notebook 02, which is to simulated patients unless
+# PASS. Beside it stands the fit from notebook 03, which is to simulated patients unless
 # you gave your own. If the fits are missing, the set-up cell makes them.
 
 # %% tags=["parameters"]

@@ -9,14 +9,14 @@
 # ---
 
 # %% [markdown]
-# # 06. The simulation study
+# # 07. The simulation study
 #
-# **Reproduce, 30 minutes.** How many biopsies does a personalised schedule save?
+# **The paper, 30 minutes.** How many biopsies does a personalised schedule save?
 #
 # **Answer.** Against the PASS and annual schedules it saves about as many as the paper
-# reports, and finds progression later. A fixed schedule that starts at year 4 saves
-# about as many, with a similar delay. Much of the saving is lost if every schedule
-# keeps the confirmatory biopsy.
+# reports, and finds progression later. Under the paper's model, a fixed schedule that
+# starts at year 4 saves about as many, but finds more cases late. Much of the saving is
+# lost if every schedule keeps the confirmatory biopsy.
 #
 # This is Section 6 and Web Appendix 3 of the paper. Every patient is simulated, since a
 # real man's time of progression is never known. We run one replicate step by step,
@@ -45,7 +45,7 @@ from icjm_utils.report import Workspace, say, show, show_versions
 
 work = Workspace(profile)
 studies = work.studies(replicates, seed=seed, workers=workers, scheduler=scheduler)
-true_model = paper.study_truth(truth)  # as icjm.published(truth) does
+true_model = icjm.published(truth)
 simulated = "Simulated data from the published ICJM 1"
 claims = paper.paper_claims()
 printed = claims[claims.check != ""].set_index("check").published
@@ -348,6 +348,35 @@ caption = "Convergence: the limits are R-hat 1.02 and bulk ESS 200. No fit is le
 work.keep(convergence, "study_convergence", caption, origin)
 
 # %% [markdown]
+# ## The headline, from each man's outcomes
+#
+# Every test patient's biopsies and delay go into one file, from which any measure can
+# be computed again. We read it back, and repeat step 7 on all of it.
+
+# %% jupyter={"source_hidden": true} tags=["prose"]
+caption = "Each test patient's biopsies and delay under each schedule."
+every_man = paper.patient_table(results).loc[:, :"delay"]
+path = work.keep_records(every_man, "study_men", caption, origin)
+
+# %%
+men = pd.read_parquet(path)
+man = ["scheme", "group", "replicate", "man"]
+counts = men.pivot(index=man, columns="schedule", values="biopsies")
+each_man = pd.concat(
+    {
+        (ours, other): 100 * (counts[other] - counts[ours]) / counts[other]
+        for ours in ("as_released", "personalised")
+        for other in fixed
+    },
+    names=["planner", "saved_on"],
+)
+from_file = each_man.groupby(["scheme", "planner", "group", "saved_on"]).mean()
+
+# %% jupyter={"source_hidden": true} tags=["prose"]
+table = from_file.unstack().rename_axis(columns=None).reset_index()
+show(table, f"The mean percentage of biopsies saved on each schedule. {origin}.", 1)
+
+# %% [markdown]
 # ## Figure 5: biopsies and delay
 
 # %% jupyter={"source_hidden": true} tags=["prose"]
@@ -423,13 +452,15 @@ for check, value in printed.filter(regex="^study/.*/.*/").items():
     rows.append(row)
 headline = pd.DataFrame(rows).sort_values("measure", kind="stable")
 
+saved = headline[headline.measure == "percent_saved"].sort_values(["group", "schedule"])
+assert np.allclose(saved.ours_as_released, from_file["paper", "as_released"])
+
 
 # %% jupyter={"source_hidden": true} tags=["prose"]
 def span(values):
     return f"{min(values):.0f} to {max(values):.0f}%"
 
 
-saved = headline[headline.measure == "percent_saved"]
 delay = headline[headline.measure == "median_delay"].set_index("schedule")
 distance = (saved.ours_as_released - saved.published.astype(float)).abs()
 agrees = (distance <= 1 + 3 * saved.ours_as_released_mcse).all()
@@ -492,30 +523,39 @@ rows = [
     (name, "median delay", *pooled_median(np.array(own)), len(own))
     for name, own in delays.items()
 ]
-table = pd.concat([pd.DataFrame(rows, columns=savings.columns), savings])
+late = [
+    (name, "% over two years late", 100 * np.mean(np.array(one) > 2))
+    for name, own in delays.items()
+    for one in own
+]
+late = pd.DataFrame(late, columns=["schedule", "measure", "value"])
+late = paper.with_error(late, ["schedule", "measure"], "value")
+table = pd.concat([pd.DataFrame(rows, columns=savings.columns), late, savings])
 
 # %% jupyter={"source_hidden": true} tags=["prose"]
 caption = "Fixed schedules beside the paper's rule."
 work.keep(table, "study_fixed", caption, origin, shown=False)
 wide = table.pivot_table("estimate", "schedule", "measure", sort=False)
 show(wide.rename_axis(columns=None).reset_index(), f"{caption} {origin}.", 2)
-rule, late, rule_1, late_1 = (
-    f"{span(row.iloc[1:])}, with a median delay of {row.iloc[0]:.2f} years"
+rule, fixed_4, rule_1, fixed_1 = (
+    f"""{span(row.iloc[2:])}, with a median delay of {row.iloc[0]:.2f} years and
+    {row.iloc[1]:.0f}% of cases over two years late"""
     for _, row in wide.iterrows()
 )
-alike = (wide.iloc[1, 1:] > wide.iloc[0, 1:] - 5).all()
+alike = (wide.iloc[1, 2:] > wide.iloc[0, 2:] - 5).all()
+more_late = wide.iloc[1, 1] > wide.iloc[0, 1]
 work.finding(
-    f"A fixed schedule saves {'about as many' if alike else 'fewer'} biopsies.",
-    f"""Biopsies at years 4, 6, 8 and 10 save {late}. The paper's rule saves {rule}. If
-    both keep the confirmatory biopsy at year 1, the fixed schedule saves {late_1}. The
-    rule then saves {rule_1}.""",
+    f"Under ICJM 1, a fixed schedule saves {'about as many' if alike else 'fewer'} "
+    f"biopsies, with {'more' if more_late else 'no more'} late cases.",
+    f"""Biopsies at years 4, 6, 8 and 10 save {fixed_4}. The paper's rule saves {rule}.
+    If both keep the confirmatory biopsy at year 1, the fixed schedule saves {fixed_1}.
+    The rule then saves {rule_1}.""",
     table="study_fixed",
-    rank=2,
 )
 
 # %% [markdown]
-# [Notebook 08](08_better_schedules.ipynb) compares schedules at equal delay, and
-# [the next notebook](06_study_bias.ipynb) measures the bias of this study's fits.
+# [Notebook 08](08_headline.ipynb) repeats this study without the package, and
+# [notebook 20](20_better_schedules.ipynb) compares schedules at equal delay.
 
 # %% jupyter={"source_hidden": true} tags=["set-up"]
 show_versions()
