@@ -15,7 +15,7 @@
 #
 # **Answer.** Against the PASS and annual schedules it saves about as many as the paper
 # reports, and finds progression later. Under the paper's model, a fixed schedule that
-# starts at year 4 saves about as many, but finds more cases late. Much of the saving is
+# starts at year 4 saves about as many, with a longer delay. Much of the saving is
 # lost if every schedule keeps the confirmatory biopsy.
 #
 # This is Section 6 and Web Appendix 3 of the paper. Every patient is simulated, since a
@@ -501,11 +501,12 @@ def under(times, onset, leaves):
 
 
 rows, delays = [], {}
-for result in main["paper"]:
+for result, in_clinic in zip(*main.values(), strict=True):
     outcomes, men = result["schedules"], result["test_set"]
     assert list(under(fixed["pass"], **men)["biopsies"]) == outcomes["pass"]["biopsies"]
     rivals = {
         "The paper's rule": outcomes["personalised"],
+        "The rule, clinic scheme": in_clinic["schedules"]["personalised"],
         "Fixed: 4, 6, 8, 10": under([0, 4, 6, 8, 10], **men),
         "The rule, and year 1": result["confirmed"],
         "Fixed: 1, 4, 6, 8, 10": under([0, 1, 4, 6, 8, 10], **men),
@@ -537,17 +538,18 @@ caption = "Fixed schedules beside the paper's rule."
 work.keep(table, "study_fixed", caption, origin, shown=False)
 wide = table.pivot_table("estimate", "schedule", "measure", sort=False)
 show(wide.rename_axis(columns=None).reset_index(), f"{caption} {origin}.", 2)
-rule, fixed_4, rule_1, fixed_1 = (
+rule, clinics, fixed_4, rule_1, fixed_1 = (
     f"""{span(row.iloc[2:])}, with a median delay of {row.iloc[0]:.2f} years and
     {row.iloc[1]:.0f}% of cases over two years late"""
     for _, row in wide.iterrows()
 )
-alike = (wide.iloc[1, 2:] > wide.iloc[0, 2:] - 5).all()
-more_late = wide.iloc[1, 1] > wide.iloc[0, 1]
+alike = (wide.iloc[2, 2:] > wide.iloc[0, 2:] - 5).all()
+longer = wide.iloc[2, 0] > wide.iloc[:2, 0].max()
 work.finding(
     f"Under ICJM 1, a fixed schedule saves {'about as many' if alike else 'fewer'} "
-    f"biopsies, with {'more' if more_late else 'no more'} late cases.",
+    f"biopsies, with {'a longer' if longer else 'a similar'} delay.",
     f"""Biopsies at years 4, 6, 8 and 10 save {fixed_4}. The paper's rule saves {rule}.
+    Fitted to records as a clinic keeps them, it saves {clinics}.
     If both keep the confirmatory biopsy at year 1, the fixed schedule saves {fixed_1}.
     The rule then saves {rule_1}.""",
     table="study_fixed",

@@ -561,11 +561,11 @@ work.finish(studies)
 pairs = [
     (f"{policy}_targeted", f"{policy}_systematic") for policy in ("best_fixed", "cost")
 ]
-at_pass = "pass_systematic"
-equal = paper.equal_delay_table(by_kind, pairs, at_pass)
+at_pass, everyone = "pass_systematic", "yardstick == 'everyone'"
+equal = paper.equal_delay_table(by_kind, pairs, at_pass).query(everyone)
 
 # Interpolating between prices has an error too. To see it, we drop some prices.
-dropped = [f"price {price}" for price in (1.5, 3, 5, 8, 9, 20)]
+dropped = [f"price {price}" for price in (1.5, 3, 5, 8, 9, 15, 20)]
 coarse = [
     {"scores": [row for row in result["scores"] if row["setting"] not in dropped]}
     for result in by_kind

@@ -109,7 +109,7 @@ work.keep(by_hand, "replay_one_patient", caption, fit.label)
 # %%
 table = icjm.replay_policies(spec, pbc, seed, folds, **work.sampling)
 as_in_the_paper = (table.policy == "threshold") & (table.setting == 1)
-drawn = table.policy.isin(["gap", "latest", "risk", "recorded"]) | as_in_the_paper
+drawn = as_in_the_paper | ~table.policy.isin(["threshold", "cost"])
 figure = icjm.plot.replay(table[drawn], "examinations")
 
 # %% jupyter={"source_hidden": true} tags=["prose"]

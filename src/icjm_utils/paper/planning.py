@@ -30,6 +30,7 @@ from icjm_utils.schedule.search import Rule
 
 RETAINED = 1 - CLINIC.grid / (2 * MEAN_CENSORING)  # the study's uniform censoring
 FOLLOWED_PRICES = (0.5, 1, 2, 3, 4, 6, 9, 14, 25)
+TUNED_PRICES = sorted([0.5, 7, 10, 15, *PRICES])  # more of them, so that no good fixed schedule is missed
 RISK_YEAR = 5
 
 
@@ -143,7 +144,7 @@ def policy_replicate(
     followed = _rules({name: guards | own for name, own in rules.items()}, population)
     points = Points.draw(parameters, 512 // len(parameters), stream(seed, replicate, "forecasts"))
     limits = checked_rule(**guards).safeguards
-    trial = Trial(parameters, points, followed, population.given_negative(since), (0.5, *PRICES), limits)
+    trial = Trial(parameters, points, followed, population.given_negative(since), TUNED_PRICES, limits)
     return {"scores": trial.scores(seen, actual, paths)}
 
 

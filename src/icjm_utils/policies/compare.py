@@ -172,9 +172,10 @@ def compare_policies(
     kind_of_test(fit.spec if fit.spec.kinds else truth.spec, kind)
     clinic, safeguards = _clinic(times, interval, kind), Safeguards.checked(0, max_gap, required)
     safeguards.require_possible(clinic.visits[None], now=0)
-    label = f"Simulated data, from this model: {truth.label}"
+    origin, planners = (each.label[0].lower() + each.label[1:] for each in (truth, fit))
+    label = f"Simulated data. The model is from {origin}"
     if (fit.label, fit.spec) != (truth.label, truth.spec):
-        label = "; ".join([label, f"planned by: {fit.label}", *differences(planner.design, true.design)])
+        label += "; ".join([f". The planner is from {planners}", *differences(planner.design, true.design)])
     for each in dict.fromkeys([fit, truth]):
         warn_if_unsound(each)
         warn_if_unobserved(draws_of(each).design, 0, times[-1])
