@@ -179,7 +179,7 @@ work.finding(
     f"and {counts.differs} differ.",
     f"""Another {counts.derived_from_published} follow from the released estimates,
     which checks only their arithmetic, and {counts.needs_pass_data} need the PASS
-    records. Of those that differ, {appendix.sum()} are the simulation's true values:
+    records. The simulation's true values make up {appendix.sum()} of the differences:
     the appendix prints slightly different ones from those in the authors' code.""",
     table="claims",
 )

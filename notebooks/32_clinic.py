@@ -124,6 +124,7 @@ sheets = pd.read_excel(folder / "lists" / day / "list.xlsx", sheet_name=None)
 listed, key = sheets["List"], sheets["Key"].set_axis(["item", "says"], axis=1)
 origin = f"Simulated data, planned with {fit.label}"
 examples = listed.groupby("What to do", sort=False).head(2).iloc[:, :7]
+examples["By when"] = examples["By when"].dt.strftime("%Y-%m-%d")
 show(examples, f"Two rows for each action. {origin}.", 2)
 show(key.head(5), "The top of the spreadsheet's key.")
 work.keep(listed, "clinic_list", "The clinic's list.", origin, shown=False)
