@@ -579,7 +579,7 @@ converged = table.r_hat.max() <= 1.01 and table.ess_bulk.min() >= 400
 verdict = "has converged" if converged and not divergences else "has not converged"
 say(f"""The model built by hand **{verdict}**. The largest R-hat of these six is
 {table.r_hat.max():.3f}, their smallest ESS is {table.ess_bulk.min():,.0f}, and
-it had {divergences} divergences.
+the number of divergences is {divergences}.
 {"" if profile == "paper" else "The committed report has more men and draws."}""")
 
 # %% [markdown]
