@@ -11,12 +11,14 @@ from markdown_it import MarkdownIt
 from models import MODELS, awkward_cohort
 
 import icjm_utils as icjm
-from icjm_utils.files import atomic
+from icjm_utils.files import atomic, write_text
 from icjm_utils.paper import claims
 from icjm_utils.paper.claims import CONTRASTS, published_estimates
 from icjm_utils.paper.summary import judge_coverage, judge_difference
 from icjm_utils.plot.style import stamp_of
 from icjm_utils.report.display import plain, table_html
+from icjm_utils.report.folders import Folders
+from scripts.report.index import read_records
 from scripts.report.rerun import DIAGNOSTICS, within_monte_carlo_error
 
 HOSTILE = ["=1+1", "<b>", "$x_", "$x_$", "*a* [b](c) \\(d\\)", "_a_ b__c `d` <http://e> &amp;"]
@@ -222,3 +224,12 @@ def test_a_failed_write_keeps_the_old_file(tmp_path):
         temporary.write_text("half")
         raise KeyboardInterrupt
     assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
+
+
+def test_a_report_leaves_out_a_notebook_that_has_been_renamed(tmp_path):
+    folders = Folders(tmp_path, "standard", None)
+    for name in ("03_fit", "30_own_cohort"):
+        write_text(tmp_path / "notebooks" / f"{name}.py", "")
+    for name in ("02_fit_icjm1", "03_fit_icjm1", "07_own_cohort", "30_own_cohort"):
+        write_text(folders.results / "records" / f"{name}.json", "{}")
+    assert list(read_records(folders)) == ["03_fit_icjm1", "30_own_cohort"]

@@ -185,8 +185,9 @@ def _git(root: Path, *arguments: str) -> str | None:
 
 
 def read_records(folders: Folders) -> dict[str, Any]:
-    """What `execute` noted of each finished notebook."""
-    paths = sorted(folders.results.glob("records/*.json"))
+    """What `execute` noted of each finished notebook, unless its source has since been renamed or deleted."""
+    sources = tuple(path.stem for path in folders.root.glob("notebooks/*.py"))
+    paths = [path for path in sorted(folders.results.glob("records/*.json")) if path.stem.startswith(sources)]
     return {path.stem: json.loads(path.read_bytes()) for path in paths}
 
 

@@ -1,5 +1,6 @@
 """A report as HTML by Sphinx, from its executed notebooks and its pages alone, with no use of the network."""
 
+import json
 import re
 import shutil
 import subprocess
@@ -12,7 +13,7 @@ import nbformat
 from docutils.nodes import make_id
 
 from icjm_utils.errors import InputError
-from icjm_utils.files import listed, write_text
+from icjm_utils.files import write_text
 from icjm_utils.report.folders import Folders
 from scripts.report.index import by_group, picture, title_of
 
@@ -61,8 +62,8 @@ def build_site(folders: Folders) -> None:
         )
     shutil.rmtree(source, ignore_errors=True)
     shutil.copytree(reports, source, ignore=shutil.ignore_patterns("html", "notebooks", "README.md", ".*"))
-    executed = [path for path in listed(reports / "notebooks") if path.suffix == ".ipynb"]
-    notebooks = {path.stem: nbformat.read(path, 4) for path in executed}
+    names = json.loads((reports / "manifest.json").read_bytes())["notebooks"]
+    notebooks = {name: nbformat.read(reports / "notebooks" / f"{name}.ipynb", 4) for name in names}
     for name, notebook in notebooks.items():
         below_title = notebook.cells[0].source.partition("\n")[2]
         notebook.cells[0].source = f"# {title_of(notebook, name)}\n{below_title}"
