@@ -42,7 +42,6 @@ from scipy import stats
 from scipy.interpolate import BSpline
 
 import icjm_utils as icjm
-from icjm_utils import paper
 from icjm_utils.report import Workspace, say, show, show_versions
 
 work = Workspace(profile)
@@ -565,14 +564,13 @@ table[["package_mean", "package_sd"]] = theirs[["mean", "sd"]].to_numpy()
 
 apart = ((table["mean"] - table.package_mean) / table.sd).abs()
 error = np.sqrt(1 / table.ess_bulk + 1 / theirs.ess_bulk.to_numpy())
-worst = (apart / error).idxmax()
 
 # %% jupyter={"source_hidden": true} tags=["prose"]
 show(table, f"{origin}.", 3)
 say(
     f"""The two sets of means differ by at most {apart.max():.2f} posterior SDs.
-    Against Monte Carlo error, the largest of the six differences is
-    {paper.judge_difference(apart[worst], error[worst])}."""
+    The largest of the six differences is {(apart / error).max():.1f} Monte Carlo
+    standard errors. By chance, the largest of six passes 2.6 in one run of 20."""
 )
 divergences = joint["sample_stats"]["diverging"].sum().item()
 converged = table.r_hat.max() <= 1.01 and table.ess_bulk.min() >= 400

@@ -114,10 +114,10 @@ work.keep(shares, "table_s2", caption, origin, digits=2)
 say(
     f"""The `paper` scheme records progression in {progressed.estimate["paper"]:.1f}% of
     men, and `clinic` in {progressed.estimate["clinic"]:.1f}%. The expected share under
-    `paper` is {expected.expected:.2f}%. Ours differs from it by
-    {paper.judge_difference(our_gap, progressed.mcse["paper"])}. The paper's differs by
-    {paper.judge_difference(their_gap, expected.study_se)}. With seed 1, our gap
-    is chance: 3,800 further replicates give the expected share (`docs/study.md`)."""
+    `paper` is {expected.expected:.2f}%. Ours is
+    {abs(our_gap) / progressed.mcse["paper"]:.1f} standard errors from it, and the
+    paper's {abs(their_gap) / expected.study_se:.1f}. With seed 1, our gap is chance:
+    3,800 further replicates give the expected share (`docs/study.md`)."""
 )
 
 # %% [markdown]
@@ -220,7 +220,7 @@ late = paper.with_error(late.melt(var_name="quantity"), ["quantity"], "value")
 by_scheme, by_knots = late.iloc[-2], late.iloc[-1]
 
 # %% jupyter={"source_hidden": true} tags=["prose"]
-of_knots = f"add {by_knots.estimate:+.2f} (MCSE {by_knots.mcse:.2f})"
+of_knots = f"add {by_knots.estimate:+.3f} (MCSE {by_knots.mcse:.3f})"
 if abs(by_knots.estimate) < 0.01:
     of_knots = "make no difference (under 0.01)"
 cause = "its simulator" if by_scheme.estimate > by_knots.estimate else "the knots"
