@@ -403,14 +403,15 @@ def listing(values):
     return "{:.1f}%, {:.1f}% and {:.1f}%".format(*values)
 
 
-of_cost = tails[tails.policy == "cost"]
+of_rule, of_cost = (tails[tails.policy == policy] for policy in rules)
 work.finding(
     "At equal mean delay, a cost-optimal policy saves most where the markers are "
-    "strong. It lets more cases wait long.",
+    "strong. Personalised schedules let more cases wait long.",
     f"""We count tests until a patient leaves, against the best fixed schedule. The
     paper's rule needs {under("threshold")}. The cost-optimal policy needs
     {under("cost")}. But it finds {listing(of_cost.percent_late)} of cases over three
-    years late, where the fixed schedule finds {listing(of_cost.under_best_fixed)}.
+    years late, and the rule {listing(of_rule.percent_late)}. The fixed schedule finds
+    {listing(of_cost.under_best_fixed)}.
     Among only the patients who progress, the rule needs
     {under("threshold", "progressed")}, and the cost-optimal policy
     {under("cost", "progressed")}.""",
