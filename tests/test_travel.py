@@ -53,7 +53,7 @@ def test_tomers_fixed_schedules_are_reproduced():
     for name, done in {"annual": (visits % 1 == 0) & (visits > 0), "prias_protocol": protocol}.items():
         found = np.where(done & (visits >= men.primary_time[:, None]), visits, 10).min(axis=1)
         biopsies = np.sum(done & (visits <= found[:, None]), axis=1)
-        assert biopsies[cases].mean() == pytest.approx(printed.biopsies_progressing[name], abs=0.12)
+        assert biopsies[cases].mean() == pytest.approx(printed.biopsies_progressing[name], abs=0.09)
         assert (found - men.primary_time)[cases].mean() == pytest.approx(
             printed.delay_progressing[name], abs=0.05
         )

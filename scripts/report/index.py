@@ -193,9 +193,11 @@ def read_records(folders: Folders) -> dict[str, Any]:
 
 def manifest(folders: Folders) -> dict[str, Any]:
     root = folders.root
-    files = [root / "requirements.lock", *(path for folder in INPUTS for path in listed(root / folder))]
-    packaged = {path.relative_to(root).as_posix(): checksum(path) for path in files}
-    inputs = cohort_checksums(folders.cohort) if folders.cohort else packaged
+    if folders.cohort:
+        inputs = cohort_checksums(folders.cohort)
+    else:
+        files = [root / "requirements.lock", *(path for folder in INPUTS for path in listed(root / folder))]
+        inputs = {path.relative_to(root).as_posix(): checksum(path) for path in files}
     return {
         "commit": _git(root, "rev-parse", "HEAD"),
         "uncommitted_changes": bool(_git(root, "status", "--porcelain", "--", *CODE)),

@@ -286,7 +286,8 @@ def replay(table: pd.DataFrame, test: str = "tests") -> Figure:
     InputError
         If the table is of another kind.
     """
-    if not isinstance(table, pd.DataFrame) or "percent_late_lower" not in table:
+    needed = {"policy", "mean_tests", "percent_late_lower"}
+    if not isinstance(table, pd.DataFrame) or not needed <= set(table):
         raise InputError("Give the table that replay_policies returned.")
     figure, [[axes]] = panels(1, 1, 7.5, 4.4)
     own_weights = table.query("policy == 'threshold' and setting == 1")
