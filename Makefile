@@ -55,7 +55,7 @@ export ICJM_FIT := $(value FIT)
 unexport FIT
 export ICJM_BY := $(value BY)
 unexport BY
-REPORT += --cohort "$$ICJM_COHORT" --fit "$$ICJM_FIT"
+REPORT += --cohort "$$ICJM_COHORT"
 endif
 
 RUN := $(PROFILE)
@@ -85,12 +85,13 @@ STUDIES := $(call executed,07_simulation 09_study_bias 20_better_schedules 21_va
 # The fit's notebook runs once for each model. The joint model that 02_build makes by hand converges only
 # with more treated men than its default of 120 has.
 PARAMETERS = $(if $(filter $@,$(FITS)),model=$(subst 03_fit_,,$*)) $(if $(filter paper/02_build,$(PROFILE)/$*),men=400) \
-	$(if $(filter 30_own_cohort,$*),by="$$ICJM_BY") $(if $(filter $@,$(STUDIES)),replicates=$(REPLICATES) workers=$(WORKERS) scheduler=$(SCHEDULER))
+	$(if $(filter 30_own_cohort,$*),by="$$ICJM_BY") $(if $(filter 30_own_cohort 31_own_model,$*),fit="$$ICJM_FIT") \
+	$(if $(filter $@,$(STUDIES)),replicates=$(REPLICATES) workers=$(WORKERS) scheduler=$(SCHEDULER))
 source_of = notebooks/$(patsubst 03_fit_%,03_fit,$1).py
 .SECONDEXPANSION:
 $(NOTEBOOKS)/%.ipynb: $$(call source_of,$$*) $(INPUTS) $$(call if_incomplete,$$*)
 	@echo "Running $*"
-	@$(REPORT) run $< $* seed=$(SEED) $(PARAMETERS)
+	@$(REPORT) execute:execute $< $* seed=$(SEED) $(PARAMETERS)
 
 $(STUDIES): $(REPLICATES_SETTING)
 $(call executed,04_effects 05_prediction $(if $(ICJM_COHORT),06_schedule)): $(FITS)
@@ -117,21 +118,21 @@ WANTED := $(if $(filter cohort,$(MAKECMDGOALS)),30_own_cohort 31_own_model) \
 endif
 
 $(INDEX): $(call executed,$(WANTED)) scripts/report/index.py
-	@$(REPORT) index
+	@$(REPORT) index:write_index
 
 $(SITE): $(INDEX) scripts/report/site.py $(wildcard docs/sphinx/*.py docs/sphinx/static/*)
-	@$(REPORT) html
+	@$(REPORT) site:build_site
 
 report: $(SITE)
 
 # With a cohort, a first pass finds its private folder and notes its checksums; a second makes the files.
 ifeq ($(if $(ICJM_COHORT),$(RUN)),$(PROFILE))
 all fits cohort: $(INSTALLED)
-	@run=$$($(REPORT) cohort) && $(MAKE) $@ RUN=$$run
+	@run=$$($(REPORT) index:note_cohort) && $(MAKE) $@ RUN=$$run
 clinic: export ICJM_ON := $(value ON)
 clinic: export ICJM_PROTOCOL := $(value PROTOCOL)
 clinic: $(INSTALLED) ## list who of COHORT=folder is due ON=date, with a page each; without FIT=, fit first
-	@run=$$($(REPORT) cohort) && $(VENV)/bin/icjm clinic "$$ICJM_COHORT" --fit="$$ICJM_FIT" \
+	@run=$$($(REPORT) index:note_cohort) && $(VENV)/bin/icjm clinic "$$ICJM_COHORT" --fit="$$ICJM_FIT" \
 		--on="$$ICJM_ON" --protocol="$$ICJM_PROTOCOL" --out="reports/$${run%/*}/lists"
 else
 ifeq ($(ICJM_COHORT),)
@@ -149,17 +150,17 @@ cohort: $(if $(ICJM_COHORT),$(SITE)) ## fit, check, validate and replay COHORT=f
 endif
 
 html: $(INSTALLED) ## build the HTML from a PROFILE's executed notebooks, without running any
-	@$(REPORT) html
+	@$(REPORT) site:build_site
 
 study: $(call executed,07_simulation 09_study_bias) ## run the simulation study (PROFILE=paper for all 200 replicates)
 
 replicate: $(INSTALLED) ## rerun SCHEME=paper NUMBER=17 and compare it with the PROFILE's report
-	@$(REPORT) replicate "$(SCHEME)" "$(NUMBER)"
+	@$(REPORT) rerun:rerun_replicate "$(SCHEME)" "$(NUMBER)"
 
 # ---- Everything else
 
 lab: $(INSTALLED) ## open the notebooks in JupyterLab
-	@$(REPORT) pairs
+	@$(REPORT) execute:write_pairs
 	JUPYTER_PATH="$$(cd $(VENV) && pwd)/share/jupyter" $(BIN)/jupyter lab --config=scripts/jupyter_config.py
 
 # Two test processes run at once for minutes, so each keeps less of the memory that it has freed.

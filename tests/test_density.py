@@ -23,6 +23,7 @@ from icjm_utils.model.basis import baseline_penalty
 from icjm_utils.model.data import histories_of
 from icjm_utils.model.likelihood import event_log_likelihood, marker_log_likelihood
 from icjm_utils.model.parameters import VARIABLES, Parameters
+from icjm_utils.model.spec import Gamma
 
 pytestmark = pytest.mark.xdist_group("density")
 
@@ -219,7 +220,7 @@ def papers_prior(values, priors):
 def test_priors_are_the_papers(problem):
     target, model, design = Target(problem), model_of(problem, "centred"), problem.design
     size, lower = target.n_population, np.tril_indices(design.n_effects)
-    assert icjm.load_spec("icjm1").priors.smoothing == (5, 0.5)
+    assert icjm.load_spec("icjm1").priors.smoothing == Gamma(shape=5, rate=0.5)
     assert icjm.load_spec("icjm1").priors.hazard_ratio_sd == 10
 
     def unmasked(x):

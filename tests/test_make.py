@@ -21,8 +21,9 @@ from conftest import ROOT
 from pypdf import PdfReader
 
 import icjm_utils as icjm
-from icjm_utils.files import write_text
+from icjm_utils.files import write_file
 from icjm_utils.report import Workspace
+from icjm_utils.report.folders import Folders
 from scripts.report.execute import write_pairs
 
 pytestmark = pytest.mark.xdist_group("make")
@@ -83,9 +84,9 @@ def project(built, tmp_path):
 
 def test_git_stages_no_notebook_that_could_hold_outputs(clone):
     shutil.copy(ROOT / ".gitignore", clone)
-    write_pairs(clone / "notebooks")
+    write_pairs(Folders(clone, "smoke", None))
     assert len(list(clone.glob("notebooks/*.ipynb"))) == len(list(clone.glob("notebooks/*.py")))
-    write_text(clone / "reports/paper/notebooks/00_overview.ipynb", "{}")
+    write_file(clone / "reports/paper/notebooks/00_overview.ipynb", "{}")
     subprocess.run("git init -q && git add -A", shell=True, cwd=clone, check=True)
     staged = subprocess.check_output(["git", "ls-files", "*.ipynb"], cwd=clone, text=True)
     assert staged == "reports/paper/notebooks/00_overview.ipynb\n"
@@ -106,9 +107,9 @@ def test_an_unfinished_notebook_leaves_nothing_that_looks_finished(clone, ending
     if not ending.startswith("raise"):  # these two stage a file without the wait for the imports
         figure = "results/smoke/unfinished/00_overview/reports/smoke/figures/overview.png"
         start = start.partition("import")[0]
-        start += f"from icjm_utils.files import Path, write_text\nwrite_text(Path('../{figure}'), '')\n"
+        start += f"from icjm_utils.files import Path, write_file\nwrite_file(Path('../{figure}'), '')\n"
     source.write_text(f"{start}\n# %%\n{ending}\n")
-    write_text(clone / executed, "An earlier run")
+    write_file(clone / executed, "An earlier run")
     running = subprocess.Popen(
         [*MAKE, executed], cwd=clone, env=ENVIRONMENT, start_new_session=True, stderr=subprocess.PIPE
     )

@@ -148,7 +148,7 @@ def test_simulated_results_have_the_frequencies_that_the_likelihood_gives(fit, k
     coefficients = truth.expected_coefficients(fixed)[..., None]
     times = draw_event_times(truth, covariates, coefficients, 5, rng)
     misses = draw_misses(truth.chances[0], np.tile(kinds, (n, 1)), rng)
-    seen = record_events(*times, np.full(n, 5), np.tile(tests, (n, 1)), would_miss=misses)
+    seen = record_events(np.vstack([np.full(n, 5), times]), np.tile(tests, (n, 1)), would_miss=misses)
     # The four patterns: found at the first, second or third test, or at none.
     patterns = Results(
         np.where(np.tri(4, 3), tests, np.inf), np.tile(kinds, (4, 1)), np.eye(4, 3, dtype=bool)

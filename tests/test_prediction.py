@@ -64,7 +64,7 @@ def test_constant_hazards_give_the_closed_forms():
     by_now = 1 - np.exp(-a * (times.clip(1, 3) - 1))
     expected = by_now + (1 - by_now) * a / (a + b) * (1 - np.exp(-(a + b) * (times - 3).clip(0)))
     np.testing.assert_allclose(forecast.cumulative_incidence(times)["mean"], expected, atol=1e-4)
-    window = predict_window(flat, forecast._history, 2, 4, forecast._points)
+    window = predict_window(forecast._forecaster, forecast._history, 2, 4)
     assert window.item() == pytest.approx(a / (a + b) * (1 - np.exp(-2 * (a + b))), abs=1e-4)
 
 

@@ -7,6 +7,7 @@ from conftest import MAN, ROOT, SEED, beside, psa_rows, quick_fit
 
 import icjm_utils as icjm
 from icjm_utils.inference.graph.shortcut import QUICK_TO_COMPILE, KernelModel
+from icjm_utils.model.spec import Priors
 
 pytestmark = [
     pytest.mark.xdist_group("make"),  # after those tests, as compiling needs much memory too
@@ -116,6 +117,7 @@ def test_what_cannot_be_carried_is_refused(sampled, reference_cohort):
 
 
 def test_a_kernel_that_disagrees_with_the_model_raises(monkeypatch, reference_cohort):
-    monkeypatch.setattr("icjm_utils.inference.graph.definition.COEFFICIENT_SD", 0.5)
+    other = type("Other", (Priors,), {"coefficient_sd": 0.5})
+    monkeypatch.setattr("icjm_utils.inference.graph.definition.Priors", other)
     with pytest.raises(RuntimeError, match="kernel's log density differs"):
         icjm.pymc_model(reference_cohort, "icjm1")

@@ -119,18 +119,18 @@ def test_no_decision_uses_a_test_that_was_skipped():
 
 def test_no_fit_and_no_tuning_has_seen_the_patient(monkeypatch):
     cohort, trained, tuned = seen_at_every_visit(PASS, 60), [], []
-    policies = replay.PolicySettings.policies
+    policies = replay.tuned_policies
 
     def fitted(training, *_):
         trained.append(set(training.patients.patient_id))
         return PASS
 
-    def tuning(settings, histories, training):
+    def tuning(everyone, gap, histories, training):
         tuned.append(set(histories.fixed[:, -1]))
-        return policies(settings, histories, training)
+        return policies(everyone, gap, histories, training)
 
     monkeypatch.setattr("icjm_utils.validation.validate.quiet_fit", fitted)
-    monkeypatch.setattr(replay.PolicySettings, "policies", tuning)
+    monkeypatch.setattr(replay, "tuned_policies", tuning)
     found = replay.replay("icjm1", cohort, np.random.default_rng(SEED), 3, {"progress": False})
     ages = cohort.patients.set_index("patient_id").age - 62
     for held, ids, seen in zip(np.split(found.ids, 3), trained, tuned, strict=True):
@@ -152,7 +152,7 @@ def test_the_tuned_fixed_schedule_is_the_best_by_brute_force():
     for price in (4, 8, 30):
         every = (candidates[list(mask)] for mask in itertools.product([False, True], repeat=len(candidates)))
         best = min(cost(times, price) for times in every)
-        assert cost(replay.best_fixed(tests, candidates, price).times, price) == pytest.approx(best)
+        assert cost(replay.best_fixed(tests, candidates, price), price) == pytest.approx(best)
 
 
 def test_the_regression_on_the_latest_value_recovers_a_known_hazard():

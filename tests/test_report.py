@@ -2,6 +2,7 @@
 
 import functools
 import io
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -11,7 +12,7 @@ from markdown_it import MarkdownIt
 from models import MODELS, awkward_cohort
 
 import icjm_utils as icjm
-from icjm_utils.files import atomic, write_text
+from icjm_utils.files import write_file
 from icjm_utils.paper import claims
 from icjm_utils.paper.claims import CONTRASTS, published_estimates
 from icjm_utils.paper.summary import judge_coverage, judge_difference
@@ -220,16 +221,15 @@ def test_a_rerun_is_judged_by_its_monte_carlo_error():
 
 def test_a_failed_write_keeps_the_old_file(tmp_path):
     (tmp_path / "table.csv").write_text("old")
-    with pytest.raises(KeyboardInterrupt), atomic(tmp_path / "table.csv") as temporary:
-        temporary.write_text("half")
-        raise KeyboardInterrupt
+    with pytest.raises(KeyboardInterrupt), mock.patch("os.fsync", side_effect=KeyboardInterrupt):
+        write_file(tmp_path / "table.csv", "half")
     assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
 
 
 def test_a_report_leaves_out_a_notebook_that_has_been_renamed(tmp_path):
     folders = Folders(tmp_path, "standard", None)
     for name in ("03_fit", "30_own_cohort"):
-        write_text(tmp_path / "notebooks" / f"{name}.py", "")
+        write_file(tmp_path / "notebooks" / f"{name}.py", "")
     for name in ("02_fit_icjm1", "03_fit_icjm1", "07_own_cohort", "30_own_cohort"):
-        write_text(folders.results / "records" / f"{name}.json", "{}")
+        write_file(folders.results / "records" / f"{name}.json", "{}")
     assert list(read_records(folders)) == ["03_fit_icjm1", "30_own_cohort"]

@@ -14,7 +14,7 @@ from icjm_utils.fit.fit import draws_of
 from icjm_utils.model.data import arrays_of, histories_of
 from icjm_utils.policies.following import follow
 from icjm_utils.policies.replay import _recorded_tests
-from icjm_utils.prediction.effects import Points
+from icjm_utils.prediction.effects import Forecaster
 from icjm_utils.validation.weights import model_weights
 
 ACCURACY = {"sensitivity": 0.75, "specificity": 0.8, "never_seen": 0.2}
@@ -160,7 +160,7 @@ def test_a_cohort_whose_scans_prompt_biopsies_gets_its_true_risk(tmp_path):
 def test_validations_weights_add_up_to_the_true_cases():
     men, true = icjm.SimulatedPatients(PERFECT, 4000, SEED), draws_of(PERFECT)
     arrays = arrays_of(true.design, records_of(cohort := men.record()))
-    [weights] = model_weights(true, *arrays, [(2, 5)], Points.draw(true, 64, np.random.default_rng(SEED)))
+    [weights] = model_weights(Forecaster.of(true, 64, np.random.default_rng(SEED)), *arrays, [(2, 5)])
     followed, onset = cohort.patients.exit_time > 2, men.patients.onset
     cases = (onset > 2) & (onset <= men.patients.competing_time.clip(upper=5))
     assert weights.case[0, followed].mean() == pytest.approx(cases[followed].mean(), abs=0.015)
@@ -171,14 +171,13 @@ def test_a_replays_risk_is_that_of_predict_with_the_scans_so_far():
     scans = cohort.scans.assign(time=cohort.scans.time - 0.1)
     cohort = icjm.Cohort(cohort.patients, cohort.measurements, cohort.tests, scans=scans)
 
-    class Watching:
-        def due(self, known):
-            seen.extend(zip(known.now, known.curve.risk[:, 1], strict=True))
-            return np.ones(len(known.now), dtype=bool)
+    def watching(known):
+        seen.extend(zip(known.now, known.curve.risk[:, 1], strict=True))
+        return np.ones(len(known.now), dtype=bool)
 
     occasions = _recorded_tests(records_of(cohort), PERFECT.spec, np.arange(3))
-    points = Points.draw(true, 2048, np.random.default_rng(SEED))
-    follow(true, histories_of(true.design, records_of(cohort)), occasions, [Watching()], points)
+    forecaster = Forecaster.of(true, 2048, np.random.default_rng(SEED))
+    follow(forecaster, histories_of(true.design, records_of(cohort)), occasions, [watching])
     assert len(seen) > 12
     for now, risk in seen:
         man = cohort.patients.merge(cohort.tests.query("time == @now")[["patient_id"]]).iloc[0]

@@ -28,7 +28,7 @@ VISITS = np.arange(0, 10.1, 0.5)
 
 def curve_at_visits(curve, visits, sensitivity=1):
     grid = fine_grid(np.r_[0, visits], 0.125)
-    return RiskAtVisits.of(grid, curve(grid)[None], np.zeros(1), np.array(visits, dtype=float), sensitivity)
+    return RiskAtVisits.of(grid, curve(grid)[None], np.r_[0.0, visits], sensitivity)
 
 
 def test_thresholds_are_the_authors_grid():

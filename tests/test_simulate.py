@@ -35,7 +35,7 @@ def test_event_shares():
 )
 def test_what_each_scheme_records(times, clinic, paper):
     for scheme, expected in (("clinic", clinic), ("paper", paper)):
-        events = record_events(*np.array(times, dtype=float)[:, None], np.array([[0, 1, 2, 4.0]]), scheme)
+        events = record_events(np.roll(times, 1)[:, None], np.array([[0, 1, 2, 4.0]]), scheme=scheme)
         assert (events.last_negative.item(), events.exit_time.item(), events.status.item()) == expected
 
 

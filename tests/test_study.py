@@ -19,8 +19,7 @@ from icjm_utils.model.families import untransform
 from icjm_utils.model.parameters import CumulativeHazard
 from icjm_utils.model.simulate import draw_patients
 from icjm_utils.paper import claims, replicate, summary
-from icjm_utils.paper.planning import RETAINED
-from icjm_utils.paper.released import ReleasedPlanner
+from icjm_utils.paper.released import as_released
 from icjm_utils.paper.replicate import (
     CLINIC,
     CLINIC_VISITS,
@@ -32,7 +31,7 @@ from icjm_utils.paper.replicate import (
 from icjm_utils.policies import following
 from icjm_utils.policies.following import Known, Outlooks
 from icjm_utils.policies.scoring import PAPER_RULE, Truth, equal_delay_table, frontier_table
-from icjm_utils.prediction.effects import Points
+from icjm_utils.prediction.effects import Forecaster
 from icjm_utils.prediction.forecast import window_incidence
 from icjm_utils.report.studies import Job
 from icjm_utils.schedule.search import THRESHOLDS, Rule
@@ -40,16 +39,12 @@ from icjm_utils.schedule.search import THRESHOLDS, Rule
 ONE_YARDSTICK = {"yardstick": "everyone", "counted": 1.0, "late": np.nan, "times": None}
 ONE_YARDSTICK |= {"predicted_delay": np.nan, "predicted_risk": 1.0}
 TRUTH = draws_of(icjm.published("icjm1"))
-POINTS = Points.draw(TRUTH, 2048, np.random.default_rng(0))
+FORECASTER = Forecaster.of(TRUTH, 2048, np.random.default_rng(0))
 
 
 @pytest.fixture(scope="module")
 def men():
     return draw_patients(TRUTH, 12, np.random.default_rng(SEED))
-
-
-def follow(parameters, histories, rules, points):
-    return following.simulate_surveillance(parameters, histories, CLINIC, rules, points)
 
 
 def test_a_fit_with_its_own_knots_forecasts_the_test_patients_as_fit_predict_does(men):
@@ -58,23 +53,24 @@ def test_a_fit_with_its_own_knots_forecasts_the_test_patients_as_fit_predict_doe
     fit, psa = fit_of(planner, "Other knots"), men.histories.markers[0]
     free = np.min([men.primary_time, men.competing_time, men.censoring_time], axis=0) > 1
     true = window_incidence(TRUTH, men.histories.covariates, men.coefficients, 1, 3).ravel()
-    in_the_study = true[free] - replicate._prediction_errors(planner, TRUTH, men, POINTS)["1"]
+    in_the_study = (
+        true[free] - replicate._prediction_errors(replace(FORECASTER, parameters=planner), TRUTH, men)["1"]
+    )
     for i, risk in zip(np.flatnonzero(free), in_the_study, strict=True):
         rows = pd.DataFrame({"time": psa.time[i], "psa": untransform("log2p1", psa.value[i])})
         man = {name: values[i] for name, values in men.covariates.items()}
         forecast = fit.predict(rows[rows.time <= 1], man, last_negative=1, now=1, seed=SEED)
         assert risk == pytest.approx(forecast.cumulative_incidence([3])["mean"].item(), abs=0.004)
 
-    with mock.patch.object(replicate, "simulate_surveillance", wraps=replicate.simulate_surveillance) as loop:
-        schedule_outcomes(
-            planner, men, {"rule": PAPER_RULE}, Points.draw(planner, 32, np.random.default_rng(0))
-        )
+    with mock.patch.object(following, "follow", wraps=following.follow) as loop:
+        schedule_outcomes(Forecaster.of(planner, 32, np.random.default_rng(0)), men, {"rule": PAPER_RULE})
     np.testing.assert_allclose(loop.call_args.args[1].markers[0].basis, fit.basis(psa.time, "psa"))
 
 
 @pytest.mark.parametrize("model", ["icjm1", "mcicjm75"])
 def test_batched_loop_takes_the_public_apis_decisions(men, model):
-    done = follow(published_parameters(model), men.histories, [PAPER_RULE], POINTS)[0]
+    forecaster = replace(FORECASTER, parameters=published_parameters(model))
+    [done] = CLINIC.follow(forecaster, men.histories, [PAPER_RULE])
     psa, agreed = men.histories.markers[0], []
     for i in range(5):
         rows = pd.DataFrame({"time": psa.time[i], "psa": untransform("log2p1", psa.value[i])})
@@ -100,7 +96,7 @@ def with_values(histories, number, where, value):
 def test_no_plan_sees_a_later_measurement(men):
     changed = with_values(men.histories, 0, men.visit_times > 4, men.visit_times)
     first, second = (
-        follow(TRUTH, histories, [PAPER_RULE], POINTS)[0] for histories in (men.histories, changed)
+        CLINIC.follow(FORECASTER, histories, [PAPER_RULE])[0] for histories in (men.histories, changed)
     )
     np.testing.assert_array_equal(first[:, CLINIC_VISITS <= 4], second[:, CLINIC_VISITS <= 4])
     assert (first != second).any()
@@ -108,12 +104,12 @@ def test_no_plan_sees_a_later_measurement(men):
 
 def test_no_plan_sees_the_cores_of_a_biopsy_not_done():
     truth, rng = draws_of(icjm.published("icjm2")), np.random.default_rng(2)
-    men, points, rule = (
+    men, forecaster, rule = (
         draw_patients(truth, 8, rng),
-        Points.draw(truth, 256, rng),
+        Forecaster.of(truth, 256, rng),
         [Rule("cost", delay_price=5)],
     )
-    done = follow(truth, men.histories, rule, points)[0]
+    done = CLINIC.follow(forecaster, men.histories, rule)[0]
     biopsied = np.array(
         [
             np.isin((4 * times).round() / 4, CLINIC_VISITS[row])
@@ -121,24 +117,24 @@ def test_no_plan_sees_the_cores_of_a_biopsy_not_done():
         ]
     )
     np.testing.assert_array_equal(
-        follow(truth, with_values(men.histories, 1, ~biopsied, 12), rule, points)[0], done
+        CLINIC.follow(forecaster, with_values(men.histories, 1, ~biopsied, 12), rule)[0], done
     )
-    assert (follow(truth, with_values(men.histories, 1, biopsied, 9), rule, points)[0] != done).any()
+    assert (CLINIC.follow(forecaster, with_values(men.histories, 1, biopsied, 9), rule)[0] != done).any()
 
 
 @pytest.mark.parametrize("model", ["icjm1", "icjm2"])
 def test_rules_followed_together_act_as_they_do_alone(model):
     truth, rng = published_parameters(model), np.random.default_rng(SEED)
-    histories, points = draw_patients(truth, 12, rng).histories, Points.draw(truth, 256, rng)
+    histories, forecaster = draw_patients(truth, 12, rng).histories, Forecaster.of(truth, 256, rng)
     rules = [Rule("cost", delay_price=3), Rule("cost", delay_price=12)]
-    alone = np.concatenate([follow(truth, histories, [rule], points) for rule in rules])
-    assert np.mean(follow(truth, histories, rules, points) == alone) > 0.99
+    alone = np.concatenate([CLINIC.follow(forecaster, histories, [rule]) for rule in rules])
+    assert np.mean(CLINIC.follow(forecaster, histories, rules) == alone) > 0.99
 
 
 def test_counts_include_entry_and_run_to_detection_or_leaving(men):
     times = {"primary_time": [2.3, 9.9, 7], "competing_time": [2.4, 20, 4.5], "censoring_time": [9, 10.1, 8]}
     test = replace(men.take(np.arange(3)), **{name: np.array(values) for name, values in times.items()})
-    found = schedule_outcomes(TRUTH, test, {"personalised": PAPER_RULE}, POINTS)
+    found = schedule_outcomes(FORECASTER, test, {"personalised": PAPER_RULE})
     assert found["progressed"].tolist() == [True, True, False]
     assert (found["pass"]["biopsies"].tolist(), found["annual"]["biopsies"].tolist()) == (
         [4, 7, 4],
@@ -163,7 +159,7 @@ def test_scoring_by_true_curves_equals_counting_with_drawn_times(model):
     )
     positive = planned & (men.primary_time[:, None] <= CLINIC_VISITS) & ~men.would_miss[:, CLINIC.measured]
     detection = np.where(positive, CLINIC_VISITS, 10).min(axis=1)
-    curves = Truth.of(truth, men.histories.covariates, men.coefficients, CLINIC, RETAINED)
+    curves = Truth.of(truth, men.histories.covariates, men.coefficients, CLINIC)
     for yardstick in ("everyone", "with_dropout", "progressed"):
         end = (
             np.minimum.reduce([detection, men.competing_time, men.censoring_time])
@@ -184,7 +180,7 @@ def test_scoring_from_a_negative_test_equals_counting_the_men_who_had_one():
     truth, planned = published_parameters("prias"), np.isin(CLINIC_VISITS, [0, 1, 4, 6, 10])
     men = draw_patients(truth, 20_000, np.random.default_rng(SEED), visits=CLINIC_VISITS)
     men = men.take(np.flatnonzero(men.primary_time > 1))
-    curves = Truth.of(truth, men.histories.covariates, men.coefficients, CLINIC, RETAINED).given_negative(1)
+    curves = Truth.of(truth, men.histories.covariates, men.coefficients, CLINIC).given_negative(1)
     found, later = curves.totals(planned[None, None], "everyone"), np.array([4, 6, 10])
     first = np.searchsorted(later, men.primary_time).clip(max=2)
     delay = (later[first] - men.primary_time)[men.primary_time <= 10]
@@ -195,7 +191,7 @@ def test_scoring_from_a_negative_test_equals_counting_the_men_who_had_one():
 @pytest.mark.parametrize("denominator", [True, False])
 def test_released_planner_equals_its_description_draw_by_draw(men, denominator):
     """Against plain loops over 40 draws of each man's effects, with his last biopsy at year 2."""
-    rng, planner, grid = np.random.default_rng(SEED), ReleasedPlanner(denominator), CLINIC.grid
+    rng, grid = np.random.default_rng(SEED), CLINIC.grid
     cumulative = CumulativeHazard(TRUTH, 0, grid)(
         men.histories.covariates, men.coefficients + rng.normal(0, 0.3, (12, 1, 4, 40))
     )
@@ -203,7 +199,7 @@ def test_released_planner_equals_its_description_draw_by_draw(men, denominator):
     outlooks = Outlooks(TRUTH, men.histories, np.tile(grid, (12, 1)), cumulative, weights, None)
     for visit in (6, 9, 12):
         done = np.tile(np.isin(np.arange(visit), [0, 4]), (12, 1))
-        found = planner.due(Known(outlooks, np.arange(12), done, 0 * done, 0))
+        found = as_released(Known(outlooks, np.arange(12), done, 0 * done, 0), denominator)
         for i in range(3):
             s = np.exp(-cumulative[:, i, 0])
             weights, risk, best = s[8] / s[8].sum(), (1 - s / s[8]).clip(0), []

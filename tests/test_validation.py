@@ -26,7 +26,7 @@ from icjm_utils.model.data import Events, arrays_of
 from icjm_utils.model.parameters import VARIABLES
 from icjm_utils.model.results import Results
 from icjm_utils.model.simulate import draw_patients, observe
-from icjm_utils.prediction.effects import Points, marginal_by_draw
+from icjm_utils.prediction.effects import Forecaster, marginal_by_draw
 from icjm_utils.prediction.forecast import predict_window
 from icjm_utils.validation.predictive import Fitted, check_events
 from icjm_utils.validation.result import Scorer
@@ -84,7 +84,7 @@ def test_weights_under_constant_hazards_have_closed_forms():
     }
     events = Events(*np.array(list(cases), dtype=float).T)
     histories = draw_patients(flat, len(cases), rng := np.random.default_rng(SEED)).histories.select(until=2)
-    found = model_weights(flat, histories, events, [(2, 5)], Points.draw(flat, 64, rng))[0].weights()
+    found = model_weights(Forecaster.of(flat, 64, rng), histories, events, [(2, 5)])[0].weights()
     np.testing.assert_allclose(np.c_[found.at_risk, found.case], list(cases.values()), atol=1e-4)
 
 
@@ -96,7 +96,7 @@ def test_weights_allow_for_disease_at_entry_and_do_not_count_the_test_at_entry()
     tests = Results(np.array([[0.0, 1, 4]]), np.zeros((1, 3), int), np.array([[False, False, True]]))
     events = Events(np.array([1.0]), np.array([4.0]), np.array([1]), tests)
     histories = draw_patients(flat, 1, rng).histories.select(until=2)
-    found = model_weights(flat, histories, events, [(2, 5)], Points.draw(flat, 64, rng))[0].weights()
+    found = model_weights(Forecaster.of(flat, 64, rng), histories, events, [(2, 5)])[0].weights()
     s1, s2, s4 = (1 - at_entry) * np.exp(-hazard * np.array([1, 2, 4]))
     expected = (s2 - s4) / ((1 - s1) / 2 + s1 - s4)
     np.testing.assert_allclose([found.at_risk, found.case], expected, atol=1e-4)
@@ -111,7 +111,7 @@ def test_weights_estimate_the_true_indicators(tests):
     histories, events = arrays_of(truth.design, records_of(observe(men, "clinic")))
     who = np.flatnonzero(events.exit_time > 3)
     histories, events = histories.select(who), events.select(who)
-    found = model_weights(truth, histories, events, [(3, 6)], Points.draw(truth, 128, rng))[0].weights()
+    found = model_weights(Forecaster.of(truth, 128, rng), histories, events, [(3, 6)])[0].weights()
     true = true_weights(men.primary_time[who], men.competing_time[who], 3, 6)
     for errors in (found.at_risk - true.at_risk, found.case - true.case):
         for group in (
@@ -189,7 +189,7 @@ def test_a_riskier_centre_is_found_out_and_recalibration_mends_it(tmp_path, shor
 
     PUBLISHED.recalibrate(cohort, SEED, progress=False).save(tmp_path / "local.nc")
     local, new = draws_of(icjm.load_fit(tmp_path / "local.nc")).thin(8), draw_patients(centre, 2500, rng)
-    risk = predict_window(local, new.histories, 2, 5, Points.draw(local, 32, rng))
+    risk = predict_window(Forecaster.of(local, 32, rng), new.histories, 2, 5)
     after = Scorer(risk).accuracy(true_weights(new.primary_time, new.competing_time, 2, 5))
     assert after["observed_expected"] == pytest.approx(1, abs=0.25)
 

@@ -3,6 +3,9 @@
 project = html_title = "ICJM compendium"
 extensions = ["myst_nb"]
 myst_enable_extensions = ["dollarmath"]
+# The report's pages link to a notebook's sections by the anchors that Jupyter gives them.
+myst_heading_anchors, myst_heading_slug_func = 4, lambda heading: heading.replace(" ", "-")
+suppress_warnings = ["config.cache"]  # a function cannot be cached, and each build starts afresh
 nb_execution_mode = "off"
 nb_merge_streams = True
 mathjax_path = "tex-svg.js"

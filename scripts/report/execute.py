@@ -7,7 +7,7 @@ import re
 import shutil
 import sys
 import time
-from collections.abc import Mapping
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +17,7 @@ import papermill
 from nbclient.exceptions import DeadKernelError
 
 from icjm_utils.errors import InputError, one_of
-from icjm_utils.files import write_text
+from icjm_utils.files import write_file
 from icjm_utils.report.folders import Folders
 from icjm_utils.runs import STAGE_VARIABLE
 
@@ -28,12 +28,12 @@ KERNEL_OPTIONS = [
 ]
 
 
-def write_pairs(folder: Path) -> None:
+def write_pairs(folders: Folders) -> None:
     """An `.ipynb` for each `.py` that lacks one.
 
     Git ignores it, since its outputs may hold patients' data.
     """
-    for source in folder.glob("[!.]*.py"):
+    for source in folders.root.glob("notebooks/[!.]*.py"):
         if not (paired := source.with_suffix(".ipynb")).exists():
             jupytext.write(jupytext.read(source), paired)
             shutil.copystat(source, paired)  # JupyterLab refuses a notebook that is newer than its source
@@ -73,23 +73,30 @@ def _note_sections(notebook: Any, results: list[dict[str, Any]]) -> None:
         result["section"] = sections[result.pop("cell")]
 
 
-def _publish(stage: Path, folders: Folders) -> dict[str, Any]:
-    captions = {path.stem: json.loads(path.read_bytes()) for path in stage.glob("captions/*.json")}
-    outputs = {}
-    for path in sorted([*stage.glob("reports/**/*.*"), *stage.glob("results/**/*.*")]):
-        target = folders.root / path.relative_to(stage)
-        target.parent.mkdir(parents=True, exist_ok=True)
-        shutil.move(path, target)
-        outputs[path.relative_to(stage).as_posix()] = captions.get(path.name)
-    return outputs
+def _publish(stage: Path, root: Path) -> list[str]:
+    paths = sorted(path.relative_to(stage) for path in stage.glob("re*/**/*.*"))  # reports and results
+    for path in paths:
+        (root / path).parent.mkdir(parents=True, exist_ok=True)
+        shutil.move(stage / path, root / path)
+    return [path.as_posix() for path in paths]
 
 
-def execute(source: Path, name: str, folders: Folders, parameters: Mapping[str, Any]) -> None:
+def _parameters(folders: Folders, settings: Iterable[str]) -> dict[str, str | int]:
+    """From name=value, leaving out those with no value."""
+    pairs = [setting.split("=", 1) for setting in (f"profile={folders.profile}", *settings)]
+    given = {
+        name: int(value) if value.isdecimal() and name != "fit" else value for name, value in pairs if value
+    }
+    return given | ({"cohort": str(folders.cohort)} if folders.cohort else {})
+
+
+def execute(folders: Folders, notebook_file: str, name: str, *settings: str) -> None:
     """Write reports/<run>/notebooks/<name>.ipynb last of all, since it is the file that Make looks at."""
+    source, parameters = folders.root / notebook_file, _parameters(folders, settings)
     executed, stage = folders.reports / "notebooks" / f"{name}.ipynb", folders.results / "unfinished" / name
     record, listing = (folders.results / "records" / f"{name}.{suffix}" for suffix in ("json", "outputs"))
     shutil.rmtree(stage, ignore_errors=True)
-    write_text(stage / "source.ipynb", nbformat.writes(jupytext.read(source)))
+    write_file(stage / "source.ipynb", nbformat.writes(jupytext.read(source)))
     known = papermill.inspect_notebook(_literal(stage / "source.ipynb"))
     for parameter in parameters.keys() - known.keys():  # papermill itself would only warn
         raise InputError(f"{source.name} has no parameter {parameter!r}. {one_of(parameter, known)}")
@@ -104,7 +111,7 @@ def execute(source: Path, name: str, folders: Folders, parameters: Mapping[str, 
         notebook = papermill.execute_notebook(
             _literal(stage / "source.ipynb"),
             _literal(stage / "partial.ipynb"),
-            parameters=dict(parameters),
+            parameters=parameters,
             cwd=str(source.parent),
             progress_bar=False,
             request_save_on_cell_execute=False,
@@ -124,16 +131,13 @@ def execute(source: Path, name: str, folders: Folders, parameters: Mapping[str, 
     code = [cell for cell in notebook.cells if cell.cell_type == "code"]
     if any(cell.metadata.papermill["status"] != "completed" for cell in code):
         raise InputError(f"{name} was stopped before its end. Run it again.")
-    seconds, outputs = time.perf_counter() - started, _publish(stage, folders)
+    seconds, outputs = time.perf_counter() - started, _publish(stage, folders.root)
+    noted = json.loads((stage / "record.json").read_bytes())
     shown = {key: value for key, value in parameters.items() if key not in ("cohort", "scheduler", "fit")}
-    run = {"parameters": shown, "seconds": round(seconds, 1)}
-    if (stage / "notes.json").is_file():
-        run |= json.loads((stage / "notes.json").read_text(encoding="utf-8"))
-    said = stage / "findings.json"
-    findings = json.loads(said.read_text(encoding="utf-8")) if said.is_file() else []
-    _note_sections(notebook, [*findings, *filter(None, outputs.values())])
-    write_text(record, json.dumps({"run": run, "outputs": outputs, "findings": findings}))
-    write_text(listing, "\n".join(outputs) + "\n")
-    write_text(executed, _tidy(notebook, folders))
+    noted["run"] = {"parameters": shown, "seconds": round(seconds, 1)} | noted["run"]
+    _note_sections(notebook, [*noted["findings"], *noted["outputs"].values()])
+    write_file(record, json.dumps(noted))
+    write_file(listing, "\n".join(outputs) + "\n")
+    write_file(executed, _tidy(notebook, folders))
     shutil.rmtree(stage)
     print(f"Finished {name} in {seconds:.0f} s: {executed.relative_to(folders.root)}")

@@ -7,6 +7,8 @@ import os
 import platform
 import re
 import subprocess
+from collections.abc import Iterator
+from contextlib import suppress
 from itertools import groupby
 from pathlib import Path
 from typing import Any
@@ -17,7 +19,7 @@ import pandas as pd
 
 from icjm_utils.cohort.cohort import home_of
 from icjm_utils.cohort.formats import SUFFIXES
-from icjm_utils.files import listed, unshield, write_text
+from icjm_utils.files import listed, unshield, write_file
 from icjm_utils.report.display import package_versions, plain, table_html
 from icjm_utils.report.folders import REPLICATES, SAMPLING, Folders
 
@@ -80,56 +82,53 @@ def picture(path: str, caption: str) -> str:
     return f'<a href="{path}"><img src="{path}" srcset="{path} 2x" alt="{html.escape(caption)}"></a>'
 
 
-def _figure(path: str, about: dict[str, Any]) -> list[str]:
+def _figure(path: str, about: dict[str, Any]) -> str:
     caption = f"{plain(about['caption'])} {plain(about['origin'])}."
-    return [f"<p>{picture(path, about['caption'])}</p>", "", f"<small>{caption}</small>", ""]
+    return f"<p>{picture(path, about['caption'])}</p>\n\n<small>{caption}</small>"
 
 
-def _findings(heading: str, findings: list[dict[str, Any]], outputs: dict[str, Any]) -> list[str]:
-    lines = [f"## {heading}", ""] if findings else []
+# Each of the next functions gives a page's paragraphs.
+
+
+def _findings(heading: str, findings: list[dict[str, Any]], outputs: dict[str, Any]) -> Iterator[str]:
+    yield from [f"## {heading}"] * bool(findings)
     for finding in findings:
-        links = [_section_link(finding)]
-        links += [f"[{finding['table']}.csv](tables/{finding['table']}.csv)"] * bool(finding["table"])
-        lines += [f"### {finding['heading']}", "", finding["text"], "", " · ".join(links), ""]
+        table = f" · [{finding['table']}.csv](tables/{finding['table']}.csv)" * bool(finding["table"])
+        yield from (f"### {finding['heading']}", finding["text"], _section_link(finding) + table)
         if finding["figure"]:
-            path = f"figures/{finding['figure']}.png"
-            lines += _figure(path, outputs[path])
-    return lines
+            yield _figure(path := f"figures/{finding['figure']}.png", outputs[path])
 
 
-def _gallery(outputs: dict[str, Any], reports: Path) -> list[str]:
-    lines = ["# Figure gallery", ""]
+def _gallery(outputs: dict[str, Any], reports: Path) -> Iterator[str]:
+    yield "# Figure gallery"
     for path in [path for path in outputs if path.endswith(".png")]:
-        links, pdf = [_section_link(outputs[path])], Path(path).with_suffix(".pdf").as_posix()
-        links += [f"[PDF]({pdf})"] if (reports / pdf).is_file() else []
-        lines += [f"## {_name(path)}", "", *_figure(path, outputs[path]), " · ".join(links), ""]
-    return lines
+        pdf = path.removesuffix("png") + "pdf"
+        links = _section_link(outputs[path]) + f" · [PDF]({pdf})" * (reports / pdf).is_file()
+        yield from (f"## {_name(path)}", _figure(path, outputs[path]), links)
 
 
-def _tables(outputs: dict[str, Any], reports: Path) -> list[str]:
+def _tables(outputs: dict[str, Any], reports: Path) -> Iterator[str]:
     """The paper's tables in full, and a line for each other file."""
-    lines, others = ["# Tables", ""], ["## Other tables and files", ""]
-    for path in [path for path in outputs if not path.endswith(".png")]:
-        about = outputs[path]
+    yield "# Tables"
+    others = []
+    for path, about in [item for item in outputs.items() if not item[0].endswith(".png")]:
         words = f"{plain(about['caption'])} {plain(about['origin'])}. {_section_link(about)}"
         if PAPER_ITEM.fullmatch(Path(path).stem):
             table = pd.read_csv(reports / path).drop(columns="origin", errors="ignore")
             table = table.map(lambda cell: unshield(cell) if isinstance(cell, str) else cell)
-            lines += [f"## {_name(path)}", "", f"{words} · [CSV]({path})", "", table_html(table), ""]
+            yield from (f"## {_name(path)}", f"{words} · [CSV]({path})", table_html(table))
         else:
             others.append(f"- [{Path(path).name}]({path}): {words}")
-    return lines + others
+    yield from ("## Other tables and files", "\n".join(others))
 
 
-def _notebooks(notebooks: dict[str, Any]) -> list[str]:
-    lines = ["## Notebooks"]
+def _notebooks(notebooks: dict[str, Any]) -> Iterator[str]:
+    def item(name: str) -> str:
+        _, minutes, question = about(notebooks[name])
+        return f"- [{title_of(notebooks[name], name)}](notebooks/{name}.ipynb). {question} ({minutes})"
+
     for group, names in by_group(notebooks).items():
-        lines += ["", f"**{group}**", ""]
-        for name in names:
-            _, minutes, question = about(notebooks[name])
-            title = title_of(notebooks[name], name)
-            lines.append(f"- [{title}](notebooks/{name}.ipynb). {question} ({minutes})")
-    return lines
+        yield from (f"**{group}**", "\n".join(map(item, names)))
 
 
 def write_index(folders: Folders) -> None:
@@ -146,22 +145,20 @@ def write_index(folders: Folders) -> None:
     further = [each for each in findings if each not in main]
     index = [
         "# ICJM compendium: report",
-        "",
-        *([] if folders.cohort else [_METHOD, "", _ABOUT_THE_FINDINGS, ""]),
+        *([] if folders.cohort else [_METHOD, _ABOUT_THE_FINDINGS]),
         *_findings("Main findings", main, outputs),
         *_findings("Further findings" if main else "Findings", further, outputs),
+        "## Notebooks",
         *_notebooks({name: nbformat.read(reports / "notebooks" / f"{name}.ipynb", 4) for name in records}),
-        "",
         "## Files",
-        "",
-        f"Made on the `{folders.profile}` profile. Two pages list the [figures](gallery.md) and the",
-        "[tables](tables.md). [manifest.json](manifest.json) has the commit, parameters, seeds, versions,",
+        f"Made on the `{folders.profile}` profile. Two pages list the [figures](gallery.md) and the\n"
+        "[tables](tables.md). [manifest.json](manifest.json) has the commit, parameters, seeds, versions,\n"
         "checksums and run times.",
     ]
-    write_text(reports / "gallery.md", "\n".join(_gallery(outputs, reports)))
-    write_text(reports / "tables.md", "\n".join(_tables(outputs, reports)) + "\n")
-    write_text(reports / "manifest.json", json.dumps(manifest(folders), indent=1) + "\n")
-    write_text(reports / "README.md", "\n".join(index) + "\n")
+    write_file(reports / "manifest.json", json.dumps(manifest(folders), indent=1) + "\n")
+    pages = {"gallery": _gallery(outputs, reports), "tables": _tables(outputs, reports), "README": index}
+    for name, paragraphs in pages.items():
+        write_file(reports / f"{name}.md", "\n\n".join(paragraphs) + "\n")
 
 
 def checksum(path: Path) -> str:
@@ -175,13 +172,22 @@ def cohort_checksums(cohort: Path) -> dict[str, str]:
     return {path.name: checksum(path) for path in files if os.access(path, os.R_OK)}
 
 
+def note_cohort(folders: Folders) -> None:
+    """Print the run's name. Make cannot depend on a path with spaces, so it gets a file of checksums."""
+    fit, by = os.environ["ICJM_FIT"], os.environ["ICJM_BY"]
+    saved, path = folders.root / Path(fit).expanduser(), folders.results / "cohort.json"
+    text = json.dumps([cohort_checksums(folders.cohort), checksum(saved) if saved.is_file() else fit, by])
+    if not path.is_file() or path.read_text(encoding="utf-8") != text:
+        write_file(path, text)
+    print(folders.run)
+
+
 def _git(root: Path, *arguments: str) -> str | None:
-    try:
+    """None outside a clone, or without git."""
+    with suppress(OSError, subprocess.CalledProcessError):
         return subprocess.check_output(
-            ["git", *arguments], cwd=root, stderr=subprocess.DEVNULL, text=True
+            ["git", *arguments], cwd=root, stderr=subprocess.PIPE, text=True
         ).strip()
-    except (OSError, subprocess.CalledProcessError):
-        return None
 
 
 def read_records(folders: Folders) -> dict[str, Any]:

@@ -28,24 +28,18 @@ def within_monte_carlo_error(reported: pd.Series, reruns: pd.DataFrame, others: 
     return pd.DataFrame({"apart": apart, "monte_carlo_sd": error, "within": within})
 
 
-def rerun_replicate(folders: Folders, scheme: str, replicate: int) -> None:
+def rerun_replicate(folders: Folders, scheme: str, number: str) -> None:
+    if not number.isdecimal():
+        raise InputError("Name the replicate: make replicate SCHEME=paper NUMBER=17.")
     path = folders.reports / "tables" / "study_replicates.csv"
     study = pd.read_csv(path) if path.is_file() else pd.DataFrame(columns=["scheme", "replicate"])
-    rows = study[(study.scheme == scheme) & (study.replicate == replicate)]
+    rows = study[(study.scheme == scheme) & (study.replicate == int(number))]
     if rows.empty:
-        raise InputError(
-            f"{path.relative_to(folders.root)} has no {scheme} replicate {replicate}. They count from 0."
-        )
-    reported = rows.iloc[0]
-    settings = {
-        "scheme": scheme,
-        "truth": reported.truth,
-        "seed": int(reported.seed),
-        "tiny": bool(reported.tiny),
-    }
+        raise InputError(f"The report's {path.name} has no {scheme} replicate {number}. They count from 0.")
+    reported, [settings] = rows.iloc[0], rows[["scheme", "truth", "seed", "tiny"]].to_dict("records")
 
     def run(**options: int) -> pd.DataFrame:
-        return replicate_table([json.loads(Job(simulation, replicate, settings | options).run())])
+        return replicate_table([json.loads(Job(simulation, int(number), settings | options).run())])
 
     rerun = run().iloc[0]
     table = pd.DataFrame({"reported": reported.reindex(rerun.index), "rerun": rerun})
@@ -54,15 +48,11 @@ def rerun_replicate(folders: Folders, scheme: str, replicate: int) -> None:
     if table.reported.equals(table.rerun):
         print("The same to six digits.")
         return
-    print(
-        f"They differ, as they will on another processor. Sampling {OTHER_PATHS} more paths to judge by how "
-        "much."
-    )
-    reruns = pd.concat([run(path=number + 1) for number in range(OTHER_PATHS)])
+    print(f"They differ, as they will on another processor. Sampling {OTHER_PATHS} more paths to judge that.")
+    reruns = pd.concat([run(path=path) for path in range(1, OTHER_PATHS + 1)])
     others = study[study.scheme == scheme].reindex(columns=rerun.index)
     verdicts = within_monte_carlo_error(reported.reindex(rerun.index), reruns, others)
-    if verdicts.within.all():
-        print("Every difference is within Monte Carlo error.")
-    else:
+    if not verdicts.within.all():
         print(verdicts[~verdicts.within].drop(columns="within").to_string())
         raise InputError("These are beyond Monte Carlo error. Check the commit in the report's manifest.")
+    print("Every difference is within Monte Carlo error.")

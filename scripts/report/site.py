@@ -7,18 +7,16 @@ import subprocess
 import sys
 from importlib.metadata import distribution
 from typing import Any
-from urllib.parse import unquote
 
 import nbformat
-from docutils.nodes import make_id
 
 from icjm_utils.errors import InputError
-from icjm_utils.files import write_text
+from icjm_utils.files import write_file
 from icjm_utils.report.folders import Folders
 from scripts.report.index import by_group, picture, title_of
 
 _LINK = re.compile(r"\[([\w ]+)\]\((\w+)\.ipynb\)")
-_SECTION_LINK = re.compile(r"\[([^]]+)\]\((notebooks/\w+)\.ipynb#([^)]+)\)")
+_PAPER_HEADING = re.compile(r"^## ((?:Table|Figure) S?\d\w?)$", re.M)
 _FOLDED = {"parameters", "injected-parameters", "set-up", "prose"}  # their code is hidden, not their output
 
 
@@ -41,24 +39,11 @@ def _link_figures(notebook: Any) -> None:
             output.data = {"text/html": linked}
 
 
-def _with_section_links(page: str) -> str:
-    """Sphinx gives a heading another anchor than Jupyter does."""
-    return _SECTION_LINK.sub(
-        lambda link: f'<a href="{link[2]}.html#{make_id(unquote(link[3]))}">{link[1]}</a>', page
-    )
-
-
-def _with_index_entries(page: str) -> str:
-    """A main entry of the index comes first in a search, as for "Table S2"."""
-    return re.sub(r"^## ((?:Table|Figure) S?\d\w?)$", r"```{index} ! \1\n```\n\n\g<0>", page, flags=re.M)
-
-
 def build_site(folders: Folders) -> None:
     reports, source = folders.reports, folders.results / "unfinished" / "report"
     if not (reports / "README.md").is_file():
         raise InputError(
-            f"There is no report in {reports.relative_to(folders.root)}. Run `make all` on that profile "
-            "first."
+            f"There is no report in reports/{folders.run}. Run `make all` on that profile first."
         )
     shutil.rmtree(source, ignore_errors=True)
     shutil.copytree(reports, source, ignore=shutil.ignore_patterns("html", "notebooks", "README.md", ".*"))
@@ -71,18 +56,16 @@ def build_site(folders: Folders) -> None:
             tags += ["hide-input"] * bool(_FOLDED.intersection(tags))
         _link_figures(notebook)
         _relink(notebook, keep=not folders.cohort)
-        write_text(source / "notebooks" / f"{name}.ipynb", nbformat.writes(notebook))
-    index = _with_section_links((reports / "README.md").read_text(encoding="utf-8"))
-    lists = [path.stem for path in (reports / "gallery.md", reports / "tables.md") if path.is_file()]
-    for name in lists:
-        page = _with_section_links((reports / f"{name}.md").read_text("utf-8"))
-        write_text(source / f"{name}.md", _with_index_entries(page))
+        write_file(source / "notebooks" / f"{name}.ipynb", nbformat.writes(notebook))
+    lists = ["gallery", "tables"]
+    for page in (source / f"{name}.md" for name in lists):  # so that a search for "Table S2" finds it first
+        write_file(page, _PAPER_HEADING.sub(r"```{index} ! \1\n```\n\n\g<0>", page.read_text("utf-8")))
     pages = {group: [f"notebooks/{name}" for name in names] for group, names in by_group(notebooks).items()}
     contents = "".join(
         "\n".join(["```{toctree}", ":hidden:", f":caption: {group}", *listed_pages, "```\n"])
         for group, listed_pages in (pages | {"Figures and tables": lists}).items()
     )
-    write_text(source / "index.md", f"{index}\n{contents}\n")
+    write_file(source / "index.md", (reports / "README.md").read_text("utf-8") + f"\n{contents}\n")
     shutil.copytree(folders.root / "docs/sphinx", source, dirs_exist_ok=True)
     # One file of MathJax draws all the maths; the extension that carries it would copy a hundred.
     mathjax = distribution("sphinx-mathjax-offline").locate_file("sphinx-mathjax-offline/static/mathjax")

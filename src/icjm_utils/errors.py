@@ -110,10 +110,8 @@ def require_choice(name: str, value: object, choices: Iterable[str]) -> None:
 
 
 def require_number(name: str, value: object, low: float, high: float, *, whole: bool = False) -> None:
-    is_number = isinstance(value, Integral if whole else Real) and not isinstance(
-        value, bool | np.timedelta64
-    )
-    if not (is_number and low <= float(value) <= high):  # type: ignore[arg-type]
+    is_number = isinstance(value, Integral if whole else Real)
+    if not is_number or isinstance(value, bool | np.timedelta64) or not low <= float(value) <= high:  # type: ignore[arg-type]
         kind = "a whole number" if whole else "a number"
         raise InputError(f"{name} is {quoted(value)}. Give {kind} from {low:,} to {high:,}.")
 

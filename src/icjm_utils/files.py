@@ -24,22 +24,26 @@ ENCODINGS = ["ascii", "utf_8", "utf_32", "utf_16", "cp1252", "utf_16_le", "utf_1
 type PathLike = str | os.PathLike[str]
 
 
+@contextmanager
+def reading(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        fault = f"it cannot be read ({error.strerror})"
+        raise FileError(path.name, fault, "Check its path and its permissions.") from None
+
+
 def listed(folder: Path) -> list[Path]:
     """A folder's files, without what JupyterLab, Office and the system leave beside them."""
-    try:
-        files = [path for path in sorted(folder.iterdir()) if path.is_file()]
-        return [path for path in files if not path.name.startswith(("~$", "."))]
-    except OSError as error:
-        raise InputError(f"{folder} cannot be read ({error.strerror}). Check its permissions.") from None
+    with reading(folder):
+        paths = [path for path in sorted(folder.iterdir()) if not path.name.startswith(("~$", "."))]
+        return [path for path in paths if path.is_file()]
 
 
 def require_readable(path: Path) -> None:
     """So that a file which may not be read is not called damaged."""
-    try:
+    with reading(path):
         path.open("rb").close()
-    except OSError as error:
-        fault = f"it cannot be read ({error.strerror})"
-        raise FileError(path.name, fault, "Check its permissions.") from None
 
 
 @contextmanager
@@ -56,37 +60,28 @@ def _beside(path: Path) -> Path:
 
 
 @contextmanager
-def _staged(path: Path) -> Iterator[Path]:
-    """An empty file beside `path`, with the mode of any file that is there. It is gone afterwards."""
+def _staged(path: Path, content: str | bytes) -> Iterator[Path]:
+    """The content on disk beside `path`, with the mode of any file that is there. It is gone afterwards."""
     path.parent.mkdir(parents=True, exist_ok=True)
     temporary = _beside(path)
     try:
         temporary.touch()
         if path.is_file():
             shutil.copymode(path, temporary)
+        with temporary.open("wb") as file:
+            file.write(content.encode() if isinstance(content, str) else content)
+            file.flush()
+            os.fsync(file)
         yield temporary
     finally:
         temporary.unlink(missing_ok=True)
 
 
-def _sync(path: Path) -> None:
-    with path.open("rb+") as written:
-        os.fsync(written.fileno())
-
-
-@contextmanager
-def atomic(path: PathLike) -> Iterator[Path]:
-    """A temporary path that replaces `path`, or the file that it links to, only if the block succeeds."""
+def write_file(path: PathLike, content: str | bytes) -> None:
+    """It replaces `path`, or the file that it links to, only once it is whole."""
     path = Path(path).expanduser().resolve()
-    with _staged(path) as temporary:
-        yield temporary
-        _sync(temporary)
+    with _staged(path, content) as temporary:
         temporary.replace(path)
-
-
-def write_text(path: PathLike, text: str) -> None:
-    with atomic(path) as temporary:
-        temporary.write_text(text, encoding="utf-8", newline="")
 
 
 def write_together(folder: Path, texts: Mapping[str, str | None]) -> None:
@@ -98,10 +93,7 @@ def write_together(folder: Path, texts: Mapping[str, str | None]) -> None:
             if path.is_file():
                 leaving.append((path, _beside(path)))
             if text is not None:
-                new = staged.enter_context(_staged(path))
-                new.write_text(text, encoding="utf-8", newline="")
-                _sync(new)
-                coming.append((new, path))
+                coming.append((staged.enter_context(_staged(path, text)), path))
         # Every old file leaves before a new one comes, so that even a crash cannot leave a mix of the two.
         for source, target in leaving + coming:
             source.replace(target)
@@ -116,17 +108,13 @@ def _shield(value: Any) -> Any:
 
 
 def unshield(text: str) -> str:
-    """Undo the apostrophe that `write_csv` puts before text a spreadsheet would run as a formula."""
+    """Undo the apostrophe that `csv_text` puts before text a spreadsheet would run as a formula."""
     return text[1:] if text.startswith("'") and re.match(r"'+[=+\-@]", text) else text
 
 
 def csv_text(table: "pd.DataFrame", float_format: str | None = None) -> str:
     table = table.apply(lambda column: column.map(_shield) if column.dtype.kind == "O" else column)
     return table.rename(columns=_shield).to_csv(index=False, float_format=float_format, lineterminator="\n")
-
-
-def write_csv(path: PathLike, table: "pd.DataFrame", float_format: str | None = None) -> None:
-    write_text(path, csv_text(table, float_format))
 
 
 def read_text(path: Path, notes: list[str], encoding: str | None = None) -> str:
@@ -169,15 +157,12 @@ class _PlainLoader(yaml.BaseLoader):
 
 
 def read_yaml(path: Path) -> dict[str, Any]:
+    require_readable(path)
+    if path.stat().st_size > MAX_SETTINGS_BYTES:
+        raise InputError(f"{path.name} is over the limit of {MAX_SETTINGS_BYTES:,} bytes. Check the path.")
+    notes: list[str] = []
     try:
-        if path.stat().st_size > MAX_SETTINGS_BYTES:
-            fault = f"{path.name} is over the limit of {MAX_SETTINGS_BYTES:,} bytes."
-            raise InputError(f"{fault} Check the path.")
-        notes: list[str] = []
         content = yaml.load(read_text(path, notes), _PlainLoader)
-    except OSError as error:
-        remedy = "Check the path and its permissions."
-        raise InputError(f"{path} cannot be read ({error.strerror}). {remedy}") from None
     except yaml.MarkedYAMLError as error:
         line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
         raise InputError(f"{path.name}{line}: {error.problem}. Write it as plain YAML.") from None

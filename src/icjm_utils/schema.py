@@ -9,7 +9,7 @@ from pydantic import ConfigDict, TypeAdapter, ValidationError, WrapValidator, mo
 
 from icjm_utils.errors import Problems, one_of, quoted
 
-_adapter: Any = cache(TypeAdapter)
+adapter: Any = cache(TypeAdapter)
 
 
 def advising(remedy: str, low: float | None = None, high: float | None = None) -> WrapValidator:
@@ -62,7 +62,7 @@ class Keys:
     def checked(cls, content: Any, source: str) -> Self:
         problems = Problems()
         try:
-            return _adapter(cls).validate_python(content)
+            return adapter(cls).validate_python(content)
         except ValidationError as error:
             for fault in error.errors():
                 problems.add(source, *_worded(fault))

@@ -31,7 +31,7 @@ from icjm_utils.cohort.cohort import Cohort, home_of, notes_of, records_of, regi
 from icjm_utils.cohort.on_day import OnDay
 from icjm_utils.cohort.settings import Headers
 from icjm_utils.errors import InputError, counted, one_of, quoted
-from icjm_utils.files import read_yaml, write_text, writing
+from icjm_utils.files import read_yaml, write_file, writing
 from icjm_utils.fit.fit import Fit, draws_of, load_fit, warn_if_unsound
 from icjm_utils.fit.fitting import fit_model
 from icjm_utils.fit.published import PUBLISHED, fit_named
@@ -115,7 +115,7 @@ def _with_kept_price(fit: Fit, policy: ClinicPolicy, path: Path) -> ClinicPolicy
     if name not in kept:
         _say("Finding the policy that has the protocol's mean delay")
         kept[name] = policy.priced(fit).rule.delay_price
-        write_text(path, "".join(f"{name}: {price}\n" for name, price in kept.items()))
+        write_file(path, "".join(f"{name}: {price}\n" for name, price in kept.items()))
     return policy.at_price(ClinicFile.checked({"delay_price": kept[name]}, path.name).delay_price or 0)
 
 

@@ -7,15 +7,9 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
+from icjm_utils.clinic import review
 from icjm_utils.clinic.policy import ClinicPolicy
-from icjm_utils.clinic.review import (
-    Readings,
-    far_outside,
-    readings_of,
-    unanswered_scans,
-    unexpected,
-    unknown_changes,
-)
+from icjm_utils.clinic.review import Readings, readings_of
 from icjm_utils.cohort.on_day import OnDay
 from icjm_utils.cohort.records import observed_from
 from icjm_utils.cohort.settings import key
@@ -25,7 +19,7 @@ from icjm_utils.fit.fit import Fit, draws_of
 from icjm_utils.model.checks import check_outcomes, check_values
 from icjm_utils.model.data import Events, histories_of
 from icjm_utils.model.spec import Spec
-from icjm_utils.prediction.effects import Points
+from icjm_utils.prediction.effects import Forecaster
 from icjm_utils.prediction.forecast import PARAMETER_DRAWS, Forecast, forecasts_of, risk_now
 from icjm_utils.runs import Seed, generator
 from icjm_utils.schedule.plan import Plan, best_plan, risk_at_visits
@@ -95,7 +89,7 @@ class Consulting:
         self.fit, self.day, self.rng = fit, day, generator(seed)
         self.faults = check_columns(fit.spec, day, fit)
         self.parameters = draws_of(fit).thin(PARAMETER_DRAWS).with_gaps(day.records.patients.values)
-        self.points = Points.sharing(LIST_PARTICLES, self.parameters, self.rng)
+        self.forecaster = Forecaster.sharing(self.parameters, LIST_PARTICLES, self.rng)
         self.policy = policy.priced(fit)
         self.check_seed = int(self.rng.integers(2**32))
         self.event = self.parameters.design.event_names[0]
@@ -217,18 +211,17 @@ class Consulting:
             events = replace(events, tests=tests)
         readings = list(zip(*(readings_of(each, day.records) for each in design.spec.markers), strict=True))
         doubts: list[list[str]] = [[] for _ in places]
-        for patient, time in unanswered_scans(day):
-            when = day.said(patient, time)
-            doubts[patient].append(f"His scan of {when} was suspicious, and he has had no {self.test} since")
-        sides = unexpected(self.parameters, histories, events, generator(self.check_seed))
+        for patient, doubt in review.unanswered_scans(day, self.test):
+            doubts[patient].append(doubt)
+        sides = review.unexpected(self.parameters, histories, events, generator(self.check_seed))
         for patient, number in np.argwhere(sides):
             own, side = readings[patient][number], "higher" if sides[patient, number] > 0 else "lower"
             value = f"{own.marker.title} of {own.said()} ({day.said(patient, own.time[-1])})"
             doubts[patient].append(f"His latest {value} is much {side} than the model expects for him")
-        for patient, doubt in far_outside(design, day):
+        for patient, doubt in review.far_outside(design, day):
             doubts[patient].append(doubt)
-        changes = dict(unknown_changes(design.spec, self.day))
-        forecasts = forecasts_of(self.parameters, histories, events, self.points, self.fit.label)
+        changes = dict(review.unknown_changes(design.spec, self.day))
+        forecasts = forecasts_of(self.forecaster, histories, events, self.fit.label)
         for place, own_doubts, values, forecast in zip(places, doubts, readings, forecasts, strict=True):
             own_doubts += [changes[place]] if place in changes else []
             own_doubts += [UNSOUND_FIT] * (not self.fit.converged or bool(self.fit.failed_checks))

@@ -13,9 +13,9 @@ from icjm_utils.fit.fit import Fit, draws_of
 from icjm_utils.model.checks import kind_of_test
 from icjm_utils.model.simulate import draw_patients
 from icjm_utils.model.spec import Spec
-from icjm_utils.policies.following import Clinic, simulate_surveillance
+from icjm_utils.policies.following import Clinic
 from icjm_utils.policies.scoring import Truth
-from icjm_utils.prediction.effects import Points
+from icjm_utils.prediction.effects import Forecaster
 from icjm_utils.schedule.plan import checked_rule
 from icjm_utils.schedule.search import MAX_EXACT_VISITS_IF_MISSING, Rule
 
@@ -108,12 +108,12 @@ def _protocols_price(fit: Fit, policy: ClinicPolicy) -> float:
     required = [time for time in policy.rule.safeguards.required if time < end]
     regular = np.arange(0, end, max(policy.interval, end / 40))
     visits = np.unique(np.r_[regular, policy.protocol, required].round(9))
-    clinic = Clinic(visits, np.arange(len(visits)), policy.kind)
+    clinic = Clinic(visits, np.arange(len(visits)), policy.kind, policy.ahead)
     men = draw_patients(truth, PRICED_PATIENTS, rng, visits=visits)
-    actual = Truth.of(truth, men.histories.covariates, men.coefficients, clinic, np.ones(len(clinic.grid)))
+    actual = Truth.of(truth, men.histories.covariates, men.coefficients, clinic)
     prices = PRICES * 10 / end * 0.5 / max(actual.risk[:, -1].mean(), 1e-6)
-    rules, points = [policy.at_price(price).rule for price in prices], Points.draw(truth, 128, rng)
-    paths = simulate_surveillance(truth, men.histories, clinic, rules, points, ahead=policy.ahead)
+    rules = [policy.at_price(price).rule for price in prices]
+    paths = clinic.follow(Forecaster.of(truth, 128, rng), men.histories, rules)
     delays = actual.totals(paths.swapaxes(0, 1), "everyone")["delay"]
     wanted = actual.totals(np.isin(visits, [0, *policy.protocol])[None, None], "everyone")["delay"]
     price = np.exp(np.interp(-np.log(wanted), -np.log(np.minimum.accumulate(delays)), np.log(prices)))

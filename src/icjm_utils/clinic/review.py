@@ -20,7 +20,7 @@ from icjm_utils.model.design import Design
 from icjm_utils.model.families import MarkerData, distribution
 from icjm_utils.model.parameters import Parameters
 from icjm_utils.model.spec import Marker, Spec
-from icjm_utils.prediction.effects import Points, in_batches
+from icjm_utils.prediction.effects import Forecaster
 
 EXPECTED_RANGE = 0.99
 CHECK_DRAWS, CHECK_POINTS = 4, 128
@@ -66,8 +66,8 @@ def unexpected(
     """
     parameters, found = parameters.thin(CHECK_DRAWS), np.zeros((len(histories), len(histories.markers)))
     earlier = tuple(replace(data, present=data.present & ~_is_latest(data)) for data in histories.markers)
-    points, tail = Points.draw(parameters, CHECK_POINTS, rng), (1 - EXPECTED_RANGE) / 2
-    for some, particles in in_batches(parameters, replace(histories, markers=earlier), events, points):
+    forecaster, tail = Forecaster.of(parameters, CHECK_POINTS, rng), (1 - EXPECTED_RANGE) / 2
+    for some, particles in forecaster.in_batches(replace(histories, markers=earlier), events):
         for number, data in enumerate(histories.select(some).markers):
             latest, block = _is_latest(data), parameters.design.blocks[number]
             who = np.flatnonzero(latest.any(axis=1))
@@ -107,9 +107,10 @@ def unknown_changes(spec: Spec, day: OnDay) -> Iterator[tuple[int, str]]:
             yield rows.owner[row], f"His {name} {change}, which the model does not allow for"
 
 
-def unanswered_scans(day: OnDay) -> Iterator[tuple[int, float]]:
-    """Each patient whose latest suspicious scan has had no test since, and its time."""
+def unanswered_scans(day: OnDay, test: str) -> Iterator[tuple[int, str]]:
     if scans := day.records.scans:
         suspicious = scans.latest(len(day.now), POSITIVE)
-        for patient in np.flatnonzero(suspicious > np.fmax(day.last_negative, day.awaited) + SAME_TIME):
-            yield int(patient), suspicious[patient]
+        unanswered = suspicious > np.fmax(day.last_negative, day.awaited) + SAME_TIME
+        for patient in np.flatnonzero(unanswered).tolist():
+            when = day.said(patient, suspicious[patient])
+            yield patient, f"His scan of {when} was suspicious, and he has had no {test} since"

@@ -14,8 +14,8 @@ from icjm_utils.cohort.describe import describe
 from icjm_utils.cohort.formats import read_tables
 from icjm_utils.cohort.layouts import split_visits
 from icjm_utils.cohort.records import Records
-from icjm_utils.cohort.settings import ORIGINS, VISITS_TABLE, Settings, key
-from icjm_utils.cohort.table import Table
+from icjm_utils.cohort.settings import ORIGINS, TABLES, VISITS_TABLE, Settings, key
+from icjm_utils.cohort.table import Reader, Table
 from icjm_utils.cohort.times import dates_of
 from icjm_utils.errors import InputError, Problems, one_of, quoted, type_name, warn
 from icjm_utils.files import PathLike, csv_text, listed, read_yaml, write_together, writing
@@ -76,12 +76,9 @@ class Cohort:
         scans: pd.DataFrame | None = None,
         **settings: Any,
     ) -> None:
-        frames = {
-            "patients": patients,
-            "measurements": pd.DataFrame() if measurements is None else measurements,
-        }
-        frames |= {name: frame for name, frame in (("tests", tests), ("scans", scans)) if frame is not None}
-        self._load_frames(frames, settings)
+        reader = Reader(Settings.checked(settings, "Cohort"))
+        tables = {"patients": reader.from_frame("patients", patients)}
+        self._load(tables | reader.from_frames(measurements, tests=tests, scans=scans), reader.problems)
 
     @classmethod
     def from_visits(cls, visits: pd.DataFrame, **settings: Any) -> Self:
@@ -104,14 +101,9 @@ class Cohort:
         InputError
             Listing every fault with its row, patient, column and remedy.
         """
-        cohort = cls.__new__(cls)
-        cohort._load_frames({VISITS_TABLE: visits}, settings)
+        cohort, reader = cls.__new__(cls), Reader(Settings.checked(settings, "Cohort"))
+        cohort._load({VISITS_TABLE: reader.from_frame(VISITS_TABLE, visits)}, reader.problems)
         return cohort
-
-    def _load_frames(self, frames: Mapping[str, pd.DataFrame], given: Mapping[str, Any]) -> None:
-        settings, problems = Settings.checked(given, "Cohort"), Problems()
-        tables = {name: Table.from_frame(name, frame, settings, problems) for name, frame in frames.items()}
-        self._load(tables, problems)
 
     def _load(self, tables: dict[str, Table], problems: Problems, check: Check | None = None) -> None:
         if VISITS_TABLE in tables:
@@ -184,16 +176,10 @@ class Cohort:
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Cohort):
             return NotImplemented
-        pairs = [(self.patients, other.patients), (self.measurements, other.measurements)]
-        if self.tests is not None and other.tests is not None:
-            pairs.append((self.tests, other.tests))
-        if (ours := self.scans) is not None and (theirs := other.scans) is not None:
-            pairs.append((ours, theirs))
-        elif self._register.has_scans or other._register.has_scans:
-            return False
-        if self.entry_dates is not None and other.entry_dates is not None:
-            pairs.append((self.entry_dates.to_frame(), other.entry_dates.to_frame()))
-        return all(ours.sort_index(axis=1).equals(theirs.sort_index(axis=1)) for ours, theirs in pairs)
+        pairs = [(getattr(self, name), getattr(other, name)) for name in (*TABLES, "entry_dates")]
+        tables = [[pd.DataFrame(each).sort_index(axis=1) for each in pair] for pair in pairs]
+        shared = [pair for pair in tables if all(each.shape[1] for each in pair)]  # either may lack a table
+        return self._register.has_scans == other._register.has_scans and all(a.equals(b) for a, b in shared)
 
     def __repr__(self) -> str:
         return f"Cohort of {len(self):,} patients and {len(self._register.owner):,} visits ({self.label})"
@@ -257,13 +243,9 @@ class Cohort:
             If a file exists and `overwrite` is false, or the folder cannot be written.
         """
         folder = Path(folder).expanduser()
-        patients, dates = self.patients, self.entry_dates
-        tables = {
-            "patients.csv": patients if dates is None else patients.join(dates, on="patient_id"),
-            "measurements.csv": self.measurements,
-            "tests.csv": self.tests,
-            "scans.csv": self.scans,
-        }
+        tables = {f"{name}.csv": getattr(self, name) for name in TABLES}
+        if (dates := self.entry_dates) is not None:
+            tables["patients.csv"] = self.patients.join(dates, on="patient_id")
         taken = [name for name in (*tables, SETTINGS_FILE) if (folder / name).exists()]
         if taken and not overwrite:
             raise InputError(f"{folder / taken[0]} exists. Choose another folder, or pass overwrite=True.")
@@ -303,11 +285,6 @@ def notes_of(cohort: Cohort) -> tuple[str, ...]:
 def home_of(path: Path) -> Path:
     """The folder that holds a cohort's settings and model: its own, or its workbook's."""
     return path if path.is_dir() else path.parent
-
-
-def event_names(cohort: Cohort) -> tuple[str, str]:
-    settings = register_of(cohort).settings
-    return settings.primary_event, settings.competing_event
 
 
 def standard_settings(cohort: Cohort) -> dict[str, Any]:
@@ -358,10 +335,9 @@ def read_folder(folder: PathLike, given: Mapping[str, Any], check: Check | None)
         raise InputError(f"cohort.yaml is not read. Rename it to {SETTINGS_FILE}.")
     stored = read_yaml(files[SETTINGS_FILE]) if SETTINGS_FILE in files else {}
     Settings.checked(stored, SETTINGS_FILE)
-    problems = Problems()
-    tables = read_tables(folder, Settings.checked(stored | dict(given), "read_cohort"), problems)
+    tables = read_tables(folder, reader := Reader(Settings.checked(stored | dict(given), "read_cohort")))
     if VISITS_TABLE not in tables and not {"patients", "measurements"} <= set(tables):
-        problems.raise_any()
+        reader.problems.raise_any()
     cohort = Cohort.__new__(Cohort)
-    cohort._load(tables, problems, check)
+    cohort._load(tables, reader.problems, check)
     return cohort

@@ -35,7 +35,6 @@ def _missing(item: str, lacking: pd.Series) -> dict[str, str]:
 def describe(records: Records, spec: Any) -> pd.DataFrame:
     """Without a model, every column of the measurements is taken for a marker."""
     patients, visits = pd.DataFrame(records.patients.values), pd.DataFrame(records.measurements.values)
-    events = records.settings.primary_event, records.settings.competing_event
     covariates = [name for name in list(patients)[1:] if name not in OF_THE_PATIENT]
     recorded = markers = [name for name in list(visits)[2:] if not name.endswith((BELOW_LIMIT, UNIT))]
     changing = []
@@ -45,7 +44,8 @@ def describe(records: Records, spec: Any) -> pd.DataFrame:
         changing = [name for name in changing if name in visits]
         markers = [key(marker.name) for marker in spec.markers if key(marker.name) in visits]
     rows = {"Patients": f"{len(patients):,}"}
-    for status, name in zip((PRIMARY, COMPETING, CENSORED), (*events, "censored"), strict=True):
+    names = *records.settings.event_names, "censored"
+    for status, name in zip((PRIMARY, COMPETING, CENSORED), names, strict=True):
         share = patients.status == status
         if status != COMPETING or share.any():
             rows[f"Status {status}: {name}"] = _share(share)

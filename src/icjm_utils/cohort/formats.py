@@ -19,7 +19,7 @@ from pyarrow import parquet
 
 from icjm_utils.cohort.cells import as_text
 from icjm_utils.cohort.settings import TABLES, VISITS_TABLE, Settings, key
-from icjm_utils.cohort.table import LIMITS, Table, check_size
+from icjm_utils.cohort.table import LIMITS, Reader, Table, check_size
 from icjm_utils.errors import FileError, Problems, ignoring_library, quoted
 from icjm_utils.files import listed, read_text, require_readable, unshield
 
@@ -145,10 +145,22 @@ def _from_readstat(path: Path, encoding: str | None) -> dict[str, pd.Series]:
     return {name: _as_displayed(frame[name], forms.get(name) or "", labels.get(name)) for name in frame}
 
 
-def read_columns(path: Path, encoding: str | None, notes: list[str]) -> dict[str, pd.Series]:
-    """With the `attrs` that `Table.of` reads."""
-    program = PROGRAMS[path.suffix.lower()]
+@contextmanager
+def _parsing(path: Path, fault: str, remedy: str) -> Iterator[None]:
+    """Each library has its own ways to fail on a damaged file."""
+    require_readable(path)
     try:
+        yield
+    except FileError:
+        raise
+    except Exception:
+        raise FileError(path.name, f"it is damaged, {fault}", remedy) from None
+
+
+def read_columns(path: Path, encoding: str | None, notes: list[str]) -> dict[str, pd.Series]:
+    """With the `attrs` that `Reader.table` reads."""
+    program = PROGRAMS[path.suffix.lower()]
+    with _parsing(path, f"in another encoding or not from {program}", "Set `encoding`, or export it as CSV."):
         if program == "R":
             from rdata import read_rds
 
@@ -161,11 +173,6 @@ def read_columns(path: Path, encoding: str | None, notes: list[str]) -> dict[str
             columns = dict(frame.reset_index(drop=not any(frame.index.names)).items())
         else:
             columns = _from_readstat(path, encoding)
-    except FileError:
-        raise
-    except Exception:  # each parser has its own ways to fail on a damaged file
-        fault = f"it is damaged, in another encoding or not from {program}"
-        raise FileError(path.name, fault, "Set `encoding`, or export it as CSV.") from None
     if not isinstance(columns, dict) or not all(isinstance(column, pd.Series) for column in columns.values()):
         raise FileError(path.name, "it does not hold a data frame", "Save one table in it with saveRDS.")
     return columns
@@ -180,18 +187,12 @@ class Sheet(NamedTuple):
 def _opened(path: Path, **options: bool) -> Iterator[Any]:
     from openpyxl import load_workbook
 
-    require_readable(path)
-    try:
+    with _parsing(path, "locked or not an xlsx workbook", "Save it again."):
         with zipfile.ZipFile(path) as archive:
             check_size(path.name, bytes=sum(entry.file_size for entry in archive.infolist()))
         # Its warnings are about styles and extensions. A value that it cannot read becomes an error cell.
         with ignoring_library("openpyxl"), closing(load_workbook(path, **options)) as workbook:
             yield workbook
-    except FileError:
-        raise
-    except Exception:  # openpyxl lets its zip and XML libraries' own errors through
-        fault = "it is damaged, locked or not an xlsx workbook"
-        raise FileError(path.name, fault, "Save it again.") from None
 
 
 def sheets_of(path: Path) -> dict[str, bool]:
@@ -262,7 +263,7 @@ def _find(folder: Path, closed: list[FileError]) -> dict[str, list[Place]]:
     return {name: places[min(places)] for name, places in ranked.items()}
 
 
-def read_tables(folder: Path, settings: Settings, problems: Problems) -> dict[str, Table]:
+def read_tables(folder: Path, reader: Reader) -> dict[str, Table]:
     """Each from the file named after it, or else from a workbook's sheet named after it."""
     closed: list[FileError] = []
     found, tables, load = _find(folder, closed), {}, cache(read_sheets)
@@ -274,18 +275,18 @@ def read_tables(folder: Path, settings: Settings, problems: Problems) -> dict[st
     for name in (VISITS_TABLE, *TABLES[2:]) if one_table else TABLES:
         try:
             if name in found:
-                tables[name] = _read(name, found[name], load, settings, problems)
+                tables[name] = _read(name, found[name], load, reader)
             elif name in TABLES[:2]:
                 remedy = f"Add {name}.csv, a sheet called {name}, or one table called {VISITS_TABLE}."
                 raise FileError(str(folder), f"there is no table of {name}", remedy)
         except FileError as error:
             for each in [error] if name in found else [error, *closed]:
-                problems.add(*each.parts)
+                reader.problems.add(*each.parts)
     return tables
 
 
-def _read(name: str, places: list[Place], load: Any, settings: Settings, problems: Problems) -> Table:
-    path, sheet = places[0]
+def _read(name: str, places: list[Place], load: Any, reader: Reader) -> Table:
+    (path, sheet), settings, problems = places[0], reader.settings, reader.problems
     source, suffix, header_of = path.name, path.suffix.lower(), partial(_header, name, settings)
     if suffix not in SUFFIXES:
         how = "In R, load it and use write.csv for" if suffix.startswith(".rd") else "Export or save it as"
@@ -298,7 +299,7 @@ def _read(name: str, places: list[Place], load: Any, settings: Settings, problem
     if suffix in PROGRAMS:
         frame = read_columns(path, settings.encoding, problems.notes)
         numbers = 1 + np.arange(max(map(len, frame.values()), default=0))
-        return Table.of(name, source, list(frame.items()), numbers, settings, problems)
+        return reader.table(name, source, list(frame.items()), numbers)
     if suffix == ".xlsx":
         source, rows, separator = *_sheet(path, sheet, load(path), header_of, problems), ""
     else:
@@ -308,7 +309,7 @@ def _read(name: str, places: list[Place], load: Any, settings: Settings, problem
         remedy = "Use commas, semicolons or tabs, and add it or name yours in `columns`."
         raise FileError(source, fault, remedy)
     columns, numbers = _below_header(source, rows, top, problems)
-    return Table.of(name, source, columns, numbers, settings, problems, None if separator == ";" else ".")
+    return reader.table(name, source, columns, numbers, None if separator == ";" else ".")
 
 
 def _header(table: str, settings: Settings, rows: Rows) -> int:

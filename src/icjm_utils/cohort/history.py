@@ -13,13 +13,15 @@ from icjm_utils.cohort.layouts import widen
 from icjm_utils.cohort.outcomes import without_retracted
 from icjm_utils.cohort.records import Records
 from icjm_utils.cohort.settings import CENSORED, OUTCOME_COLUMNS, UNIT, Settings, key
-from icjm_utils.cohort.table import Table
+from icjm_utils.cohort.table import Reader, Table
 from icjm_utils.cohort.times import SAME_TIME
 from icjm_utils.errors import InputError, Problems, counted, quoted, type_name
 
 _WORDS_FOR_A_PATIENT = "patient|pat|pt|u?subj(ect)?|participant|person|case|record|p"
 _NAMES_A_PATIENT = re.compile(f"({_WORDS_FOR_A_PATIENT})?[._]?(id|no)?|mrn")
 MOST_REPLICATES = 3  # values of one marker at one time
+# His measurements, covariates and scans, as the user gave them.
+type Rows = tuple[pd.DataFrame | None, Mapping[str, Any] | pd.Series, pd.DataFrame | None]
 
 
 def _separates_patients(name: str, labels: np.ndarray, time: pd.Series) -> bool:
@@ -55,34 +57,25 @@ def _require_one_patient(visits: Table, markers: list[str]) -> None:
 
 
 def read_history(
-    measurements: pd.DataFrame | None,
-    covariates: Mapping[str, Any] | pd.Series,
-    scans: pd.DataFrame | None,
-    last_negative: float,
-    now: float,
-    used: Iterable[str],
-    text_columns: Iterable[str],
-    problems: Problems,
+    rows: Rows, last_negative: float, now: float, used: set[str], labels: Iterable[str], problems: Problems
 ) -> Records:
-    """A cohort of one, censored at `now`. Only the columns in `used` are read."""
+    """A cohort of one, censored at `now`. Only the columns in `used` are read, and the `labels` as text."""
+    measurements, covariates, scans = rows
     if last_negative > now + SAME_TIME:
         fault = f"The last negative test ({last_negative:g}) is after now ({now:g})."
         raise InputError(f"{fault} Correct either.")
     if not isinstance(covariates, Mapping | pd.Series):
         raise InputError(f"covariates is a {type_name(covariates)}. Give a dict of names and values.")
-    settings = Settings(text_columns=tuple(text_columns))
-    frames = {"measurements": pd.DataFrame() if measurements is None else measurements, "scans": scans}
-    frames = {name: rows for name, rows in frames.items() if rows is not None}
-    tables = {name: Table.from_frame(name, rows, settings, problems) for name, rows in frames.items()}
+    reader = Reader(Settings(text_columns=tuple(labels)), problems)
+    tables = reader.from_frames(measurements, scans=scans)
     ids = {patient for table in tables.values() for patient in table.places.ids} - {""}
     if len(ids) > 1:
         raise InputError(f"The rows hold {len(ids)} values of patient_id. Give one patient's rows.")
-    patient, used = ids.pop() if ids else "new", set(used)
+    patient = ids.pop() if ids else "new"
     for name, table in tables.items():
         table.columns["patient_id"] = np.full(len(table), patient, dtype=object)
         tables[name] = replace(table, places=replace(table.places, ids=table.columns["patient_id"]))
-    visits = tables.pop("measurements")
-    visits = without_retracted(visits)
+    visits = without_retracted(tables.pop("measurements"))
     visits = visits if "value" in used else widen(visits)
     given = {key(name) for name in covariates.keys()}  # noqa: SIM118 (a Series iterates over its values)
     _require_one_patient(visits, sorted(used & set(visits.columns) - given))
@@ -92,7 +85,7 @@ def read_history(
 
     row = dict(zip(OUTCOME_COLUMNS, (patient, float(last_negative), float(now), CENSORED), strict=True))
     row |= {name: value for name, value in covariates.items() if key(name) in used}
-    patients = Table.from_frame("covariates", pd.DataFrame([row]), settings, problems)
+    patients = reader.from_frame("covariates", pd.DataFrame([row]))
     patients = replace(patients, places=replace(patients.places, rows=np.zeros(1, dtype=int)))
     visits = visits.only(name for name in visits.columns if name in read)
     tables = {name: table for name, table in tables.items() if len(table)}

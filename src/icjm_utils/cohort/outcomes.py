@@ -2,7 +2,8 @@
 
 import re
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -23,6 +24,7 @@ _UNFINISHED = dict.fromkeys(_AWAITED, AWAITED) | dict.fromkeys(_RETRACTED, RETRA
 _FINAL = ("", "final", "amended", "corrected", "appended", "completed", "complete")
 _RESULTS = dict.fromkeys([*_NO_CANCER, "neg", "no", "false"], NEGATIVE)
 _RESULTS |= dict.fromkeys(["1", "positive", "pos", "yes", "true"], POSITIVE)
+_SCAN_RESULTS = _RESULTS | {"clear": NEGATIVE, "suspicious": POSITIVE}
 _YES_OR_NO = _RESULTS | {"n": NEGATIVE, "absent": NEGATIVE, "y": POSITIVE, "present": POSITIVE}
 NO_STATUS = -1  # after a fault, which is reported
 
@@ -59,26 +61,18 @@ def _scan_score(text: str) -> int:
     return NEGATIVE if text in ("0", "no_lesion", "negative", "clear") else UNKNOWN
 
 
-class _Column(NamedTuple):
-    read: Callable[[str], int]
-    remedy: str
-
-
+type Readers = dict[
+    str, tuple[Callable[[str], int | None], str]
+]  # how each column is read, and a fault's remedy
 _GRADES = "If these are grade groups, call the column grade_group."
-_OF_TESTS = {
-    "result": _Column(
-        lambda text: _RESULTS.get(text, UNKNOWN), f"Write negative or 0, positive or 1, or pending. {_GRADES}"
-    ),
-    "gleason": _Column(_gleason, f"Write 6 to 10, 3+4 or benign. {_GRADES}"),
-    "grade_group": _Column(_grade_group, "Write 1 to 5, or benign."),
+_SCORES = "If these are scores, call the column pirads or precise."
+_OF_TESTS: Readers = {
+    "result": (_RESULTS.get, f"Write negative or 0, positive or 1, or pending. {_GRADES}"),
+    "gleason": (_gleason, f"Write 6 to 10, 3+4 or benign. {_GRADES}"),
+    "grade_group": (_grade_group, "Write 1 to 5, or benign."),
 }
-_OF_SCANS = {
-    "result": _Column(
-        lambda text: ({"clear": NEGATIVE, "suspicious": POSITIVE} | _RESULTS).get(text, UNKNOWN),
-        "Write clear, suspicious or pending. If these are scores, call the column pirads or precise.",
-    ),
-    **dict.fromkeys(["pirads", "precise"], _Column(_scan_score, "Write 1 to 5, or no lesion.")),
-}
+_OF_SCANS: Readers = {"result": (_SCAN_RESULTS.get, f"Write clear, suspicious or pending. {_SCORES}")}
+_OF_SCANS |= dict.fromkeys(["pirads", "precise"], (_scan_score, "Write 1 to 5, or no lesion."))
 _TESTS_DISAGREE = (
     f"Positive means progression: Gleason {PROGRESSION_GLEASON} or grade group {PROGRESSION_GRADE_GROUP} and "
     "above. Correct the row or, if your result means that any cancer was found, delete that column."
@@ -86,20 +80,23 @@ _TESTS_DISAGREE = (
 _SCANS_DISAGREE = f"{SUSPICIOUS_SCORE} or more is suspicious. Keep only the column by which you decide."
 
 
-def _results(table: Table, columns: dict[str, _Column]) -> np.ndarray:
+def _said(read: Callable[[str], int | None], cell: Any) -> int:
+    return _unfinished(cell) if _unfinished(cell) != BLANK or not code(cell) else read(code(cell)) or UNKNOWN
+
+
+def _results(table: Table, columns: Readers) -> np.ndarray:
     """The columns fill each other's blanks. A row that none gives a result is awaited."""
     result, if_two = np.full(len(table), BLANK), _SCANS_DISAGREE if columns is _OF_SCANS else _TESTS_DISAGREE
     for name in [name for name in columns if name in table]:
-        state, (read, remedy) = table.read(name, _unfinished, int), columns[name]
-        said = table.read(name, lambda cell: read(code(cell)) if code(cell) else BLANK, int)  # noqa: B023
-        said = np.where(state == BLANK, said, state)
+        read, remedy = columns[name]
+        said = table.read(name, partial(_said, read), int)
         table.report((said == UNKNOWN) & (result == BLANK), name, "{} is not a known result", remedy)
         differs = (said >= NEGATIVE) & (result >= NEGATIVE) & (said != result)
         table.report(differs, name, "{} contradicts the row's result", if_two)
         result = np.where(result == BLANK, said, result)
     words = table.read("result", code)
     fault = "{} stands beside benign, and may be a grade"
-    table.report((words == "1") & ("benign" in words), "result", fault, columns["result"].remedy)
+    table.report((words == "1") & ("benign" in words), "result", fault, columns["result"][1])
     state, final = table.read("status", _unfinished, int), {*_FINAL, *table.settings.statuses()}
     unknown = (state == BLANK) & table.read("status", lambda cell: code(cell) not in final, bool)
     remedy = (
@@ -213,19 +210,16 @@ def read_outcomes(
     patients.report(late, "last_negative", "last_negative {} is after exit_time", remedy)
     outcomes = {"last_negative": np.fmin(last_negative, exit_time), "exit_time": exit_time, "status": status}
     if "observed_from" in patients:
-        outcomes["observed_from"] = _joined(patients, np.nan_to_num(joined), outcomes, tests, clock.precision)
+        outcomes["observed_from"] = joined = _joined(patients, joined, outcomes, clock.precision)
+        fault = "{} is after last_negative, but with no table of tests it is taken for a negative test"
+        untested = (joined > outcomes["last_negative"]) & (tests is None)
+        patients.report(untested, "observed_from", fault, "Add a table of tests, or correct either time.")
     return outcomes | ({"has_left": has_left} if has_left.any() else {})
 
 
-def _joined(
-    patients: Table,
-    joined: np.ndarray,
-    outcomes: dict[str, np.ndarray],
-    tests: Tests | None,
-    precision: float,
-) -> np.ndarray:
+def _joined(patients: Table, joined: np.ndarray, outcomes: dict[str, Any], precision: float) -> np.ndarray:
     """When each patient joined. He had had no positive test and no competing event by then."""
-    last_negative, exit_time, status = outcomes.values()
+    (last_negative, exit_time, status), joined = outcomes.values(), np.nan_to_num(joined)
     for tied in (0, last_negative, exit_time):
         joined = np.where(np.abs(joined - tied) <= precision, tied, joined)
     remedy = "Give it on the clock of his other times, or leave it blank if he is observed from entry."
@@ -234,7 +228,4 @@ def _joined(
     remedy = "Correct either time. If both are right he joined after his event, so leave him out."
     patients.report(was_found, "observed_from", "{} is at or after his positive test", remedy)
     patients.report(joined > exit_time, "observed_from", "{} is after exit_time", remedy)
-    fault = "{} is after last_negative, but with no table of tests it is taken for a negative test"
-    remedy = "Add a table of tests, or correct either time."
-    patients.report((joined > last_negative) & (tests is None), "observed_from", fault, remedy)
     return joined

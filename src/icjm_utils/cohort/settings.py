@@ -74,6 +74,10 @@ class Settings(Keys):
         """The package's name for `entry_column`."""
         return self.entry_column and self.name_of(self.entry_column)
 
+    @property
+    def event_names(self) -> tuple[str, str]:
+        return self.primary_event, self.competing_event
+
     def name_of(self, header: object, table: str = VISITS_TABLE) -> str:
         """The package's name for one of the user's columns.
 

@@ -99,76 +99,6 @@ class Table:
     settings: Settings
     problems: Problems  # which all the tables of a cohort share
 
-    @classmethod
-    def from_frame(cls, name: str, frame: pd.DataFrame, settings: Settings, problems: Problems) -> Self:
-        if not isinstance(frame, pd.DataFrame):
-            how = ", from its .to_pandas()" if hasattr(frame, "to_pandas") else ""
-            raise InputError(f"{name} is a {type_name(frame)}. Give a pandas DataFrame{how}.")
-        frame = frame.reset_index([each for each in frame.index.names if each not in (None, *frame.columns)])
-        return cls.of(name, name, list(frame.items()), 1 + np.arange(len(frame)), settings, problems)
-
-    @classmethod
-    def of(
-        cls,
-        table: str,
-        source: str,
-        named: list[tuple[Any, pd.Series]],
-        rows: np.ndarray,
-        settings: Settings,
-        problems: Problems,
-        usual_decimal: str | None = ".",
-    ) -> Self:
-        """Without its empty rows.
-
-        A column's `attrs` may have a file's value `labels`, or an `unread` class.
-        """
-        check_size(source, rows=len(rows), columns=len(named))
-        columns: dict[str, np.ndarray] = {}
-        levels, unread = {}, {}
-        headers: dict[str, str] = {}
-        for header, column in named:
-            name = settings.name_of(header, table)
-            if name in headers:
-                fault = (
-                    f"the columns {quoted(headers[name])} and {quoted(header)} are both read as "
-                    f"{quoted(name)}"
-                )
-                advice = _advice_to_reshape([str(each) for each, _ in named], headers.get("patient_id", ""))
-                unread[name] = fault, advice or "Rename or delete one."
-            elif kind := unknown_class(column):
-                unread[name] = (
-                    f"its class, {quoted(kind)}, is not read",
-                    "Convert it to numbers, dates or text.",
-                )
-            headers[name] = str(header).strip()
-            if name in unread:
-                columns.pop(name, None)
-                continue
-            if labels := column.attrs.get("labels"):
-                is_code = name in STANDARD_COLUMNS.keys() - TIME_COLUMNS or name in ("kind", "marker")
-                column, ignored = with_labels(column, labels, is_code)
-                if ignored:
-                    problems.notes.append(
-                        f"In {source}, only some values of {quoted(header)} have labels "
-                        f"({quoted(ignored)}), so it is read as numbers. If those are codes, make them "
-                        "missing or label every value."
-                    )
-            if (in_order := levels_of(column)) is not None:
-                levels[name] = in_order
-            unit = settings.time_unit if name in (*TIME_COLUMNS, settings.entry) else "years"
-            is_id = name == "patient_id"
-            columns[name] = cells.each(column, cells.as_text) if is_id else as_cells(column, unit)
-        labels = {"patient_id", *levels, *map(settings.name_of, settings.text_columns)}
-        texts = [set(each) for name, each in columns.items() if each.dtype == object and name not in labels]
-        decimal = settings.decimal or cells.proven_decimal(set().union(*texts)) or usual_decimal
-        ids = columns.get("patient_id", np.full(len(rows), "", dtype=object))
-        places = Places(source, rows, ids, headers, {}, unread, levels, decimal)
-        for name in unread:
-            if name in STANDARD_COLUMNS or name.endswith(BELOW_LIMIT):
-                places.report_missing(problems, name)
-        filled = [each != "" if each.dtype == object else ~np.isnan(each) for each in columns.values()]
-        return cls(columns, places, settings, problems).take(np.any([0 * rows, *filled], axis=0))
-
     def __len__(self) -> int:
         return len(self.places.ids)
 
@@ -222,3 +152,67 @@ class Table:
 
     def note(self, text: str, details: str = "") -> None:
         self.problems.note(f"In {self.places.source}, {text}", details)
+
+
+@dataclass(frozen=True)
+class Reader:
+    """Makes tables that have the same settings, and report to the same list of problems."""
+
+    settings: Settings
+    problems: Problems = field(default_factory=Problems)
+
+    def from_frame(self, name: str, frame: pd.DataFrame) -> Table:
+        if not isinstance(frame, pd.DataFrame):
+            how = ", from its .to_pandas()" if hasattr(frame, "to_pandas") else ""
+            raise InputError(f"{name} is a {type_name(frame)}. Give a pandas DataFrame{how}.")
+        frame = frame.reset_index([each for each in frame.index.names if each not in (None, *frame.columns)])
+        return self.table(name, name, list(frame.items()), 1 + np.arange(len(frame)))
+
+    def from_frames(self, measurements: Any, **findings: Any) -> dict[str, Table]:
+        """No measurements make an empty table, and no tests or scans make none."""
+        frames = {"measurements": pd.DataFrame() if measurements is None else measurements} | findings
+        return {name: self.from_frame(name, frame) for name, frame in frames.items() if frame is not None}
+
+    def _cells(self, source: str, name: str, header: Any, column: pd.Series) -> tuple[np.ndarray, Any]:
+        """A column's cells, and its levels in order if it has any."""
+        if labels := column.attrs.get("labels"):
+            is_code = name in STANDARD_COLUMNS.keys() - TIME_COLUMNS or name in ("kind", "marker")
+            column, ignored = with_labels(column, labels, is_code)
+            if ignored:
+                self.problems.note(
+                    f"In {source}, only some values of {quoted(header)} have labels ({quoted(ignored)}), so "
+                    "it is read as numbers. If those are codes, make them missing or label every value."
+                )
+        unit = self.settings.time_unit if name in (*TIME_COLUMNS, self.settings.entry) else "years"
+        read = cells.each(column, cells.as_text) if name == "patient_id" else as_cells(column, unit)
+        return read, levels_of(column)
+
+    def table(self, table: str, source: str, named: list[Any], rows: np.ndarray, mark: Any = ".") -> Table:
+        """From pairs of a header and a Series, without the empty rows. `mark` is the usual decimal one.
+
+        A Series's `attrs` may have a file's value `labels`, or an `unread` class.
+        """
+        check_size(source, rows=len(rows), columns=len(named))
+        settings, headers, columns, levels, unread = self.settings, dict[str, str](), {}, {}, {}
+        for header, column in named:
+            if (name := settings.name_of(header, table)) in headers:
+                both = f"the columns {quoted(headers[name])} and {quoted(header)}"
+                advice = _advice_to_reshape([str(each) for each, _ in named], headers.get("patient_id", ""))
+                unread[name] = f"{both} are both read as {quoted(name)}", advice or "Rename or delete one."
+            elif kind := unknown_class(column):
+                unread[name] = f"its class, {kind!r}, is not read", "Convert it to numbers, dates or text."
+            else:
+                columns[name], levels[name] = self._cells(source, name, header, column)
+            headers[name] = str(header).strip()
+        columns = {name: column for name, column in columns.items() if name not in unread}
+        levels = {name: in_order for name, in_order in levels.items() if in_order is not None}
+        labels = {"patient_id", *levels, *map(settings.name_of, settings.text_columns)}
+        texts = [set(each) for name, each in columns.items() if each.dtype == object and name not in labels]
+        decimal = settings.decimal or cells.proven_decimal(set().union(*texts)) or mark
+        ids = columns.get("patient_id", np.full(len(rows), "", dtype=object))
+        places = Places(source, rows, ids, headers, {}, unread, levels, decimal)
+        for name in unread:
+            if name in STANDARD_COLUMNS or name.endswith(BELOW_LIMIT):
+                places.report_missing(self.problems, name)
+        filled = [each != "" if each.dtype == object else ~np.isnan(each) for each in columns.values()]
+        return Table(columns, places, settings, self.problems).take(np.any([0 * rows, *filled], axis=0))

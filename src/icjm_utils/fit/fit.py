@@ -333,7 +333,9 @@ class Fit:
         warn_if_unsound(self)
         tests = checked_negatives(self.spec, last_negative, negative_tests)
         rows = measurements, {} if covariates is None else covariates, scans
-        return make_forecast(self._parameters, rows, tests, now, generator(seed), self.label)
+        return make_forecast(
+            self._parameters, rows, tests, checked_time("now", now), generator(seed), self.label
+        )
 
     def predict_cohort(
         self, cohort: Cohort, landmark: float, window: float, seed: Seed = None, *, progress: bool = True
@@ -366,7 +368,8 @@ class Fit:
         """
         landmark, window = checked_time("landmark", landmark), checked_time("window", window, 1e-3)
         warn_if_unsound(self)
-        return on_cohort.predict_cohort(self._parameters, cohort, landmark, window, generator(seed), progress)
+        stop, rng = landmark + window, generator(seed)
+        return on_cohort.predict_cohort(self._parameters, cohort, landmark, stop, rng, progress)
 
     def recalibrate(
         self, cohort: Cohort, seed: Seed = None, *, progress: bool = True, knots: ArrayLike | None = None

@@ -7,36 +7,18 @@ import pandas as pd
 import xarray as xr
 
 from icjm_utils.cohort.cells import as_text
-from icjm_utils.cohort.cohort import Cohort, event_names, records_of
+from icjm_utils.cohort.cohort import Cohort, records_of
 from icjm_utils.cohort.records import Records, observed_from
-from icjm_utils.cohort.settings import COMPETING
 from icjm_utils.cohort.times import SAME_TIME
-from icjm_utils.errors import InputError, Problems, quoted, warn
+from icjm_utils.errors import InputError, Problems, quoted
 from icjm_utils.inference.baselines import sample_baselines
 from icjm_utils.inference.problem import Problem
+from icjm_utils.inference.sampling import Run
+from icjm_utils.model import data_warnings, likelihood
 from icjm_utils.model.checks import check_follow_up, check_outcomes, check_values
-from icjm_utils.model.data import (
-    Events,
-    arrays_of,
-    cohort_digest,
-    hazard_knots,
-    histories_of,
-    unobserved_years,
-)
-from icjm_utils.model.data_warnings import (
-    notes_on_gaps,
-    warn_if_far_outside,
-    warn_if_first_recorded_later,
-    warn_if_unobserved,
-)
-from icjm_utils.model.likelihood import (
-    event_factors,
-    event_log_likelihood,
-    log_selected,
-    marker_log_likelihood,
-)
+from icjm_utils.model.data import arrays_of, histories_of, of_outcomes
 from icjm_utils.model.parameters import Parameters
-from icjm_utils.prediction.effects import Points, marginal_at_the_means
+from icjm_utils.prediction.effects import MARGINAL_POINTS, Forecaster
 from icjm_utils.prediction.forecast import weighted_band, window_particles
 from icjm_utils.runs import progress_bar
 
@@ -75,14 +57,14 @@ def log_likelihood(
     ids = pd.Index(records.ids, name="patient_id")
     histories, events = arrays_of(design, records)
     if effects is None:
-        joint, markers = marginal_at_the_means(mean, histories, events, rng)
+        joint, markers = Forecaster.of(mean, MARGINAL_POINTS, rng).marginal(histories, events)[..., 0]
         return pd.DataFrame({"events": joint - markers, "markers": markers}, index=ids)
     own = _given_effects(effects, ids, design.n_effects) @ design.effect_to_coefficient
     coefficients = (mean.expected_coefficients(histories.fixed) + own[:, None])[..., None]
-    factors = event_factors(design, events, histories.covariates)
-    of_events = event_log_likelihood(mean, factors, histories.covariates, coefficients)
-    of_events[..., 0] -= log_selected(mean, histories, events)
-    markers = marker_log_likelihood(mean, histories, coefficients)
+    factors = likelihood.event_factors(design, events, histories.covariates)
+    of_events = likelihood.event_log_likelihood(mean, factors, histories.covariates, coefficients)
+    of_events[..., 0] -= likelihood.log_selected(mean, histories, events)
+    markers = likelihood.marker_log_likelihood(mean, histories, coefficients)
     return pd.DataFrame({"events": of_events.ravel(), "markers": markers.ravel()}, index=ids)
 
 
@@ -95,38 +77,27 @@ def is_followed(records: Records, landmark: float) -> np.ndarray:
 def followed_at(records: Records, landmark: float) -> np.ndarray:
     if not len(who := np.flatnonzero(is_followed(records, landmark))):
         last = records.patients.values["exit_time"].max()
+        fault = f"Nobody is followed past the landmark {landmark:g}: the last exit is at year {last:.4g}."
+        remedy = "Give an earlier one"
         if last > landmark + SAME_TIME:
-            raise InputError(
-                f"Nobody is in the cohort at the landmark {landmark:g}: those who exit after it have a later "
-                "observed_from. Give a later one, in years since entry."
-            )
-        raise InputError(
-            f"Nobody is followed past the landmark {landmark:g}: the last exit is at year {last:.4g}. "
-            "Give an earlier one, in years since entry."
-        )
+            fault = f"Nobody is in the cohort at the landmark {landmark:g}."
+            remedy = "Those who exit after it have a later observed_from. Give a later one"
+        raise InputError(f"{fault} {remedy}, in years since entry.")
     return who
 
 
 def predict_cohort(
-    parameters: Parameters,
-    cohort: Cohort,
-    landmark: float,
-    window: float,
-    rng: np.random.Generator,
-    progress: bool,
+    draws: Parameters, cohort: Cohort, start: float, stop: float, rng: np.random.Generator, progress: bool
 ) -> pd.DataFrame:
-    draws, records = applied(parameters.thin(COHORT_DRAWS), cohort, outcomes=False)
-    design, who = draws.design, followed_at(records, landmark)
-    for note in notes_on_gaps(design, records):
-        warn(note)
-    warn_if_unobserved(design, landmark, landmark + window)
-    warn_if_far_outside(design, records)
-    warn_if_first_recorded_later(design, records, who, landmark)
-    points = Points.sharing(COHORT_PARTICLES, draws, rng)
+    draws, records = applied(draws.thin(COHORT_DRAWS), cohort, outcomes=False)
+    design, who = draws.design, followed_at(records, start)
+    data_warnings.warn_of_doubts(design, records)
+    data_warnings.warn_if_unobserved(design, start, stop)
+    data_warnings.warn_if_first_recorded_later(design, records, who, start)
+    forecaster = Forecaster.sharing(draws, COHORT_PARTICLES, rng)
     histories, bands = histories_of(design, records).select(who), []
     with progress_bar("Patients", len(who), progress) as bar:
-        years = landmark + SAME_TIME, landmark + window
-        for risks, weights in window_particles(draws, histories, *years, points):
+        for risks, weights in window_particles(forecaster, histories, start + SAME_TIME, stop):
             bands.append(pd.DataFrame(weighted_band(risks, weights)).clip(0, 1))
             bar.update(len(risks))
     table = pd.concat(bands, ignore_index=True)
@@ -142,18 +113,9 @@ def recalibrate(
     spec = held.design.spec.for_cohort(records.has_scans)
     check_follow_up(records, problems)
     problems.raise_any()
-    warn_if_far_outside(held.design, records)
-    events = Events.of(records)
-    causes = 2 if (events.status == COMPETING).any() else 1
-    design = replace(
-        held.design,
-        spec=spec,
-        hazard_knots=hazard_knots(spec, events),
-        n_causes=causes,
-        unobserved=unobserved_years(events),
-        event_names=event_names(cohort),
-        cohort_digest=cohort_digest(spec, records),
-    )
+    data_warnings.warn_if_far_outside(held.design, records)
+    design = replace(held.design, spec=spec, **of_outcomes(spec, records))
+    causes = design.n_causes
     new = [name for name in spec.chances if name not in held.design.spec.chances]
     starts = [np.mean(spec.chances[name]) for name in new]
     held = replace(held, chances=np.insert(held.chances, [spec.n_kinds] * len(new), starts, axis=1))
@@ -162,4 +124,4 @@ def recalibrate(
     if len(held) == 1:
         chains, held = BASELINE_CHAINS, held.exactly(BASELINE_CHAINS * BASELINE_DRAWS)
     problem = Problem.around(held.mean(), records)
-    return problem, sample_baselines(problem, held, new, chains, rng, progress)
+    return problem, sample_baselines(problem, held, new, Run(chains, progress=progress), rng)

@@ -1,24 +1,18 @@
 """A finished fit's checks on itself: its integrals, its baseline hazards, and its markers' errors."""
 
 from collections.abc import Iterator, Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import xarray as xr
 from scipy.special import kl_div
 
 from icjm_utils.inference.posterior import parameters_of
-from icjm_utils.inference.problem import RESIDUAL_PRECISION_PRIOR, Problem
+from icjm_utils.inference.problem import Problem
+from icjm_utils.model import likelihood
 from icjm_utils.model.basis import subdivided
-from icjm_utils.model.likelihood import (
-    EFFECTS_FOR_A_POINT,
-    event_factors,
-    event_log_likelihood,
-    events_by_period,
-    log_selected,
-)
 from icjm_utils.model.parameters import Parameters
-from icjm_utils.model.spec import Spec
+from icjm_utils.model.spec import Priors, Spec
 
 SAID_LITTLE = 0.6  # a posterior SD above this share of the prior's
 PAIRED_DRAWS = 8
@@ -45,32 +39,30 @@ def _paired_draws(problem: Problem, tree: xr.DataTree) -> tuple[Parameters, np.n
     return parameters_of(problem.design, tree).take(places), coefficients[..., None]
 
 
-class Period(NamedTuple):
-    cause: int
-    start: float
-    stop: float
-    observed: float
-    expected: float
-
-
-def _missed_period(edges: np.ndarray, counts: np.ndarray, patients: int) -> Period | None:
-    """The one with the clearest gap between observed and expected events, if that is clear and large."""
+def _check_baseline(problem: Problem, edges: np.ndarray, counts: np.ndarray, found: Any) -> Iterator[str]:
+    """By the period with the clearest gap between observed and expected events."""
     first, last = np.triu_indices(len(edges), 1)
     totals = np.cumulative_sum(counts, axis=-1, include_initial=True)
     observed, expected = (totals[..., last] - totals[..., first]).clip(1e-9)
     z = np.sqrt(2 * kl_div(observed, expected).clip(0))  # Poisson deviance residuals
-    z[np.abs(observed - expected) < LARGE_SHARE * patients] = 0
+    z[np.abs(observed - expected) < LARGE_SHARE * len(problem.ids)] = 0
     cause, k = np.unravel_index(z.argmax(), z.shape)
-    if z[cause, k] < CLEAR_Z:
-        return None
-    start, stop = edges[[first[k], last[k]]].tolist()
-    return Period(int(cause), start, stop, observed[cause, k], expected[cause, k])
+    found["baseline_check"] = "passed" if z[cause, k] < CLEAR_Z else "failed"
+    if found["baseline_check"] == "failed":
+        design, (start, stop) = problem.design, edges[[first[k], last[k]]]
+        found["advised_knots"] = knots = _advised_knots(np.array(design.hazard_knots), start, stop)
+        yield (
+            f"The baseline hazard misses the cohort's own events. From year {start:.3g} to {stop:.3g} it "
+            f"expects {expected[cause, k]:.0f} of {design.event_names[cause]}, and the records give "
+            f"{observed[cause, k]:.0f}. Risks near those years are wrong. Fit again with `knots: {knots}` "
+            "under `hazard` in the model, or give these knots to recalibrate."
+        )
 
 
-def _advised_knots(knots: np.ndarray, missed: Period) -> list[float]:
+def _advised_knots(knots: np.ndarray, start: float, stop: float) -> list[float]:
     """One more in each span of the period, and then more until the spans widen gradually."""
     middles = (knots[:-1] + knots[1:]) / 2
-    knots = np.union1d(knots, middles[(knots[1:] > missed.start) & (knots[:-1] < missed.stop)])
+    knots = np.union1d(knots, middles[(knots[1:] > start) & (knots[:-1] < stop)])
     while True:
         widths = np.diff(knots)
         narrowest = np.minimum(np.r_[np.inf, widths[:-1]], np.r_[widths[1:], np.inf])
@@ -82,8 +74,8 @@ def _advised_knots(knots: np.ndarray, missed: Period) -> list[float]:
 def _selection_error(problem: Problem, parameters: Parameters, late: np.ndarray) -> float:
     who = late[:: 1 + len(late) // SELECTED_PATIENTS]
     patients = parameters, problem.given.select(who), problem.events.select(who)
-    usual = log_selected(*patients, EFFECTS_FOR_A_POINT * problem.design.spec.points)
-    return float(np.sqrt(np.mean(np.square(usual - log_selected(*patients, SELECTION_POINTS)))))
+    usual = likelihood.log_selected(*patients, likelihood.EFFECTS_FOR_A_POINT * problem.design.spec.points)
+    return float(np.sqrt(np.mean(np.square(usual - likelihood.log_selected(*patients, SELECTION_POINTS)))))
 
 
 def _sigmas_from_the_prior(problem: Problem, parameters: Parameters) -> Iterator[str]:
@@ -93,7 +85,7 @@ def _sigmas_from_the_prior(problem: Problem, parameters: Parameters) -> Iterator
         marker = data.marker
         spare = (data.present.sum(axis=1) - 1 - marker.time_terms * marker.random_time).clip(0).sum()
         rate = spare * np.mean(standardised.scale(marker.name) ** 2) / 2
-        if marker.continuous and spare and RESIDUAL_PRECISION_PRIOR[1] > PRIORS_SHARE * rate:
+        if marker.continuous and spare and Priors.residual_precision[1] > PRIORS_SHARE * rate:
             yield (
                 f"The errors of {marker.name} are so small that their prior raises its sigma, "
                 f"{parameters.scale(marker.name).mean():.2g}. For a weaker one, sample pymc_model with "
@@ -122,9 +114,9 @@ def self_check(problem: Problem, tree: xr.DataTree, *, mixed: bool) -> Iterator[
     order = np.argsort(problem.events.exit_time)  # so that a batch has little padding
     for who in np.array_split(order, 1 + len(order) // CHECKED_AT_ONCE):
         events, covariates = problem.events.select(who), problem.given.covariates[who]
-        factors = event_factors(design, events, covariates)
-        usual = event_log_likelihood(parameters, factors, covariates, coefficients[who])
-        finer = events_by_period(parameters, events, covariates, coefficients[who], edges)
+        factors = likelihood.event_factors(design, events, covariates)
+        usual = likelihood.event_log_likelihood(parameters, factors, covariates, coefficients[who])
+        finer = likelihood.events_by_period(parameters, events, covariates, coefficients[who], edges)
         errors.append(np.abs(finer.log_likelihood - usual).mean(axis=1).max())
         counts.append(np.sum([finer.residual + finer.expected, finer.expected], axis=2))
     found["integration_error"] = float(max(errors))
@@ -147,16 +139,7 @@ def self_check(problem: Problem, tree: xr.DataTree, *, mixed: bool) -> Iterator[
         for note in _sigmas_from_the_prior(problem, parameters):
             found["sigma_check"] = "failed"
             yield note
-    missed = _missed_period(edges, np.sum(counts, axis=0), len(order))
-    found["baseline_check"] = "failed" if missed else "passed"
-    if missed:
-        found["advised_knots"] = knots = _advised_knots(np.array(design.hazard_knots), missed)
-        yield (
-            f"The baseline hazard misses the cohort's own events. From year {missed.start:.3g} to "
-            f"{missed.stop:.3g} it expects {missed.expected:.0f} of {design.event_names[missed.cause]}, and "
-            f"the records give {missed.observed:.0f}. Risks near those years are wrong. Fit again with "
-            f"`knots: {knots}` under `hazard` in the model, or give these knots to recalibrate."
-        )
+    yield from _check_baseline(problem, edges, np.sum(counts, axis=0), found)
 
 
 def failed_checks(found: Mapping[Any, Any]) -> list[str]:

@@ -9,16 +9,9 @@ from icjm_utils.cohort.table import LIMITS
 from icjm_utils.cohort.times import checked_times
 from icjm_utils.errors import require_number
 from icjm_utils.fit.fit import Fit, draws_of, warn_if_unsound
+from icjm_utils.model import simulate
 from icjm_utils.model.data_warnings import warn_if_unobserved
 from icjm_utils.model.parameters import fine_grid
-from icjm_utils.model.simulate import (
-    MEAN_CENSORING,
-    STUDY_END,
-    draw_patients,
-    observe,
-    patient_ids,
-    visits_of,
-)
 from icjm_utils.prediction.forecast import STEP, true_risk
 from icjm_utils.runs import Seed, generator
 
@@ -68,17 +61,16 @@ class SimulatedPatients:
     def __init__(self, fit: Fit, n: int = 300, seed: Seed = None) -> None:
         require_number("n", n, 1, LIMITS["patients"], whole=True)
         self._truth = draws_of(fit).mean()
-        self._drawn = drawn = draw_patients(self._truth, n, generator(seed))
+        self._drawn = drawn = simulate.draw_patients(self._truth, n, generator(seed))
         warn_if_unsound(fit)
         # Few are followed past this year, so a fit that reaches it describes nearly all of their records.
-        warn_if_unobserved(self._truth.design, 0, round(0.9 * 2 * MEAN_CENSORING))
-        times = {
-            "onset": drawn.primary_time,
-            "competing_time": drawn.competing_time,
-            "censoring_time": drawn.censoring_time,
-        }
-        self.patients = pd.DataFrame({"patient_id": patient_ids(n)} | times | drawn.covariates)
-        self.measurements = pd.DataFrame(visits_of(drawn, True, True, np.full(n, STUDY_END)))
+        warn_if_unobserved(self._truth.design, 0, round(0.9 * 2 * simulate.MEAN_CENSORING))
+        people = {"patient_id": simulate.patient_ids(n), "onset": drawn.primary_time}
+        others = {name: getattr(drawn, name) for name in ("competing_time", "censoring_time")}
+        self.patients = pd.DataFrame(people | others | drawn.covariates)
+        self.measurements = pd.DataFrame(
+            simulate.visits_of(drawn, True, True, np.full(n, simulate.STUDY_END))
+        )
 
     def record(self, scheme: str = "clinic") -> Cohort:
         """What a clinic records of them, with tests at years 0, 0.5, 1, 2 and then every second year.
@@ -97,7 +89,7 @@ class SimulatedPatients:
         -------
         Cohort
         """
-        return observe(self._drawn, scheme, name=f"{scheme} scheme")
+        return simulate.observe(self._drawn, scheme, name=f"{scheme} scheme")
 
     def true_risk(self, times: ArrayLike) -> np.ndarray:
         """Each patient's chance of the primary event from his true effects, the competing one set aside.

@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from icjm_utils.errors import InputError
-from icjm_utils.files import PathLike, atomic, require_readable, writing
+from icjm_utils.files import PathLike, require_readable, write_file, writing
 from icjm_utils.inference.posterior import parameters_of
 from icjm_utils.model.design import Design
 from icjm_utils.model.parameters import VARIABLES
@@ -34,8 +34,8 @@ def write_fit(
     }
     content = io.BytesIO()  # HDF5 can crash Python if a disk fills up while it writes
     stored.to_netcdf(content, engine="h5netcdf")
-    with writing(path), atomic(path) as temporary:
-        temporary.write_bytes(content.getvalue())
+    with writing(path):
+        write_file(path, content.getvalue())
 
 
 def _upgrade(version: int, tree: xr.DataTree, origin: str, notes: list[str]) -> None:

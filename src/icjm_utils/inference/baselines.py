@@ -17,7 +17,7 @@ from tqdm import tqdm
 from icjm_utils.inference.kernel.target import Target, prepared
 from icjm_utils.inference.posterior import patients_group, to_tree
 from icjm_utils.inference.problem import Problem
-from icjm_utils.inference.sampling import available_cores
+from icjm_utils.inference.sampling import Run, available_cores
 from icjm_utils.model.parameters import VARIABLES, Parameters
 from icjm_utils.runs import progress_bar
 
@@ -114,29 +114,22 @@ def _kept(draws: int) -> range:
 
 
 def sample_baselines(
-    problem: Problem,
-    held: Parameters,
-    new_chances: list[str],
-    chains: int,
-    rng: np.random.Generator,
-    progress: bool,
+    problem: Problem, held: Parameters, new_chances: list[str], run: Run, rng: np.random.Generator
 ) -> xr.DataTree:
-    """`held` has the draws of all `chains` in turn, in the user's units. All else of them is kept."""
+    """`held` has the draws of all the chains in turn, in the user's units. All else of them is kept."""
     target = prepared(problem, rng, new_chances)
     values = problem.coordinates(problem.units.standardise_parameters(held)).values()
     centres = np.hstack([value.reshape(len(held), -1) for value in values])
     free = target.population.scaling.any(axis=0)
     centres[:, free] = target.population.centre[free]
-    centres, stop = centres.reshape(chains, -1, centres.shape[1]), Event()
+    centres, stop = centres.reshape(run.chains, -1, centres.shape[1]), Event()
     moves = int(np.clip(round(MOVES / len(held)), 1, MOST_MOVES_A_DRAW))
-    with (
-        progress_bar("Sampling", len(held), progress) as bar,
-        ThreadPoolExecutor(available_cores()) as pool,
-    ):
+    bar = progress_bar("Sampling", len(held), run.progress)
+    with bar, ThreadPoolExecutor(available_cores()) as pool:
         try:
-            pairs = zip(centres, rng.spawn(chains), strict=True)
+            pairs = zip(centres, rng.spawn(run.chains), strict=True)
             runs = [pool.submit(_run, target, *pair, moves, bar, stop) for pair in pairs]
-            found, diverging, coefficients = map(np.array, zip(*(run.result() for run in runs), strict=True))
+            found, diverging, coefficients = map(np.array, zip(*(own.result() for own in runs), strict=True))
         finally:
             stop.set()
     new = problem.units.restore(target.parameters(found, centres))

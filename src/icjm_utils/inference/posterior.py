@@ -24,7 +24,7 @@ MAX_R_HAT = 1.01
 MIN_ESS = 400
 
 
-def coordinates(design: Design) -> dict[str, list[Any]]:
+def labels_of(design: Design) -> dict[str, list[Any]]:
     return {
         "fixed_term": [f"{term.marker}:{term.name}" for term in design.fixed_terms],
         "continuous_marker": design.with_sigma,
@@ -38,7 +38,7 @@ def coordinates(design: Design) -> dict[str, list[Any]]:
 
 def names_of(design: Design) -> list[str]:
     """The population variables that this model has."""
-    coords = coordinates(design)
+    coords = labels_of(design)
     names = [name for name, dims in DIMENSIONS.items() if all(coords[dim] for dim in dims)]
     return [*names, *design.spec.estimated_chances]
 
@@ -49,7 +49,7 @@ def to_tree(design: Design, draws: Mapping[str, np.ndarray], stats: xr.Dataset |
         draws = {**draws, **dict(zip(design.spec.chances, np.moveaxis(draws["chances"], -1, 0), strict=True))}
     names = [name for name in names_of(design) if name in draws]
     variables = {name: (("chain", "draw", *DIMENSIONS.get(name, ())), draws[name]) for name in names}
-    posterior, coords = xr.Dataset(variables), coordinates(design)
+    posterior, coords = xr.Dataset(variables), labels_of(design)
     labels = {dim: coords.get(str(dim), range(size)) for dim, size in posterior.sizes.items()}
     groups = {"posterior": posterior.assign_coords(labels)}
     return xr.DataTree.from_dict(groups if stats is None else groups | {"sample_stats": stats})
@@ -61,7 +61,7 @@ def patients_group(coefficients: np.ndarray, draws: range, ids: np.ndarray) -> x
 
 
 def parameters_of(design: Design, tree: xr.DataTree) -> Parameters:
-    posterior, coords = tree["posterior"], coordinates(design)
+    posterior, coords = tree["posterior"], labels_of(design)
     count = posterior.sizes["chain"] * posterior.sizes["draw"]
     sampled = names_of(design)
 

@@ -1,4 +1,4 @@
-"""Everything a sampler needs of one cohort and one model, and the constants of the paper's priors."""
+"""Everything a sampler needs of one cohort and one model."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -19,12 +19,7 @@ from icjm_utils.model.data_warnings import notes_on_fitting
 from icjm_utils.model.design import Design, hazard_design
 from icjm_utils.model.likelihood import Factor, Selection, event_factors
 from icjm_utils.model.parameters import Parameters
-from icjm_utils.model.spec import Spec
-
-COEFFICIENT_SD = 10.0
-# Gamma priors, as shape and rate.
-RESIDUAL_PRECISION_PRIOR = (0.01, 0.01)
-WISHART_SCALE_PRIOR = (0.5, 0.01)
+from icjm_utils.model.spec import Priors, Spec
 
 
 @dataclass(frozen=True)
@@ -52,10 +47,11 @@ class Problem:
         if spec.scans:  # this refuses results that contradict a perfect scan, before any sampling
             events.results.stretches(events.results.between_tests()[1], spec).by_draw(rough.chances)
         for term, estimate in zip(design.fixed_terms, rough.beta[0], strict=True):
-            if abs(estimate) > 3 * COEFFICIENT_SD and spec.priors.units == "paper":
+            if abs(estimate) > 3 * Priors.coefficient_sd and spec.priors.units == "paper":
                 notes.append(
                     f"The {term.name} of {term.marker} is about {estimate:.3g}, which its N(0, "
-                    f"{COEFFICIENT_SD:g}²) prior will pull towards zero. Use `priors: scaled`, or rescale it."
+                    f"{Priors.coefficient_sd:g}²) prior will pull towards zero. Use `priors: scaled`, or "
+                    "rescale it."
                 )
         return cls(records.ids, units, histories, events, rough, approximation, tuple(notes))
 
@@ -112,20 +108,19 @@ class Problem:
         return np.log(self.event_counts / np.sum(self.events.exit_time - self.events.observed_from))
 
     def coordinates(self, parameters: Parameters) -> dict[str, np.ndarray]:
-        """Each draw as the samplers' unconstrained variables, but with flat baseline hazards."""
+        """Each draw as the samplers' unconstrained variables, in the kernel's order, with flat baselines."""
         spec, count, causes = self.design.spec, len(parameters), self.design.n_causes
-        root, (shape, rate) = np.linalg.cholesky(parameters.covariance), spec.priors.smoothing
+        root, smoothing = np.linalg.cholesky(parameters.covariance), spec.priors.smoothing
+        below = root[:, *np.tril_indices(root.shape[1], -1)]
         low, high = np.transpose(list(spec.chances.values()))
         share = (parameters.chances - low)[:, low < high] / (high - low)[low < high]
         return {
             "beta": parameters.beta,
             "log_precision": -2 * np.log(parameters.sigma),
-            "root": np.hstack(
-                [np.log(np.diagonal(root, 0, 1, 2)), root[:, *np.tril_indices(root.shape[1], -1)]]
-            ),
+            "root": np.hstack([np.log(np.diagonal(root, 0, 1, 2)), below]),
             "log_hazard_ratio": parameters.log_hazard_ratio,
             "logit_chances": logit(share),
-            "log_smoothing": np.full((count, causes), np.log(shape / rate)),
+            "log_smoothing": np.full((count, causes), np.log(smoothing.shape / smoothing.rate)),
             "baseline_raw": np.zeros((count, causes, self.design.n_splines)),
         }
 
@@ -152,7 +147,7 @@ def population_scales(problem: Problem) -> dict[str, np.ndarray]:
     design, histories, random = problem.design, problem.histories, problem.design.random
     marginal = uncertainty(problem.rough, problem.approximation)[1]
     loading = histories.fixed[:, :, None] * design.fixed_to_coefficient
-    beta = (loading @ marginal @ loading.mT).sum(axis=0) + np.eye(loading.shape[1]) / COEFFICIENT_SD**2
+    beta = (loading @ marginal @ loading.mT).sum(axis=0) + np.eye(loading.shape[1]) / Priors.coefficient_sd**2
     counts = [data.present.sum() for data in histories.markers if data.marker.has_sigma]
     terms = problem.hazard_terms - problem.hazard_terms.mean(axis=0)
     used = design.in_hazard.ravel()

@@ -47,8 +47,8 @@ class Run:
     """With no number of `draws`, the chains stop once they have `min_ess`, and an R-hat to match."""
 
     chains: int
-    draws: int | None
-    tune: int
+    draws: int | None = None
+    tune: int = 0
     cores: int | None = None
     target_accept: float = 0.8
     progress: bool = False

@@ -88,31 +88,25 @@ def _numbers(table: Columns, name: str, scale: str, problems: Problems) -> np.nd
     return values
 
 
-def _check_start(covariate: Covariate, values: np.ndarray, source: str, problems: Problems) -> bool:
-    """`starts_as` is a value that the column could have."""
-    start, levels = covariate.starts_as, set(values[pd.notna(values)])
+def _could_start(covariate: Covariate, values: np.ndarray) -> bool:
+    """Whether `starts_as` is a value that a column of these values could have."""
+    if isinstance(start := covariate.starts_as, str):
+        return values.dtype == object or not len(values)
     if values.dtype == object:
-        suits = isinstance(start, str) or cells.as_text(start) in levels or all(map(str.isdigit, levels))
-    else:
-        suits = not (
-            levels if isinstance(start, str) else outside_domain(covariate.transform, np.array(start))
-        )
-    if not suits:
-        fault = (
-            f"the model's starts_as is {quoted(start)}, which is unlike its values {quoted(sorted(levels))}"
-        )
-        problems.add(source, fault, "Write it as the column would.", column=key(covariate.column))
-    return suits
+        return cells.as_text(start) in values or all(map(str.isdigit, values))
+    return not outside_domain(covariate.transform, np.array(start))
 
 
 def _check_changes(covariate: Covariate, spec: Spec, records: Records, problems: Problems) -> None:
     """Every patient has one value at each time."""
     patients, visits, name = records.patients, records.measurements, key(covariate.column)
     ids, source, time = patients.places.ids, visits.places.source, visits.values["time"]
-    if covariate.starts_as is not None and not _check_start(covariate, visits.values[name], source, problems):
-        return
     given = pd.notna(visits.values[name])
     rows, places = Recorded(records.owner, time, visits.values[name]).take(given), visits.places.take(given)
+    if covariate.starts_as is not None and not _could_start(covariate, rows.values):
+        start, levels = quoted(covariate.starts_as), quoted(sorted(set(rows.values)))
+        fault = f"the model's starts_as is {start}, which is unlike its values {levels}"
+        return problems.add(source, fault, "Write it as the column would.", column=name)
     tied = rows.is_change & (np.diff(rows.time, prepend=0) <= SAME_TIME)
     fault = "{} differs from another row of the same time"
     remedy = "Keep one value, or give the change a time of its own."
@@ -184,9 +178,7 @@ def _check_covariate(
         if values.dtype != object:
             remedy = f"List the column in `text_columns`. {remedy}"
         table.places.report(problems, unseen, name, values, "the level {} is unseen in training", remedy)
-    elif covariate.reference is not None and key(covariate.reference) not in map(
-        key, [*values, covariate.starts_as]
-    ):
+    elif covariate.reference and key(covariate.reference) not in map(key, [*values, covariate.starts_as]):
         fault = f"no patient has the reference level {quoted(covariate.reference)}"
         remedy = one_of(covariate.reference, sorted(set(values[pd.notna(values)]))[:MAX_LEVELS])
         problems.add(source, fault, remedy, column=name)

@@ -198,6 +198,18 @@ def cohort_digest(spec: Spec, records: Records) -> str:
     return digest.hexdigest()[:16]
 
 
+def of_outcomes(spec: Spec, records: Records) -> dict[str, Any]:
+    """The fields of a `Design` that a recalibration takes from its new cohort too."""
+    events = Events.of(records)
+    return {
+        "hazard_knots": hazard_knots(spec, events),
+        "n_causes": 2 if (events.status == COMPETING).any() else 1,
+        "unobserved": unobserved_years(events),
+        "event_names": records.settings.event_names,
+        "cohort_digest": cohort_digest(spec, records),
+    }
+
+
 def learn_design(spec: Spec, records: Records) -> Design:
     """Knots, levels and spreads from a training cohort."""
     events, visits = Events.of(records), records.measurements.values
@@ -220,20 +232,10 @@ def learn_design(spec: Spec, records: Records) -> Design:
             two_valued[name] = float(distinct[0]), float(distinct[1]), float(np.mean(values == distinct[1]))
     scaled = {name: transform(scale, rows.values) for name, scale, rows in number_columns(spec, records)}
     spread = {name: (float(each.mean()), float(each.std())) for name, each in scaled.items()}
-    return Design(
-        spec,
-        time_knots,
-        hazard_knots(spec, events),
-        levels,
-        spread,
-        n_causes=2 if (events.status == COMPETING).any() else 1,
-        two_valued=two_valued,
-        limits=limits,
-        unobserved=unobserved_years(events),
-        exact_events=bool(events.exact[events.status == PRIMARY].all()),
-        cohort_digest=cohort_digest(spec, records),
-        event_names=(records.settings.primary_event, records.settings.competing_event),
-    ).with_gaps(records.patients.values)
+    learnt: dict[str, Any] = {"levels": levels, "spread": spread, "two_valued": two_valued, "limits": limits}
+    exact = bool(events.exact[events.status == PRIMARY].all())
+    design = Design(spec, time_knots, exact_events=exact, **learnt, **of_outcomes(spec, records))
+    return design.with_gaps(records.patients.values)
 
 
 def gap_data(design: Design, values: Mapping[str, np.ndarray], n: int) -> tuple[MarkerData, ...]:

@@ -109,6 +109,13 @@ def warn_if_far_outside(design: Design, records: Records) -> None:
         )
 
 
+def warn_of_doubts(design: Design, records: Records) -> None:
+    """Of patients who are to be forecast."""
+    warn_if_far_outside(design, records)
+    for note in notes_on_gaps(design, records):
+        warn(note)
+
+
 def warn_if_first_recorded_later(design: Design, records: Records, who: np.ndarray, landmark: float) -> None:
     for name, covariate in {entry.column: entry for entry in design.spec.covariates if entry.changes}.items():
         rows = recorded(covariate, records)

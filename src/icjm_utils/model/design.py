@@ -8,11 +8,13 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
+from pydantic import SkipValidation
 
 from icjm_utils.cohort.settings import TITLES, key
 from icjm_utils.model.basis import DEGREE, Steps, baseline_spline, natural_spline, polynomial, span_edges
 from icjm_utils.model.covariates import UNKNOWN, Term, columns_of, constant_steps
 from icjm_utils.model.spec import CAUSES, Covariate, Marker, Spec, load_spec
+from icjm_utils.schema import adapter
 
 ENDINGS = {
     "value": "",
@@ -45,7 +47,7 @@ class Design:
     one. The rest describes the cohort for the simulator and the figures.
     """
 
-    spec: Spec
+    spec: SkipValidation[Spec]
     time_knots: Mapping[str, tuple[float, ...]]
     hazard_knots: tuple[float, ...]
     levels: Mapping[str, Mapping[str, float]]
@@ -258,14 +260,8 @@ class Design:
     @classmethod
     def from_dict(cls, stored: Mapping[str, Any]) -> Self:
         """Version 1 of the stored formats has the first five fields, and always the paper's priors."""
-        values = dict(stored)
-        values["spec"] = load_spec({"priors": "paper", **stored["spec"]})
-        for name in {"time_knots", "spread", "two_valued", "gaps"} & set(values):
-            values[name] = {column: tuple(numbers) for column, numbers in values[name].items()}
-        for name in {"hazard_knots", "event_names"} & set(values):
-            values[name] = tuple(values[name])
-        values["unobserved"] = tuple(map(tuple, values.get("unobserved", ())))
-        return cls(**values)
+        spec = load_spec({"priors": "paper", **stored["spec"]})
+        return adapter(cls).validate_python({**stored, "spec": spec})
 
 
 @dataclass(frozen=True)
@@ -352,7 +348,5 @@ def hazard_design(design: Design, times: np.ndarray) -> HazardDesign:
         columns.append(_held(design, times)[..., None] ** design.hazard_covariates[place].time_term)
         term.append(place)
         coefficient.append(int(design.gap_places[gap]))
-    places = np.array([term, coefficient], dtype=int)
-    return HazardDesign(
-        design, times, design.baseline_basis(times), np.concatenate(columns, axis=-1), *places
-    )
+    places, markers = np.array([term, coefficient], dtype=int), np.concatenate(columns, axis=-1)
+    return HazardDesign(design, times, design.baseline_basis(times), markers, *places)

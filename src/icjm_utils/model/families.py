@@ -131,10 +131,10 @@ def distribution(data: MarkerData, sigma: Any, level: np.ndarray) -> tuple[np.nd
         return np.where(data.below, 0, under), under
     if marker.family == "binomial":
         counts = stats.binom(data.trials, mean)
+    elif marker.family == "poisson":
+        counts = stats.poisson(mean)
     else:
-        counts = (
-            stats.nbinom(sigma**-2, 1 / (1 + mean * sigma**2)) if marker.has_sigma else stats.poisson(mean)
-        )
+        counts = stats.nbinom(sigma**-2, 1 / (1 + mean * sigma**2))
     return counts.cdf(data.value - 1), counts.cdf(data.value)
 
 

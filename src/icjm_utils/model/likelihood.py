@@ -17,7 +17,7 @@ from icjm_utils.model.basis import Steps, split_gauss_legendre
 from icjm_utils.model.data import Events, Histories
 from icjm_utils.model.design import Design, hazard_design
 from icjm_utils.model.families import log_density
-from icjm_utils.model.parameters import PARTICLES_AT_ONCE, Parameters
+from icjm_utils.model.parameters import Parameters, in_slices
 from icjm_utils.model.results import TINY, Stretches, chance_of_results
 
 NUDGE = 1e-6  # for a slope by differences
@@ -229,9 +229,7 @@ def log_selected(
 ) -> np.ndarray:
     """Every patient's log chance, which is zero if he is observed from entry. Shape (n, D)."""
     found, late = np.zeros((len(histories), len(parameters))), np.flatnonzero(events.observed_from)
-    size = max(1, PARTICLES_AT_ONCE // (count * len(parameters)))
-    for start in range(0, len(late), size):
-        who = late[start : start + size]
+    for who in (late[some] for some in in_slices(len(late), count * len(parameters))):
         if selection := Selection.of(parameters, histories.select(who), events.select(who), count):
             found[who] = selection.log_chance(parameters)
     return found

@@ -186,6 +186,20 @@ class CumulativeHazard:
         return total[self._wanted]
 
 
+def interpolated(curves: np.ndarray, grid: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """`curves`, shape (grid, n, D, M), at each patient's own `times`, shape (..., n)."""
+    after, patient = np.searchsorted(grid, times).clip(1, len(grid) - 1), np.arange(times.shape[-1])
+    share = ((times - grid[after - 1]) / np.diff(grid)[after - 1]).astype(curves.dtype)
+    before = curves[after - 1, patient]
+    return before + share[..., None, None] * (curves[after, patient] - before)
+
+
+def in_slices(patients: int, particles: int) -> list[slice]:
+    """A few patients at a time, if each has so many `particles`."""
+    size = max(1, PARTICLES_AT_ONCE // particles)
+    return [slice(start, start + size) for start in range(0, patients, size)]
+
+
 def chance_of_event(cumulative: np.ndarray) -> np.ndarray:
     """1 - exp(-H), which keeps its digits when H is small."""
     if cumulative.dtype != np.float32:

@@ -167,20 +167,15 @@ def draw_patients(
 
 
 def record_events(
-    primary: np.ndarray,
-    competing: np.ndarray,
-    censoring: np.ndarray,
-    tests: np.ndarray,
-    scheme: str = "clinic",
-    would_miss: np.ndarray | bool = False,
-    kind: np.ndarray | int = 0,
+    true: np.ndarray, tests: np.ndarray, would_miss: Any = False, kind: Any = 0, scheme: str = "clinic"
 ) -> Events:
-    """What is recorded of true times of shape (n,), given `tests` of shape (n, tests), padded with infinity.
+    """From each status's `true` time, shape (3, n), and `tests`, (n, tests), padded with infinity.
 
     Under `clinic` a test must find the event before the patient leaves. Under `paper` a patient whose
     event comes first is followed to his next test even if he would have left before it, if it is positive.
     """
     require_choice("scheme", scheme, SCHEMES)
+    censoring, primary, competing = true
     leaving = np.minimum(competing, censoring)
     after = (tests >= primary[:, None]) & (tests > 0)  # disease at entry is what the test at entry missed
     detection = np.where(after & np.logical_not(would_miss), tests, np.inf).min(axis=1)
@@ -196,10 +191,9 @@ def record_events(
     return Events(np.where(negative, tests, 0).max(axis=1), exit_time, status, results)
 
 
-def record_exactly(primary: np.ndarray, competing: np.ndarray, censoring: np.ndarray) -> Events:
+def record_exactly(true: np.ndarray) -> Events:
     """The same when the primary event is seen as it happens."""
-    times = np.array([censoring, primary, competing])  # in the order of the statuses
-    return Events(times.min(axis=0), times.min(axis=0), times.argmin(axis=0))
+    return Events(true.min(axis=0), true.min(axis=0), true.argmin(axis=0))
 
 
 def _tests(ids: np.ndarray, results: Results, kinds: list[str], name: str = "tests") -> Tests:
@@ -246,11 +240,11 @@ def observe(
     is_scan = np.isin(VISITS, range(1, 13)) & bool(design.spec.scans)
     biopsy_years = biopsy_years or (BIOPSY_YEARS_WITH_SCANS if design.spec.scans else BIOPSY_YEARS)
     is_biopsy = np.isin(VISITS, biopsy_years) | (is_scan & patients.suspicious)
-    times = patients.primary_time, patients.competing_time, np.minimum(patients.censoring_time, STUDY_END)
-    tests = np.where(is_biopsy, time, np.inf)
-    events = record_events(*times, tests, scheme, patients.would_miss, patients.test_kind)
+    censoring, tests = np.minimum(patients.censoring_time, STUDY_END), np.where(is_biopsy, time, np.inf)
+    true = np.array([censoring, patients.primary_time, patients.competing_time])
+    events = record_events(true, tests, patients.would_miss, patients.test_kind, scheme)
     if design.exact_events:
-        events = record_exactly(*times)
+        events = record_exactly(true)
     ids = patient_ids(len(patients))
     outcomes = {name: getattr(events, name) for name in ("last_negative", "exit_time", "status")}
     people = {"patient_id": ids} | outcomes | patients.covariates
@@ -263,8 +257,7 @@ def observe(
         np.searchsorted(ids, visits["patient_id"]),
         _tests(ids, events.tests, design.spec.kind_names) if events.tests else None,
         Settings(origin="simulated", primary_event=primary, competing_event=competing, **description),
-        scans=_tests(ids, scans.until(events.exit_time), [], "scans")
-        if is_scan.any() and events.tests
-        else None,
     )
+    if is_scan.any() and events.tests:
+        records = records._replace(scans=_tests(ids, scans.until(events.exit_time), [], "scans"))
     return cohort_of(records)

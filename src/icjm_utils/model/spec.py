@@ -3,9 +3,9 @@
 import re
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, ClassVar
 
 from pydantic import AfterValidator, BeforeValidator, Field, FiniteFloat, PlainValidator
 
@@ -131,17 +131,23 @@ class Marker:
 
 
 @dataclass(frozen=True)
-class Priors:
+class Gamma(Keys):
+    shape: Annotated[float, within(1e-3, 1e6)] = 5.0
+    rate: Annotated[float, within(1e-3, 1e6)] = 0.5
+
+
+@dataclass(frozen=True)
+class Priors(Keys):
     """With `units` scaled, they apply to standardised markers and covariates; with paper, to the user's."""
 
-    units: str = "scaled"
-    hazard_ratio_sd: float = 10.0
-    smoothing: tuple[float, float] = (5.0, 0.5)  # a Gamma's shape and rate
+    units: Annotated[str, among(["scaled", "paper"])] = "scaled"
+    hazard_ratio_sd: Annotated[float, within(1e-3, 1e3)] = 10.0
+    smoothing: Gamma = Gamma()
 
-    def to_dict(self) -> Any:
-        if self == Priors(self.units):
-            return self.units
-        return vars(self) | {"smoothing": dict(zip(("shape", "rate"), self.smoothing, strict=True))}
+    # The paper's other priors, which no model file changes. The last two are a Gamma's shape and rate.
+    coefficient_sd: ClassVar = 10.0
+    residual_precision: ClassVar = (0.01, 0.01)
+    wishart_scale: ClassVar = (0.5, 0.01)
 
 
 @dataclass(frozen=True)
@@ -216,7 +222,7 @@ class Spec:
         knots = self.knots if isinstance(self.knots, str) else list(self.knots)
         points = {"points": self.points} if self.has_own_points or self.points != POINTS_IN_A_SPAN else {}
         content = {
-            "priors": self.priors.to_dict(),
+            "priors": self.priors.units if self.priors == Priors(self.priors.units) else asdict(self.priors),
             "markers": {marker.name: marker.to_dict() for marker in self.markers},
             "hazard": {"covariates": _listed(*covariates), "knots": knots} | points,
         }
@@ -333,19 +339,6 @@ class _Hazard(Keys):
     points: Annotated[int, within(2, MOST_POINTS, "whole number")] | None = None
 
 
-@dataclass
-class _Gamma(Keys):
-    shape: Annotated[float, within(1e-3, 1e6)] = Priors.smoothing[0]
-    rate: Annotated[float, within(1e-3, 1e6)] = Priors.smoothing[1]
-
-
-@dataclass
-class _Priors(Keys):
-    units: Annotated[str, among(["scaled", "paper"])] = Priors.units
-    hazard_ratio_sd: Annotated[float, within(1e-3, 1e3)] = Priors.hazard_ratio_sd
-    smoothing: _Gamma = field(default_factory=_Gamma)
-
-
 def _chance(least: float, most: float) -> PlainValidator:
     """A known chance, or the limits of a uniform prior."""
 
@@ -386,7 +379,7 @@ class _Scans(Keys):
 class _File(Keys):
     markers: dict[Column, _Marker]
     hazard: _Hazard = field(default_factory=_Hazard)
-    priors: Annotated[_Priors, _word_is("units")] = field(default_factory=_Priors)
+    priors: Annotated[Priors, _word_is("units")] = Spec.priors
     tests: _Tests = field(default_factory=_Tests)
     scans: Annotated[_Scans, _word_is("use")] | None = None
 
@@ -403,14 +396,12 @@ class _File(Keys):
 
     @property
     def spec(self) -> Spec:
-        priors, kinds, scans = self.priors, dict(self.tests.kinds), self.scans
+        kinds, scans = dict(self.tests.kinds), self.scans
         return Spec(
             markers=tuple(marker.named(name) for name, marker in self.markers.items()),
             hazard_covariates_by_cause=self.hazard.covariates,  # type: ignore[arg-type]
             knots=self.hazard.knots,
-            priors=Priors(
-                priors.units, priors.hazard_ratio_sd, (priors.smoothing.shape, priors.smoothing.rate)
-            ),
+            priors=self.priors,
             sensitivity=kinds.pop("", (1.0, 1.0)),
             kinds=tuple(kinds.items()),
             present_at_entry=self.tests.present_at_entry,

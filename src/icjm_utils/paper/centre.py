@@ -16,17 +16,9 @@ from icjm_utils.fit.published import published, published_parameters
 from icjm_utils.model.data import Events, hazard_knots
 from icjm_utils.model.parameters import Parameters
 from icjm_utils.model.simulate import Patients, draw_patients, observe
-from icjm_utils.paper.replicate import (
-    KEPT_DRAWS,
-    TINY,
-    Model,
-    Result,
-    about,
-    parameters_from,
-    stream,
-    study_fit,
-)
-from icjm_utils.prediction.effects import Points
+from icjm_utils.paper import replicate as study
+from icjm_utils.paper.replicate import Model, Result, parameters_from, stream
+from icjm_utils.prediction.effects import Forecaster
 from icjm_utils.prediction.forecast import predict_window, window_incidence
 from icjm_utils.validation.result import DECISION_THRESHOLDS, Scorer
 from icjm_utils.validation.validate import validate
@@ -62,7 +54,7 @@ def centre_measures(
         fit.predict_cohort(cohort, start, YEARS_AHEAD, rng, progress=False).assign(landmark=start)
         for start in STARTS
     ]
-    sampling: Result = {"chains": 2, "cores": 1, "progress": False} | (TINY if tiny else {})
+    sampling: Result = {"chains": 2, "cores": 1, "progress": False} | (study.TINY if tiny else {})
     with collecting_warnings():  # convergence is recorded below
         result = validate(pd.concat(forecasts), cohort, STARTS, YEARS_AHEAD, rng, weights=weights, **sampling)
     for start, table in zip(STARTS, forecasts, strict=True):
@@ -79,9 +71,9 @@ def true_measures(replicate: int, model: Model, truth: Model, seed: int, tiny: b
     """A `model`'s measures in new patients, by their true times."""
     parameters, rng, rows = parameters_from(model).thin(16), stream(seed, replicate, "new patients"), []
     new = draw_patients(parameters_from(truth), patients, rng)
-    points, seen = Points.draw(parameters, 512 // len(parameters), rng), new.seen_by(parameters.design)
+    forecaster, seen = Forecaster.of(parameters, 512 // len(parameters), rng), new.seen_by(parameters.design)
     for start in STARTS:
-        risk = predict_window(parameters, seen, start, start + YEARS_AHEAD, points)
+        risk = predict_window(forecaster, seen, start, start + YEARS_AHEAD)
         rows += _rows(risk, _true_outcomes(new, start), landmark=start)
     return {"measures": rows}
 
@@ -124,12 +116,14 @@ def shortcuts_replicate(replicate: int, truth: str, seed: int, tiny: bool) -> Re
     cohort = observe(patients, "clinic")
     knots = hazard_knots(true.design.spec, Events.of(records_of(cohort)))[1:-1]
     for name, coded in _codings(cohort).items():
-        fit = study_fit(coded, replace(true.design.spec, knots=knots), rng, tiny, replicate)
+        fit = study.study_fit(coded, replace(true.design.spec, knots=knots), rng, tiny, replicate)
         estimates = {
             "log_hazard_ratio": draws_of(fit).log_hazard_ratio[:, 0].mean(axis=0),
-            "incidence": _population_incidence(draws_of(fit).thin(KEPT_DRAWS), patients.covariates, rng),
+            "incidence": _population_incidence(
+                draws_of(fit).thin(study.KEPT_DRAWS), patients.covariates, rng
+            ),
         }
-        rows.append({"method": name, "diagnostics": about(fit)["diagnostics"]} | estimates)
+        rows.append({"method": name, "diagnostics": study.about(fit)["diagnostics"]} | estimates)
 
     # The true times are given to Kaplan-Meier, so that only its handling of the competing event is at fault.
     first = np.minimum(patients.primary_time, patients.competing_time).clip(max=max(SHORTCUT_YEARS) + 1)

@@ -11,24 +11,16 @@ from icjm_utils.cohort.cohort import Cohort
 from icjm_utils.errors import collecting_warnings
 from icjm_utils.fit.fit import draws_of
 from icjm_utils.fit.simulation import SimulatedPatients
-from icjm_utils.model.simulate import (
-    MEAN_CENSORING,
-    VISITS,
-    Patients,
-    draw_covariates,
-    draw_patients,
-    observe,
-)
+from icjm_utils.model.simulate import VISITS, Patients, draw_covariates, draw_patients, observe
 from icjm_utils.paper import replicate as study
 from icjm_utils.paper.replicate import CLINIC, CLINIC_VISITS, Model, Result, parameters_from, stream
 from icjm_utils.policies.replay import replay
 from icjm_utils.policies.scoring import LATE_AFTER, PRICES, PROTOCOL_SETTING, Rules, Trial, Truth, priced
-from icjm_utils.prediction.effects import Points
+from icjm_utils.prediction.effects import Forecaster
 from icjm_utils.runs import generator
 from icjm_utils.schedule.plan import checked_rule
 from icjm_utils.schedule.search import Rule
 
-RETAINED = 1 - CLINIC.grid / (2 * MEAN_CENSORING)  # the study's uniform censoring
 FOLLOWED_PRICES = (0.5, 1, 2, 3, 4, 6, 9, 14, 25)
 TUNED_PRICES = sorted([0.5, 7, 10, 15, *PRICES])  # more of them, so that no good fixed schedule is missed
 RISK_YEAR = 5
@@ -128,29 +120,29 @@ def policy_replicate(
         clinic = replace(clinic, measured=np.arange(len(CLINIC_VISITS)))
     men = draw_patients(true, patients, rng, visits=None if quarterly else CLINIC_VISITS)
     men = men.take(np.flatnonzero(men.primary_time >= since))
-    actual = Truth.of(true, men.histories.covariates, men.coefficients, clinic, RETAINED)
+    actual = Truth.of(true, men.histories.covariates, men.coefficients, clinic)
     actual = replace(actual, late_after=late_after).given_negative(since)
     seen = men.seen_by(parameters.design, rng)
     hidden = [replace(data, present=data.present & False) for data in seen.markers[markers:] if markers]
     seen = replace(seen, markers=(*seen.markers[:markers], *hidden))
 
     tuned = parameters_from(tuned_on) if tuned_on else parameters
-    population = Truth.of_population(tuned, clinic, RETAINED, stream(seed, replicate, "population"))
+    population = Truth.of_population(tuned, clinic, stream(seed, replicate, "population"))
     paths = {(name, PROTOCOL_SETTING): path for name, path in study.FIXED.items()}
     for name, schedules in (fixed or {}).items():
         paths |= {(name, str(years)): np.isin(CLINIC_VISITS, years) for years in schedules}
     once = _rules(from_true_curve or {}, population)
     paths |= {name: rule.choose(actual.at_visits()) for name, rule in once.items()}
     followed = _rules({name: guards | own for name, own in rules.items()}, population)
-    points = Points.draw(parameters, 512 // len(parameters), stream(seed, replicate, "forecasts"))
+    forecaster = Forecaster.of(parameters, 512 // len(parameters), stream(seed, replicate, "forecasts"))
     limits = checked_rule(**guards).safeguards
-    trial = Trial(parameters, points, followed, population.given_negative(since), TUNED_PRICES, limits)
+    trial = Trial(forecaster, followed, population.given_negative(since), TUNED_PRICES, limits)
     return {"scores": trial.scores(seen, actual, paths)}
 
 
 def score_path(men: SimulatedPatients, biopsies: np.ndarray, yardstick: str) -> dict[str, float]:
     """What the studies make of one schedule, a mask of the half-yearly visits, for these men."""
-    truth = Truth.of(men._truth, men._drawn.histories.covariates, men._drawn.coefficients, CLINIC, RETAINED)
+    truth = Truth.of(men._truth, men._drawn.histories.covariates, men._drawn.coefficients, CLINIC)
     totals = {name: value.item() for name, value in truth.totals(biopsies[None, None], yardstick).items()}
     return {"biopsies": totals["biopsies"] / totals["counted"], "delay": totals["delay"] / totals["risk"]}
 

@@ -5,11 +5,9 @@ biopsy, and the two expectations. And it divides the risk after a planned biopsy
 from entry, where Section 4.2 has S(a) / S(b), the survival from the last real biopsy at b.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 
-from icjm_utils.model.parameters import chance_of_event
+from icjm_utils.model.parameters import chance_of_event, in_slices
 from icjm_utils.policies.following import Known
 from icjm_utils.policies.scoring import PAPER_RULE
 from icjm_utils.schedule.search import THRESHOLDS
@@ -42,20 +40,18 @@ def _within_draws(
     return shape.astype(float), since
 
 
-@dataclass(frozen=True)
-class ReleasedPlanner:
-    """Without `denominator`, it is the same but for that last difference."""
-
-    denominator: bool = True
-
-    def due(self, known: Known) -> np.ndarray:
-        batches = [_within_draws(*batch, self.denominator) for batch in known.particles()]
-        shape, since = map(np.concatenate, zip(*batches, strict=True))
-        patient, count = np.arange(len(shape))[:, None], since.shape[1]
-        schedules = np.ones((len(shape), len(THRESHOLDS), count - known.today + 1), dtype=bool)
-        previous = np.repeat(known.last_test[:, None], len(THRESHOLDS), axis=1)
-        for column, later in enumerate(range(known.today, count - 1), start=1):
-            schedules[..., column] = since[patient, previous, later] >= THRESHOLDS
-            previous[schedules[..., column]] = later
-        best = PAPER_RULE.best(known.at_visits(shape).costs(schedules))
-        return schedules[patient[:, 0], best, 1]
+def as_released(known: Known, denominator: bool = True) -> np.ndarray:
+    """A `Policy`. Without `denominator`, it is the same but for that last difference."""
+    batches, outlooks = [], known.outlooks
+    for some in in_slices(len(known.rows), outlooks.weights[0].size):
+        particles = outlooks.cumulative.take(known.rows[some], axis=1), outlooks.weights[known.rows[some]]
+        batches.append(_within_draws(*particles, known.last_test[some], denominator))
+    shape, since = map(np.concatenate, zip(*batches, strict=True))
+    patient, count = np.arange(len(shape))[:, None], since.shape[1]
+    schedules = np.ones((len(shape), len(THRESHOLDS), count - known.today + 1), dtype=bool)
+    previous = np.repeat(known.last_test[:, None], len(THRESHOLDS), axis=1)
+    for column, later in enumerate(range(known.today, count - 1), start=1):
+        schedules[..., column] = since[patient, previous, later] >= THRESHOLDS
+        previous[schedules[..., column]] = later
+    best = PAPER_RULE.best(known.at_visits(shape).costs(schedules))
+    return schedules[patient[:, 0], best, 1]

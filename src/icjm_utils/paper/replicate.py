@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,12 +15,12 @@ from icjm_utils.fit.published import fit_of, published_parameters
 from icjm_utils.model.basis import Steps
 from icjm_utils.model.data import Events, hazard_knots
 from icjm_utils.model.parameters import Parameters, fine_grid
-from icjm_utils.model.simulate import VISITS, Patients, draw_patients, observe
-from icjm_utils.model.spec import Spec
-from icjm_utils.paper.released import ReleasedPlanner
-from icjm_utils.policies.following import Clinic, Policy, simulate_surveillance
+from icjm_utils.model.simulate import MEAN_CENSORING, VISITS, Patients, draw_patients, observe
+from icjm_utils.model.spec import Gamma, Spec
+from icjm_utils.paper.released import as_released
+from icjm_utils.policies.following import Clinic, Policy
 from icjm_utils.policies.scoring import PAPER_RULE
-from icjm_utils.prediction.effects import Points
+from icjm_utils.prediction.effects import Forecaster
 from icjm_utils.prediction.forecast import predict_window, true_risk, window_incidence
 from icjm_utils.schedule.safeguards import Safeguards
 
@@ -35,7 +36,8 @@ type Model = str | Result  # a published one's name, or draws as plain data
 HORIZON = 10.0
 CONFIRMATORY = 1.0  # the year of the biopsy that PASS required to be negative
 CLINIC_VISITS = np.arange(0, HORIZON + 0.25, 0.5)  # the first is entry, which has a biopsy
-CLINIC = Clinic(CLINIC_VISITS, np.searchsorted(VISITS, CLINIC_VISITS))
+_MEASURED = np.searchsorted(VISITS, CLINIC_VISITS)
+CLINIC = Clinic(CLINIC_VISITS, _MEASURED, retained=lambda time: 1 - time / (2 * MEAN_CENSORING))
 FIXED = {"pass": np.isin(CLINIC_VISITS, (0, 1, 2, 4, 6, 8, 10)), "annual": CLINIC_VISITS % 1 == 0}
 TEST_PATIENTS = (100, 30, 70)  # progressed, treated, censored
 TRAINING_PATIENTS = 300
@@ -43,7 +45,7 @@ PARTICLES = 1024  # for a forecast, over all the draws
 LANDMARKS = (0, 1, 2, 3, 4, 6)
 WINDOW = 2
 HAZARD_TIMES = np.arange(0, HORIZON + 0.125, 0.25)
-WEAKER_SMOOTHING = (5.0, 5.0)  # a prior mean of 1, for the paper's 10
+WEAKER_SMOOTHING = Gamma(5.0, 5.0)  # a prior mean of 1, for the paper's 10
 
 
 def stream(seed: int, replicate: int, purpose: str) -> np.random.Generator:
@@ -112,23 +114,18 @@ def leaving_times(test: Patients) -> np.ndarray:
     return np.where(test.primary_time < leaving, np.inf, leaving)
 
 
-def schedule_outcomes(
-    parameters: Parameters, test: Patients, rules: Mapping[str, Policy], points: Points
-) -> Result:
+def schedule_outcomes(forecaster: Forecaster, test: Patients, rules: Mapping[str, Policy]) -> Result:
     """Biopsies, with the one at entry, to detection or leaving; and delay, to detection or the horizon."""
     leaving = leaving_times(test)
     progressed = np.isinf(leaving)
     positive = (test.primary_time[:, None] <= CLINIC_VISITS) & ~test.would_miss[:, CLINIC.measured]
-    seen = test.seen_by(parameters.design)
-    paths = simulate_surveillance(parameters, seen, CLINIC, list(rules.values()), points, positive, leaving)
+    ending = {"positive": positive & (CLINIC_VISITS > 0), "attended": leaving[:, None] >= CLINIC_VISITS}
+    paths = CLINIC.follow(forecaster, test.seen_by(forecaster.parameters.design), [*rules.values()], **ending)
     outcomes: Result = {"progressed": progressed}
     for name, planned in (dict(zip(rules, paths, strict=True)) | FIXED).items():
         detection = np.where(planned & positive, CLINIC_VISITS, HORIZON).min(axis=1)
         biopsies = np.sum(planned & (np.minimum(detection, leaving)[:, None] >= CLINIC_VISITS), axis=1)
-        outcomes[name] = {
-            "biopsies": biopsies,
-            "delay": detection[progressed] - test.primary_time[progressed],
-        }
+        outcomes[name] = {"biopsies": biopsies, "delay": (detection - test.primary_time)[progressed]}
     return outcomes
 
 
@@ -166,15 +163,15 @@ def cumulative_risks(parameters: Parameters, truth: Parameters) -> np.ndarray:
     return risk.reshape(len(parameters), -1, len(HAZARD_TIMES)).mean(axis=1)
 
 
-def _prediction_errors(parameters: Parameters, truth: Parameters, test: Patients, points: Points) -> Result:
+def _prediction_errors(forecaster: Forecaster, truth: Parameters, test: Patients) -> Result:
     """True minus estimated risk by equation 8, for those still event-free and followed at each landmark."""
     first = np.min([test.primary_time, test.competing_time, test.censoring_time], axis=0)
     errors = {}
     for landmark in LANDMARKS:
         at_risk, window = test.take(np.flatnonzero(first > landmark)), (landmark, landmark + WINDOW)
         true = window_incidence(truth, at_risk.histories.covariates, at_risk.coefficients, *window).ravel()
-        seen = at_risk.seen_by(parameters.design)
-        errors[str(landmark)] = true - predict_window(parameters, seen, *window, points)
+        seen = at_risk.seen_by(forecaster.parameters.design)
+        errors[str(landmark)] = true - predict_window(forecaster, seen, *window)
     return errors
 
 
@@ -211,17 +208,17 @@ def simulation(
         return result
     parameters = draws_of(fit).thin(KEPT_DRAWS)
     test = draw_test_patients(true, stream(seed, replicate, "test"), tiny)
-    points = Points.draw(parameters, PARTICLES // KEPT_DRAWS, stream(seed, replicate, "forecasts"))
-    rules: dict[str, Policy] = {"personalised": PAPER_RULE, "as_released": ReleasedPlanner()}
+    forecaster = Forecaster.of(parameters, PARTICLES // KEPT_DRAWS, stream(seed, replicate, "forecasts"))
+    rules: dict[str, Policy] = {"personalised": PAPER_RULE, "as_released": as_released}
     if scheme == "paper":
         rules["confirmed"] = replace(PAPER_RULE, safeguards=Safeguards(required=(CONFIRMATORY,)))
-    outcomes = schedule_outcomes(parameters, test, rules, points)
+    outcomes = schedule_outcomes(forecaster, test, rules)
     return result | {
         "confirmed": outcomes.pop("confirmed", None),
         "test_set": {"onset": test.primary_time, "leaves": leaving_times(test)},
         "draws": parameters.to_dict(),
         "schedules": outcomes,
-        "prediction_errors": _prediction_errors(parameters, true, test, points),
+        "prediction_errors": _prediction_errors(forecaster, true, test),
     }
 
 
@@ -229,8 +226,8 @@ def planners(replicate: int, planner: Model, truth: Model, released: bool, seed:
     """The paper's test of its rule for any planner and truth, and of the `released` planner's differences."""
     parameters = parameters_from(planner)
     test = draw_test_patients(parameters_from(truth), stream(seed, replicate, "test"), tiny)
-    points = Points.draw(parameters, PARTICLES // len(parameters), stream(seed, replicate, "forecasts"))
+    forecaster = Forecaster.of(parameters, PARTICLES // len(parameters), stream(seed, replicate, "forecasts"))
     rules: dict[str, Policy] = {"personalised": PAPER_RULE}
     if released:
-        rules |= {"within_draws": ReleasedPlanner(denominator=False), "as_released": ReleasedPlanner()}
-    return {"schedules": schedule_outcomes(parameters, test, rules, points)}
+        rules |= {"within_draws": partial(as_released, denominator=False), "as_released": as_released}
+    return {"schedules": schedule_outcomes(forecaster, test, rules)}

@@ -40,14 +40,11 @@ def patient_table(results: Sequence[Result]) -> pd.DataFrame:
     for result in results:
         outcomes = result["schedules"]
         progressed = np.array(outcomes["progressed"])
+        men = {"man": range(len(progressed)), "group": np.where(progressed, "progressed", "not_progressed")}
         for schedule in _schedules(outcomes):
             biopsies, delay = np.array(outcomes[schedule]["biopsies"]), np.full(len(progressed), np.nan)
             delay[progressed] = outcomes[schedule]["delay"]
-            columns = {
-                "man": range(len(delay)),
-                "group": np.where(progressed, "progressed", "not_progressed"),
-            }
-            columns |= {"schedule": schedule, "biopsies": biopsies, "delay": delay}
+            columns = men | {"schedule": schedule, "biopsies": biopsies, "delay": delay}
             for ours, suffix in PERSONALISED.items():
                 if schedule in FIXED and ours in outcomes:
                     saved = biopsies - outcomes[ours]["biopsies"]

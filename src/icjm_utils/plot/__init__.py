@@ -3,36 +3,23 @@
 from importlib import import_module
 from typing import Any
 
-from icjm_utils.plot.cohort import event_check, incidence, marker_check, residuals, timelines, trajectories
-from icjm_utils.plot.model import graph, hazard_ratios, sensitivity, typical
-from icjm_utils.plot.patient import forecast, plan, risk
-from icjm_utils.plot.results import accuracy, calibration, net_benefit, policies, replay
+# Each is imported at its first use. `sheet` lives with the clinic's list, which draws with these modules.
+_MODULES = {
+    "plot.cohort": ["event_check", "incidence", "marker_check", "residuals", "timelines", "trajectories"],
+    "plot.model": ["graph", "hazard_ratios", "sensitivity", "typical"],
+    "plot.patient": ["forecast", "plan", "risk"],
+    "plot.results": ["accuracy", "calibration", "net_benefit", "policies", "replay"],
+    "clinic.sheet": ["sheet"],
+}
+__all__ = sorted(name for names in _MODULES.values() for name in names)
 
-__all__ = [
-    "accuracy",
-    "calibration",
-    "event_check",
-    "forecast",
-    "graph",
-    "hazard_ratios",
-    "incidence",
-    "marker_check",
-    "net_benefit",
-    "plan",
-    "policies",
-    "replay",
-    "residuals",
-    "risk",
-    "sensitivity",
-    "sheet",
-    "timelines",
-    "trajectories",
-    "typical",
-]
+
+def __dir__() -> list[str]:
+    return __all__
 
 
 def __getattr__(name: str) -> Any:
-    """`sheet` lives with the clinic's list, which itself draws with these modules."""
-    if name != "sheet":
-        raise AttributeError(name)
-    return import_module("icjm_utils.clinic.sheet").sheet
+    for module, names in _MODULES.items():
+        if name in names:
+            return getattr(import_module(f"icjm_utils.{module}"), name)
+    raise AttributeError(name)

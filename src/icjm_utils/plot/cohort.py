@@ -7,7 +7,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from scipy.special import ndtri
 
-from icjm_utils.cohort.cohort import Cohort, event_names, records_of
+from icjm_utils.cohort.cohort import Cohort, records_of
 from icjm_utils.cohort.describe import aalen_johansen, years_with_enough
 from icjm_utils.cohort.records import observed_from
 from icjm_utils.cohort.settings import BELOW_LIMIT, COMPETING, PRIMARY
@@ -17,28 +17,8 @@ from icjm_utils.model.checks import check_values
 from icjm_utils.model.data import histories_of
 from icjm_utils.model.design import Design
 from icjm_utils.model.spec import Marker, SpecLike, load_spec
-from icjm_utils.plot.style import (
-    BLUE,
-    GREY,
-    INK,
-    ORANGE,
-    SKY,
-    STATUS_COLOURS,
-    YEARS,
-    Figure,
-    draw_band,
-    draw_intervals,
-    draw_level,
-    draw_measurements,
-    legend_above,
-    marker_label,
-    panels,
-    percent_axis,
-    say_if_started_late,
-    scale_label,
-    stamp,
-    styled,
-)
+from icjm_utils.plot import style
+from icjm_utils.plot.style import BLUE, GREY, INK, STATUS_COLOURS, YEARS, Figure, panels, stamp, styled
 from icjm_utils.runs import Seed, generator
 from icjm_utils.validation.predictive import Fitted, check_events, marker_band
 
@@ -75,14 +55,14 @@ def timelines(cohort: Cohort, patients: int | Sequence[str] = 40, seed: Seed = 1
     InputError
         If an id is not in the cohort.
     """
-    some, names = _chosen(cohort, patients, seed), event_names(cohort)
+    some, names = _chosen(cohort, patients, seed), records_of(cohort).settings.event_names
     rows = some.patients
     rows = rows.sort_values("exit_time").assign(row=np.arange(len(rows)))
     figure, [[axes]] = panels(1, 1, 7.5, 4.2)
     joined = rows.get("observed_from", 0 * rows.exit_time)
     rows["free_until"] = np.maximum(joined, rows.last_negative)
     if joined.any():
-        axes.hlines(rows.row, 0, joined, color=SKY, linewidth=0.8, label="Not yet in the cohort")
+        axes.hlines(rows.row, 0, joined, color=style.SKY, linewidth=0.8, label="Not yet in the cohort")
     axes.hlines(rows.row, joined, rows.free_until, color=INK, label=f"No {names[0]} found")
     untested = rows[(rows.status != PRIMARY) & (rows.free_until < rows.exit_time)]
     found, competing = rows[rows.status == PRIMARY], rows[rows.status == COMPETING]
@@ -102,7 +82,12 @@ def timelines(cohort: Cohort, patients: int | Sequence[str] = 40, seed: Seed = 1
             axes.plot(exits.exit_time, exits.row, form, color=STATUS_COLOURS[status], label=label)
     if scans := records_of(some).scans:
         for result, own in scans.frame().merge(rows[["patient_id", "row"]]).groupby("result"):
-            look = {"mfc": ORANGE if result == "suspicious" else "white", "mec": INK, "mew": 0.5, "ms": 3.5}
+            look = {
+                "mfc": style.ORANGE if result == "suspicious" else "white",
+                "mec": INK,
+                "mew": 0.5,
+                "ms": 3.5,
+            }
             axes.plot(own.time, own.row, "s", label=f"Scan: {result}", **look)
     axes.set(xlabel=YEARS, ylabel="Patients, by time of exit", yticks=[], xlim=(0, None))
     axes.legend(loc="lower right")
@@ -123,22 +108,22 @@ def incidence(cohort: Cohort) -> Figure:
     -------
     Figure
     """
-    patients, names = records_of(cohort).patients.values, event_names(cohort)
+    patients, names = records_of(cohort).patients.values, records_of(cohort).settings.event_names
     joined = observed_from(records_of(cohort))
     times = years_with_enough(patients["exit_time"], joined, 0.99)
     curves = aalen_johansen(patients["exit_time"], patients["status"], times, joined)
     causes = [PRIMARY, COMPETING][: 1 + (COMPETING in patients["status"])]
     figure, grid = panels(1, len(causes), 7.5, 3.2, sharey=True)
     for axes, cause in zip(grid[0], causes, strict=True):
-        draw_band(axes, curves[curves.cause == cause], STATUS_COLOURS[cause], drawstyle="steps-post")
+        style.draw_band(axes, curves[curves.cause == cause], STATUS_COLOURS[cause], drawstyle="steps-post")
         axes.set(title=f"Recorded {names[cause - 1]}", xlim=(0, times[-1]))
         ticks = [tick for tick in axes.get_xticks() if 0 <= tick <= times[-1]]
         at_risk = [np.sum((joined <= tick) & (patients["exit_time"] >= tick)) for tick in ticks]
         axes.set_xticks(ticks, [f"{tick:g}\n({count:,})" for tick, count in zip(ticks, at_risk, strict=True)])
         axes.set_xlabel(f"{YEARS} (number at risk)")
     grid[0, 0].set(ylabel="Cumulative incidence", ylim=(0, None))
-    percent_axis(grid[0, 0])
-    say_if_started_late(figure, times[0])
+    style.percent_axis(grid[0, 0])
+    style.say_if_started_late(figure, times[0])
     return stamp(figure, cohort.label)
 
 
@@ -200,17 +185,19 @@ def trajectories(
         marker = markers[number].marker
         grid = block.subplots(rows, 5, sharex=True, sharey=marker.family == "binomial", squeeze=False).ravel()
         for i, axes in enumerate(grid[: len(some)]):
-            draw_measurements(axes, markers[number], i, joined=fitted is None, size=2.2)
+            style.draw_measurements(axes, markers[number], i, joined=fitted is None, size=2.2)
             if fitted:
                 times, shifts = np.linspace(0, people.exit_time[i], 80), markers[number].shifts[[i]]
-                draw_level(axes, marker, marker_band(design, number, fitted.coefficients[i], shifts, times))
+                style.draw_level(
+                    axes, marker, marker_band(design, number, fitted.coefficients[i], shifts, times)
+                )
             axes.set_title(people.patient_id[i], fontsize=7, pad=2)
             axes.tick_params(labelsize=7, length=2)
             axes.locator_params(nbins=3)
         for axes in grid[len(some) :]:
             axes.set_axis_off()
         block.supxlabel(YEARS)
-        block.supylabel(marker_label(marker))
+        block.supylabel(style.marker_label(marker))
     return stamp(figure, cohort.label if fit is None else joint_label(fit, cohort))
 
 
@@ -250,11 +237,11 @@ def marker_check(fit: Fit, cohort: Cohort, seed: Seed = 1) -> Figure:
     figure, grid = panels(1, len(measured), min(3.5 + 2.5 * len(measured), 10), 3.4)
     for axes, (number, marker) in zip(grid[0], measured.items(), strict=True):
         for place, (_, rows) in enumerate(fitted.check_marker(number, rng).groupby("statistic")):
-            draw_band(axes, rows, BLUE, None if place else "Replicated, with its 95% band")
+            style.draw_band(axes, rows, BLUE, None if place else "Replicated, with its 95% band")
             axes.plot(rows.time, rows.observed, "o", color=INK, ms=4, label=None if place else "Observed")
         title = "Mean share" if marker.family == "binomial" else "10th, 50th and 90th percentiles"
-        axes.set(xlabel=YEARS, ylabel=scale_label(marker), title=title)
-    legend_above(figure, grid[0, 0])
+        axes.set(xlabel=YEARS, ylabel=style.scale_label(marker), title=title)
+    style.legend_above(figure, grid[0, 0])
     return stamp(figure, joint_label(fit, cohort))
 
 
@@ -283,13 +270,13 @@ def event_check(fit: Fit, cohort: Cohort, seed: Seed = 1) -> Figure:
     curves, names = check_events(fit, cohort, generator(seed)), fit._design.event_names
     figure, grid = panels(1, curves.cause.nunique(), 7.5, 3.4, sharey=True)
     for axes, (cause, rows) in zip(grid[0], curves.groupby("cause"), strict=True):
-        draw_band(axes, rows, STATUS_COLOURS[cause], "Replicated")
+        style.draw_band(axes, rows, STATUS_COLOURS[cause], "Replicated")
         axes.plot(rows.time, rows.observed, color=INK, label="Observed")
         axes.set(xlabel=YEARS, title=f"Recorded {names[cause - 1]}")
         axes.legend(loc="upper left")
     grid[0, 0].set_ylabel("Cumulative incidence")
-    percent_axis(grid[0, 0])
-    say_if_started_late(figure, curves.time.min())
+    style.percent_axis(grid[0, 0])
+    style.say_if_started_late(figure, curves.time.min())
     if records_of(cohort).has_scans:
         caveat = "Scans do not prompt the new patients' tests, so fewer of their cases are found."
         figure.supxlabel(caveat, size=9)
@@ -304,7 +291,7 @@ def _scatter(axes: Axes, x: np.ndarray, residual: np.ndarray, colour: str) -> No
     groups = pd.DataFrame({"x": x, "y": residual}).groupby(np.searchsorted(eighths, x))
     means, errors = groups.mean(), 1.96 * groups.y.sem()
     axes.axhline(0, color=INK, linewidth=0.7)
-    draw_intervals(axes, means.x, means.y, means.y - errors, means.y + errors, colour)
+    style.draw_intervals(axes, means.x, means.y, means.y - errors, means.y + errors, colour)
 
 
 @styled
@@ -347,7 +334,7 @@ def residuals(fit: Fit, cohort: Cohort, seed: Seed = 1) -> Figure:
     for cause, residual in enumerate(fitted.event_residuals()):
         _scatter(grid[-1, cause], level, residual, STATUS_COLOURS[cause + 1])
         first = design.spec.markers[0]
-        label = f"Fitted {scale_label(first)} at entry" + ("" if first.continuous else " (link scale)")
+        label = f"Fitted {style.scale_label(first)} at entry" + ("" if first.continuous else " (link scale)")
         title = f"Events: {design.event_names[cause]}"
         grid[-1, cause].set(xlabel=label, ylabel="Martingale residual", title=title)
     grid[-1, 1].set_visible(design.n_causes == 2)

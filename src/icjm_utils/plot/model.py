@@ -12,33 +12,12 @@ from icjm_utils.cohort.times import checked_time
 from icjm_utils.errors import InputError
 from icjm_utils.fit.fit import Fit, draws_of
 from icjm_utils.model.spec import Covariate, SpecLike, load_spec
-from icjm_utils.plot.style import (
-    BLUE,
-    GREY,
-    INK,
-    STATUS_COLOURS,
-    YEARS,
-    Figure,
-    draw_band,
-    draw_level,
-    legend_above,
-    log_axis,
-    marker_label,
-    panels,
-    percent_axis,
-    scale_label,
-    stamp,
-    styled,
-)
-from icjm_utils.validation.predictive import typical_hazard, typical_trajectory
+from icjm_utils.plot import style
+from icjm_utils.plot.style import BLUE, GREY, INK, STATUS_COLOURS, YEARS, Figure, panels, stamp, styled
+from icjm_utils.validation.predictive import typical_curves
 
 FILLS = {"parameter": "white", "latent": "#eeeeee", "observed": "#cfe4f2"}
-FAMILY_NAMES = {
-    "gaussian": "normal",
-    "student_t": "Student t",
-    "poisson": "Poisson",
-    "negative_binomial": "negative binomial",
-}
+FAMILY_NAMES = {"gaussian": "normal", "student_t": "Student t", "poisson": "Poisson"}
 
 
 def _ratios(*logs: float) -> str:
@@ -94,7 +73,7 @@ def hazard_ratios(fit: Fit) -> Figure:
         axes.set_title(rows.meaning.iloc[0], fontsize=9, pad=2)
         axes.spines.left.set_visible(False)
     grid[-1, 0].set_xlabel("Hazard ratio, on a log scale")
-    legend_above(figure, grid[0, 0])
+    style.legend_above(figure, grid[0, 0])
     return stamp(figure, fit.label)
 
 
@@ -130,19 +109,20 @@ def typical(
     count = len(markers) + design.n_causes
     columns = count if count < 4 else 2
     figure, grid = panels(-(-count // columns), columns, 8, 0.5 + 2.4 * -(-count // columns))
-    others = [marker.name for marker in draws_of(beside, "beside").design.spec.markers] if beside else []
-    for number, (axes, marker) in enumerate(zip(grid.flat, markers, strict=False)):
-        draw_level(axes, marker, typical_trajectory(fit, covariates, number, times))
-        if beside and marker.name in others:
-            level = typical_trajectory(beside, covariates, others.index(marker.name), times)["mean"]
-            axes.plot(times, level * (100 if marker.family == "binomial" else 1), "--", color=INK)
-        axes.set(xlabel=YEARS, ylabel=marker_label(marker))
+    curves = typical_curves(fit, covariates, times)
+    others = typical_curves(beside, covariates, times) if beside and draws_of(beside, "beside") else {}
+    for axes, marker in zip(grid.flat, markers, strict=False):
+        style.draw_level(axes, marker, curves[marker.name])
+        if marker.name in others:
+            scale = 100 if marker.family == "binomial" else 1
+            axes.plot(times, scale * others[marker.name]["mean"], "--", color=INK)
+        axes.set(xlabel=YEARS, ylabel=style.marker_label(marker))
     for cause, axes in enumerate(grid.flat[len(markers) : count]):
-        draw_band(axes, typical_hazard(fit, covariates, cause, times), STATUS_COLOURS[cause + 1])
-        if beside and cause < draws_of(beside).design.n_causes:
-            axes.plot(times, typical_hazard(beside, covariates, cause, times)["mean"], "--", color=INK)
+        style.draw_band(axes, curves[cause], STATUS_COLOURS[cause + 1])
+        if cause in others:
+            axes.plot(times, others[cause]["mean"], "--", color=INK)
         axes.set(xlabel=YEARS, ylabel=f"Hazard of {design.event_names[cause]} (per year)")
-        log_axis(axes, (1, 3))
+        style.log_axis(axes, (1, 3))
     for axes in grid.flat[count:]:
         axes.set_axis_off()
     return stamp(figure, fit.label + (f". Dashed: {beside.label}" if beside else ""))
@@ -175,8 +155,8 @@ def sensitivity(fit: Fit) -> Figure:
         axes.plot([low, low, high, high], np.array([0, 1, 1, 0]) / (high - low), color=INK, label="Prior")
         label = name.replace("sensitivity_", "sensitivity, ").replace("_", " ").capitalize()
         axes.set(xlabel=label, ylabel="Density")
-        percent_axis(axes, "x")
-    legend_above(figure, grid[0, 0])
+        style.percent_axis(axes, "x")
+    style.legend_above(figure, grid[0, 0])
     return stamp(figure, fit.label)
 
 
@@ -212,8 +192,8 @@ def graph(model: Fit | SpecLike) -> Figure:
         side, name = (j - 0.85 if j == 0 else j + 0.15), marker.title
         nodes[f"beta{j}"] = (side, 4, "parameter", f"β\nfixed effects,\n{name}")
         nodes[f"m{j}"] = (j, 2, "latent", f"m(t), level of {name}{_given(marker.covariates)}")
-        family = FAMILY_NAMES.get(marker.family, marker.family)
-        nodes[f"y{j}"] = (j, 0, "observed", f"{scale_label(marker)}\n{family}")
+        family = FAMILY_NAMES.get(marker.family, marker.family.replace("_", " "))
+        nodes[f"y{j}"] = (j, 0, "observed", f"{style.scale_label(marker)}\n{family}")
         edges += [(f"beta{j}", f"m{j}"), ("u", f"m{j}"), (f"m{j}", f"y{j}")]
         if marker.has_sigma:
             nodes[f"sigma{j}"] = (j - 0.5 if j else -0.85, 1 if j == 0 else -1, "parameter", "σ\nscatter")

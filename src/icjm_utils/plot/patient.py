@@ -8,22 +8,8 @@ from matplotlib.axes import Axes
 
 from icjm_utils.cohort.times import checked_time
 from icjm_utils.errors import InputError
-from icjm_utils.plot.style import (
-    GREEN,
-    GREY,
-    INK,
-    RED,
-    YEARS,
-    Figure,
-    draw_band,
-    draw_level,
-    draw_measurements,
-    marker_label,
-    panels,
-    percent_axis,
-    stamp,
-    styled,
-)
+from icjm_utils.plot import style
+from icjm_utils.plot.style import GREEN, GREY, INK, RED, YEARS, Figure, panels, stamp, styled
 from icjm_utils.prediction.forecast import Forecast
 from icjm_utils.schedule.plan import Plan, restarted_risks
 
@@ -53,9 +39,9 @@ def _risk_label(forecast: Forecast) -> str:
 def draw_markers(column: Sequence[Axes], forecast: Forecast) -> None:
     for axes, data in zip(column, forecast._history.markers, strict=False):
         so_far = np.linspace(0, max(forecast.now, 0.1), 30)
-        draw_level(axes, data.marker, forecast.trajectory(data.marker.name, so_far))
-        draw_measurements(axes, data, 0)
-        axes.set_ylabel(marker_label(data.marker))
+        style.draw_level(axes, data.marker, forecast.trajectory(data.marker.name, so_far))
+        style.draw_measurements(axes, data, 0)
+        axes.set_ylabel(style.marker_label(data.marker))
     for axes in column:
         axes.axvline(forecast.now, color=GREY, linestyle=":")
 
@@ -86,10 +72,10 @@ def forecast(forecasts: OneOrTitled, horizon: float | None = None) -> Figure:
     figure, grid = panels(rows, len(named), *size, sharex=True, sharey="row")
     for column, (title, each) in zip(grid.T, named.items(), strict=True):
         draw_markers(column, each)
-        draw_band(column[-1], each.risk(_times(each, horizon)), RED)
+        style.draw_band(column[-1], each.risk(_times(each, horizon)), RED)
         column[0].set_title(title)
         column[-1].set(xlabel=YEARS, ylabel=_risk_label(each), ylim=(0, 1))
-        percent_axis(column[-1])
+        style.percent_axis(column[-1])
         for axes in column:
             axes.label_outer()
     return stamp(figure, _origin(named))
@@ -129,10 +115,10 @@ def risk(forecasts: OneOrTitled, horizon: float | None = None, *, competing: boo
     for axes, (title, curve) in zip(grid[0], curves.items(), strict=True):
         for other in curves.values():
             axes.plot(other.time, other["mean"], color=GREY, linewidth=0.7)
-        draw_band(axes, curve, RED, linewidth=1.8)
+        style.draw_band(axes, curve, RED, linewidth=1.8)
         axes.set(title=title, xlabel=YEARS, ylim=(0, 1))
     grid[0, 0].set_ylabel(_risk_label(each))
-    percent_axis(grid[0, 0])
+    style.percent_axis(grid[0, 0])
     return stamp(figure, _origin(named))
 
 
@@ -184,7 +170,7 @@ def plan(forecast: Forecast, plan: Plan, test: str = "biopsy") -> Figure:
     title = f"At year {forecast.now:.3g}, the plan is years {years}"
     column[0].set_title(textwrap.shorten(title, 95, placeholder=" ..."))
     bottom.set(xlabel=YEARS, ylabel=_risk_label(forecast), ylim=(0, 1.05 * bottom.get_ylim()[1]))
-    percent_axis(bottom)
+    style.percent_axis(bottom)
     above = {"loc": "lower left", "bbox_to_anchor": (0, 1)}
     bottom.legend(**above, ncols=4, columnspacing=1, handlelength=1.5, fontsize=8)
     return stamp(figure, forecast.label)

@@ -1,7 +1,6 @@
 """How well forecasts did, and what policies of testing cost."""
 
 import itertools
-from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -9,24 +8,8 @@ import numpy as np
 import pandas as pd
 
 from icjm_utils.errors import InputError, require_choice
-from icjm_utils.plot.style import (
-    BLUE,
-    GREEN,
-    GREY,
-    INK,
-    ORANGE,
-    PURPLE,
-    RED,
-    SKY,
-    Figure,
-    draw_band,
-    draw_intervals,
-    legend_above,
-    panels,
-    percent_axis,
-    stamp,
-    styled,
-)
+from icjm_utils.plot import style
+from icjm_utils.plot.style import BLUE, GREEN, GREY, INK, ORANGE, PURPLE, RED, SKY, Figure, styled
 from icjm_utils.policies.scoring import READ_AT
 from icjm_utils.validation.result import Validation
 
@@ -77,18 +60,14 @@ def _of_group(result: Validation, group: str) -> Validation:
     return replace(result, label=f"{result.label}; group: {group}", **tables)
 
 
-def _by_landmark(result: Validation, figure: Figure, grid: np.ndarray) -> Iterator[tuple[float, Any]]:
-    stamp(figure, result.label)
-    for landmark, column in zip(result.landmarks.landmark, grid.T, strict=True):
-        column[0].set_title(f"Years {landmark:.3g} to {landmark + result.window:.3g}")
-        percent_axis(column[-1], "x")
-        yield landmark, column
-
-
-def _two_rows(result: Validation, **options: Any) -> tuple[Figure, np.ndarray]:
-    count = len(result.landmarks)
-    size = min(2.5 + 2.3 * count, 12), 4.8
-    return panels(2, count, *size, sharex=True, sharey="row", **options)
+def _by_landmark(result: Validation, heights: tuple[int, int]) -> tuple[Figure, Any]:
+    """Two rows of panels, with a column for each landmark."""
+    count, shared = len(result.landmarks), {"sharex": True, "sharey": "row"}
+    figure, grid = style.panels(2, count, min(2.5 + 2.3 * count, 12), 4.8, height_ratios=heights, **shared)
+    for landmark, (upper, lower) in zip(result.landmarks.landmark, grid.T, strict=True):
+        upper.set_title(f"Years {landmark:.3g} to {landmark + result.window:.3g}")
+        style.percent_axis(lower, "x")
+    return style.stamp(figure, result.label), grid
 
 
 @styled
@@ -115,19 +94,21 @@ def accuracy(result: Validation, group: str = "everyone") -> Figure:
     tables = [result.accuracy.assign(comparator="model"), result.comparators]
     table = pd.concat([table for table in tables if len(table)])
     landmarks, sources = list(result.landmarks.landmark), list(dict.fromkeys(table.comparator))
-    figure, grid = panels(2, 3, 8.5, 5, sharex=True)
+    figure, grid = style.panels(2, 3, 8.5, 5, sharex=True)
     for axes, (measure, (title, line)) in zip(grid.flat, MEASURE_NAMES.items(), strict=True):
         looks = itertools.cycle(zip((RED, GREY, BLUE, GREEN, PURPLE), "os^vD", strict=True))
         for place, (source, (colour, form)) in enumerate(zip(sources, looks, strict=False)):
             rows = table[(table.comparator == source) & (table.measure == measure)]
             x = np.searchsorted(landmarks, rows.landmark) + 0.5 * (place + 0.5) / len(sources) - 0.25
-            draw_intervals(axes, x, rows.estimate, rows.lower, rows.upper, colour, f"The {source}", form)
+            style.draw_intervals(
+                axes, x, rows.estimate, rows.lower, rows.upper, colour, f"The {source}", form
+            )
         axes.axhline(line, color=INK, linewidth=0.6)
         axes.set(title=title, xlim=(-0.5, len(landmarks) - 0.5))
         axes.set_xticks(range(len(landmarks)), [f"{time:.3g}" for time in landmarks])
     grid[1, 1].set_xlabel(f"Year from which the next {result.window:.3g} are forecast")
-    legend_above(figure, grid[0, 0])
-    return stamp(figure, result.label)
+    style.legend_above(figure, grid[0, 0])
+    return style.stamp(figure, result.label)
 
 
 @styled
@@ -151,23 +132,25 @@ def calibration(result: Validation, group: str = "everyone") -> Figure:
         If the result has no such group.
     """
     result = _of_group(result, group)
-    figure, grid = _two_rows(result, height_ratios=(4, 1))
+    figure, grid = _by_landmark(result, heights=(4, 1))
     top = 1.05 * np.nanmax([*result.calibration_curve.predicted, *result.calibration.upper, 0.01])
-    for landmark, (upper, lower) in _by_landmark(result, figure, grid):
+    for landmark, (upper, lower) in zip(result.landmarks.landmark, grid.T, strict=True):
         curve, fifths, forecasts = (
             table[table.landmark == landmark]
             for table in (result.calibration_curve, result.calibration, result.forecasts)
         )
         upper.axline((0, 0), slope=1, color=INK, linewidth=0.6)
-        draw_band(upper, curve.assign(mean=curve.observed), RED, "Smooth curve", x="predicted")
-        draw_intervals(upper, fifths.predicted, fifths.observed, fifths.lower, fifths.upper, INK, "Fifths")
+        style.draw_band(upper, curve.assign(mean=curve.observed), RED, "Smooth curve", x="predicted")
+        style.draw_intervals(
+            upper, fifths.predicted, fifths.observed, fifths.lower, fifths.upper, INK, "Fifths"
+        )
         upper.set(xlim=(0, top), ylim=(0, min(1.2 * top, 1.02)))
         lower.hist(forecasts.risk, np.linspace(0, top, 41), color=GREY)
         lower.set_xlabel("Forecast risk")
-    percent_axis(grid[0, 0])
+    style.percent_axis(grid[0, 0])
     grid[0, 0].set_ylabel("Share of cases")
     grid[1, 0].set_ylabel("Patients")
-    legend_above(figure, grid[0, 0])
+    style.legend_above(figure, grid[0, 0])
     return figure
 
 
@@ -197,16 +180,16 @@ def net_benefit(result: Validation, group: str = "everyone") -> Figure:
         If the result has no such group.
     """
     result = _of_group(result, group)
-    figure, grid = _two_rows(result, height_ratios=(3, 2))
+    figure, grid = _by_landmark(result, heights=(3, 2))
     looks = {"all": (BLUE, "Test all"), "none": (INK, "Test none"), "model": (RED, "Test by the forecast")}
-    for landmark, (upper, lower) in _by_landmark(result, figure, grid):
+    for landmark, (upper, lower) in zip(result.landmarks.landmark, grid.T, strict=True):
         benefit, avoided = (
             table[table.landmark == landmark].rename(columns={"estimate": "mean"})
             for table in (result.net_benefit, result.tests_avoided.query("comparator == 'all'"))
         )
         for strategy, (colour, label) in looks.items():
-            draw_band(upper, benefit[benefit.strategy == strategy], colour, label, x="threshold")
-        draw_band(lower, avoided, RED, x="threshold")
+            style.draw_band(upper, benefit[benefit.strategy == strategy], colour, label, x="threshold")
+        style.draw_band(lower, avoided, RED, x="threshold")
         colours = itertools.cycle([GREEN, ORANGE, PURPLE])
         rivals = result.tests_avoided.query("landmark == @landmark and comparator != 'all'")
         for name, rows in rivals.groupby("comparator", sort=False):
@@ -220,7 +203,7 @@ def net_benefit(result: Validation, group: str = "everyone") -> Figure:
     top = np.nanmax([*result.net_benefit.upper, 0.01])
     grid[0, 0].set(ylabel="Net benefit", ylim=(-0.25 * top, 1.05 * top))
     grid[1, 0].set(ylabel="Tests avoided\nper 100 patients", ylim=(-20, 100))
-    legend_above(figure, grid[0, 0])
+    style.legend_above(figure, grid[0, 0])
     return figure
 
 
@@ -249,7 +232,7 @@ def policies(table: pd.DataFrame, test: str = "biopsies") -> Figure:
     origin = table.attrs.get("label", "Simulated data")
     table = table[~table.setting.str.startswith(READ_AT)]
     yardsticks = list(dict.fromkeys(table.yardstick))
-    figure, grid = panels(1, len(yardsticks), min(5 + 2 * len(yardsticks), 9.5), 4.2, sharey=True)
+    figure, grid = style.panels(1, len(yardsticks), min(5 + 2 * len(yardsticks), 9.5), 4.2, sharey=True)
     for axes, yardstick in zip(grid[0], yardsticks, strict=True):
         own = table[table.yardstick == yardstick]
         marked = own.mean_delay[~own.policy.duplicated(keep=False)]
@@ -262,8 +245,8 @@ def policies(table: pd.DataFrame, test: str = "biopsies") -> Figure:
             axes.axvline(delay, color=ORANGE, linestyle=":")
         axes.set(title=YARDSTICK_TITLES[yardstick], xlabel="Mean delay (years)")
     grid[0, 0].set(ylabel=f"Mean {test} after entry", ylim=(0, None))
-    legend_above(figure, grid[0, 0])
-    return stamp(figure, origin)
+    style.legend_above(figure, grid[0, 0])
+    return style.stamp(figure, origin)
 
 
 @styled
@@ -289,7 +272,7 @@ def replay(table: pd.DataFrame, test: str = "tests") -> Figure:
     needed = {"policy", "mean_tests", "percent_late_lower"}
     if not isinstance(table, pd.DataFrame) or not needed <= set(table):
         raise InputError("Give the table that replay_policies returned.")
-    figure, [[axes]] = panels(1, 1, 7.5, 4.4)
+    figure, [[axes]] = style.panels(1, 1, 7.5, 4.4)
     own_weights = table.query("policy == 'threshold' and setting == 1")
     for policy, (label, colour, form) in REPLAYED.items():
         rows = table[table.policy == policy].sort_values("mean_tests")
@@ -307,4 +290,4 @@ def replay(table: pd.DataFrame, test: str = "tests") -> Figure:
     for recorded in table.mean_tests[table.policy == "recorded"]:
         axes.axvline(recorded / 2, color=GREY, linewidth=0.6, label=f"Half of the {test}")
     axes.legend(title="Lower is better")
-    return stamp(figure, table.attrs.get("label", "Origin not stated"))
+    return style.stamp(figure, table.attrs.get("label", "Origin not stated"))

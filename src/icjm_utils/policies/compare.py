@@ -17,7 +17,7 @@ from icjm_utils.model.simulate import draw_patients
 from icjm_utils.policies import scoring
 from icjm_utils.policies.following import Clinic
 from icjm_utils.policies.scoring import PAPER_RULE, PRICES, Rules, Trial, Truth, priced
-from icjm_utils.prediction.effects import Points
+from icjm_utils.prediction.effects import Forecaster
 from icjm_utils.runs import Seed, generator, progress_bar
 from icjm_utils.schedule.safeguards import Safeguards
 from icjm_utils.schedule.search import Rule
@@ -52,7 +52,7 @@ def differences(planner: Design, truth: Design) -> list[str]:
     return notes + [f"{m.name} is unmeasured" for m in planner.spec.markers if key(m.name) not in drawn]
 
 
-def _clinic(protocol: np.ndarray, interval: float, kind: str | None) -> Clinic:
+def _clinic(protocol: np.ndarray, interval: float, kind: str | None, dropout: float) -> Clinic:
     """The protocol's times, with each gap cut into equal steps of about the interval."""
     edges = np.r_[0, protocol]
     counts = np.round(np.diff(edges) / interval).clip(1).astype(int)
@@ -62,7 +62,7 @@ def _clinic(protocol: np.ndarray, interval: float, kind: str | None) -> Clinic:
         )
     steps = [np.linspace(a, b, count + 1)[1:] for a, b, count in zip(edges, protocol, counts, strict=False)]
     visits = np.concatenate([[0], *steps])
-    return Clinic(visits, np.arange(len(visits)), kind)
+    return Clinic(visits, np.arange(len(visits)), kind, retained=lambda time: np.exp(-dropout * time))
 
 
 def _rules(population: Truth, prices: np.ndarray, safeguards: Safeguards) -> Rules:
@@ -170,7 +170,7 @@ def compare_policies(
     require_number("dropout", dropout, 0, 10)
     require_number("patients", patients, BATCHES, 100_000, whole=True)
     kind_of_test(fit.spec if fit.spec.kinds else truth.spec, kind)
-    clinic, safeguards = _clinic(times, interval, kind), Safeguards.checked(0, max_gap, required)
+    clinic, safeguards = _clinic(times, interval, kind, dropout), Safeguards.checked(0, max_gap, required)
     safeguards.require_possible(clinic.visits[None], now=0)
     origin, planners = (each.label[0].lower() + each.label[1:] for each in (truth, fit))
     label = f"Simulated data. The model is from {origin}"
@@ -180,18 +180,17 @@ def compare_policies(
         warn_if_unsound(each)
         warn_if_unobserved(draws_of(each).design, 0, times[-1])
 
-    retained = np.exp(-dropout * clinic.grid)
-    population = Truth.of_population(planner, clinic, retained, rng)
+    population = Truth.of_population(planner, clinic, rng)
     # The prices suit ten years and a risk of a half, and are moved to this horizon and risk.
     scale = 10 / times[-1] * 0.5 / max(population.risk[:, -1].mean(), 1e-6)
     prices, followed = scale * np.r_[0.3, PRICES, 100, 300], scale * np.array(FOLLOWED_PRICES)
     price_of = {scoring.price_setting(price): price for price in (*prices, *followed)}
     rules = _rules(population, followed, safeguards)
-    trial = Trial(planner, Points.draw(planner, 256, rng), rules, population, prices, safeguards)
+    trial = Trial(Forecaster.of(planner, 256, rng), rules, population, prices, safeguards)
     fixed, results = {PROTOCOL: np.isin(clinic.visits, [0, *times])}, []
     for _ in progress_bar("Batches", BATCHES, progress, iterable=range(BATCHES)):
         drawn = draw_patients(true, patients // BATCHES, rng, visits=clinic.visits)
-        actual = Truth.of(true, drawn.histories.covariates, drawn.coefficients, clinic, retained)
+        actual = Truth.of(true, drawn.histories.covariates, drawn.coefficients, clinic)
         rows = pd.DataFrame(trial.scores(drawn.seen_by(planner.design, rng), actual, fixed))
         results.append({"scores": rows.assign(delay_price=rows.setting.map(price_of))})
     table = scoring.frontier_table(results, at_delay_of=PROTOCOL).drop(columns="replicates")

@@ -1,26 +1,19 @@
 """Take patients through their visits. A policy says, from what is known at each, whether a test is due."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import product
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
-from icjm_utils.cohort.times import SAME_TIME, calendar_slack
 from icjm_utils.model.checks import kind_of_test
 from icjm_utils.model.data import Events, Histories
 from icjm_utils.model.families import MarkerData
-from icjm_utils.model.parameters import (
-    PARTICLES_AT_ONCE,
-    CumulativeHazard,
-    Parameters,
-    fine_grid,
-    hazard_grid,
-)
+from icjm_utils.model.parameters import CumulativeHazard, Parameters, fine_grid, hazard_grid, interpolated
 from icjm_utils.model.results import Results
-from icjm_utils.prediction.effects import Points, in_batches
+from icjm_utils.prediction.effects import Forecaster
 from icjm_utils.prediction.forecast import UNTESTED, onset_by
 from icjm_utils.schedule.risk_at_visits import RiskAtVisits
 
@@ -113,47 +106,8 @@ class Known:
         risk = onset_by(self.outlooks.parameters, grid, hazard, tests).mean(axis=(2, 3)).T
         return self.at_visits(np.take_along_axis(risk, places, axis=1))
 
-    def particles(self) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-        """A few patients at a time: their cumulative hazards, their weights and their last tests."""
-        size = max(1, PARTICLES_AT_ONCE // self.outlooks.weights[0].size)
-        for start in range(0, len(self.rows), size):
-            rows, last_test = self.rows[start : start + size], self.last_test[start : start + size]
-            yield self.outlooks.cumulative.take(rows, axis=1), self.outlooks.weights[rows], last_test
 
-
-class Policy(Protocol):
-    def due(self, known: Known) -> np.ndarray:
-        """Whether each patient is tested today."""
-
-
-@dataclass(frozen=True)
-class AfterGap:
-    years: float
-
-    def due(self, known: Known) -> np.ndarray:
-        return known.now - known.last_negative >= self.years - calendar_slack(self.years)
-
-
-@dataclass(frozen=True)
-class AtTimes:
-    """A fixed schedule: a test at the first visit from each of its times on."""
-
-    times: np.ndarray
-
-    def due(self, known: Known) -> np.ndarray:
-        passed = np.searchsorted(self.times, np.array([known.last_negative, known.now]) + SAME_TIME)
-        return passed[1] > passed[0]
-
-
-@dataclass(frozen=True)
-class AtRisk:
-    """A test once the risk of an unfound event reaches the threshold."""
-
-    threshold: float
-    min_gap: float = 0.0
-
-    def due(self, known: Known) -> np.ndarray:
-        return (known.curve.risk[:, 1] >= self.threshold) & AfterGap(self.min_gap).due(known)
+type Policy = Callable[[Known], np.ndarray]  # whether each patient is tested today
 
 
 @dataclass(frozen=True)
@@ -198,23 +152,16 @@ def seen_at(histories: Histories, times: np.ndarray, done: np.ndarray, today: in
     return replace(histories, markers=markers).select(until=times[:, today, None])
 
 
-def _interpolated(cumulative: np.ndarray, common: np.ndarray, grid: np.ndarray) -> np.ndarray:
-    after, patient = np.searchsorted(common, grid.T).clip(1, len(common) - 1), np.arange(len(grid))
-    share = ((grid.T - common[after - 1]) / np.diff(common)[after - 1]).astype(np.float32)
-    before = cumulative[after - 1, patient]
-    return before + share[..., None, None] * (cumulative[after, patient] - before)
-
-
-def outlooks_of(parameters: Parameters, known: Histories, grid: np.ndarray, points: Points) -> Outlooks:
-    shared = (grid == grid[0]).all()
+def outlooks_of(forecaster: Forecaster, known: Histories, grid: np.ndarray) -> Outlooks:
+    parameters, shared = forecaster.parameters, (grid == grid[0]).all()
     common = grid[0] if shared else hazard_grid(parameters, np.array([0, grid.max()]), grid.max() / STEPS)
     hazard, untested = CumulativeHazard(parameters, 0, common), Events.event_free(np.zeros(len(known)), 0)
-    weights = np.empty((len(known), len(parameters), points.ordinary.shape[-1]))
+    weights = np.empty((len(known), len(parameters), forecaster.ordinary.shape[-1]))
     cumulative = np.empty((grid.shape[1], *weights.shape), dtype=np.float32)
     survival = np.empty(cumulative.shape[:-1])
-    for some, particles in in_batches(parameters, known, untested, points):
+    for some, particles in forecaster.in_batches(known, untested):
         own = hazard(known.covariates[some], particles.coefficients.astype(np.float32))
-        own = own if shared else _interpolated(own.clip(max=1e6), common, grid[some])
+        own = own if shared else interpolated(own.clip(max=1e6), common, grid[some].T)
         cumulative[:, some], weights[some] = own, particles.weights
         np.exp(np.negative(own.clip(0, MOST_HAZARD, out=own), out=own), out=own)
         survival[:, some] = np.vecdot(own, particles.weights.astype(np.float32))
@@ -228,12 +175,7 @@ def _distinct(labels: np.ndarray, done: np.ndarray) -> tuple[np.ndarray, np.ndar
 
 
 def _known(
-    parameters: Parameters,
-    histories: Histories,
-    at: Occasions,
-    who: np.ndarray,
-    done: np.ndarray,
-    points: Points,
+    forecaster: Forecaster, histories: Histories, at: Occasions, who: np.ndarray, done: np.ndarray
 ) -> tuple[Known, np.ndarray]:
     """For patients `who`, each with the tests `done` before today, and each one's place in the result.
 
@@ -245,20 +187,17 @@ def _known(
     theirs = at.select(who[forecast_of])
     so_far = np.pad(done[forecast_of], ((0, 0), (0, at.times.shape[1] - today)))
     seen = seen_at(histories.select(who[forecast_of]), theirs.times, so_far, today)
-    outlooks = outlooks_of(parameters, seen, theirs.grid(today), points)
+    outlooks = outlooks_of(forecaster, seen, theirs.grid(today))
     curve_of, place = _distinct(outlook, done)
     own = at.select(who[curve_of])
-    scans = own.scans.until(own.times[:, today]) if own.scans and parameters.design.spec.scans else None
+    uses_scans = forecaster.parameters.design.spec.scans
+    scans = own.scans.until(own.times[:, today]) if own.scans and uses_scans else None
     known = Known(outlooks, outlook[curve_of], done[curve_of], own.kinds[:, :today], at.planned_kind, scans)
     return known, place
 
 
 def follow(
-    parameters: Parameters,
-    histories: Histories,
-    occasions: Occasions,
-    policies: Sequence[Policy],
-    points: Points,
+    forecaster: Forecaster, histories: Histories, occasions: Occasions, policies: Sequence[Policy]
 ) -> np.ndarray:
     """The tests that each policy does, up to a positive one. The shape is (policies, n, visits)."""
     done = np.zeros((len(policies), *occasions.times.shape), dtype=bool)
@@ -270,10 +209,10 @@ def follow(
         policy, patient = np.nonzero(followed & ~theirs.certain[:, today])
         if len(patient):
             earlier = so_far[policy, patient, :today]
-            known, place = _known(parameters, histories, occasions, start + patient, earlier, points)
+            known, place = _known(forecaster, histories, occasions, start + patient, earlier)
             for number in np.unique(policy):
                 own = policy == number
-                so_far[number, patient[own], today] = policies[number].due(known.select(place[own]))
+                so_far[number, patient[own], today] = policies[number](known.select(place[own]))
     return done
 
 
@@ -284,6 +223,8 @@ class Clinic:
     visits: np.ndarray
     measured: np.ndarray  # the place of each among the times at which the simulated markers are measured
     kind: str | None = None  # of its tests, for a model that has kinds
+    ahead: np.ndarray | None = None  # as in `Occasions`
+    retained: Callable[[np.ndarray], np.ndarray] = np.ones_like  # the chance of no dropout by each time
 
     def kind_in(self, parameters: Parameters) -> int:
         spec = parameters.design.spec
@@ -293,43 +234,24 @@ class Clinic:
     def grid(self) -> np.ndarray:
         return fine_grid(self.visits, np.inf)
 
+    def _seen(self, data: MarkerData) -> MarkerData:
+        """A marker with trials is simulated at every visit, but only a biopsy can measure it."""
+        possible = np.isin(np.arange(data.time.shape[1]), self.measured)
+        return replace(data, present=data.present & possible) if data.marker.trials else data
 
-def risk_at_entry(parameters: Parameters, histories: Histories, clinic: Clinic, points: Points) -> np.ndarray:
+    def follow(
+        self, forecaster: Forecaster, histories: Histories, policies: Sequence[Policy], **ending: np.ndarray
+    ) -> np.ndarray:
+        """The biopsies of simulated patients. Nothing stops them unless `positive` or `attended` is given."""
+        times, kind = np.tile(self.visits, (len(histories), 1)), self.kind_in(forecaster.parameters)
+        certain, kinds = np.isin(times, self.visits[[0, -1]]), np.full(times.shape, kind)
+        occasions = Occasions(times, times >= 0, certain, times < 0, kinds, kind, self.ahead)
+        seen = replace(histories, markers=tuple(map(self._seen, histories.markers)))
+        return follow(forecaster, seen, replace(occasions, **ending), policies)  # type: ignore[arg-type]
+
+
+def risk_at_entry(forecaster: Forecaster, histories: Histories, clinic: Clinic) -> np.ndarray:
     """Each patient's forecast from what is known at entry, on the clinic's grid. Shape (n, grid)."""
     grid = np.tile(clinic.grid, (len(histories), 1))
-    outlooks = outlooks_of(parameters, histories.select(until=0), grid, points)
-    return onset_by(parameters, clinic.grid, outlooks.averaged, UNTESTED).mean(axis=(2, 3)).T
-
-
-def _at_clinic_only(data: MarkerData, clinic: Clinic) -> MarkerData:
-    """A marker with trials is simulated at every visit, but only a biopsy can measure it."""
-    possible = np.isin(np.arange(data.time.shape[1]), clinic.measured)
-    return replace(data, present=data.present & possible) if data.marker.trials else data
-
-
-def simulate_surveillance(
-    parameters: Parameters,
-    histories: Histories,
-    clinic: Clinic,
-    policies: Sequence[Policy],
-    points: Points,
-    positive: np.ndarray | bool = False,
-    leaving_time: np.ndarray | float = np.inf,
-    ahead: np.ndarray | None = None,
-) -> np.ndarray:
-    """The biopsies done under each policy, shape (policies, n, visits).
-
-    They stop at one that is `positive`, shape (n, visits), or at `leaving_time`. See `Occasions` for `ahead`.
-    """
-    times, kind = np.tile(clinic.visits, (len(histories), 1)), clinic.kind_in(parameters)
-    occasions = Occasions(
-        times=times,
-        attended=times <= np.reshape(leaving_time, (-1, 1)),
-        certain=np.isin(times, clinic.visits[[0, -1]]),
-        positive=positive & (times > 0),
-        kinds=np.full(times.shape, kind),
-        planned_kind=kind,
-        ahead=ahead,
-    )
-    markers = tuple(_at_clinic_only(data, clinic) for data in histories.markers)
-    return follow(parameters, replace(histories, markers=markers), occasions, policies, points)
+    outlooks = outlooks_of(forecaster, histories.select(until=0), grid)
+    return onset_by(forecaster.parameters, clinic.grid, outlooks.averaged, UNTESTED).mean(axis=(2, 3)).T

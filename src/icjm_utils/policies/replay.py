@@ -1,6 +1,7 @@
 """Policies replayed on a cohort's own recorded tests, beside what a centre could do without a joint model."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -9,7 +10,7 @@ from scipy.optimize import minimize
 
 from icjm_utils.cohort.cohort import Cohort, records_of
 from icjm_utils.cohort.records import Records, observed_from
-from icjm_utils.cohort.times import SAME_TIME, checked_time
+from icjm_utils.cohort.times import SAME_TIME, calendar_slack, checked_time
 from icjm_utils.errors import InputError, Problems, counted
 from icjm_utils.fit.fit import Fit, draws_of, warn_if_unsound
 from icjm_utils.fit.on_cohort import applied
@@ -18,9 +19,9 @@ from icjm_utils.model.covariates import padding
 from icjm_utils.model.data import Histories, histories_of, scans_of
 from icjm_utils.model.data_warnings import warn_if_far_outside, warn_if_unobserved
 from icjm_utils.model.spec import Spec, SpecLike, load_spec
-from icjm_utils.policies.following import AfterGap, AtRisk, AtTimes, Known, Occasions, Policy, follow, seen_at
+from icjm_utils.policies.following import Known, Occasions, Policy, follow, seen_at
 from icjm_utils.policies.scoring import PAPER_RULE
-from icjm_utils.prediction.effects import Points
+from icjm_utils.prediction.effects import Forecaster
 from icjm_utils.runs import Seed, generator
 from icjm_utils.schedule.search import Rule
 from icjm_utils.validation.request import require_sampling_options
@@ -36,6 +37,21 @@ GAPS = np.array([0.5, 0.75, 1, 1.25, 1.5, 1.75, 2, 2.5, 3, 4, 6])  # in units of
 DELAY_WEIGHTS = (0.25, 1, 4, 16, 64, 256)
 
 
+def after_gap(years: float, known: Known) -> np.ndarray:
+    return known.now - known.last_negative >= years - calendar_slack(years)
+
+
+def at_times(times: np.ndarray, known: Known) -> np.ndarray:
+    """A fixed schedule: a test at the first visit from each of its times on."""
+    before, by_now = np.searchsorted(times, np.array([known.last_negative, known.now]) + SAME_TIME)
+    return by_now > before
+
+
+def at_risk(threshold: float, known: Known) -> np.ndarray:
+    """A test once the risk of an unfound event reaches the threshold."""
+    return known.curve.risk[:, 1] >= threshold
+
+
 def _expected_cases(start: np.ndarray, stop: np.ndarray, positive: np.ndarray) -> np.ndarray:
     """Each test's chance of being positive, from its span and the rate in its period of follow-up.
 
@@ -47,7 +63,7 @@ def _expected_cases(start: np.ndarray, stop: np.ndarray, positive: np.ndarray) -
     return (stop - start) * np.bincount(period, positive)[period] / years[period]
 
 
-def best_fixed(occasions: Occasions, candidates: np.ndarray, price: float) -> AtTimes:
+def best_fixed(occasions: Occasions, candidates: np.ndarray, price: float) -> np.ndarray:
     """The schedule, among the `candidates` times, with the least tests less `price` times the cases it finds.
 
     A recorded test is done if a scheduled time lies between it and the recorded one before. So a time that
@@ -64,7 +80,7 @@ def best_fixed(occasions: Occasions, candidates: np.ndarray, price: float) -> At
         added = np.bincount(first[holds], cost[holds], place + 1)[::-1].cumsum()[::-1]
         options = [(so_far + more, [*times, time]) for (so_far, times), more in zip(best, added, strict=True)]
         best.append(min(options))
-    return AtTimes(np.array(min(best)[1]))
+    return np.array(min(best)[1])
 
 
 def _latest(histories: Histories) -> np.ndarray:
@@ -101,21 +117,11 @@ class LatestValues:
         beta = minimize(loss, np.r_[np.log(max(positive.sum(), 1) / gap.sum()), 0 * centre]).x
         return cls(centre, beta[1:] / spread, beta[0])
 
-    def hazard(self, histories: Histories) -> np.ndarray:
-        linear = self.intercept + np.nan_to_num(_latest(histories) - self.centre) @ self.slopes
-        return np.exp(linear.clip(max=30))
-
-
-@dataclass(frozen=True)
-class ByLatestValues:
-    """A test once that hazard, over the years since the last test, gives a risk of `threshold`."""
-
-    regression: LatestValues
-    threshold: float
-
-    def due(self, known: Known) -> np.ndarray:
-        hazard = self.regression.hazard(known.outlooks.histories)[known.rows]
-        return -np.expm1(-hazard * (known.now - known.last_negative)) >= self.threshold
+    def due(self, threshold: float, known: Known) -> np.ndarray:
+        """A test once that hazard, over the years since the last test, gives this risk."""
+        linear = self.intercept + np.nan_to_num(_latest(known.outlooks.histories) - self.centre) @ self.slopes
+        hazard = np.exp(linear.clip(max=30))[known.rows]
+        return -np.expm1(-hazard * (known.now - known.last_negative)) >= threshold
 
 
 def _rounded(values: Any) -> list[float]:
@@ -140,43 +146,27 @@ def _recorded_tests(records: Records, spec: Spec, ahead: np.ndarray) -> Occasion
     return Occasions(times, attended, certain, positive, kinds, commonest, ahead, scans_of(records))
 
 
-@dataclass(frozen=True)
-class PolicySettings:
-    """Each policy's, on the scale of the cohort's own gaps between tests and rate of cases."""
-
-    gaps: list[float]
-    case_prices: list[float]
-    delay_prices: list[float]
-    fixed_times: np.ndarray
-
-    @classmethod
-    def of(cls, occasions: Occasions, usual_gap: float) -> Self:
-        optional = occasions.attended & ~occasions.certain
-        tests_a_case = optional.sum() / np.sum(occasions.positive & optional)
-        # Under a constant hazard h, the price 2 / (h g^2) makes g the best gap.
-        prices = 2 * tests_a_case * usual_gap / (usual_gap * np.geomspace(12, 0.5, 12)) ** 2
-        last = occasions.times[optional].max()
-        step = max(usual_gap / 2, last / 100)
-        return cls(
-            gaps=_rounded(usual_gap * GAPS),
-            case_prices=_rounded(tests_a_case * np.geomspace(1 / 4, 8, 21)),
-            delay_prices=_rounded(prices),
-            fixed_times=np.arange(step / 2, last, step),
-        )
-
-    def policies(self, histories: Histories, training: Occasions) -> dict[tuple[str, float], Policy]:
-        """`best_fixed` and `latest` are tuned on these patients."""
-        regression = LatestValues.fitted(histories, training)
-        fixed = {price: best_fixed(training, self.fixed_times, price) for price in self.case_prices}
-        return {
-            ("recorded", 0.0): AfterGap(0),
-            **{("gap", gap): AfterGap(gap) for gap in self.gaps},
-            **{("best_fixed", price): schedule for price, schedule in fixed.items()},
-            **{("latest", risk): ByLatestValues(regression, risk) for risk in RISKS},
-            **{("risk", risk): AtRisk(risk) for risk in RISKS},
-            **{("threshold", b): Rule(max_delay=PAPER_RULE.max_delay, weights=(1, b)) for b in DELAY_WEIGHTS},
-            **{("cost", price): Rule("cost", delay_price=price) for price in self.delay_prices},
-        }
+def tuned_policies(
+    everyone: Occasions, usual_gap: float, histories: Histories, training: Occasions
+) -> dict[tuple[str, float], Policy]:
+    """Their settings suit the whole cohort's gaps and rate of cases. Two are tuned on the `training` ones."""
+    optional = everyone.attended & ~everyone.certain
+    tests_a_case = optional.sum() / np.sum(everyone.positive & optional)
+    worth = _rounded(tests_a_case * np.geomspace(1 / 4, 8, 21))
+    # Under a constant hazard h, the price 2 / (h g^2) makes g the best gap.
+    delay_prices = _rounded(2 * tests_a_case * usual_gap / (usual_gap * np.geomspace(12, 0.5, 12)) ** 2)
+    last = everyone.times[optional].max()
+    step = max(usual_gap / 2, last / 100)
+    times, regression = np.arange(step / 2, last, step), LatestValues.fitted(histories, training)
+    return {
+        ("recorded", 0.0): partial(after_gap, 0),
+        **{("gap", gap): partial(after_gap, gap) for gap in _rounded(usual_gap * GAPS)},
+        **{("best_fixed", cases): partial(at_times, best_fixed(training, times, cases)) for cases in worth},
+        **{("latest", risk): partial(regression.due, risk) for risk in RISKS},
+        **{("risk", risk): partial(at_risk, risk) for risk in RISKS},
+        **{("threshold", b): replace(PAPER_RULE, weights=(1, b)) for b in DELAY_WEIGHTS},
+        **{("cost", price): Rule("cost", delay_price=price) for price in delay_prices},
+    }
 
 
 @dataclass(frozen=True)
@@ -231,7 +221,6 @@ def replay(
         warn_if_unobserved(design, 0, cohort.patients.last_negative.quantile(0.95))
     replayed = records_of(followed or cohort).take(order)
     recorded, occasions = _recorded_tests(records, spec, ahead), _recorded_tests(replayed, spec, ahead)
-    settings = PolicySettings.of(recorded, gap)
     parts, scored, converged = [], list[int](), True
     given = model if isinstance(model, Fit) else spec
     for fit, others, held in in_folds(given, records, folds, rng, sampling):
@@ -239,9 +228,9 @@ def replay(
         converged = converged and (fit is model or fit.converged)
         training = histories_of(draws.design, records.take(others))
         histories = histories_of(draws.design, replayed.take(held))
-        policies = settings.policies(training, recorded.select(others))
-        points = Points.sharing(REPLAY_PARTICLES, draws, rng)
-        parts.append(follow(draws, histories, occasions.select(held), list(policies.values()), points))
+        policies = tuned_policies(recorded, gap, training, recorded.select(others))
+        forecaster = Forecaster.sharing(draws, REPLAY_PARTICLES, rng)
+        parts.append(follow(forecaster, histories, occasions.select(held), list(policies.values())))
         scored.extend(held)
     names = pd.DataFrame(list(policies), columns=["policy", "setting"])
     label += "" if converged else SOME_FIT_FAILED
@@ -255,11 +244,8 @@ def _measures(policy: pd.Series, tests: np.ndarray, late: np.ndarray) -> dict[st
         own = np.flatnonzero(policy.isin([family, "recorded"]))
         own = own[np.argsort(tests[own])]
         rivals.append(np.interp(tests, np.r_[0, tests[own]], np.r_[1, late[own]]))
-    return {
-        "mean_tests": tests,
-        "percent_late": 100 * late,
-        "points_gained": 100 * (np.minimum(*rivals) - late),
-    }
+    gained = np.minimum(*rivals) - late
+    return {"mean_tests": tests, "percent_late": 100 * late, "points_gained": 100 * gained}
 
 
 def replay_table(found: Replay, rng: np.random.Generator) -> pd.DataFrame:

@@ -17,8 +17,8 @@ from icjm_utils.model.basis import Steps
 from icjm_utils.model.data import Histories
 from icjm_utils.model.parameters import CumulativeHazard, Parameters
 from icjm_utils.model.simulate import draw_covariates
-from icjm_utils.policies.following import Clinic, risk_at_entry, simulate_surveillance
-from icjm_utils.prediction.effects import Points
+from icjm_utils.policies.following import Clinic, risk_at_entry
+from icjm_utils.prediction.effects import Forecaster
 from icjm_utils.prediction.forecast import true_risk
 from icjm_utils.schedule.risk_at_visits import RiskAtVisits
 from icjm_utils.schedule.safeguards import Safeguards
@@ -56,29 +56,19 @@ class Truth:
     since: float = 0.0  # the time of a negative test, from which everything is counted
 
     @classmethod
-    def of(
-        cls,
-        parameters: Parameters,
-        covariates: Steps,
-        coefficients: np.ndarray,
-        clinic: Clinic,
-        retained: np.ndarray,
-    ) -> Self:
-        """`retained` is the chance of no dropout by each time of the grid."""
+    def of(cls, parameters: Parameters, covariates: Steps, coefficients: np.ndarray, clinic: Clinic) -> Self:
         grid, sensitivity = clinic.grid, parameters.sensitivity(clinic.kind_in(parameters))
         competing = CumulativeHazard(parameters, 1, grid)(covariates, coefficients).reshape(len(grid), -1).T
         risk = true_risk(parameters, covariates, coefficients, grid)
-        return cls(clinic, risk, np.exp(-competing) * retained, sensitivity)
+        return cls(clinic, risk, np.exp(-competing) * clinic.retained(grid), sensitivity)
 
     @classmethod
-    def of_population(
-        cls, parameters: Parameters, clinic: Clinic, retained: np.ndarray, rng: np.random.Generator
-    ) -> Self:
+    def of_population(cls, parameters: Parameters, clinic: Clinic, rng: np.random.Generator) -> Self:
         """Patients drawn from a fit and its cohort's covariates, on whom a fixed schedule can be tuned."""
         n = 4096 // len(parameters)
         design = parameters.design
         fixed, covariates = design.covariate_matrices(draw_covariates(design, n, rng), n)
-        return cls.of(parameters, covariates, parameters.draw_coefficients(fixed, rng), clinic, retained)
+        return cls.of(parameters, covariates, parameters.draw_coefficients(fixed, rng), clinic)
 
     @property
     def mean_staying(self) -> tuple[np.ndarray, np.ndarray]:
@@ -91,9 +81,8 @@ class Truth:
 
     def at_visits(self, curves: np.ndarray | None = None) -> RiskAtVisits:
         """Of the risk, or of other curves on the grid."""
-        clinic, curves = self.clinic, self.risk if curves is None else curves
-        at_entry = np.zeros(len(curves))
-        return RiskAtVisits.of(clinic.grid, curves, at_entry, clinic.visits[1:], self.sensitivity)
+        curves = self.risk if curves is None else curves
+        return RiskAtVisits.of(self.clinic.grid, curves, self.clinic.visits, self.sensitivity)
 
     def _squared_delay(self, paths: np.ndarray, staying: np.ndarray) -> np.ndarray:
         """Its expectation, with onsets spread evenly within each step of the grid. Shape (n, S)."""
@@ -167,8 +156,7 @@ def priced(policy: str, rule: Rule, prices: Iterable[float]) -> dict[tuple[str, 
 class Trial:
     """A planner's rules, beside the best fixed schedules for a `population` at each of the `prices`."""
 
-    planner: Parameters
-    points: Points
+    planner: Forecaster
     rules: Rules
     population: Truth
     prices: Iterable[float]
@@ -187,9 +175,8 @@ class Trial:
         that all the patients share also has its `times`.
         """
         visits, rows = actual.clinic.visits, []
-        rules = list(self.rules.values())
-        paths = simulate_surveillance(self.planner, seen, actual.clinic, rules, self.points)
-        forecasts = risk_at_entry(self.planner, seen, actual.clinic, self.points)
+        paths = actual.clinic.follow(self.planner, seen, list(self.rules.values()))
+        forecasts = risk_at_entry(self.planner, seen, actual.clinic)
         believed = replace(self.population, risk=forecasts, staying=self.population.mean_staying[1][None])
         believed = believed.given_negative(actual.since)
         first_plans = [rule.choose(believed.at_visits()) for rule in self.rules.values()]
@@ -312,11 +299,7 @@ def _at_equal_delay(means: pd.DataFrame, pairs: Sequence[tuple[str, str]], delay
 
 
 def equal_delay_table(
-    results: Scores,
-    pairs: Sequence[tuple[str, str]],
-    delay: str = "threshold",
-    *,
-    within_each: bool = False,
+    results: Scores, pairs: Sequence[tuple[str, str]], delay: str = "threshold", *, within_each: bool = False
 ) -> pd.DataFrame:
     """For each (policy, comparator): their biopsies at one mean delay, pooled or `within_each` replicate.
 

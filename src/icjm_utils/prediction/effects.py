@@ -9,14 +9,9 @@ from scipy.special import gammaincinv, gammaln, ndtri
 from scipy.stats import qmc
 
 from icjm_utils.inference.approximation import approximate
+from icjm_utils.model import likelihood
 from icjm_utils.model.data import Events, Histories
-from icjm_utils.model.likelihood import (
-    event_factors,
-    event_log_likelihood,
-    log_selected,
-    marker_log_likelihood,
-)
-from icjm_utils.model.parameters import PARTICLES_AT_ONCE, VARIABLES, Parameters
+from icjm_utils.model.parameters import VARIABLES, Parameters, in_slices
 from icjm_utils.runs import progress_bar
 
 PROPOSAL_DF = 6
@@ -30,42 +25,6 @@ REFINE_BELOW = 0.3  # effective share of the points
 REFINED_POINTS = 8  # times as many
 MARGINAL_POINTS = 8192
 POINTS_A_DRAW = 64
-
-
-@dataclass(frozen=True)
-class Points:
-    """Standard multivariate t points from a scrambled Sobol sequence: a balanced run for each draw."""
-
-    ordinary: np.ndarray  # (D, q, M)
-    refined: np.ndarray  # (D, q, more)
-
-    def shared_by(self, draws: int) -> Self:
-        """The first draw's points for all, so that results differ between draws by the parameters alone."""
-        return replace(self, **{name: points[[0] * draws] for name, points in vars(self).items()})
-
-    @classmethod
-    def sharing(cls, particles: int, parameters: Parameters, rng: np.random.Generator) -> Self:
-        """About so many over all the draws. Weights normalised over too few points bias a risk downwards."""
-        per_draw = 2 ** int(np.log2(particles / len(parameters)))
-        if parameters.design.n_effects - len(parameters.design.gaps) > FEW_EFFECTS:
-            per_draw = max(per_draw, particles // 32)
-        return cls.draw(parameters, per_draw, rng)
-
-    @classmethod
-    def draw(cls, parameters: Parameters, per_draw: int, rng: np.random.Generator) -> Self:
-        """`per_draw` is a power of two."""
-        q = parameters.design.n_effects
-
-        def points(draws: int, count: int) -> np.ndarray:
-            uniform = qmc.Sobol(q + 1, rng=rng).random_base2(int(np.ceil(np.log2(draws * count))))
-            uniform = uniform[: draws * count].clip(1e-12, 1 - 1e-12).reshape(draws, count, q + 1).mT
-            radius = np.sqrt(gammaincinv(PROPOSAL_DF / 2, uniform[:, q:]) / (PROPOSAL_DF / 2))
-            return np.ascontiguousarray(ndtri(uniform[:, :q]) / radius)
-
-        # Refining is rare, so its points are few enough to be cheap and are shared among the draws.
-        more = per_draw * (REFINED_POINTS if per_draw < 1024 else 1)
-        shared = points(min(len(parameters), 4), more)
-        return cls(points(len(parameters), per_draw), shared[np.arange(len(parameters)) % len(shared)])
 
 
 @dataclass(frozen=True)
@@ -113,35 +72,11 @@ class _Proposal:
         return determinant * np.exp(power * np.log(1 + distance / PROPOSAL_DF))
 
 
+type Mixture = tuple[_Proposal, _Proposal]  # the main one, and the wide one
+
+
 def _squared_length(vectors: np.ndarray) -> np.ndarray:
     return np.einsum("ndqm,ndqm->ndm", vectors, vectors)
-
-
-def _weigh(
-    parameters: Parameters,
-    histories: Histories,
-    events: Events,
-    main: _Proposal,
-    wide: _Proposal,
-    points: np.ndarray,
-) -> Particles:
-    design, (q, count) = parameters.design, points.shape[-2:]
-    cut, root = count // WIDE_ONE_IN, np.linalg.cholesky(parameters.covariance)
-    effects = np.concatenate([wide.place(points[..., :cut]), main.place(points[..., cut:])], axis=-1)
-    coefficients = design.effect_to_coefficient.T @ effects
-    coefficients += parameters.expected_coefficients(histories.fixed)[..., None]
-    # The normal prior's constant, over the t proposal's.
-    constant = gammaln(PROPOSAL_DF / 2) - gammaln((PROPOSAL_DF + q) / 2) + q / 2 * np.log(PROPOSAL_DF / 2)
-    constant -= np.log(np.diagonal(root, axis1=1, axis2=2)).sum(axis=1, keepdims=True)
-    by_markers = constant - _squared_length(np.linalg.inv(root) @ effects) / 2
-    by_markers += marker_log_likelihood(parameters, histories, coefficients)
-    by_markers -= np.log(cut * wide.density(effects) + (count - cut) * main.density(effects))
-    factors = event_factors(design, events, histories.covariates)
-    single = coefficients.astype(np.float32)  # the hazards' exponentials take a quarter of the time
-    by_both = by_markers + event_log_likelihood(parameters, factors, histories.covariates, single)
-    weights, log_joint = _normalised(by_both)
-    efficiency = np.mean(1 / np.square(weights).sum(axis=-1), axis=-1) / count
-    return Particles(coefficients, weights, efficiency, log_joint, _normalised(by_markers)[1])
 
 
 def _match_moments(effects: np.ndarray, weights: np.ndarray, before: _Proposal) -> _Proposal:
@@ -154,83 +89,127 @@ def _match_moments(effects: np.ndarray, weights: np.ndarray, before: _Proposal) 
     return _Proposal(mean, np.linalg.cholesky(np.linalg.inv(covariance)))
 
 
-def sample_effects(parameters: Parameters, histories: Histories, events: Events, points: Points) -> Particles:
-    """Weighted draws given the markers and `events`; patients with uneven weights get a better proposal."""
-    design, mean = parameters.design, parameters.expected_coefficients(histories.fixed)
-    precision, shift = approximate(parameters, histories, MODE_STEPS).of_effects(design, mean)
-    prior_precision = np.linalg.inv(parameters.covariance)
-    main = _Proposal.around(prior_precision + precision, shift)
-    wide = _Proposal.around(prior_precision + WIDE_TRUST * precision, WIDE_TRUST * shift)
-    particles = _weigh(parameters, histories, events, main, wide, points.ordinary)
-    count, more = points.ordinary.shape[-1], points.refined.shape[-1]
-    for who in np.flatnonzero(particles.efficiency < REFINE_BELOW)[:, None]:
-        patient, proposal = (parameters, histories.select(who), events.select(who)), main.take(who)
-        better = particles.take(who)
+def _resampled(particles: Particles, count: int) -> Particles:
+    """One patient's, systematically, down to `count` for each parameter draw."""
+    levels, before = (np.arange(count) + 0.5) / count, particles.weights.shape[-1]
+    chosen = np.array([np.searchsorted(row, levels) for row in particles.weights[0].cumsum(axis=-1)])
+    coefficients = np.take_along_axis(particles.coefficients, chosen[None, :, None], axis=-1)
+    efficiency = 1 / (1 + count / (particles.efficiency * before))
+    weights = np.full((1, *chosen.shape), 1 / count)
+    return replace(particles, coefficients=coefficients, weights=weights, efficiency=efficiency)
+
+
+@dataclass(frozen=True)
+class Forecaster:
+    """Parameter draws, each with a balanced run of standard multivariate t points from a Sobol sequence."""
+
+    parameters: Parameters
+    ordinary: np.ndarray  # (D, q, M)
+    refined: np.ndarray  # (D, q, more)
+
+    @classmethod
+    def of(cls, parameters: Parameters, per_draw: int, rng: np.random.Generator) -> Self:
+        """`per_draw` is a power of two."""
+        draws, q = len(parameters), parameters.design.n_effects
+
+        def points(draws: int, count: int) -> np.ndarray:
+            uniform = qmc.Sobol(q + 1, rng=rng).random_base2(int(np.ceil(np.log2(draws * count))))
+            uniform = uniform[: draws * count].clip(1e-12, 1 - 1e-12).reshape(draws, count, q + 1).mT
+            radius = np.sqrt(gammaincinv(PROPOSAL_DF / 2, uniform[:, q:]) / (PROPOSAL_DF / 2))
+            return np.ascontiguousarray(ndtri(uniform[:, :q]) / radius)
+
+        # Refining is rare, so its points are few enough to be cheap and are shared among the draws.
+        shared = points(min(draws, 4), per_draw * (REFINED_POINTS if per_draw < 1024 else 1))
+        return cls(parameters, points(draws, per_draw), shared[np.arange(draws) % len(shared)])
+
+    @classmethod
+    def sharing(cls, parameters: Parameters, particles: int, rng: np.random.Generator) -> Self:
+        """About so many over all the draws. Weights normalised over too few points bias a risk downwards."""
+        per_draw = 2 ** int(np.log2(particles / len(parameters)))
+        if parameters.design.n_effects - len(parameters.design.gaps) > FEW_EFFECTS:
+            per_draw = max(per_draw, particles // 32)
+        return cls.of(parameters, per_draw, rng)
+
+    def _weigh(self, histories: Histories, events: Events, mixture: Mixture, points: np.ndarray) -> Particles:
+        parameters, (main, wide) = self.parameters, mixture
+        design, (q, count) = parameters.design, points.shape[-2:]
+        cut, root = count // WIDE_ONE_IN, np.linalg.cholesky(parameters.covariance)
+        effects = np.concatenate([wide.place(points[..., :cut]), main.place(points[..., cut:])], axis=-1)
+        coefficients = design.effect_to_coefficient.T @ effects
+        coefficients += parameters.expected_coefficients(histories.fixed)[..., None]
+        # The normal prior's constant, over the t proposal's.
+        constant = gammaln(PROPOSAL_DF / 2) - gammaln((PROPOSAL_DF + q) / 2) + q / 2 * np.log(PROPOSAL_DF / 2)
+        constant -= np.log(np.diagonal(root, axis1=1, axis2=2)).sum(axis=1, keepdims=True)
+        by_markers = constant - _squared_length(np.linalg.inv(root) @ effects) / 2
+        by_markers += likelihood.marker_log_likelihood(parameters, histories, coefficients)
+        by_markers -= np.log(cut * wide.density(effects) + (count - cut) * main.density(effects))
+        factors = likelihood.event_factors(design, events, histories.covariates)
+        single = coefficients.astype(np.float32)  # the hazards' exponentials take a quarter of the time
+        by_events = likelihood.event_log_likelihood(parameters, factors, histories.covariates, single)
+        weights, log_joint = _normalised(by_markers + by_events)
+        efficiency = np.mean(1 / np.square(weights).sum(axis=-1), axis=-1) / count
+        return Particles(coefficients, weights, efficiency, log_joint, _normalised(by_markers)[1])
+
+    def sample(self, histories: Histories, events: Events) -> Particles:
+        """Weighted draws given the markers and `events`. Uneven weights bring a better proposal."""
+        parameters, design = self.parameters, self.parameters.design
+        mean = parameters.expected_coefficients(histories.fixed)
+        precision, shift = approximate(parameters, histories, MODE_STEPS).of_effects(design, mean)
+        prior_precision = np.linalg.inv(parameters.covariance)
+        main = _Proposal.around(prior_precision + precision, shift)
+        wide = _Proposal.around(prior_precision + WIDE_TRUST * precision, WIDE_TRUST * shift)
+        particles = self._weigh(histories, events, (main, wide), self.ordinary)
+        for who in np.flatnonzero(particles.efficiency < REFINE_BELOW)[:, None]:
+            mixture = main.take(who), wide.take(who)
+            better = self._refined(histories.select(who), events.select(who), mixture, particles.take(who))
+            for name, values in vars(particles).items():
+                values[who] = getattr(better, name)
+        return particles
+
+    def _refined(self, history: Histories, events: Events, mixture: Mixture, better: Particles) -> Particles:
+        """One patient's, from more points and a proposal that follows the particles so far."""
+        (main, wide), count, more = mixture, self.ordinary.shape[-1], self.refined.shape[-1]
+        mean = self.parameters.expected_coefficients(history.fixed)[..., None]
         for _ in range(4):
-            effects = (better.coefficients - mean[who, ..., None])[:, :, design.random]
-            proposal = _match_moments(effects, better.weights, proposal)
-            better = _weigh(*patient, proposal, wide.take(who), points.refined)
+            effects = (better.coefficients - mean)[:, :, self.parameters.design.random]
+            main = _match_moments(effects, better.weights, main)
+            better = self._weigh(history, events, (main, wide), self.refined)
             if better.efficiency[0] * more >= REFINE_BELOW * count * min(2, more / count):
                 break
-        if more > count:  # systematic resampling back to M points
-            levels = (np.arange(count) + 0.5) / count
-            chosen = np.array([np.searchsorted(row, levels) for row in better.weights[0].cumsum(axis=-1)])
-            coefficients = np.take_along_axis(better.coefficients, chosen[None, :, None], axis=-1)
-            efficiency = 1 / (1 + count / (better.efficiency * more))
-            weights = np.full((1, *chosen.shape), 1 / count)
-            better = replace(better, coefficients=coefficients, weights=weights, efficiency=efficiency)
-        for name, values in vars(particles).items():
-            values[who] = getattr(better, name)
-    return particles
+        return _resampled(better, count) if more > count else better
 
+    def in_batches(self, histories: Histories, events: Events) -> Iterator[tuple[slice, Particles]]:
+        """`sample` for many patients, a few at a time so that the arrays stay small."""
+        for who in in_slices(len(histories), self.ordinary[:, 0].size):
+            yield who, self.sample(histories.select(who), events.select(who))
 
-def in_batches(
-    parameters: Parameters, histories: Histories, events: Events, points: Points
-) -> Iterator[tuple[slice, Particles]]:
-    """`sample_effects` for many patients, a few at a time so that the arrays stay small."""
-    size = max(1, PARTICLES_AT_ONCE // points.ordinary[:, 0].size)
-    for start in range(0, len(histories), size):
-        who = slice(start, start + size)
-        yield who, sample_effects(parameters, histories.select(who), events.select(who), points)
+    def marginal(self, histories: Histories, events: Events, progress: bool = False) -> np.ndarray:
+        """log p(markers, events) and log p(markers), shape (2, n, D).
 
-
-def _integrate(
-    parameters: Parameters, histories: Histories, events: Events, points: Points, progress: bool = False
-) -> np.ndarray:
-    found = np.empty((2, len(histories), len(parameters)))
-    with progress_bar("Patients", len(histories), progress) as bar:
-        for who, particles in in_batches(parameters, histories, events, points):
-            found[:, who] = particles.log_joint, particles.log_markers
-            bar.update(len(particles.weights))
-    return found
-
-
-def marginal_at_the_means(
-    parameters: Parameters, histories: Histories, events: Events, rng: np.random.Generator
-) -> np.ndarray:
-    """log p(markers, events) and log p(markers) at the posterior means. Shape (2, n).
-
-    The first is divided by the chance of selection, for a patient who joined late.
-    """
-    mean = parameters.mean()
-    found = _integrate(mean, histories, events, Points.draw(mean, MARGINAL_POINTS, rng))
-    found[0] -= log_selected(mean, histories, events)
-    return found[..., 0]
+        The first is divided by the chance of selection, for a patient who joined late.
+        """
+        found = np.empty((2, len(histories), len(self.parameters)))
+        with progress_bar("Patients", len(histories), progress) as bar:
+            for who, particles in self.in_batches(histories, events):
+                found[:, who] = particles.log_joint, particles.log_markers
+                bar.update(len(particles.weights))
+        count = min(self.ordinary.shape[-1], likelihood.FINE_POINTS)
+        found[0] -= likelihood.log_selected(self.parameters, histories, events, count)
+        return found
 
 
 def marginal_by_draw(
     parameters: Parameters, histories: Histories, events: Events, rng: np.random.Generator, progress: bool
 ) -> np.ndarray:
-    """The same under each draw. Shape (2, n, D).
+    """`Forecaster.marginal`, precisely enough to tell the draws apart.
 
     A few points, shared by the draws, give each one's difference from the posterior means. Their error
     nearly cancels in that difference, which is added to the precise value at the means.
     """
-    mean = parameters.mean()
+    mean, first = parameters.mean(), [0] * (1 + len(parameters))
     joined = (np.concatenate([getattr(mean, name), getattr(parameters, name)]) for name in VARIABLES)
-    both = Parameters(mean.design, *joined)
-    points = Points.draw(mean, POINTS_A_DRAW, rng).shared_by(len(both))
-    rough = _integrate(both, histories, events, points, progress)
-    rough[0] -= log_selected(both, histories, events, POINTS_A_DRAW)
-    precise = marginal_at_the_means(parameters, histories, events, rng)
-    return precise[..., None] + rough[..., 1:] - rough[..., :1]
+    few = Forecaster.of(mean, POINTS_A_DRAW, rng)
+    shared = Forecaster(Parameters(mean.design, *joined), few.ordinary[first], few.refined[first])
+    rough = shared.marginal(histories, events, progress)
+    precise = Forecaster.of(mean, MARGINAL_POINTS, rng).marginal(histories, events)
+    return precise + rough[..., 1:] - rough[..., :1]

@@ -12,19 +12,21 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from icjm_utils.cohort.history import read_history
+from icjm_utils.cohort.history import Rows, read_history
+from icjm_utils.cohort.records import Records
 from icjm_utils.cohort.settings import BELOW_LIMIT, key
 from icjm_utils.cohort.times import SAME_TIME, checked_time, checked_times
 from icjm_utils.errors import ConvergenceWarning, InputError, Problems, quoted, require_choice, warn
 from icjm_utils.model.basis import Steps
 from icjm_utils.model.checks import check_values, kind_of_test
 from icjm_utils.model.data import Events, Histories, histories_of, scans_of
-from icjm_utils.model.data_warnings import notes_on_gaps, warn_if_far_outside, warn_if_unobserved
+from icjm_utils.model.data_warnings import warn_if_unobserved, warn_of_doubts
+from icjm_utils.model.design import Design
 from icjm_utils.model.families import natural_level
 from icjm_utils.model.parameters import CumulativeHazard, Parameters, chance_of_event, hazard_grid
 from icjm_utils.model.results import Results, chance_of_results
 from icjm_utils.model.spec import Spec
-from icjm_utils.prediction.effects import Particles, Points, in_batches, sample_effects
+from icjm_utils.prediction.effects import Forecaster, Particles
 
 STEP = 0.125
 WINDOW_STEPS = 16
@@ -97,24 +99,22 @@ def window_incidence(
 
 
 def window_particles(
-    parameters: Parameters, histories: Histories, start: float, stop: float, points: Points
+    forecaster: Forecaster, histories: Histories, start: float, stop: float
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Equation 8 for patients free of both events at `start`, from their measurements up to then.
 
     Gives each batch's risks and their weights, both of shape (patients, D M).
     """
     known, events = histories.select(until=start), Events.event_free(np.full(len(histories), start), start)
-    for who, particles in in_batches(parameters, known, events, points):
+    for who, particles in forecaster.in_batches(known, events):
         single = particles.coefficients.astype(np.float32)
-        each = window_incidence(parameters, known.covariates[who], single, start, stop)
-        yield each.reshape(len(each), -1), particles.weights.reshape(len(each), -1) / len(parameters)
+        each = window_incidence(forecaster.parameters, known.covariates[who], single, start, stop)
+        yield each.reshape(len(each), -1), particles.weights.reshape(len(each), -1) / each.shape[1]
 
 
-def predict_window(
-    parameters: Parameters, histories: Histories, start: float, stop: float, points: Points
-) -> np.ndarray:
+def predict_window(forecaster: Forecaster, histories: Histories, start: float, stop: float) -> np.ndarray:
     """The mean of equation 8, shape (n,)."""
-    batches = window_particles(parameters, histories, start, stop, points)
+    batches = window_particles(forecaster, histories, start, stop)
     return np.concatenate([np.zeros(0), *(np.vecdot(*batch) for batch in batches)])
 
 
@@ -139,19 +139,22 @@ class Forecast:
     last_negative: float
     now: float
     label: str
-    _parameters: Parameters
+    _forecaster: Forecaster
     _history: Histories
-    _points: Points
     _tests: Results | None  # all his results, if the model hides onsets
     _sampled: Particles | None = None  # given no primary event, if they were drawn with other patients'
 
     def __repr__(self) -> str:
         return f"Forecast at year {self.now:g}, last negative at {self.last_negative:g} ({self.label})"
 
+    @property
+    def _parameters(self) -> Parameters:
+        return self._forecaster.parameters
+
     def _sample(self, untreated_until: float) -> Particles:
         events = Events.event_free(np.array([self.last_negative]), untreated_until, self._tests)
         particles = None if untreated_until else self._sampled
-        particles = particles or sample_effects(self._parameters, self._history, events, self._points)
+        particles = particles or self._forecaster.sample(self._history, events)
         if not (effective := particles.efficiency[0] * particles.weights.size) >= MIN_EFFECTIVE_PARTICLES:
             warn(
                 f"This forecast rests on {effective:.0f} effective draws, as the history is very unlikely "
@@ -336,16 +339,16 @@ def mean_risk(forecast: Forecast, times: np.ndarray) -> tuple[np.ndarray, np.nda
 
 
 def forecasts_of(
-    parameters: Parameters, histories: Histories, events: Events, points: Points, label: str
+    forecaster: Forecaster, histories: Histories, events: Events, label: str
 ) -> Iterator[Forecast]:
     """Many patients' forecasts, each at his exit. Sampling a batch together is several times quicker."""
     untreated = Events.event_free(events.last_negative, 0, events.tests)
-    for some, particles in in_batches(parameters, histories, untreated, points):
+    for some, particles in forecaster.in_batches(histories, untreated):
         for row, patient in enumerate(range(len(histories))[some]):
             tests = events.tests and events.tests.select([patient])
             times = float(events.last_negative[patient]), float(events.exit_time[patient])
             history, own = histories.select([patient]), particles.take(np.array([row]))
-            yield Forecast(*times, label, parameters, history, points, tests, own)
+            yield Forecast(*times, label, forecaster, history, tests, own)
 
 
 def checked_negatives(spec: Spec, last_negative: float | None, tests: NegativeTests | None) -> Results:
@@ -374,22 +377,12 @@ def checked_negatives(spec: Spec, last_negative: float | None, tests: NegativeTe
     return Results.negative(time[None], kinds.astype(int)[None])
 
 
-def make_forecast(
-    parameters: Parameters,
-    rows: tuple[pd.DataFrame | None, Mapping[str, Any], pd.DataFrame | None],
-    tests: Results,
-    now: float,
-    rng: np.random.Generator,
-    label: str,
-) -> Forecast:
-    """`rows` are his measurements, covariates and scans as the user gave them."""
-    design, problems, now = parameters.design, Problems(), checked_time("now", now)
-    last_negative = float(tests.time.max(initial=0))
-    markers = [key(marker.name) for marker in design.spec.markers]
+def checked_patient(design: Design, rows: Rows, last_negative: float, now: float) -> Records:
+    """One patient's records for a fit, after a warning of whatever is left out of them."""
+    markers, problems = [key(marker.name) for marker in design.spec.markers], Problems()
     trials = {key(marker.name): key(marker.trials) for marker in design.spec.markers if marker.trials}
-    used = [*markers, *(name + BELOW_LIMIT for name in markers), *trials.values()]
-    used += [key(covariate.column) for covariate in design.spec.covariates]
-    records = read_history(*rows, last_negative, now, used, design.levels, problems)
+    used = {*markers, *(name + BELOW_LIMIT for name in markers), *trials.values(), *design.spec.columns}
+    records = read_history(rows, last_negative, now, used, design.levels, problems)
     if records.has_scans and not design.spec.scans:
         raise InputError(
             "This fit knows nothing of scans. Leave them out, or give their accuracy first, as in "
@@ -405,11 +398,16 @@ def make_forecast(
     problems.warn_of_notes()
     if absent:
         warn(f"The measurements have no column {' or '.join(map(quoted, absent))}; it is not used.")
-    warn_if_far_outside(design, records)
-    for note in notes_on_gaps(design, records):
-        warn(note)
+    return records
+
+
+def make_forecast(
+    parameters: Parameters, rows: Rows, tests: Results, now: float, rng: np.random.Generator, label: str
+) -> Forecast:
+    last_negative = float(tests.time.max(initial=0))
+    records = checked_patient(parameters.design, rows, last_negative, now)
+    warn_of_doubts(parameters.design, records)
     parameters = parameters.thin(PARAMETER_DRAWS).with_gaps(records.patients.values)
-    points = Points.sharing(PARTICLES, parameters, rng)
-    results = tests.beside(scans_of(records)) if design.spec.hides_onsets else None
-    history = histories_of(parameters.design, records)
-    return Forecast(last_negative, now, label, parameters, history, points, results)
+    forecaster = Forecaster.sharing(parameters, PARTICLES, rng)
+    results = tests.beside(scans_of(records)) if parameters.design.spec.hides_onsets else None
+    return Forecast(last_negative, now, label, forecaster, histories_of(parameters.design, records), results)

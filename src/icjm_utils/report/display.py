@@ -1,11 +1,13 @@
 """What a notebook shows: prose with computed numbers, tables, figures and versions."""
 
 import html
+import io
 import platform
 import re
 from importlib.metadata import version
 
 import pandas as pd
+import PIL.Image
 from IPython.display import Image, Markdown, display
 
 LIBRARIES = (
@@ -62,7 +64,9 @@ def show(table: pd.DataFrame, origin: str, digits: int = 3) -> None:
 
 
 def show_figure(picture: bytes, caption: str, name: str) -> None:
-    display(Image(picture, alt=caption), metadata={"figure": {"name": name, "caption": caption}})
+    """At half its size, which is quicker than drawing it again."""
+    PIL.Image.open(io.BytesIO(picture)).convert("RGB").reduce(2).save(halved := io.BytesIO(), "png")
+    display(Image(halved.getvalue(), alt=caption), metadata={"figure": {"name": name, "caption": caption}})
     say(f"<small>{plain(caption)}</small>")
 
 

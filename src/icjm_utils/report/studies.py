@@ -18,7 +18,7 @@ from typing import Any
 from threadpoolctl import threadpool_limits
 
 from icjm_utils.errors import InputError, require_number
-from icjm_utils.files import RESOURCES, listed, write_text
+from icjm_utils.files import RESOURCES, listed, write_file
 from icjm_utils.paper.replicate import Result
 from icjm_utils.report.folders import REPLICATES
 from icjm_utils.runs import progress_bar
@@ -86,17 +86,12 @@ class Job:
         started = time.process_time()
         with threadpool_limits(1):
             result = self.function(replicate=self.replicate, **self.settings)
-        about = {
-            "format": RESULT_FORMAT,
-            "key": self.key,
-            "replicate": self.replicate,
-            "settings": dict(self.settings),
-        }
-        about["cpu_seconds"] = time.process_time() - started
-        return json.dumps(about | result, default=lambda value: value.tolist())
+        about = {"format": RESULT_FORMAT, "key": self.key, "replicate": self.replicate}
+        used = {"settings": dict(self.settings), "cpu_seconds": time.process_time() - started}
+        return json.dumps(about | used | result, default=lambda value: value.tolist())
 
     def store(self, folder: Path, text: str) -> None:
-        write_text(self.path(folder), text)
+        write_file(self.path(folder), text)
 
     def stored(self, folder: Path) -> Result | None:
         """The result, unless it is absent, damaged or another job's."""

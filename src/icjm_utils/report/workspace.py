@@ -12,12 +12,11 @@ import matplotlib.pyplot as plt
 import pandas as pd
 from IPython.core.getipython import get_ipython
 from matplotlib.figure import Figure
-from PIL import Image
 
 from icjm_utils.cohort.cohort import Cohort, cohort_of, home_of, notes_of, register_of
 from icjm_utils.cohort.settings import key
 from icjm_utils.errors import InputError, collecting_warnings, warn
-from icjm_utils.files import atomic, write_csv, write_text
+from icjm_utils.files import csv_text, write_file
 from icjm_utils.fit.fit import Fit, load_fit
 from icjm_utils.fit.fitting import fit_model
 from icjm_utils.fit.published import fit_named
@@ -58,19 +57,29 @@ class Workspace:
         self.batch = STAGE_VARIABLE in os.environ
         self.pymc = PYMC_SAMPLING[profile] | {"progressbar": not self.batch, "quiet": self.batch}
         self._out = Path(os.environ.get(STAGE_VARIABLE, self.folders.results / "scratch"))
-        self._findings: list[dict[str, Any]] = []
+        self._record: dict[str, Any] = {"run": {}, "outputs": {}, "findings": []}
         warnings.formatwarning = _short_warning  # type: ignore[assignment]
         warnings.filterwarnings("ignore", "Dataset.to_array is deprecated")  # inside ArviZ's plots
         mpl.rcParams.update(STYLE)
+        self._save_record()
         if self.smoke:
             say(f"**{SMOKE}** The fits are tiny, and only show that the notebook runs.")
 
     def _target(self, path: Path) -> Path:
         return self._out / path.relative_to(self.root)
 
-    def _describe(self, name: str, about: dict[str, str]) -> None:
+    def _save_record(self) -> None:
+        """What the report's index and manifest will say of this notebook."""
         if self.batch:
-            write_text(self._out / "captions" / f"{name}.json", json.dumps(about | _this_cell()))
+            write_file(self._out / "record.json", json.dumps(self._record))
+
+    def _write(self, name: str, content: str | bytes, caption: str, origin: str) -> Path:
+        """A file of the report, which its index lists."""
+        write_file(path := self._target(self.folders.reports / name), content)
+        about = {"caption": caption, "origin": origin} | _this_cell()
+        self._record["outputs"][path.relative_to(self._out).as_posix()] = about
+        self._save_record()
+        return path
 
     def read_model(self, default: str, model: str = "") -> Spec:
         """The model named, or else the model.yml beside the cohort's tables."""
@@ -94,7 +103,7 @@ class Workspace:
             warn(note)
         numbered = cohort_of(register_of(cohort).numbered(), notes_of(cohort))
         key_table = cohort.patients[["patient_id"]].assign(number=numbered.patients.patient_id)
-        write_csv(self.folders.results / "patient_numbers.csv", key_table)
+        write_file(self.folders.results / "patient_numbers.csv", csv_text(key_table))
         return numbered
 
     @staticmethod
@@ -140,24 +149,22 @@ class Workspace:
     def finish(self, studies: Studies) -> None:
         """Stop the workers. The manifest gets the time of all the replicates, stored or new."""
         studies.close()
-        if self.batch:
-            notes = {"replicates_cpu_seconds": round(studies.cpu_seconds)}
-            write_text(self._out / "notes.json", json.dumps(notes))
+        self._record["run"]["replicates_cpu_seconds"] = round(studies.cpu_seconds)
+        self._save_record()
 
-    def _save(self, figure: Figure, name: str) -> bytes:
-        """Gives the picture to show. A smoke test skips the layout, and all PDFs but the paper's."""
-        folder = self._target(self.folders.reports / "figures")
+    def _keep_figure(self, figure: Figure, name: str, caption: str, origin: str) -> bytes:
+        """Gives the picture. A smoke test skips the layout, and all PDFs but the paper's."""
+        if origin != stamp_of(figure):
+            stamp(figure, origin)
         if self.smoke:
             figure.set_layout_engine("none")
-        with atomic(folder / f"{name}.png") as temporary:
-            temporary.write_bytes(picture := png(figure, dpi=50 if self.smoke else 200))
+        self._write(f"figures/{name}.png", picture := png(figure, 50 if self.smoke else 200), caption, origin)
         figure.set_layout_engine("none")  # laying out takes most of the time, so it is done once
         if not self.smoke or name.startswith("figure_"):
-            with atomic(folder / f"{name}.pdf") as temporary:
-                figure.savefig(temporary, format="pdf", dpi=200, metadata={"CreationDate": None})
-        halved = io.BytesIO()  # which is quicker than drawing it again
-        Image.open(io.BytesIO(picture)).convert("RGB").reduce(2).save(halved, "png")
-        return halved.getvalue()
+            figure.savefig(pdf := io.BytesIO(), format="pdf", dpi=200, metadata={"CreationDate": None})
+            write_file(self._target(self.folders.reports / f"figures/{name}.pdf"), pdf.getvalue())
+        plt.close(figure)  # or pyplot would show its own figures again
+        return picture
 
     def keep(
         self,
@@ -181,31 +188,23 @@ class Workspace:
         origin = f"{SMOKE} {origin}" if self.smoke else origin
         if figure is None:
             written = result.assign(origin=origin) if origin_column else result
-            write_csv(self._target(self.folders.reports / "tables" / f"{name}.csv"), written, "%.6g")
+            self._write(f"tables/{name}.csv", csv_text(written, "%.6g"), caption, origin)
             if shown:
                 show(result, f"{caption} {origin}.", digits)
         else:
-            if origin != stamp_of(figure):
-                stamp(figure, origin)
-            picture = self._save(figure, name)
+            picture = self._keep_figure(figure, name, caption, origin)
             if shown:
                 show_figure(picture, caption, name)
-            plt.close(figure)  # or pyplot would show its own figures again
-        self._describe(f"{name}.{'csv' if figure is None else 'png'}", {"caption": caption, "origin": origin})
 
     def keep_records(self, table: pd.DataFrame, name: str, caption: str, origin: str) -> Path:
         """Write a long table as Parquet, and give the file."""
-        path = self._target(self.folders.reports / "tables" / f"{name}.parquet")
         origin = f"{SMOKE} {origin}" if self.smoke else origin
-        with atomic(path) as temporary:
-            table.assign(origin=origin).to_parquet(temporary, compression="zstd", index=False)
-        self._describe(path.name, {"caption": caption, "origin": origin})
-        return path
+        content = table.assign(origin=origin).to_parquet(compression="zstd", index=False)
+        return self._write(f"tables/{name}.parquet", content, caption, origin)
 
     def finding(self, heading: str, text: str, figure: str = "", table: str = "", rank: int = 0) -> None:
         """Say a conclusion, and put it on the report's first page. The main ones have a `rank` from 1."""
         say(f"**{heading}** {text}")
-        if self.batch:
-            about = {"figure": figure, "table": table, "rank": rank} | _this_cell()
-            self._findings.append({"heading": heading, "text": " ".join(text.split())} | about)
-            write_text(self._out / "findings.json", json.dumps(self._findings))
+        about = {"figure": figure, "table": table, "rank": rank} | _this_cell()
+        self._record["findings"].append({"heading": heading, "text": " ".join(text.split())} | about)
+        self._save_record()

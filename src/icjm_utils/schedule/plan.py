@@ -82,7 +82,7 @@ def risk_at_visits(
         )
     grid, risk = mean_risk(forecast, visits)
     sensitivity = forecast._parameters.sensitivity(kind_of_test(forecast._parameters.design.spec, kind))
-    return RiskAtVisits.of(grid, risk[None], np.array([forecast.last_negative]), visits, sensitivity)
+    return RiskAtVisits.of(grid, risk[None], np.r_[forecast.last_negative, visits], sensitivity)
 
 
 def best_plan(forecast: Forecast, at_visits: RiskAtVisits, rule: Rule, schedules: np.ndarray) -> Plan:

@@ -26,17 +26,10 @@ class RiskAtVisits:
     sensitivity: float = 1.0
 
     @classmethod
-    def of(
-        cls,
-        grid: np.ndarray,
-        risk: np.ndarray,
-        last_negative: np.ndarray,
-        visits: np.ndarray,
-        sensitivity: float = 1.0,
-    ) -> Self:
-        """`risk`, shape (n, grid), starts at zero, on a `fine_grid` through past tests and `visits`."""
-        times = np.column_stack([last_negative, np.tile(visits, (len(risk), 1))])
-        return cls.at_places(grid[None], risk, np.searchsorted(grid, times), sensitivity)
+    def of(cls, grid: np.ndarray, risk: np.ndarray, times: np.ndarray, sensitivity: float = 1.0) -> Self:
+        """`risk`, shape (n, grid), is on a `fine_grid` through past tests and the shared `times`."""
+        places = np.tile(np.searchsorted(grid, times), (len(risk), 1))
+        return cls.at_places(grid[None], risk, places, sensitivity)
 
     @classmethod
     def at_places(cls, grid: np.ndarray, risk: np.ndarray, places: np.ndarray, sensitivity: float) -> Self:

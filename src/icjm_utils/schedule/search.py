@@ -46,17 +46,10 @@ def threshold_schedules(curve: RiskAtVisits, thresholds: np.ndarray, safeguards:
     return np.moveaxis(schedules, 0, -1)
 
 
-def _search(
-    curve: RiskAtVisits,
-    i: int,
-    allowed: np.ndarray,
-    scoring: np.ndarray,
-    weights: Any,
-    share: float,
-    bound: float,
-) -> np.ndarray:
+def _search(curve: RiskAtVisits, i: int, *settings: Any) -> np.ndarray:
+    """`pareto_search` for one patient."""
     own = (np.ascontiguousarray(values[i]) for values in (curve.times, curve.risk, curve.area))
-    return pareto_search(*own, weights, allowed[i], float(curve.sensitivity), share, scoring, float(bound))
+    return pareto_search(*own, float(curve.sensitivity), *settings)
 
 
 def cheapest_schedules(
@@ -71,7 +64,7 @@ def cheapest_schedules(
     staying = np.broadcast_to(1.0 if staying is None else staying, curve.times.shape)
     weights = np.stack([staying, (staying + np.roll(staying, 1, axis=1)) / 2], axis=1)
     one_cost = np.array([[1.0, delay_price], [0, 0]])
-    found = [_search(curve, i, allowed, one_cost, own, 1.0, np.inf) for i, own in enumerate(weights)]
+    found = [_search(curve, i, allowed[i], one_cost, own, 1.0, np.inf) for i, own in enumerate(weights)]
     return np.array([schedules[0] for schedules in found])
 
 
@@ -87,7 +80,7 @@ def pareto_schedules(
         raise InputError(f"visits has {count} times, over the exact search's limit of {limit}. Give fewer.")
     allowed, weights = safeguards.allowed(curve.times), np.ones((2, count + 1))
     pairs = np.broadcast(1.0 if overall else 1 / curve.total_risk, bound * np.ones(len(allowed)))
-    found = [_search(curve, i, allowed, BOTH_COSTS, weights, *pair) for i, pair in enumerate(pairs)]
+    found = [_search(curve, i, allowed[i], BOTH_COSTS, weights, *pair) for i, pair in enumerate(pairs)]
     most = max(map(len, found))
     return np.array([np.resize(own, (most, count + 1)) for own in found])
 
@@ -143,7 +136,7 @@ class Rule:
         schedules = self.candidates(curve)
         return schedules[np.arange(len(schedules)), self.best(curve.costs(schedules))]
 
-    def due(self, known: Any) -> np.ndarray:
+    def __call__(self, known: Any) -> np.ndarray:
         """As a `Policy`: a test is due if the plan that is made today starts with one."""
         return self.choose(known.curve)[:, 1]
 
@@ -214,11 +207,11 @@ def pareto_search(
     times: np.ndarray,
     risk: np.ndarray,
     area: np.ndarray,
-    weights: np.ndarray,
-    allowed: np.ndarray,
     sensitivity: float,
-    share: float,
+    allowed: np.ndarray,
     scoring: np.ndarray,
+    weights: np.ndarray,
+    share: float,
     most_biopsies: float,
 ) -> np.ndarray:
     """The schedules that no other beats on two costs.

@@ -10,22 +10,21 @@ from scipy.special import ndtri
 
 from icjm_utils.cohort.cohort import Cohort
 from icjm_utils.cohort.describe import aalen_johansen, years_with_enough
-from icjm_utils.cohort.history import read_history
-from icjm_utils.cohort.settings import CENSORED, PRIMARY, key
-from icjm_utils.errors import InputError, Problems
+from icjm_utils.cohort.settings import CENSORED, PRIMARY
+from icjm_utils.errors import InputError
 from icjm_utils.fit.fit import Fit, draws_of
 from icjm_utils.fit.on_cohort import applied
 from icjm_utils.model.basis import Steps
-from icjm_utils.model.checks import check_values
 from icjm_utils.model.covariates import share_missing
 from icjm_utils.model.data import Events, Histories, arrays_of, histories_of
 from icjm_utils.model.design import Design
 from icjm_utils.model.families import distribution, draw_marker, natural_level
 from icjm_utils.model.likelihood import events_by_period
-from icjm_utils.model.parameters import Parameters
-from icjm_utils.model.results import draw_misses
+from icjm_utils.model.parameters import Parameters, in_slices
+from icjm_utils.model.results import Results, draw_misses
 from icjm_utils.model.simulate import draw_event_times, record_events, record_exactly
-from icjm_utils.prediction.effects import Points, in_batches
+from icjm_utils.prediction.effects import Forecaster
+from icjm_utils.prediction.forecast import checked_patient
 
 QUANTILES = (0.1, 0.5, 0.9)
 REPLICATED_COHORTS = 100
@@ -49,34 +48,21 @@ def marker_band(
     return curve.assign(**natural)
 
 
-def _typical(fit: Fit, covariates: Mapping[str, Any]) -> tuple[Histories, np.ndarray]:
-    parameters = draws_of(fit)
-    design, problems = parameters.design, Problems()
-    used = [key(entry.column) for entry in design.spec.covariates]
-    records = read_history(None, covariates, None, 0, 0, used, design.levels, problems)
-    check_values(design.spec, records, problems, design)
-    problems.raise_any()
+def typical_curves(fit: Fit, covariates: Mapping[str, Any], times: np.ndarray) -> dict[Any, pd.DataFrame]:
+    """For a patient whose random effects are zero: each marker by its name, and each hazard by its number."""
+    parameters, design = draws_of(fit), draws_of(fit).design
+    records = checked_patient(design, (None, covariates, None), 0, 0)
     if any(share_missing(entry, records) for entry in design.spec.covariates):
         raise InputError("A typical patient needs a value of every covariate. Give each one.")
-    history = histories_of(design, records)
+    history, curves = histories_of(design, records), dict[Any, pd.DataFrame]()
     coefficients = parameters.expected_coefficients(history.fixed)
     coefficients[..., design.gap_places] = [(gap.value / gap.basis).item() for gap in history.gaps]
-    return history, coefficients
-
-
-def typical_trajectory(
-    fit: Fit, covariates: Mapping[str, Any], number: int, times: np.ndarray
-) -> pd.DataFrame:
-    """One marker of a patient with these covariates whose random effects are zero."""
-    history, coefficients = _typical(fit, covariates)
-    return marker_band(draws_of(fit).design, number, coefficients[0], history.markers[number].shifts, times)
-
-
-def typical_hazard(fit: Fit, covariates: Mapping[str, Any], cause: int, times: np.ndarray) -> pd.DataFrame:
-    """The same patient's hazard of one cause, 0 for the primary and 1 for the competing."""
-    history, coefficients = _typical(fit, covariates)
-    hazard = draws_of(fit).hazard(cause, times)
-    return band(times, hazard(history.covariates, coefficients[..., None])[0, :, :, 0])
+    for number, data in enumerate(history.markers):
+        curves[data.marker.name] = marker_band(design, number, coefficients[0], data.shifts, times)
+    for cause in range(design.n_causes):
+        hazard = parameters.hazard(cause, times)(history.covariates, coefficients[..., None])
+        curves[cause] = band(times, hazard[0, :, :, 0])
+    return curves
 
 
 @dataclass(frozen=True)
@@ -93,7 +79,7 @@ class Fitted:
         parameters, records = applied(draws_of(fit).exactly(REPLICATED_COHORTS), cohort)
         histories, events = arrays_of(parameters.design, records)
         drawn = []
-        for _, particles in in_batches(parameters, histories, events, Points.draw(parameters, 32, rng)):
+        for _, particles in Forecaster.of(parameters, 32, rng).in_batches(histories, events):
             luck = rng.random((*particles.weights.shape[:2], 1))
             chosen = np.sum(particles.weights.cumsum(axis=-1)[..., :-1] < luck, axis=-1)
             drawn.append(np.take_along_axis(particles.coefficients, chosen[..., None, None], axis=-1)[..., 0])
@@ -137,15 +123,11 @@ class Fitted:
 
     def event_residuals(self) -> np.ndarray:
         """Martingale residuals: events less cumulative hazard, given the record. Shape (causes, n)."""
-        parameters, found = self.parameters, []
-        some = parameters.take(slice(None, None, 4))
-        for who in np.array_split(np.arange(len(self.histories)), 1 + len(self.histories) // 500):
-            own = (
-                self.events.select(who),
-                self.histories.covariates[who],
-                self.coefficients[who, ::4, :, None],
-            )
-            found.append(events_by_period(some, *own, parameters.design.span_edges).residual.sum(axis=-1))
+        some, edges, found = self.parameters.take(slice(None, None, 4)), self.parameters.design.span_edges, []
+        for who in in_slices(len(self.histories), 2 * len(some)):
+            events, covariates = self.events.select(who), self.histories.covariates[who]
+            own = self.coefficients[who, ::4, :, None]
+            found.append(events_by_period(some, events, covariates, own, edges).residual.sum(axis=-1))
         return np.hstack(found)
 
 
@@ -163,41 +145,36 @@ def _continuations(events: Events, rng: np.random.Generator) -> np.ndarray:
     return np.where(events.status == CENSORED, np.arange(len(order)), donors)
 
 
-def _tests(histories: Histories, events: Events, has_table: bool) -> tuple[np.ndarray, np.ndarray]:
+def _tests(histories: Histories, events: Events, has_table: bool) -> Results:
     """Their times and kinds. Without a table, the least measured marker's visits stand for earlier ones."""
     tests = events.results
     if has_table:
-        return tests.test_times, tests.kind.clip(0)
+        return Results.negative(tests.test_times, tests.kind.clip(0))
     visits = min(histories.markers, key=lambda data: data.present.sum())
     earlier = visits.present & (visits.time < events.last_negative[:, None])
     on_joining = [events.on_joining.results.time] if events.on_joining else []
-    times = np.hstack([np.where(earlier, visits.time, np.inf), tests.time, *on_joining])
-    return times, np.zeros(times.shape, dtype=int)
+    return Results.negative(np.hstack([np.where(earlier, visits.time, np.inf), tests.time, *on_joining]))
 
 
 def _replicate(
-    one: Parameters,
-    histories: Histories,
-    events: Events,
-    tests: tuple[np.ndarray, np.ndarray],
-    rng: np.random.Generator,
+    one: Parameters, histories: Histories, events: Events, tests: Results, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
     """New exits and statuses. A patient whose event would have kept him out of the cohort is drawn again."""
-    (own, kinds), donors, joined = tests, _continuations(events, rng), events.observed_from
+    own, donors, joined = tests.time, _continuations(events, rng), events.observed_from
     times = np.hstack([own, np.where(own[donors] > events.exit_time[:, None], own[donors], np.inf)])
-    kinds, exact = np.hstack([kinds, kinds[donors]]), events.exact[events.status == PRIMARY]
+    kinds, exact = np.hstack([tests.kind, tests.kind[donors]]), events.exact[events.status == PRIMARY]
     exit_time = np.zeros(len(joined))
     status = np.zeros(len(joined), dtype=int)
     who = np.arange(len(joined))
     for _ in range(MOST_REDRAWS):
         coefficients = one.draw_coefficients(histories.fixed[who], rng)
-        censoring = events.exit_time[donors[who]]
         drawn = draw_event_times(one, histories.covariates[who], coefficients, events.exit_time.max(), rng)
+        true = np.vstack([events.exit_time[donors[who]], drawn])
         if len(exact) and exact.all():
-            again = record_exactly(drawn[0], drawn[1], censoring)
+            again = record_exactly(true)
         else:
             misses = draw_misses(one.chances[0, : one.design.spec.n_kinds], kinds[who], rng)
-            again = record_events(drawn[0], drawn[1], censoring, times[who], would_miss=misses)
+            again = record_events(true, times[who], misses)
         exit_time[who], status[who] = again.exit_time, again.status
         if not len(who := np.flatnonzero((status != CENSORED) & (exit_time <= joined) & (joined > 0))):
             break

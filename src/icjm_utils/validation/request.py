@@ -12,13 +12,14 @@ import pandas as pd
 from icjm_utils.cohort.cohort import Cohort, cohort_of, groups_of, records_of
 from icjm_utils.cohort.records import Records
 from icjm_utils.cohort.settings import PRIMARY, Settings
-from icjm_utils.cohort.table import Table
+from icjm_utils.cohort.table import Reader
 from icjm_utils.cohort.times import SAME_TIME, checked_time, checked_times
-from icjm_utils.errors import InputError, Problems, counted, one_of, quoted, type_name
+from icjm_utils.errors import InputError, counted, one_of, quoted, type_name
 from icjm_utils.fit.fitting import fit_model
 from icjm_utils.fit.on_cohort import followed_at
 from icjm_utils.model.data import Events
 from icjm_utils.model.spec import Spec, load_spec
+from icjm_utils.runs import Seed, generator
 
 MOST_LANDMARKS = 20
 SAMPLING_OPTIONS = list(inspect.signature(fit_model).parameters)[3:]
@@ -61,10 +62,11 @@ class Request:
     by: str | None
     groups: dict[str, np.ndarray]
     sampling: dict[str, Any]
+    rng: np.random.Generator
 
     @classmethod
     def checked(
-        cls, cohort: Cohort, landmarks: Any, window: Any, weights: Any, by: Any, sampling: dict[str, Any]
+        cls, cohort: Cohort, landmarks: Any, window: Any, seed: Seed, weights: Any, by: Any, sampling: Any
     ) -> Self:
         require_sampling_options(sampling, ["weights", "by"])
         times = np.unique(checked_times("landmarks", landmarks)).tolist()
@@ -81,7 +83,7 @@ class Request:
                 "landmark."
             )
         weights = _checked_weights(weights, events)
-        return cls(cohort, times, window, weights, by, groups_of(cohort, by), sampling)
+        return cls(cohort, times, window, weights, by, groups_of(cohort, by), sampling, generator(seed))
 
     def by_their_data(self, forecasts: Forecasts) -> tuple[Self, Forecasts]:
         """With the patients in an order that their ids do not decide, since random numbers go by position."""
@@ -94,9 +96,8 @@ class Request:
 
 def read_forecasts(frame: pd.DataFrame, records: Records, landmarks: list[float]) -> dict[float, np.ndarray]:
     """At each landmark, every patient's forecast in the cohort's order. It is NaN if he had left by then."""
-    problems = Problems()
-    ids = pd.Index(records.ids)
-    table = Table.from_frame(SOURCE, frame, Settings(), problems)
+    table = Reader(Settings()).from_frame(SOURCE, frame)
+    ids, problems = pd.Index(records.ids), table.problems
     if not table.require("patient_id", "landmark", "mean"):
         problems.raise_any()
     time, risk = table.finite("landmark"), table.finite("mean")

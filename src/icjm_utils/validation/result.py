@@ -32,15 +32,10 @@ def _inverse_cloglog(linear: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return risk, hazard * (1 - risk)
 
 
-class _Groups:
-    """Sums of weights within groups of patients, which are numbered from 0."""
-
-    def __init__(self, group: np.ndarray, count: int = 0) -> None:
-        shape = len(group), max(count, group.max() + 1)
-        self._members = sparse.csr_array((np.ones(len(group)), (np.arange(len(group)), group)), shape)
-
-    def __call__(self, values: np.ndarray) -> np.ndarray:
-        return values @ self._members
+def _groups(group: np.ndarray, count: int = 0) -> sparse.csr_array:
+    """Weights times this matrix are their sums within each group of patients. Groups count from 0."""
+    shape = len(group), max(count, group.max() + 1)
+    return sparse.csr_array((np.ones(len(group)), (np.arange(len(group)), group)), shape)
 
 
 def _least_squares(columns: np.ndarray, offset: np.ndarray, bins: Weights) -> np.ndarray:
@@ -74,19 +69,19 @@ class Scorer:
 
     def __init__(self, risk: np.ndarray) -> None:
         self.risk = risk
-        self._by_rank = _Groups(np.unique(risk, return_inverse=True)[1])
-        self._by_threshold = _Groups(np.searchsorted(DECISION_THRESHOLDS, risk), len(DECISION_THRESHOLDS) + 1)
+        self._by_rank = _groups(np.unique(risk, return_inverse=True)[1])
+        self._by_threshold = _groups(np.searchsorted(DECISION_THRESHOLDS, risk), len(DECISION_THRESHOLDS) + 1)
         fifth = (rankdata(risk) - 1) * min(GROUPS, len(risk)) // len(risk)  # equal forecasts stay together
-        self._by_fifth = _Groups(np.unique(fifth, return_inverse=True)[1])
+        self._by_fifth = _groups(np.unique(fifth, return_inverse=True)[1])
         linear = cloglog(risk)
         steps = np.floor((linear - linear.min()) * BINS / (np.ptp(linear) or 1))
         bins = np.unique(steps, return_inverse=True)[1]
-        self._by_bin, self._linear = _Groups(bins), np.bincount(bins, linear) / np.bincount(bins)
+        self._by_bin, self._linear = _groups(bins), np.bincount(bins, linear) / np.bincount(bins)
 
     def _auc(self, case: np.ndarray, other: np.ndarray) -> np.ndarray:
         """Ties count half, and nobody is paired with himself."""
-        cases = self._by_rank(case)
-        others = self._by_rank(other)
+        cases = case @ self._by_rank
+        others = other @ self._by_rank
         own = np.vecdot(case, other)
         pairs = case.sum(axis=-1) * other.sum(axis=-1) - own
         concordant = np.vecdot(cases, others.cumsum(axis=-1) - others / 2) - own / 2
@@ -99,9 +94,9 @@ class Scorer:
         total, safe = weights.at_risk.sum(axis=-1), risk.clip(1e-12, 1 - 1e-12)
         share, brier = case.sum(axis=-1) / total, (case @ (1 - risk) ** 2 + other @ risk**2) / total
         # Column 0 is everyone, and the others are those whose forecast is above each threshold.
-        true, false = (
-            self._by_threshold(each)[..., ::-1].cumsum(axis=-1)[..., ::-1] for each in (case, other)
-        )
+        by_threshold = np.array([case @ self._by_threshold, other @ self._by_threshold])
+        true, false = by_threshold[..., ::-1].cumsum(axis=-1)[..., ::-1]
+        in_fifths = weights.at_risk @ self._by_fifth
         return {
             "auc": self._auc(case, other),
             "brier": brier,
@@ -110,10 +105,10 @@ class Scorer:
             "scaled_brier": 1 - brier / (share * (1 - share)),
             "net_benefit": (true[..., 1:] - false[..., 1:] * ODDS) / total[..., None],
             "net_benefit_of_all": (true[..., :1] - false[..., :1] * ODDS) / total[..., None],
-            "predicted": self._by_fifth(weights.at_risk * risk) / self._by_fifth(weights.at_risk),
-            "observed": self._by_fifth(case) / self._by_fifth(weights.at_risk),
-            "at_risk_by_bin": self._by_bin(weights.at_risk),
-            "case_by_bin": self._by_bin(case),
+            "predicted": (weights.at_risk * risk) @ self._by_fifth / in_fifths,
+            "observed": case @ self._by_fifth / in_fifths,
+            "at_risk_by_bin": weights.at_risk @ self._by_bin,
+            "case_by_bin": case @ self._by_bin,
         }
 
     @cached_property
@@ -250,8 +245,8 @@ def scored(
     """The tables of estimates, for the `risks` of the "model" and of any comparators."""
     scorers = {name: Scorer(risk) for name, risk in risks.items()}
     others = _resampled(scorers, outcomes, rng)
-    model = others.pop("model")
-    model |= scorers["model"].calibration(model)
+    model, scorer = others.pop("model"), scorers["model"]
+    model |= scorer.calibration(model)
 
     def measures(sums: dict[str, np.ndarray], names: tuple[str, ...]) -> np.ndarray:
         return np.column_stack([sums[name] for name in names])
@@ -272,9 +267,7 @@ def scored(
         "accuracy": _with_limits(measures(model, MEASURES), measure=MEASURES),
         "comparators": pd.concat(comparators or [none]),
         "calibration": _with_limits(model["observed"], "observed", predicted=model["predicted"][0]),
-        "calibration_curve": _with_limits(
-            model["curve"], "observed", predicted=scorers["model"].curve_points
-        ),
+        "calibration_curve": _with_limits(model["curve"], "observed", predicted=scorer.curve_points),
         "net_benefit": pd.concat(by_threshold(values, strategy=name) for name, values in strategies.items()),
         "tests_avoided": pd.concat(by_threshold(values, comparator=name) for name, values in avoided.items()),
     }

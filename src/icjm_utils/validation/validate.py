@@ -1,7 +1,6 @@
 """Forecasts tested on a cohort: a fit's, any other model's, or a model's own by cross-validation."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -19,18 +18,10 @@ from icjm_utils.model.checks import check_for_fitting
 from icjm_utils.model.covariates import recorded
 from icjm_utils.model.data import Events, Histories, histories_of, learn_design
 from icjm_utils.model.spec import Spec, SpecLike, load_spec
-from icjm_utils.runs import Seed, generator, progress_bar
+from icjm_utils.runs import Seed, progress_bar
 from icjm_utils.validation.request import Forecasts, Request, read_forecasts
 from icjm_utils.validation.result import LEAST_SQUARES, Validation, regression_risk, scored
-from icjm_utils.validation.weights import (
-    Censored,
-    InWindow,
-    Weights,
-    filled_in,
-    forecasts_as_marker,
-    known_cases,
-    quiet_fit,
-)
+from icjm_utils.validation.weights import Weights, known_cases, outcomes_for, quiet_fit
 
 FEWEST = 10  # cases and non-cases in a subgroup, and patients who are followed to a window's end
 MOST_WEIGHT = 0.05  # one patient's share
@@ -50,20 +41,6 @@ def _comparators(histories: Histories, landmark: float, weights: Weights) -> dic
         shifts = data.shifts.at(np.max(data.time * data.present, axis=1, initial=0, keepdims=True))[:, 0]
         risks[f"latest {data.marker.name}"] = regression_risk(np.column_stack([latest, shifts]), weights)
     return risks
-
-
-def _outcomes(
-    request: Request, spec: Spec | None, forecasts: Forecasts, rng: np.random.Generator
-) -> tuple[Sequence[InWindow], list[Fit]]:
-    """Every patient's at each landmark, and the fits that filled them in."""
-    cohort = request.cohort
-    if request.weights == "censoring":
-        return [Censored(Events.of(records_of(cohort)), start + request.window) for start in forecasts], []
-    spec = spec and replace(spec, ignores_scans=False)  # the outcomes need the scans, whatever is tested
-    spec = request.weights if isinstance(request.weights, Spec) else spec
-    if spec is None:
-        cohort, spec = forecasts_as_marker(cohort, forecasts)
-    return filled_in(replace(request, cohort=cohort), spec, rng)
 
 
 def _reason_not_to_score(events: Events, weights: Weights, start: float, stop: float) -> str:
@@ -120,16 +97,11 @@ def _withhold_what_is_undefined(
 
 
 def _validation(
-    request: Request,
-    forecasts: Forecasts,
-    spec: Spec | None,
-    histories: Histories | None,
-    label: str,
-    converged: bool,
-    rng: np.random.Generator,
+    request: Request, forecasts: Forecasts, model: tuple[Spec, Histories] | None, label: str, converged: bool
 ) -> Validation:
-    """`spec` is the form of the model under test, and `histories` are what its comparators know."""
-    all_outcomes, local = _outcomes(request, spec, forecasts, rng)
+    """`model` has the form of the one under test, and what its comparators know. A table brings neither."""
+    spec, histories = model or (None, None)
+    all_outcomes, local = outcomes_for(request, spec, forecasts)
     records, parts = records_of(request.cohort), []
     groups = {EVERYONE: np.ones(len(request.cohort), dtype=bool)} | request.groups
     for (start, risk), everyones in zip(forecasts.items(), all_outcomes, strict=True):
@@ -141,7 +113,7 @@ def _validation(
             outcomes, events = everyones.take(who), Events.of(records).select(who)
             weights = outcomes.weights()
             others = _comparators(histories.select(who), start, weights) if histories else {}
-            tables = scored({"model": risk[who]} | others, outcomes, rng)
+            tables = scored({"model": risk[who]} | others, outcomes, request.rng)
             cases = weights.case.sum()
             known = known_cases(events, start, stop, any(fit.spec.tests_can_miss for fit in local)).sum()
             counts = {"followed": len(who), "at_risk": weights.at_risk.sum(), "cases": cases}
@@ -240,19 +212,19 @@ def validate(
     >>> result.accuracy.query("measure == 'auc'").estimate.tolist()
     [0.75]
     """
-    request, rng = Request.checked(cohort, landmarks, window, weights, by, sampling), generator(seed)
+    request = Request.checked(cohort, landmarks, window, seed, weights, by, sampling)
     if isinstance(fit, pd.DataFrame) or hasattr(fit, "to_pandas"):  # the reader names the remedy
         request, forecasts = request.by_their_data(read_forecasts(fit, records_of(cohort), request.landmarks))
         label = f"{getattr(fit, 'attrs', {}).get('label', 'A table of forecasts')}; tested on {cohort.label}"
-        return _validation(request, forecasts, None, None, label, True, rng)
+        return _validation(request, forecasts, None, label, True)
     request, _ = request.by_their_data({})
     cohort = request.cohort
     draws, records = applied(draws_of(fit), cohort, outcomes=False)
     histories, progress = histories_of(draws.design, records), sampling.get("progress", True)
-    predict = partial(fit.predict_cohort, cohort, window=request.window, seed=rng, progress=progress)
+    predict = partial(fit.predict_cohort, cohort, window=request.window, seed=request.rng, progress=progress)
     forecasts = {landmark: _in_order(cohort, predict(landmark)) for landmark in request.landmarks}
     label = f"{fit.label}; tested on {cohort.label}"
-    return _validation(request, forecasts, fit.spec, histories, label, fit.converged, rng)
+    return _validation(request, forecasts, (fit.spec, histories), label, fit.converged)
 
 
 def _draw_folds(records: Records, spec: Spec | None, folds: int, rng: np.random.Generator) -> np.ndarray:
@@ -333,18 +305,19 @@ def cross_validate(
     InputError
         If the model cannot be fitted, the window passes the follow-up, or the weights do not suit the cohort.
     """
-    spec, rng = load_spec(spec), generator(seed)
-    check_for_fitting(spec, records_of(cohort), problems := Problems())
+    check_for_fitting(spec := load_spec(spec), records_of(cohort), problems := Problems())
     problems.raise_any()
-    request, _ = Request.checked(cohort, landmarks, window, weights, by, sampling).by_their_data({})
+    request, _ = Request.checked(cohort, landmarks, window, seed, weights, by, sampling).by_their_data({})
     cohort, records, converged = request.cohort, records_of(request.cohort), True
     parts: dict[float, list[pd.DataFrame]] = {time: [] for time in request.landmarks}
-    for fit, _, who in in_folds(spec, records, folds, rng, sampling):
+    for fit, _, who in in_folds(spec, records, folds, request.rng, sampling):
         converged, held = converged and fit.converged, cohort_of(records.take(who))
         for time in [time for time in parts if is_followed(records, time)[who].any()]:
             with collecting_warnings():  # said above, or of one fold only
-                parts[time].append(fit.predict_cohort(held, time, request.window, rng, progress=False))
+                parts[time].append(
+                    fit.predict_cohort(held, time, request.window, request.rng, progress=False)
+                )
     forecasts = {time: _in_order(cohort, pd.concat(tables)) for time, tables in parts.items()}
     histories = histories_of(learn_design(spec, records), records)
     label = f"{cohort.label}, {folds}-fold cross-validation" + ("" if converged else SOME_FIT_FAILED)
-    return _validation(request, forecasts, spec, histories, label, converged, rng)
+    return _validation(request, forecasts, (spec, histories), label, converged)

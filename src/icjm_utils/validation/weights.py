@@ -22,12 +22,12 @@ from icjm_utils.fit.on_cohort import applied
 from icjm_utils.model.checks import MAX_LEVELS, MOST_MISSING
 from icjm_utils.model.covariates import recorded, share_missing
 from icjm_utils.model.data import Events, Histories, arrays_of
-from icjm_utils.model.parameters import CumulativeHazard, Parameters, hazard_grid
+from icjm_utils.model.parameters import CumulativeHazard, Parameters, hazard_grid, interpolated
 from icjm_utils.model.results import chance_of_results
 from icjm_utils.model.spec import Covariate, Priors, Spec, load_spec
-from icjm_utils.prediction.effects import Points, in_batches
+from icjm_utils.prediction.effects import Forecaster
 from icjm_utils.prediction.forecast import incidence_steps
-from icjm_utils.validation.request import Request
+from icjm_utils.validation.request import Forecasts, Request
 
 NEAREST = 1e-6  # on that scale, a forecast of 0 or 1 is moved this far inside
 STEPS_IN_A_WINDOW, STEPS_IN_ALL = 16, 32
@@ -49,11 +49,8 @@ class Weights:
 
 
 @dataclass(frozen=True)
-class FilledIn:
+class FilledIn(Weights):
     """Outcomes from a fit: each patient's chances under each of its draws. Shapes are (D, n)."""
-
-    at_risk: np.ndarray
-    case: np.ndarray
 
     def take(self, who: np.ndarray) -> "FilledIn":
         return FilledIn(self.at_risk[:, who], self.case[:, who])
@@ -119,31 +116,18 @@ def known_cases(events: Events, start: float, stop: float, tests_can_miss: bool)
     return in_window & (events.status == PRIMARY)
 
 
-def _at(grid: np.ndarray, curves: np.ndarray, times: np.ndarray) -> np.ndarray:
-    """`curves`, shape (grid, n, D, M), at each patient's own time."""
-    place = np.searchsorted(grid, times).clip(1, len(grid) - 1)
-    share = ((times - grid[place - 1]) / np.diff(grid)[place - 1])[:, None, None]
-    patient = np.arange(len(times))
-    return curves[place - 1, patient] * (1 - share) + curves[place, patient] * share
-
-
 def _chances(
-    grid: np.ndarray,
-    primary: np.ndarray,
-    competing: np.ndarray,
-    events: Events,
-    parameters: Parameters,
-    window: Window,
+    grid: np.ndarray, hazards: Sequence[np.ndarray], events: Events, parameters: Parameters, window: Window
 ) -> tuple[np.ndarray, np.ndarray]:
     """Given the coefficients, from their cumulative hazards. Shapes (n, D, M)."""
-    (start, stop), right = window, events.exit_time
+    (start, stop), (primary, competing), right = window, hazards, events.exit_time
     _, ends = events.results.between_tests()
     weights = events.results.stretches(ends, parameters.design.spec).by_draw(parameters.chances)
     edges = np.vstack([np.zeros(len(right)), ends.T])
     left = edges[-1]  # his last test or scan
 
     def free(times: np.ndarray, low: float, high: float) -> np.ndarray:
-        return np.exp(-_at(grid, primary, times.clip(low, high)))
+        return np.exp(-interpolated(primary, grid, times.clip(low, high)))
 
     def onset_within(low: float, high: float, after_last_test: np.ndarray) -> np.ndarray:
         """The chance of his results, and of an onset between these times."""
@@ -157,8 +141,9 @@ def _chances(
 
     # After censoring, the primary event must also come before the competing one.
     inside = (grid >= start) & (grid <= stop)
-    since_exit = (competing[inside] - _at(grid, competing, right)).clip(0)
-    later = incidence_steps(np.maximum(primary[inside], _at(grid, primary, right)), since_exit).sum(axis=0)
+    since_exit = (competing[inside] - interpolated(competing, grid, right)).clip(0)
+    from_exit = np.maximum(primary[inside], interpolated(primary, grid, right))
+    later = incidence_steps(from_exit, since_exit).sum(axis=0)
     case = onset_within(start, stop, unseen + (events.status == CENSORED)[:, None, None] * later)
 
     exact, in_window = events.exact[:, None, None], (right <= stop + SAME_TIME)[:, None, None]
@@ -166,24 +151,24 @@ def _chances(
 
 
 def model_weights(
-    parameters: Parameters, histories: Histories, events: Events, windows: Sequence[Window], points: Points
+    forecaster: Forecaster, histories: Histories, events: Events, windows: Sequence[Window]
 ) -> list[FilledIn]:
     """For each window, by draw, given each patient's whole record. They hold for exits after its start.
 
     Sums of these estimate the sums of the true indicators if the model is right, and if tests and
     censoring depend on nothing but what was recorded.
     """
-    end = max(events.exit_time.max(), *(stop for _, stop in windows))
+    parameters, end = forecaster.parameters, max(events.exit_time.max(), *(stop for _, stop in windows))
     steps = [np.linspace(*window, STEPS_IN_A_WINDOW // 2 + 1) for window in windows]
     knots = np.unique(np.r_[0, *steps, end])
     grid = hazard_grid(parameters, knots, end / STEPS_IN_ALL)
     hazards = [CumulativeHazard(parameters, cause, grid) for cause in (0, 1)]
     found = np.empty((len(windows), 2, len(histories), len(parameters)))
-    for who, particles in in_batches(parameters, histories, events, points):
+    for who, particles in forecaster.in_batches(histories, events):
         single = particles.coefficients.astype(np.float32)
         curves = [hazard(histories.covariates[who], single).astype(float) for hazard in hazards]
         for weights, window in zip(found, windows, strict=True):
-            chances = _chances(grid, curves[0], curves[1], events.select(who), parameters, window)
+            chances = _chances(grid, curves, events.select(who), parameters, window)
             weights[:, who] = np.vecdot(chances, particles.weights).clip(0, 1)
     return [FilledIn(at_risk.T, np.minimum(case, at_risk).T) for at_risk, case in found]
 
@@ -252,35 +237,34 @@ def _with_groups(request: Request, spec: Spec, pool: list[str]) -> tuple[Cohort,
     return cohort_of(records.take(who)), spec, who
 
 
-def _fit(cohort: Cohort, spec: Spec, most: int, rng: np.random.Generator, sampling: dict[str, Any]) -> Fit:
+def _fit(cohort: Cohort, spec: Spec, most: int, request: Request) -> Fit:
     patients, spec = cohort.patients, _own_spec(spec, records_of(cohort))
     if len(cohort) > most:  # a random part, with one patient at least of each level and status
-        chosen = rng.permutation(len(cohort)) < most
+        chosen = request.rng.permutation(len(cohort)) < most
         chosen |= ~patients.status.duplicated().to_numpy()
         for rows in (recorded(entry, records_of(cohort)) for entry in spec.covariates):
             if len(firsts := np.unique(rows.values, return_index=True)[1]) <= MAX_LEVELS:
                 chosen[rows.owner[firsts]] = True
         cohort = cohort.subset(patients.patient_id[chosen])
-    return quiet_fit(cohort, spec, rng, sampling, "The fit behind the weights")
+    return quiet_fit(cohort, spec, request.rng, request.sampling, "The fit behind the weights")
 
 
-def filled_in(request: Request, spec: Spec, rng: np.random.Generator) -> tuple[list[FilledIn], list[Fit]]:
+def _filled_in(request: Request, spec: Spec) -> tuple[list[FilledIn], list[Fit]]:
     """Every patient's chances at each landmark, and the fits that give them."""
     n, windows = len(request.cohort), [(start, start + request.window) for start in request.landmarks]
     pools = [_with_groups(request, spec, pool) for pool in _pools(request)]
     found, fits = np.empty((len(windows), 2, WEIGHT_DRAWS, n)), []
     for cohort, own, who in pools or [(request.cohort, spec, np.arange(n))]:
         most = max(MOST_FITTED // (len(pools) or 1), LEAST_FITTED)
-        fits.append(_fit(cohort, own, most, rng, request.sampling))
+        fits.append(_fit(cohort, own, most, request))
         parameters, records = applied(draws_of(fits[-1]).exactly(WEIGHT_DRAWS), cohort)
-        histories, events = arrays_of(parameters.design, records)
-        points = Points.draw(parameters, WEIGHT_POINTS, rng)
-        chances = model_weights(parameters, histories, events, windows, points)
+        forecaster = Forecaster.of(parameters, WEIGHT_POINTS, request.rng)
+        chances = model_weights(forecaster, *arrays_of(parameters.design, records), windows)
         found[..., who] = [(each.at_risk, each.case) for each in chances]
     return [FilledIn(*each) for each in found], fits
 
 
-def forecasts_as_marker(cohort: Cohort, forecasts: dict[float, np.ndarray]) -> tuple[Cohort, Spec]:
+def _forecasts_as_marker(cohort: Cohort, forecasts: dict[float, np.ndarray]) -> tuple[Cohort, Spec]:
     """A model for a table of forecasts, which brings none: the forecast is its marker, with a free effect.
 
     One value a patient could not tell a marker's error from its spread. A forecast has no error, so it is
@@ -297,3 +281,17 @@ def forecasts_as_marker(cohort: Cohort, forecasts: dict[float, np.ndarray]) -> t
         read = records_of(Cohort(patients, rows.dropna(), cohort.tests, cohort.scans))
     in_order = pd.Index(read.ids).get_indexer(patients.patient_id)
     return cohort_of(read.take(in_order)._replace(settings=records_of(cohort).settings)), spec
+
+
+def outcomes_for(
+    request: Request, spec: Spec | None, forecasts: Forecasts
+) -> tuple[Sequence[InWindow], list[Fit]]:
+    """Every patient's at each landmark, and the fits that filled them in."""
+    cohort = request.cohort
+    if request.weights == "censoring":
+        return [Censored(Events.of(records_of(cohort)), start + request.window) for start in forecasts], []
+    spec = spec and replace(spec, ignores_scans=False)  # the outcomes need the scans, whatever is tested
+    spec = request.weights if isinstance(request.weights, Spec) else spec
+    if spec is None:
+        cohort, spec = _forecasts_as_marker(cohort, forecasts)
+    return _filled_in(replace(request, cohort=cohort), spec)

@@ -124,19 +124,16 @@ class Rescaled(Transform):
         return constant + self._linear(value) if self.log else pt.as_tensor(constant)
 
 
+type Covariance = tuple[Tensor, Tensor, Tensor]  # its Cholesky factor, the logs of that diagonal, its inverse
+
+
 def patient_coefficients(
-    problem: Problem,
-    mean: Tensor,
-    root: Tensor,
-    log_diagonal: Tensor,
-    w: Tensor,
-    precision: Tensor,
-    parameterisation: str,
+    problem: Problem, mean: Tensor, omega: Covariance, precision: Tensor, parameterisation: str
 ) -> Any:
     """c_i = mean_i + u_i with u_i ~ Normal(0, Omega), in any of three coordinates. Shape (n, Q)."""
     design, dims = problem.design, ("patient", "effect")
     embed, mode = design.effect_to_coefficient, problem.approximation.mode[:, 0]
-    shape = len(mode), design.n_effects
+    (root, log_diagonal, w), shape = omega, (len(mode), design.n_effects)
     if parameterisation == "centred":
         prior = pm.MvNormal.dist(mean @ embed.T, chol=root, shape=shape)
         own = started("random_coefficients", prior, mode @ embed.T, dims=dims)

@@ -1,7 +1,7 @@
 """The ICJM as a PyMC model. This defines the model; `kernel` is a faster copy that is tested against it."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,28 +12,15 @@ from pymc.pytensorf import rvs_in_graph
 from pytensor.tensor import TensorVariable as Tensor
 
 from icjm_utils.errors import InputError, one_of, quoted
-from icjm_utils.inference.graph.coordinates import (
-    Rescaled,
-    baseline_coefficients,
-    data,
-    flat,
-    observed_records,
-    patient_coefficients,
-    product,
-    started,
-)
+from icjm_utils.inference.graph import coordinates
+from icjm_utils.inference.graph.coordinates import Rescaled, data, flat, observed_records, product, started
 from icjm_utils.inference.graph.shortcut import KernelModel
-from icjm_utils.inference.posterior import DIMENSIONS, coordinates, names_of
-from icjm_utils.inference.problem import (
-    COEFFICIENT_SD,
-    RESIDUAL_PRECISION_PRIOR,
-    WISHART_SCALE_PRIOR,
-    Problem,
-    population_scales,
-)
+from icjm_utils.inference.posterior import DIMENSIONS, labels_of, names_of
+from icjm_utils.inference.problem import Problem, population_scales
 from icjm_utils.model.basis import Steps, baseline_penalty
 from icjm_utils.model.design import Design, hazard_design
 from icjm_utils.model.likelihood import Factor, Selection
+from icjm_utils.model.spec import Priors
 
 
 class _Priors:
@@ -48,10 +35,10 @@ class _Priors:
         smoothing = Rescaled(start["log_smoothing"][0], np.eye(problem.design.n_causes) / 2, log=True)
         ratio_prior = pm.Normal.dist(0, spec.priors.hazard_ratio_sd)
         self.usual: dict[str, Any] = {
-            "beta": (pm.Normal.dist(0, COEFFICIENT_SD), self.rescaled["beta"]),
-            "residual_precision": (pm.Gamma.dist(*RESIDUAL_PRECISION_PRIOR), self.rescaled["log_precision"]),
+            "beta": (pm.Normal.dist(0, Priors.coefficient_sd), self.rescaled["beta"]),
+            "residual_precision": (pm.Gamma.dist(*Priors.residual_precision), self.rescaled["log_precision"]),
             "log_hazard_ratio": (ratio_prior, self.rescaled["log_hazard_ratio"]),
-            "smoothing": (pm.Gamma.dist(*spec.priors.smoothing), smoothing),
+            "smoothing": (pm.Gamma.dist(*astuple(spec.priors.smoothing)), smoothing),
         }
         self.usual = {name: pair for name, pair in self.usual.items() if pair[1].centre.size}
         for name, limits in spec.estimated_chances.items():
@@ -101,13 +88,13 @@ def build_model(
     """The variables of `DIMENSIONS`, and `coefficients`, are in the user's units whatever the priors' are."""
     design, prior = problem.design, _Priors(problem, priors or {})
     scaled = "scaled_" * (design.spec.priors.units == "scaled")
-    coords = coordinates(design) | {"patient": list(problem.ids), "coefficient": range(design.n_coefficients)}
+    coords = labels_of(design) | {"patient": list(problem.ids), "coefficient": range(design.n_coefficients)}
     with KernelModel(coords=coords) as model:
         beta = prior("beta", f"{scaled}beta", DIMENSIONS["beta"])
         precision = prior("residual_precision", f"{scaled}residual_precision", DIMENSIONS["sigma"])
-        root, log_diagonal, w = covariance_prior(design.n_effects, prior.rescaled["root"])
+        root, *_ = omega = covariance_prior(design.n_effects, prior.rescaled["root"])
         mean = product(data(problem.histories.fixed) * beta, design.fixed_to_coefficient)
-        coefficients = patient_coefficients(problem, mean, root, log_diagonal, w, precision, parameterisation)
+        coefficients = coordinates.patient_coefficients(problem, mean, omega, precision, parameterisation)
         marker_likelihood(problem, coefficients, precision)
 
         name = f"{scaled}log_hazard_ratio" if design.in_hazard.all() else "unmasked_log_hazard_ratio"
@@ -148,7 +135,7 @@ def covariance_prior(q: int, rescaled: Rescaled) -> tuple[Tensor, Tensor, Tensor
     root = pt.exp(log_diagonal) * np.eye(q) + entries[below] * np.tri(q, k=-1)
     inverse = pt.linalg.solve_triangular(root, pt.as_tensor(np.eye(q)), lower=True)
     w = product(inverse.T, inverse)
-    (shape, rate), df = WISHART_SCALE_PRIOR, q + 1
+    (shape, rate), df = Priors.wishart_scale, q + 1
     log_prior = -(df + q + 1) * log_diagonal - (df / 2 + shape) * pt.log(rate + 2 * pt.diagonal(w))
     log_jacobian = (q + 1 - np.arange(q)) * log_diagonal
     pm.Potential("covariance_prior", pt.sum(log_prior + log_jacobian))
@@ -157,7 +144,7 @@ def covariance_prior(q: int, rescaled: Rescaled) -> tuple[Tensor, Tensor, Tensor
 
 def baseline_prior(problem: Problem, smoothing: Tensor, log_ratio: Tensor) -> Tensor:
     """Each cause's P-spline coefficients, whose second differences are penalised."""
-    baseline, log_jacobian = baseline_coefficients(problem, smoothing, log_ratio)
+    baseline, log_jacobian = coordinates.baseline_coefficients(problem, smoothing, log_ratio)
     size = problem.design.n_splines
     roughness = pt.sum(product(baseline, baseline_penalty(size)) * baseline, axis=1)
     log_prior = size / 2 * pt.log(smoothing) - smoothing / 2 * roughness

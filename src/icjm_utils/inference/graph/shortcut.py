@@ -31,7 +31,7 @@ from icjm_utils.inference.posterior import DIMENSIONS
 from icjm_utils.inference.problem import Problem
 
 QUICK_TO_COMPILE = Mode("py", "minimum_compile")  # for a graph that is evaluated only a few times
-# The kernel's `COORDINATES`, by the names of the model's variables.
+# The order of `Problem.coordinates`, by the names of the model's variables.
 IN_KERNEL_ORDER = ("beta", "residual_precision", "root", "log_hazard_ratio")
 AFTER_THE_CHANCES = ("smoothing", "baseline_raw", "z")
 CHECKED_POINTS = 3
@@ -39,7 +39,7 @@ SAME_DENSITY = 1e-3  # for one patient; the rounding of single precision grows w
 
 
 class _KernelOp(Op):
-    """Its input is the sampler's coordinates as one vector, in the order of `COORDINATES`, then z."""
+    """Its input is the sampler's coordinates as one vector, in the order of `Problem.coordinates`, then z."""
 
     def __init__(self, problem: Problem, recorded: Sequence[Tensor] = ()) -> None:
         self.problem, self.types = problem, {variable.name: variable.type for variable in recorded}

@@ -5,29 +5,14 @@ from typing import NamedTuple
 import numpy as np
 
 from icjm_utils.compiling import inlined
+from icjm_utils.inference.kernel import likelihood
 from icjm_utils.inference.kernel.lanes import ALL, LANES, exp, log, single
 from icjm_utils.inference.kernel.layout import Approximations, Hazards, Late, Markers
-from icjm_utils.inference.kernel.likelihood import (
-    EventWork,
-    add_event_gradients,
-    event_terms,
-    marker_terms,
-    new_event_work,
-    take,
-)
+from icjm_utils.inference.kernel.likelihood import Block, Draw, new_block, take
 from icjm_utils.inference.kernel.whitening import new_work, pull_back, summed, whiten, write
 
-# The order of the variables of `Problem.coordinates` in the sampler's vector. Other files take it from here.
-COORDINATES = (
-    "beta",
-    "log_precision",
-    "root",
-    "log_hazard_ratio",
-    "logit_chances",
-    "log_smoothing",
-    "baseline_raw",
-)
-BETA, LOG_PRECISION, ROOT, LOG_RATIO, CHANCES, SMOOTHING, BASELINE, END = range(len(COORDINATES) + 1)
+# The variables of `Problem.coordinates`, in the order that they have there and in the sampler's vector.
+BETA, LOG_PRECISION, ROOT, LOG_RATIO, CHANCES, SMOOTHING, BASELINE, END = range(8)
 
 
 class Population(NamedTuple):
@@ -93,7 +78,6 @@ def _inverse_root(root: np.ndarray, q: int) -> np.ndarray:
 
 @inlined
 def _chances(population: Population, theta: np.ndarray) -> np.ndarray:
-    """For each of the tests' estimated chances r: log r, log(1 - r), 1 / r and 1 / (1 - r)."""
     chances = np.empty((len(population.chance_limits), 4))
     for v in range(len(chances)):
         low, high = population.chance_limits[v, 0], population.chance_limits[v, 1]
@@ -105,49 +89,34 @@ def _chances(population: Population, theta: np.ndarray) -> np.ndarray:
 
 
 @inlined
-def _take_hazards(
-    population: Population, work: EventWork, weights: np.ndarray, d_theta: np.ndarray, d_baseline: np.ndarray
-) -> None:
+def _take_hazards(population: Population, draw: Draw, work: Block, weights: np.ndarray) -> None:
     """Add the lanes' gradients in the hazards' parameters and the chances, each lane with its weight."""
     at, (causes, terms) = population.starts, population.in_hazard.shape
     for cause in range(causes):
-        for t in range(d_baseline.shape[1]):
-            d_baseline[cause, t] += take(work.d_baseline[cause], t, weights)
+        for t in range(draw.baseline.shape[1]):
+            draw.d_baseline[cause, t] += take(work.d_baseline[cause], t, weights)
         for t in range(terms):
             slope = take(work.d_log_ratio[cause], t, weights)
-            d_theta[at[LOG_RATIO] + cause * terms + t] += slope * population.in_hazard[cause, t]
+            draw.d_theta[at[LOG_RATIO] + cause * terms + t] += slope * population.in_hazard[cause, t]
     for v in range(len(work.d_chances)):
-        d_theta[at[CHANCES] + v] += take(work.d_chances, v, weights)
+        draw.d_theta[at[CHANCES] + v] += take(work.d_chances, v, weights)
 
 
 @inlined
-def _patient_terms(
-    inputs: Inputs,
-    theta: np.ndarray,
-    d_theta: np.ndarray,
-    w: np.ndarray,
-    d_w: np.ndarray,
-    baseline: np.ndarray,
-    d_baseline: np.ndarray,
-    log_ratio: np.ndarray,
-    z: np.ndarray,
-    d_z: np.ndarray,
-) -> float:
+def _patient_terms(inputs: Inputs, draw: Draw, z: np.ndarray, d_z: np.ndarray) -> float:
     """The sums over patients, but for the log|W|/2 of their prior."""
     population, patients, hazards = inputs.population, inputs.patients, inputs.hazards
-    at, fixed = population.starts, population.fixed
+    at, fixed, theta = population.starts, population.fixed, draw.theta
     q, size = patients.precision.shape[1], patients.precision.shape[2]
-    n, log_precision, trust = len(z) // q, theta[at[LOG_PRECISION] : at[ROOT]], np.ones(q)
+    n, log_tau, trust = len(z) // q, theta[at[LOG_PRECISION] : at[ROOT]], np.ones(q)
     for j in range(q):
         place = population.effect_sigma[j]
         if place >= 0:
-            trust[j] = np.exp(log_precision[place] - population.rough_log_precision[place])
-    work, events = new_work(q, size), new_event_work(hazards, baseline, log_ratio)
-    c, d_c = np.ones((size + 1, LANES), np.float32), np.zeros((size + 1, LANES), np.float32)
+            trust[j] = np.exp(log_tau[place] - population.rough_log_precision[place])
+    work, lanes = new_work(q, size), new_block(hazards, draw, size)
     total, scratch = np.zeros((1, LANES)), np.zeros((4, LANES))
     d_lanes = np.zeros((at[ROOT], LANES))  # the gradient in beta and the log precisions, by lane
-    chances = _chances(population, theta)
-    d_log_precision = d_lanes[at[LOG_PRECISION] :]
+    d_log_tau = d_lanes[at[LOG_PRECISION] :]
     for block in range(len(fixed)):
         used = min(LANES, n - block * LANES)
         for j in range(q):
@@ -159,18 +128,17 @@ def _patient_terms(
             work.mean[k, ALL] = 0
         for p in range(fixed.shape[1]):
             work.mean[population.fixed_coefficient[p], ALL] += theta[p] * fixed[block, p, ALL]
-        total[0, ALL] += whiten(patients, block, w, trust, work)
+        total[0, ALL] += whiten(patients, block, draw.w, trust, work)
         write(work.c, block, inputs.coefficients)
 
         for k in range(size):
-            c[k, ALL], d_c[k, ALL] = work.c[k, ALL], 0
-        total[0, ALL] += marker_terms(inputs.markers, block, log_precision, c, d_log_precision, d_c, scratch)
-        total[0, ALL] += event_terms(hazards, block, baseline, log_ratio, chances, c, events)
-        add_event_gradients(hazards, block, log_ratio, chances, c, d_c, events, single(1))
+            lanes.c[k, ALL], lanes.d_c[k, ALL] = work.c[k, ALL], 0
+        total[0, ALL] += likelihood.marker_terms(inputs.markers, block, log_tau, d_log_tau, lanes, scratch)
+        total[0, ALL] += likelihood.event_terms(hazards, block, draw, lanes)
+        likelihood.add_event_gradients(hazards, block, draw, lanes, single(1))
         for k in range(size):
-            work.d_c[k, ALL] = d_c[k, ALL]
-
-        pull_back(patients, block, w, trust, work)
+            work.d_c[k, ALL] = lanes.d_c[k, ALL]
+        pull_back(patients, block, draw.w, trust, work)
         for p in range(fixed.shape[1]):
             d_lanes[p, ALL] += work.d_mean[population.fixed_coefficient[p], ALL] * fixed[block, p, ALL]
         for j in range(q):
@@ -179,39 +147,31 @@ def _patient_terms(
                 own[i] = work.d_z[j, i]
 
     for j in range(at[ROOT]):
-        d_theta[j] = summed(d_lanes, j)
+        draw.d_theta[j] = summed(d_lanes, j)
     for j in range(q):
         place = population.effect_sigma[j]
         if place >= 0:
-            d_theta[at[LOG_PRECISION] + place] += summed(work.d_trust, j) * trust[j]
+            draw.d_theta[at[LOG_PRECISION] + place] += summed(work.d_trust, j) * trust[j]
         for k in range(q):
-            d_w[j, k] = (summed(work.d_w[j], k) + summed(work.d_w[k], j)) / 2
-    _take_hazards(population, events, np.ones((1, LANES), np.float32), d_theta, d_baseline)
+            draw.d_w[j, k] = (summed(work.d_w[j], k) + summed(work.d_w[k], j)) / 2
+    _take_hazards(population, draw, lanes, np.ones((1, LANES), np.float32))
     return summed(total, 0)
 
 
 @inlined
-def _late_terms(
-    inputs: Inputs,
-    theta: np.ndarray,
-    d_theta: np.ndarray,
-    baseline: np.ndarray,
-    d_baseline: np.ndarray,
-    log_ratio: np.ndarray,
-) -> float:
+def _late_terms(inputs: Inputs, draw: Draw) -> float:
     """Minus the log chance of selection of the patients who joined late: a mean over points of their effects.
 
     Each point's gradients are weighted by its chance, and their sum is divided by the sum of those.
     """
     population, random, (hazards, points) = inputs.population, inputs.patients.random, inputs.late
     fixed, q, size = population.fixed, len(random), inputs.patients.precision.shape[2]
-    at, chances, total = population.starts[ROOT], _chances(population, theta), 0.0
-    root, work = np.zeros((q, q)), new_event_work(hazards, baseline, log_ratio)
+    at, theta, d_theta = population.starts[ROOT], draw.theta, draw.d_theta
+    root, work, total = np.zeros((q, q)), new_block(hazards, draw, size), 0.0
     for j in range(q):
         for k in range(j + 1):
             root[j, k] = theta[at + _place(j, k, q)] if k < j else np.exp(theta[at + j])
     mean, d_mean = np.zeros((size, LANES), np.float32), np.zeros((size, LANES), np.float32)
-    c, d_c = np.ones((size + 1, LANES), np.float32), np.zeros((size + 1, LANES), np.float32)
     d_root, rows = np.zeros((q * q, LANES), np.float32), np.zeros((2, LANES), np.float32)
     for block in range(len(points)):
         for k in range(size):
@@ -221,22 +181,22 @@ def _late_terms(
         selected = single(0)
         for s in range(points.shape[1]):
             for k in range(size):
-                c[k, ALL], d_c[k, ALL] = mean[k, ALL], 0
+                work.c[k, ALL], work.d_c[k, ALL] = mean[k, ALL], 0
             for j in range(q):
                 for k in range(j + 1):
-                    c[random[j], ALL] += root[j, k] * points[block, s, k, ALL]
-            chance = exp(single(event_terms(hazards, block, baseline, log_ratio, chances, c, work)))
-            add_event_gradients(hazards, block, log_ratio, chances, c, d_c, work, chance)
+                    work.c[random[j], ALL] += root[j, k] * points[block, s, k, ALL]
+            chance = exp(likelihood.event_terms(hazards, block, draw, work))
+            likelihood.add_event_gradients(hazards, block, draw, work, chance)
             selected += chance
             for k in range(size):
-                d_mean[k, ALL] += d_c[k, ALL]
+                d_mean[k, ALL] += work.d_c[k, ALL]
             for j in range(q):
                 for k in range(j + 1):
-                    d_root[j * q + k, ALL] += d_c[random[j], ALL] * points[block, s, k, ALL]
+                    d_root[j * q + k, ALL] += work.d_c[random[j], ALL] * points[block, s, k, ALL]
 
         rows[0, ALL], rows[1, ALL] = -1 / selected, log(selected * (1 / points.shape[1]))
         total -= summed(rows, 1)
-        _take_hazards(population, work, rows, d_theta, d_baseline)
+        _take_hazards(population, draw, work, rows)
         for j in range(q):
             for k in range(j + 1):
                 d_theta[at + _place(j, k, q)] += take(d_root, j * q + k, rows) * (1 if k < j else root[j, j])
@@ -271,16 +231,10 @@ def _hazard_parameters(
 
 
 @inlined
-def _baseline_prior(
-    population: Population,
-    theta: np.ndarray,
-    d_theta: np.ndarray,
-    baseline: np.ndarray,
-    d_baseline: np.ndarray,
-    scale: np.ndarray,
-) -> float:
+def _baseline_prior(population: Population, draw: Draw, scale: np.ndarray) -> float:
     """The P-spline prior, and the gradient's way back from the spline coefficients."""
-    at, (causes, terms), splines = population.starts, population.in_hazard.shape, baseline.shape[1]
+    at, (causes, terms), splines = population.starts, population.in_hazard.shape, scale.shape[1]
+    theta, d_theta = draw.theta, draw.d_theta
     vectors, total = population.penalty_vectors, 0.0
     for cause in range(causes):
         j = at[SMOOTHING] + cause
@@ -288,8 +242,8 @@ def _baseline_prior(
         for e in range(splines):
             along = d_along = constant = 0.0
             for t in range(splines):
-                along += vectors[t, e] * baseline[cause, t]
-                d_along += vectors[t, e] * d_baseline[cause, t]
+                along += vectors[t, e] * draw.baseline[cause, t]
+                d_along += vectors[t, e] * draw.d_baseline[cause, t]
                 constant += vectors[t, e]
             stiffness, raw = smoothing * population.penalty_values[e], at[BASELINE] + cause * splines + e
             total += (theta[j] - stiffness * along**2) / 2 + np.log(scale[cause, e])
@@ -299,22 +253,15 @@ def _baseline_prior(
             d_theta[j] += (1 - stiffness * (along**2 + d_log_scale * scale[cause, e] ** 2)) / 2
             d_level += d_along * constant
         for t in range(terms):
-            d_theta[at[LOG_RATIO] + cause * terms + t] -= (
-                d_level * population.typical[t] * population.in_hazard[cause, t]
-            )
+            slope = d_level * population.typical[t] * population.in_hazard[cause, t]
+            d_theta[at[LOG_RATIO] + cause * terms + t] -= slope
     return total
 
 
 @inlined
-def _covariance_prior(
-    population: Population,
-    root: np.ndarray,
-    d_root: np.ndarray,
-    inverse: np.ndarray,
-    w: np.ndarray,
-    d_w: np.ndarray,
-) -> float:
+def _covariance_prior(population: Population, draw: Draw, inverse: np.ndarray) -> float:
     """With the patients' log|W|/2, and the gradient's way back from W to Omega's factor."""
+    w, d_w, at = draw.w, draw.d_w, population.starts[ROOT]
     q, rate, total = len(w), population.gamma_priors[2, 1], 0.0
     power = (q + 1) / 2 + population.gamma_priors[2, 0]
     for j in range(q):
@@ -323,12 +270,12 @@ def _covariance_prior(
     descent = _product(w, d_w)
     for j in range(q):
         exponent = len(population.fixed) * LANES + q + 1 + j
-        total -= exponent * root[j]
+        total -= exponent * draw.theta[at + j]
         for k in range(j + 1):
             slope = 0.0
             for s in range(k + 1):
                 slope -= 2 * descent[j, s] * inverse[k, s]
-            d_root[_place(j, k, q)] += slope if k < j else slope / inverse[j, j] - exponent
+            draw.d_theta[at + _place(j, k, q)] += slope if k < j else slope / inverse[j, j] - exponent
     return total
 
 
@@ -344,16 +291,15 @@ def log_density(x: np.ndarray, gradient: np.ndarray, inputs: Inputs) -> float:
         for j in range(at[END]):
             theta[j] += x[k] * scaling[k, j]
 
-    root, d_root = theta[at[ROOT] : at[LOG_RATIO]], d_theta[at[ROOT] : at[LOG_RATIO]]
-    inverse = _inverse_root(root, q)
+    inverse = _inverse_root(theta[at[ROOT] : at[LOG_RATIO]], q)
     baseline, log_ratio, scale = _hazard_parameters(population, theta)
     w, d_w, d_baseline = _product(inverse, inverse), np.zeros((q, q)), np.zeros(baseline.shape)
-    z, d_z = x[free:], gradient[free:]
-    total = _patient_terms(inputs, theta, d_theta, w, d_w, baseline, d_baseline, log_ratio, z, d_z)
+    draw = Draw(theta, d_theta, w, d_w, baseline, d_baseline, log_ratio, _chances(population, theta))
+    total = _patient_terms(inputs, draw, x[free:], gradient[free:])
     if len(inputs.late.points):
-        total += _late_terms(inputs, theta, d_theta, baseline, d_baseline, log_ratio)
-    total += _baseline_prior(population, theta, d_theta, baseline, d_baseline, scale)
-    total += _covariance_prior(population, root, d_root, inverse, w, d_w)
+        total += _late_terms(inputs, draw)
+    total += _baseline_prior(population, draw, scale)
+    total += _covariance_prior(population, draw, inverse)
     for variable in (BETA, LOG_RATIO):
         sd = population.normal_sds[int(variable == LOG_RATIO)]
         for j in range(at[variable], at[variable + 1]):

@@ -5,6 +5,7 @@ A scalar takes the vector's precision, and two vectors the higher of theirs.
 """
 
 import operator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -56,33 +57,40 @@ def _as(context: Any, builder: Any, value: Any, given: Any, wanted: Vector) -> A
     return builder.shuffle_vector(first, first, _INTEGERS(None))
 
 
-def _common(*kinds: Any) -> Vector | None:
-    return DOUBLE if DOUBLE in kinds else SINGLE if SINGLE in kinds else None
-
-
 def _arguments(context: Any, builder: Any, signature: Any, values: Any) -> list[Any]:
     pairs = zip(values, signature.args, strict=True)
     return [_as(context, builder, value, kind, signature.return_type) for value, kind in pairs]
 
 
-def _arithmetic(function: Any, instruction: str, count: int = 2) -> None:
-    @infer_global(function)
-    class _Typing(AbstractTemplate):
+def _lane_by_lane(function: Any, emit: Any, *signatures: tuple[Any, ...]) -> Any:
+    """Compile `function` to what `emit` builds of its arguments, once they are vectors of one precision."""
+
+    class Typing(AbstractTemplate):
+        key = function
+
         def generic(self, kinds: Any, _: Any) -> Any:
-            return result(*kinds) if (result := _common(*kinds)) else None
+            result = DOUBLE if DOUBLE in kinds else SINGLE if SINGLE in kinds else None
+            return result and result(*kinds)
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        operands = _arguments(context, builder, signature, values)
-        return getattr(builder, instruction)(*operands, flags=["contract"])
+        return emit(builder, *_arguments(context, builder, signature, values))
 
-    for kinds in [(Vector,) * count, (Vector, types.Number), (types.Number, Vector)][: 2 * count - 1]:
+    infer_global(function, types.Function(Typing))
+    for kinds in signatures:
         lower_builtin(function, *kinds)(generate)
+    return function
 
 
-_arithmetic(operator.neg, "fneg", 1)
-for _name, _instruction in (("add", "fadd"), ("sub", "fsub"), ("mul", "fmul"), ("truediv", "fdiv")):
-    _arithmetic(getattr(operator, _name), _instruction)
-    _arithmetic(getattr(operator, f"i{_name}"), _instruction)
+def _instruction(emit: Any) -> Any:
+    """Compiled code calls such a function without its `builder`."""
+    return _lane_by_lane(emit, emit, (types.VarArg(types.Any),))
+
+
+_lane_by_lane(operator.neg, partial(ir.IRBuilder.fneg, flags=["contract"]), (Vector,))
+for _name, _opcode in (("add", "fadd"), ("sub", "fsub"), ("mul", "fmul"), ("truediv", "fdiv")):
+    _emit = partial(getattr(ir.IRBuilder, _opcode), flags=["contract"])
+    for _operator in (getattr(operator, _name), getattr(operator, f"i{_name}")):
+        _lane_by_lane(_operator, _emit, (Vector, Vector), (Vector, types.Number), (types.Number, Vector))
 
 
 def _index_type(array: Any, index: Any) -> bool:
@@ -137,53 +145,34 @@ def _converter(wanted: Vector) -> Any:
 single, double = _converter(SINGLE), _converter(DOUBLE)
 
 
-@intrinsic
-def if_positive(_: Any, test: Any, then: Any, otherwise: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        test, *choices = _arguments(context, builder, signature, values)
-        return builder.select(builder.fcmp_ordered(">", test, test.type(None)), *choices)
-
-    return _common(test, then, otherwise)(test, then, otherwise), generate  # type: ignore[misc]
+@_instruction
+def if_positive(builder: Any, test: Any, then: Any, otherwise: Any) -> Any:
+    return builder.select(builder.fcmp_ordered(">", test, test.type(None)), then, otherwise)
 
 
-@intrinsic
-def clip(_: Any, vector: Any, low: Any, high: Any) -> Any:
+@_instruction
+def clip(builder: Any, value: Any, least: Any, most: Any) -> Any:
     """A NaN stays one."""
-
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        value, least, most = _arguments(context, builder, signature, values)
-        value = builder.select(builder.fcmp_ordered(">", least, value), least, value)
-        return builder.select(builder.fcmp_ordered("<", most, value), most, value)
-
-    return vector(vector, low, high), generate
+    value = builder.select(builder.fcmp_ordered(">", least, value), least, value)
+    return builder.select(builder.fcmp_ordered("<", most, value), most, value)
 
 
-@intrinsic
-def sqrt(_: Any, vector: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        kind, name = values[0].type, f"llvm.sqrt.v{LANES}f{vector.dtype.bitwidth}"
-        function = cgutils.get_or_insert_function(builder.module, ir.FunctionType(kind, [kind]), name)
-        return builder.call(function, values)
-
-    return vector(vector), generate
+@_instruction
+def sqrt(builder: Any, value: Any) -> Any:
+    kind, name = value.type, f"llvm.sqrt.v{LANES}{value.type.element.intrinsic_name}"
+    function = cgutils.get_or_insert_function(builder.module, ir.FunctionType(kind, [kind]), name)
+    return builder.call(function, [value])
 
 
-@intrinsic
-def _from_bits(_: Any, number: Any) -> Any:
+@_instruction
+def _from_bits(builder: Any, number: Any) -> Any:
     """The single-precision numbers whose bits, read as integers, are these."""
-
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.bitcast(builder.fptosi(values[0], _INTEGERS), values[0].type)
-
-    return SINGLE(SINGLE), generate
+    return builder.bitcast(builder.fptosi(number, _INTEGERS), number.type)
 
 
-@intrinsic
-def _to_bits(_: Any, number: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.sitofp(builder.bitcast(values[0], _INTEGERS), values[0].type)
-
-    return SINGLE(SINGLE), generate
+@_instruction
+def _to_bits(builder: Any, number: Any) -> Any:
+    return builder.sitofp(builder.bitcast(number, _INTEGERS), number.type)
 
 
 _ONE_IN_EXPONENT = 2.0**23  # of a single-precision number's bits, whose exponent counts from 127
@@ -194,7 +183,7 @@ _LOG_2 = float(np.log(2))
 @inlined
 def exp(x: Any) -> Any:
     """As a power of two times a short series, to single precision. It stays within exp(-80) and exp(80)."""
-    x = clip(x, -80, 80)
+    x = clip(single(x), -80, 80)
     power = (x * (1 / _LOG_2) + _ROUNDER) - _ROUNDER
     x = x - power * _LOG_2
     series = 1 + x * (1 + x * (1 / 2 + x * (1 / 6 + x * (1 / 24 + x * (1 / 120 + x * (1 / 720))))))
@@ -204,7 +193,7 @@ def exp(x: Any) -> Any:
 @inlined
 def log(x: Any) -> Any:
     """Of positive numbers, to single precision."""
-    power = ((_to_bits(x) * (1 / _ONE_IN_EXPONENT) - 127) + _ROUNDER) - _ROUNDER
+    power = ((_to_bits(single(x)) * (1 / _ONE_IN_EXPONENT) - 127) + _ROUNDER) - _ROUNDER
     near_one = x * _from_bits((127 - power) * _ONE_IN_EXPONENT)
     ratio = (near_one - 1) / (near_one + 1)
     square = ratio * ratio

@@ -1,5 +1,6 @@
 """A problem's arrays, rearranged into blocks of patients for the compiled loops."""
 
+from enum import IntEnum
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,11 +14,9 @@ from icjm_utils.model.design import Design, hazard_design
 from icjm_utils.model.families import log_cdf
 from icjm_utils.model.likelihood import Factor
 from icjm_utils.model.results import Stretches
-from icjm_utils.model.spec import FAMILIES
 
-GAUSSIAN, STUDENT_T, BINOMIAL, POISSON, NEGATIVE_BINOMIAL = range(len(FAMILIES))  # in their order
-KINDS = ("survived", "within", "exact", "tested")
-SURVIVED, WITHIN, EXACT, TESTED = range(4)
+Family = IntEnum("Family", "GAUSSIAN STUDENT_T BINOMIAL POISSON NEGATIVE_BINOMIAL")
+Kind = IntEnum("Kind", "SURVIVED WITHIN EXACT TESTED")  # of a `Factor`
 CDF_REACH, CDF_STEP = 8.0, 1 / 64  # of the table of log distribution functions, in asinh(z)
 
 
@@ -100,13 +99,7 @@ def _log_cdf_table(df: float | None) -> np.ndarray:
     return np.stack([values, slopes * CDF_STEP], axis=1)
 
 
-def pack_patients(problem: Problem, order: Any) -> Approximations:
-    random, local = problem.design.random, problem.approximation
-    arrays = (in_blocks(array[order, 0][:, random], np.float64) for array in (local.precision, local.shift))
-    return Approximations(random, *arrays)
-
-
-def pack_markers(problem: Problem, order: np.ndarray) -> Markers:
+def _pack_markers(problem: Problem, order: np.ndarray) -> Markers:
     design, markers = problem.design, problem.histories.measured
     widest, basis, value, trials = max(data.basis.shape[-1] for data in markers), [], [], []
     for data in markers:
@@ -122,7 +115,7 @@ def pack_markers(problem: Problem, order: np.ndarray) -> Markers:
     sigma = {name: place for place, name in enumerate(design.with_sigma)}
     kinds = [data.marker for data in markers]
     about = [
-        (FAMILIES.index(marker.family), block.start, block.stop - block.start, sigma.get(marker.name, -1))
+        (Family[marker.family.upper()], block.start, block.stop - block.start, sigma.get(marker.name, -1))
         for marker, block in zip(kinds, design.all_blocks, strict=True)
     ]
     return Markers(
@@ -182,14 +175,14 @@ def _pairs(design: Design, varies: np.ndarray) -> np.ndarray:
     return np.array([*of_markers, *varying], dtype=int).reshape(-1, 2)
 
 
-def pack_hazards(design: Design, factors: list[Factor], covariates: Steps, order: np.ndarray) -> Hazards:
+def _pack_hazards(design: Design, factors: list[Factor], covariates: Steps, order: np.ndarray) -> Hazards:
     values = covariates.values
     varies = (values != values[:, :1]).any(axis=(0, 1))
     varies |= np.array([term.time_term for term in design.hazard_covariates]) > 0
     about, all_times, all_weights = [], [], []
     for factor in factors:
         times, weights = _parts(factor, len(order))
-        about += [(factor.cause, KINDS.index(factor.kind))] * times.shape[1]
+        about += [(factor.cause, Kind[factor.kind.upper()])] * times.shape[1]
         all_times += list(times.swapaxes(0, 1))
         all_weights += list(weights.swapaxes(0, 1))
     starts = np.cumsum([0] + [part.shape[1] for part in all_weights[:-1]])
@@ -221,10 +214,15 @@ def pack_hazards(design: Design, factors: list[Factor], covariates: Steps, order
     )
 
 
-def pack_late(problem: Problem, order: np.ndarray, own: Hazards) -> Late:
-    """If nobody joined late there are no blocks, and the patients' `own` hazards only give the types."""
-    if (selection := problem.selection) is None:
-        return Late(own, in_blocks(np.zeros((0, 0, 0))))
-    order = np.searchsorted(selection.patients, order[: len(selection.patients)])
-    hazards = pack_hazards(problem.design, selection.factors, selection.covariates, order)
-    return Late(hazards, in_blocks(selection.points[order].mT))
+def pack(problem: Problem, order: np.ndarray) -> tuple[Approximations, Markers, Hazards, Late]:
+    """If nobody joined late, `Late` has no blocks, and its hazards only give the types."""
+    design, local = problem.design, problem.approximation
+    rows = (array[order, 0][:, design.random] for array in (local.precision, local.shift))
+    patients = Approximations(design.random, *(in_blocks(array, np.float64) for array in rows))
+    hazards = _pack_hazards(design, problem.factors, problem.histories.covariates, order)
+    late = Late(hazards, in_blocks(np.zeros((0, 0, 0))))
+    if selection := problem.selection:
+        own = np.searchsorted(selection.patients, order[: len(selection.patients)])
+        on_joining = _pack_hazards(design, selection.factors, selection.covariates, own)
+        late = Late(on_joining, in_blocks(selection.points[own].mT))
+    return patients, _pack_markers(problem, order), hazards, late

@@ -7,22 +7,53 @@ import numpy as np
 
 from icjm_utils.compiling import in_place, inlined
 from icjm_utils.inference.kernel.lanes import ALL, LANES, chance, double, exp, if_positive, log, single
-from icjm_utils.inference.kernel.layout import (
-    BINOMIAL,
-    CDF_REACH,
-    CDF_STEP,
-    EXACT,
-    GAUSSIAN,
-    NEGATIVE_BINOMIAL,
-    POISSON,
-    STUDENT_T,
-    SURVIVED,
-    TESTED,
-    Hazards,
-    Markers,
-)
+from icjm_utils.inference.kernel.layout import CDF_REACH, CDF_STEP, Family, Hazards, Kind, Markers
 
 SINGLE_FACTORS_IN_A_LOG = 4  # a logarithm costs far more than a product, and so few fit in single precision
+
+
+class Draw(NamedTuple):
+    """The population's variables at one point. Those that begin with `d_` gather the gradient in them."""
+
+    theta: np.ndarray
+    d_theta: np.ndarray
+    w: np.ndarray  # the inverse of Omega
+    d_w: np.ndarray
+    baseline: np.ndarray
+    d_baseline: np.ndarray
+    log_ratio: np.ndarray
+    chances: np.ndarray  # for each estimated one, r: log r, log(1 - r), 1 / r and 1 / (1 - r)
+
+
+class Block(NamedTuple):
+    """Working arrays for a block of patients, whose last axis is the lanes.
+
+    The last three are gradients, summed over the blocks so far.
+    """
+
+    c: np.ndarray  # (Q + 1,): the patients' coefficients, and then a one
+    d_c: np.ndarray
+    multiplier: np.ndarray  # (terms,): what each row of the design is multiplied by
+    moment: np.ndarray  # (parts, terms): the integral's derivative in each multiplier
+    integral: np.ndarray  # (parts,)
+    slope: np.ndarray  # (parts,): the log-likelihood's derivative in the integral
+    onset: np.ndarray  # (stretches, terms of a weight): each one's share of the chance of the results
+    d_baseline: np.ndarray
+    d_log_ratio: np.ndarray
+    d_chances: np.ndarray
+
+
+@inlined
+def new_block(hazards: Hazards, draw: Draw, size: int) -> Block:
+    parts, (causes, splines) = len(hazards.about), draw.baseline.shape
+    c, d_c = np.ones((size + 1, LANES), np.float32), np.zeros((size + 1, LANES), np.float32)
+    by_term = np.zeros((parts + 1, splines + len(hazards.pairs), LANES), np.float32)
+    integral, slope = np.zeros((parts, LANES), np.float32), np.zeros((parts, LANES), np.float32)
+    onset = np.zeros((hazards.known.shape[1], hazards.known.shape[2], LANES), np.float32)
+    d_chances = np.zeros((hazards.hits.shape[3], LANES), np.float32)
+    d_baseline = np.zeros((causes, splines, LANES), np.float32)
+    d_log_ratio = np.zeros((causes, draw.log_ratio.shape[1], LANES), np.float32)
+    return Block(c, d_c, by_term[parts], by_term, integral, slope, onset, d_baseline, d_log_ratio, d_chances)
 
 
 @in_place
@@ -52,7 +83,7 @@ def _digamma(x: float) -> float:
 @in_place
 def _count(family: int, count: float, level: float, log_size: float) -> tuple[float, float, float]:
     mean = math.exp(level)
-    if family == POISSON:
+    if family == Family.POISSON:
         return count * level - mean, count - mean, 0.0
     size = math.exp(log_size)
     spread, slope = math.log1p(mean / size), (count - mean) * size / (size + mean)
@@ -69,26 +100,21 @@ def _one_by_one(markers: Markers, m: int, row: int, log_precision: float, lanes:
         value, found = float(markers.value[row, i]), (0.0, 0.0, 0.0)
         if markers.trials[row, i] < 0:
             found = _below(markers.log_cdf[m], value - lanes[0, i], log_precision)
-        elif markers.trials[row, i] > 0 and family in (POISSON, NEGATIVE_BINOMIAL):
+        elif markers.trials[row, i] > 0 and family in (Family.POISSON, Family.NEGATIVE_BINOMIAL):
             found = _count(family, value, lanes[0, i], log_precision)
         lanes[1, i], lanes[2, i], lanes[3, i] = found
 
 
 @in_place
 def marker_terms(
-    markers: Markers,
-    block: int,
-    log_precisions: np.ndarray,
-    c: np.ndarray,
-    d_log_precision: np.ndarray,
-    d_c: np.ndarray,
-    scratch: np.ndarray,
+    markers: Markers, block: int, log_tau: np.ndarray, d_log_tau: np.ndarray, work: Block, scratch: np.ndarray
 ) -> Any:
+    """tau is each marker's residual precision."""
     basis, total = markers.basis, double(0)
     for m in range(len(markers.about)):
         family, place = markers.about[m, 0], markers.about[m, 3]
         first, width = markers.about[m, 1], markers.about[m, 2]
-        log_precision = log_precisions[place] if place >= 0 else 0.0
+        log_precision = log_tau[place] if place >= 0 else 0.0
         df, precision = markers.df[m], math.exp(log_precision)
         summed, count, squares = single(0), single(0), single(0)
         spreads = single(1)
@@ -96,15 +122,15 @@ def marker_terms(
             value, trials = markers.value[row, ALL], markers.trials[row, ALL]
             level, slope = single(0), single(0)
             for j in range(width):
-                level += basis[row, j, ALL] * c[first + j, ALL]
-            if family == BINOMIAL:
+                level += basis[row, j, ALL] * work.c[first + j, ALL]
+            if family == Family.BINOMIAL:
                 odds = exp(if_positive(level, -level, level))
                 summed += value * level - trials * (if_positive(level, level, 0) + log(1 + odds))
                 slope = value - trials * if_positive(level, 1, odds) / (1 + odds)
-            elif family in (GAUSSIAN, STUDENT_T):
+            elif family in (Family.GAUSSIAN, Family.STUDENT_T):
                 residual = if_positive(trials, value - level, 0)
                 slope = residual * precision
-                if family == STUDENT_T:
+                if family == Family.STUDENT_T:
                     spread = 1 + residual * slope * (1 / df)
                     spreads *= spread
                     if row % SINGLE_FACTORS_IN_A_LOG == 0 or row == markers.rows[block, m, 1] - 1:
@@ -113,67 +139,35 @@ def marker_terms(
                     slope *= ((df + 1) / df) / spread
                 squares += slope * residual
                 count += if_positive(trials, 1, 0)
-            if markers.any_below[row] or family in (POISSON, NEGATIVE_BINOMIAL):
+            if markers.any_below[row] or family in (Family.POISSON, Family.NEGATIVE_BINOMIAL):
                 scratch[0, ALL] = level
                 _one_by_one(markers, m, row, log_precision, scratch)
                 total += scratch[1, ALL]
                 slope += single(scratch[2, ALL])
                 if place >= 0:
-                    d_log_precision[place, ALL] += scratch[3, ALL]
+                    d_log_tau[place, ALL] += scratch[3, ALL]
             for j in range(width):
-                d_c[first + j, ALL] += basis[row, j, ALL] * slope
-        total += double(count) * (log_precision / 2) + summed - squares * (0.5 if family == GAUSSIAN else 0.0)
+                work.d_c[first + j, ALL] += basis[row, j, ALL] * slope
+        of_squares = 0.5 if family == Family.GAUSSIAN else 0.0
+        total += double(count) * (log_precision / 2) + summed - squares * of_squares
         if place >= 0:
-            d_log_precision[place, ALL] += (count - squares) * 0.5
+            d_log_tau[place, ALL] += (count - squares) * 0.5
     return total
 
 
-class EventWork(NamedTuple):
-    """The last three are gradients, summed over the blocks so far. Every array's last axis is the lanes."""
-
-    multiplier: np.ndarray  # (terms,): what each row of the design is multiplied by
-    moment: np.ndarray  # (parts, terms): the integral's derivative in each multiplier
-    integral: np.ndarray  # (parts,)
-    slope: np.ndarray  # (parts,): the log-likelihood's derivative in the integral
-    onset: np.ndarray  # (stretches, terms of a weight): each one's share of the chance of the results
-    d_baseline: np.ndarray
-    d_log_ratio: np.ndarray
-    d_chances: np.ndarray
-
-
-@inlined
-def new_event_work(hazards: Hazards, baseline: np.ndarray, log_ratio: np.ndarray) -> EventWork:
-    parts, causes, splines = len(hazards.about), baseline.shape[0], baseline.shape[1]
-    by_term = np.zeros((parts + 1, splines + len(hazards.pairs), LANES), np.float32)
-    integral, slope = np.zeros((parts, LANES), np.float32), np.zeros((parts, LANES), np.float32)
-    onset = np.zeros((hazards.known.shape[1], hazards.known.shape[2], LANES), np.float32)
-    d_chances = np.zeros((hazards.hits.shape[3], LANES), np.float32)
-    d_baseline = np.zeros((causes, splines, LANES), np.float32)
-    d_log_ratio = np.zeros((causes, log_ratio.shape[1], LANES), np.float32)
-    return EventWork(by_term[parts], by_term, integral, slope, onset, d_baseline, d_log_ratio, d_chances)
-
-
 @in_place
-def _integrate(
-    hazards: Hazards,
-    block: int,
-    part: int,
-    baseline: np.ndarray,
-    log_ratio: np.ndarray,
-    c: np.ndarray,
-    work: EventWork,
-) -> None:
+def _integrate(hazards: Hazards, block: int, part: int, draw: Draw, work: Block) -> None:
     """One pass gives the cumulative hazard and its derivative in every multiplier."""
-    cause, splines, pairs = hazards.about[part, 0], baseline.shape[1], hazards.pairs
+    cause, splines, pairs = hazards.about[part, 0], draw.baseline.shape[1], hazards.pairs
     design, rows, term = hazards.design, hazards.rows, hazards.term
     multiplier, moment = work.multiplier, work.moment
     offset, integral = single(0), single(0)
     for g in range(hazards.covariates.shape[1]):
-        offset += log_ratio[cause, g] * hazards.covariates[block, g, ALL]
+        offset += draw.log_ratio[cause, g] * hazards.covariates[block, g, ALL]
     for t in range(splines):
-        multiplier[t, ALL] = baseline[cause, t]
+        multiplier[t, ALL] = draw.baseline[cause, t]
     for p in range(len(pairs)):
-        multiplier[splines + p, ALL] = log_ratio[cause, pairs[p, 1]] * c[pairs[p, 0], ALL]
+        multiplier[splines + p, ALL] = draw.log_ratio[cause, pairs[p, 1]] * work.c[pairs[p, 0], ALL]
     for t in range(len(multiplier)):
         moment[part, t, ALL] = 0
     for node in range(hazards.nodes[block, part, 0], hazards.nodes[block, part, 1]):
@@ -192,7 +186,6 @@ def _integrate(
 
 @in_place
 def _weight(hazards: Hazards, block: int, stretch: int, term: int, chances: np.ndarray) -> Any:
-    """`chances` has a row for each estimated one: log r, log(1 - r), 1 / r and 1 / (1 - r)."""
     log_weight = single(0)
     for v in range(len(chances)):
         log_weight += hazards.hits[block, stretch, term, v, ALL] * chances[v, 0]
@@ -201,7 +194,7 @@ def _weight(hazards: Hazards, block: int, stretch: int, term: int, chances: np.n
 
 
 @in_place
-def _results(hazards: Hazards, block: int, chances: np.ndarray, work: EventWork) -> Any:
+def _results(hazards: Hazards, block: int, chances: np.ndarray, work: Block) -> Any:
     """The log chance of all of a patient's results. The spans between his tests are the first parts."""
     not_yet, terms, free, total = hazards.known.shape[1] - 1, hazards.known.shape[2], single(1), single(1e-36)
     for stretch in range(not_yet + 1):
@@ -227,70 +220,52 @@ def _results(hazards: Hazards, block: int, chances: np.ndarray, work: EventWork)
 
 
 @in_place
-def event_terms(
-    hazards: Hazards,
-    block: int,
-    baseline: np.ndarray,
-    log_ratio: np.ndarray,
-    chances: np.ndarray,
-    c: np.ndarray,
-    work: EventWork,
-) -> Any:
+def event_terms(hazards: Hazards, block: int, draw: Draw, work: Block) -> Any:
     total, nodes = double(0), hazards.nodes
     for part in range(len(hazards.about)):
         kind = hazards.about[part, 1]
         work.integral[part, ALL] = 0
         if nodes[block, part, 0] == nodes[block, part, 1]:
             continue
-        _integrate(hazards, block, part, baseline, log_ratio, c, work)
+        _integrate(hazards, block, part, draw, work)
         integral = work.integral[part, ALL]
-        if kind == SURVIVED:
+        if kind == Kind.SURVIVED:
             total -= integral
             work.slope[part, ALL] = -1
-        elif kind != TESTED:
+        elif kind != Kind.TESTED:
             has = hazards.weights[nodes[block, part, 0], 0, ALL]
-            factor = if_positive(has, integral if kind == EXACT else chance(integral), 1)
+            factor = if_positive(has, integral if kind == Kind.EXACT else chance(integral), 1)
             total += log(factor)
-            work.slope[part, ALL] = (single(1) if kind == EXACT else exp(-integral)) / factor
+            work.slope[part, ALL] = (single(1) if kind == Kind.EXACT else exp(-integral)) / factor
     if hazards.known.shape[1]:
-        total += _results(hazards, block, chances, work)
+        total += _results(hazards, block, draw.chances, work)
     return total
 
 
 @in_place
-def add_event_gradients(
-    hazards: Hazards,
-    block: int,
-    log_ratio: np.ndarray,
-    chances: np.ndarray,
-    c: np.ndarray,
-    d_c: np.ndarray,
-    work: EventWork,
-    weight: Any,
-) -> None:
+def add_event_gradients(hazards: Hazards, block: int, draw: Draw, work: Block, weight: Any) -> None:
     """Those of the last `event_terms`, times each patient's `weight`."""
     splines, pairs, nodes = work.d_baseline.shape[1], hazards.pairs, hazards.nodes
     for stretch in range(hazards.known.shape[1]):
         for term in range(hazards.known.shape[2]):
             share = weight * work.onset[stretch, term, ALL]
-            for v in range(len(chances)):
-                slope = hazards.hits[block, stretch, term, v, ALL] * chances[v, 2]
-                slope -= hazards.misses[block, stretch, term, v, ALL] * chances[v, 3]
+            for v in range(len(draw.chances)):
+                slope = hazards.hits[block, stretch, term, v, ALL] * draw.chances[v, 2]
+                slope -= hazards.misses[block, stretch, term, v, ALL] * draw.chances[v, 3]
                 work.d_chances[v, ALL] += share * slope
     for part in range(len(hazards.about)):
         if nodes[block, part, 0] == nodes[block, part, 1]:
             continue
         cause, slope = hazards.about[part, 0], weight * work.slope[part, ALL]
+        d_offset = slope * work.integral[part, ALL]
         for g in range(hazards.covariates.shape[1]):
-            work.d_log_ratio[cause, g, ALL] += (
-                slope * work.integral[part, ALL] * hazards.covariates[block, g, ALL]
-            )
+            work.d_log_ratio[cause, g, ALL] += d_offset * hazards.covariates[block, g, ALL]
         for t in range(splines):
             work.d_baseline[cause, t, ALL] += slope * work.moment[part, t, ALL]
         for p in range(len(pairs)):
             pull = slope * work.moment[part, splines + p, ALL]
-            work.d_log_ratio[cause, pairs[p, 1], ALL] += pull * c[pairs[p, 0], ALL]
-            d_c[pairs[p, 0], ALL] += pull * log_ratio[cause, pairs[p, 1]]
+            work.d_log_ratio[cause, pairs[p, 1], ALL] += pull * work.c[pairs[p, 0], ALL]
+            work.d_c[pairs[p, 0], ALL] += pull * draw.log_ratio[cause, pairs[p, 1]]
 
 
 @in_place

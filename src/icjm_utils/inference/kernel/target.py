@@ -3,8 +3,8 @@
 import ctypes
 import math
 from collections.abc import Iterator, Sequence
-from copy import copy
-from typing import Any, Self
+from dataclasses import astuple
+from typing import Any
 
 import numba
 import numpy as np
@@ -16,37 +16,14 @@ from scipy.special import expit
 from threadpoolctl import threadpool_limits
 
 from icjm_utils.compiling import callback, intrinsic
-from icjm_utils.inference import problem as priors
-from icjm_utils.inference.kernel.density import (
-    CHANCES,
-    COORDINATES,
-    END,
-    SMOOTHING,
-    Inputs,
-    Population,
-    log_density,
-)
-from icjm_utils.inference.kernel.layout import (
-    in_blocks,
-    pack_hazards,
-    pack_late,
-    pack_markers,
-    pack_patients,
-    patient_order,
-)
+from icjm_utils.inference.kernel.density import CHANCES, END, SMOOTHING, Inputs, Population, log_density
+from icjm_utils.inference.kernel.layout import in_blocks, pack, patient_order
 from icjm_utils.inference.problem import Problem, population_scales
+from icjm_utils.model.spec import Priors
 
 _DOUBLES = types.CPointer(types.double)
 _SIGNATURE = types.int64(types.uint64, _DOUBLES, _DOUBLES, _DOUBLES, types.voidptr)
-_ARRAY_LAYOUT = [
-    ("meminfo", "memory-managed *float64"),
-    ("parent", "pyobject"),
-    ("nitems", "int64"),
-    ("itemsize", "int64"),
-    ("data", "float64*"),
-    ("shape", "UniTuple(int64 x 2)"),
-    ("strides", "UniTuple(int64 x 2)"),
-]
+_ARRAY_LAYOUT = ("meminfo", "parent", "nitems", "itemsize", "data", "shape", "strides")
 _compiled: dict[str, Any] = {}
 DIFFERENCE = 0.05  # in posterior SDs, and so well above the rounding of single precision
 
@@ -63,13 +40,9 @@ def _words(value: Any) -> Iterator[int]:
 
 def _require_known_layout() -> None:
     """`_words` would give a Numba with another layout the wrong addresses, and no error."""
-    model = default_manager.lookup(types.Array(types.float64, 2, "C"))
-    found = [(name, str(model.get_type(name))) for name in model._fields]
-    if found != _ARRAY_LAYOUT:
-        raise RuntimeError(
-            f"Numba {numba.__version__} lays arrays out in a way that the kernel does not know. Install the "
-            "Numba that icjm-utils asks for."
-        )
+    if default_manager.lookup(types.Array(types.float64, 2, "C"))._fields != _ARRAY_LAYOUT:
+        fault = f"Numba {numba.__version__} lays arrays out in a way that the kernel does not know."
+        raise RuntimeError(f"{fault} Install the Numba that icjm-utils asks for.")
 
 
 @intrinsic
@@ -90,27 +63,22 @@ def _density(size: int, x: Any, gradient: Any, value: Any, inputs: Any) -> int:
     return 0 if math.isfinite(check) else 3
 
 
+def _compile_for(inputs: Inputs) -> None:
+    if "function" not in _compiled:
+        _require_known_layout()
+        _compiled["inputs"] = numba.typeof(inputs)
+        _compiled["function"] = callback(_SIGNATURE, _density)
+    assert numba.typeof(inputs) == _compiled["inputs"], "Every problem's arrays must have the same types."
+
+
 class Entry:
     """`function(size, x, gradient, value, header)`, for as long as this object lives."""
 
     def __init__(self, inputs: Inputs) -> None:
-        kind = numba.typeof(inputs)
-        if "function" not in _compiled:
-            _require_known_layout()
-            _compiled["inputs"] = kind
-            _compiled["function"] = callback(_SIGNATURE, _density)
-        assert kind == _compiled["inputs"], "Every problem's arrays must have the same types."
         self.inputs, self.function = inputs, _compiled["function"]
         self.header = np.array(list(_words(inputs)), dtype=np.int64)
         prototype = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_uint64, *[ctypes.c_void_p] * 4)
         self.call = prototype(self.function.address)
-
-    def replacing(self, **parts: Any) -> Self:
-        """With other arrays of the same types."""
-        other = copy(self)
-        other.inputs = self.inputs._replace(**parts)
-        other.header = np.array(list(_words(other.inputs)), dtype=np.int64)
-        return other
 
     def __call__(self, x: np.ndarray) -> tuple[float, np.ndarray]:
         x, out = np.ascontiguousarray(x, dtype=float), np.empty(len(x) + 1)
@@ -124,15 +92,14 @@ class Target:
 
     def __init__(self, problem: Problem, only: Sequence[str] | None = None) -> None:
         design, self.problem, self._order = problem.design, problem, patient_order(problem)
-        rough = problem.coordinates(problem.rough)
-        self._start = {name: rough[name][0] for name in COORDINATES}
+        self._start = {name: draws[0] for name, draws in problem.coordinates(problem.rough).items()}
         starts = np.cumsum([0] + [value.size for value in self._start.values()])
         chances = [list(design.spec.estimated_chances).index(name) + starts[CHANCES] for name in only or ()]
         scaling = np.eye(starts[END])[[*chances, *range(starts[SMOOTHING], starts[END])]]
         if only is None:
             scales = population_scales(problem)
-            scaling = block_diag(*(scales.get(name, np.eye(self._start[name].size)) for name in COORDINATES))
-        spec, n = design.spec, len(self._order)
+            scaling = block_diag(*(scales.get(name, np.eye(self._start[name].size)) for name in self._start))
+        spec, smoothing = design.spec, astuple(design.spec.priors.smoothing)
         population = Population(
             centre=np.concatenate([value.ravel() for value in self._start.values()]),
             scaling=np.ascontiguousarray(scaling),
@@ -147,31 +114,27 @@ class Target:
             baseline_information=problem.baseline_information,
             penalty_values=problem.penalty[0],
             penalty_vectors=np.ascontiguousarray(problem.penalty[1]),
-            normal_sds=np.array([priors.COEFFICIENT_SD, spec.priors.hazard_ratio_sd], dtype=float),
-            gamma_priors=np.array(
-                [priors.RESIDUAL_PRECISION_PRIOR, spec.priors.smoothing, priors.WISHART_SCALE_PRIOR]
-            ),
+            normal_sds=np.array([Priors.coefficient_sd, spec.priors.hazard_ratio_sd], dtype=float),
+            gamma_priors=np.array([Priors.residual_precision, smoothing, Priors.wishart_scale]),
             chance_limits=np.array(list(spec.estimated_chances.values()), dtype=float).reshape(-1, 2),
         )
-        patients, markers = pack_patients(problem, self._order), pack_markers(problem, self._order)
-        hazards = pack_hazards(design, problem.factors, problem.histories.covariates, self._order)
-        late = pack_late(problem, self._order, hazards)
-        inputs = Inputs(population, patients, markers, hazards, late, np.zeros((0, 0)))
+        inputs = Inputs(population, *pack(problem, self._order), np.zeros((0, 0)))
+        _compile_for(inputs)
         self.population, self.entry = population, Entry(inputs)
         self.n_population = len(scaling)
-        self.size = self.n_population + n * design.n_effects
+        self.size = self.n_population + len(self._order) * design.n_effects
 
     def __call__(self, x: np.ndarray) -> tuple[float, np.ndarray]:
         return self.entry(x)
 
     def centred_at(self, centre: np.ndarray) -> Entry:
         """The same density about another centre, which its caller may change in place."""
-        return self.entry.replacing(population=self.population._replace(centre=centre))
+        return Entry(self.entry.inputs._replace(population=self.population._replace(centre=centre)))
 
     def coefficients(self, points: Any, entry: Entry | None = None) -> np.ndarray:
         """The patients' standardised coefficients at each point, in cohort order. Shape (points, n, Q)."""
         found = np.empty((len(self._order), self.problem.design.n_coefficients))
-        entry = (entry or self.entry).replacing(coefficients=found)
+        entry = Entry((entry or self.entry).inputs._replace(coefficients=found))
         coefficients = np.empty((len(points), *found.shape))
         for x, out in zip(points, coefficients, strict=True):
             entry(x)
