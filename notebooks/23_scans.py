@@ -44,7 +44,7 @@ work = Workspace(profile)
 published, rng = icjm.published("icjm1"), np.random.default_rng([seed, 1])
 origin = "Simulated data from the published ICJM 1"
 YEARS = np.arange(1, 11)
-n = {"smoke": 4, "standard": 80, "paper": 400}[profile]  # men who get forecasts
+n = {"smoke": 4, "standard": 40, "paper": 400}[profile]  # men who get forecasts
 
 # %% [markdown]
 # ## One man's risk, by hand
@@ -101,7 +101,8 @@ table.""")
 # Then we forecast the men who were still followed when the study ended, after year 1.
 
 # %%
-men = icjm.SimulatedPatients(with_scans, 150 if work.smoke else 833, seed)
+size = {"smoke": 150, "standard": 400, "paper": 833}[profile]
+men = icjm.SimulatedPatients(with_scans, size, seed)
 cohort, spec = men.record(), icjm.load_spec("icjm1").to_dict()
 warnings.filterwarnings("ignore", ".*(said little|last knot|Far outside)")
 fits = {

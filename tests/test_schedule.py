@@ -42,7 +42,7 @@ def test_expectations_match_their_definitions():
     biopsies = sum(g * (np.exp(-0.3 * a) - np.exp(-0.3 * b)) for g, (a, b) in enumerate(pairs, start=1))
     delay = sum(quad(lambda t, b=b: (b - t) * 0.3 * np.exp(-0.3 * t), a, b)[0] for a, b in pairs)
     np.testing.assert_allclose(
-        np.ravel(at_visits.if_progressed(schedule)), [biopsies / total, delay / total], rtol=1e-6
+        np.ravel(at_visits.costs(schedule).if_progressed), [biopsies / total, delay / total], rtol=1e-6
     )
     np.testing.assert_allclose(
         np.ravel(at_visits.costs(schedule).overall), [biopsies + 3 * (1 - total), delay], rtol=1e-6
@@ -129,8 +129,8 @@ def test_the_threshold_rule_keeps_to_the_safeguards(problem):
 @given(small_problems(), st.sampled_from([0.1, 0.5, 1.5, np.inf]), st.sampled_from([0.25, 1, 9]))
 def test_exact_search_equals_brute_force(problem, limit, weight):
     at_visits, guards, subsets = problem
-    (biopsies,), (delay,) = at_visits.if_progressed(subsets[None])
-    (on_front,), (front_delay,) = at_visits.if_progressed(pareto_schedules(at_visits, guards))
+    (biopsies,), (delay,) = at_visits.costs(subsets[None]).if_progressed
+    (on_front,), (front_delay,) = at_visits.costs(pareto_schedules(at_visits, guards)).if_progressed
     covered = (on_front <= biopsies[:, None] + 1e-9) & (front_delay <= delay[:, None] + 1e-9)
     beaten = (biopsies < on_front[:, None] - 1e-9) & (delay < front_delay[:, None] - 1e-9)
     assert covered.any(axis=1).all()
@@ -138,7 +138,7 @@ def test_exact_search_equals_brute_force(problem, limit, weight):
 
     chosen = Rule("exact", limit, guards, (1, weight)).choose(at_visits)
     assert (subsets == chosen).all(axis=1).any()
-    found_biopsies, found_delay = np.ravel(at_visits.if_progressed(chosen[None]))
+    found_biopsies, found_delay = np.ravel(at_visits.costs(chosen[None]).if_progressed)
     if (within := delay <= limit - 1e-9).any():
         assert (found_biopsies - 1) ** 2 + weight * found_delay**2 <= (
             (biopsies - 1) ** 2 + weight * delay**2

@@ -19,7 +19,7 @@ from icjm_utils.model.families import untransform
 from icjm_utils.model.parameters import CumulativeHazard
 from icjm_utils.model.simulate import draw_patients
 from icjm_utils.paper import claims, replicate, summary
-from icjm_utils.paper.released import as_released
+from icjm_utils.paper.released import ReleasedPlanner
 from icjm_utils.paper.replicate import (
     CLINIC,
     CLINIC_VISITS,
@@ -47,6 +47,10 @@ def men():
     return draw_patients(TRUTH, 12, np.random.default_rng(SEED))
 
 
+def follow(forecaster, histories, rules):
+    return following.simulate_surveillance(forecaster, histories, CLINIC, rules)
+
+
 def test_a_fit_with_its_own_knots_forecasts_the_test_patients_as_fit_predict_does(men):
     """A fit's coefficients mean nothing on the knots of the model that drew the men."""
     planner = replace(TRUTH, design=replace(TRUTH.design, time_knots={"psa": (0, 0.5, 1.2, 5)}))
@@ -70,7 +74,7 @@ def test_a_fit_with_its_own_knots_forecasts_the_test_patients_as_fit_predict_doe
 @pytest.mark.parametrize("model", ["icjm1", "mcicjm75"])
 def test_batched_loop_takes_the_public_apis_decisions(men, model):
     forecaster = replace(FORECASTER, parameters=published_parameters(model))
-    [done] = CLINIC.follow(forecaster, men.histories, [PAPER_RULE])
+    [done] = follow(forecaster, men.histories, [PAPER_RULE])
     psa, agreed = men.histories.markers[0], []
     for i in range(5):
         rows = pd.DataFrame({"time": psa.time[i], "psa": untransform("log2p1", psa.value[i])})
@@ -95,9 +99,7 @@ def with_values(histories, number, where, value):
 
 def test_no_plan_sees_a_later_measurement(men):
     changed = with_values(men.histories, 0, men.visit_times > 4, men.visit_times)
-    first, second = (
-        CLINIC.follow(FORECASTER, histories, [PAPER_RULE])[0] for histories in (men.histories, changed)
-    )
+    first, second = (follow(FORECASTER, histories, [PAPER_RULE])[0] for histories in (men.histories, changed))
     np.testing.assert_array_equal(first[:, CLINIC_VISITS <= 4], second[:, CLINIC_VISITS <= 4])
     assert (first != second).any()
 
@@ -109,7 +111,7 @@ def test_no_plan_sees_the_cores_of_a_biopsy_not_done():
         Forecaster.of(truth, 256, rng),
         [Rule("cost", delay_price=5)],
     )
-    done = CLINIC.follow(forecaster, men.histories, rule)[0]
+    done = follow(forecaster, men.histories, rule)[0]
     biopsied = np.array(
         [
             np.isin((4 * times).round() / 4, CLINIC_VISITS[row])
@@ -117,9 +119,9 @@ def test_no_plan_sees_the_cores_of_a_biopsy_not_done():
         ]
     )
     np.testing.assert_array_equal(
-        CLINIC.follow(forecaster, with_values(men.histories, 1, ~biopsied, 12), rule)[0], done
+        follow(forecaster, with_values(men.histories, 1, ~biopsied, 12), rule)[0], done
     )
-    assert (CLINIC.follow(forecaster, with_values(men.histories, 1, biopsied, 9), rule)[0] != done).any()
+    assert (follow(forecaster, with_values(men.histories, 1, biopsied, 9), rule)[0] != done).any()
 
 
 @pytest.mark.parametrize("model", ["icjm1", "icjm2"])
@@ -127,8 +129,8 @@ def test_rules_followed_together_act_as_they_do_alone(model):
     truth, rng = published_parameters(model), np.random.default_rng(SEED)
     histories, forecaster = draw_patients(truth, 12, rng).histories, Forecaster.of(truth, 256, rng)
     rules = [Rule("cost", delay_price=3), Rule("cost", delay_price=12)]
-    alone = np.concatenate([CLINIC.follow(forecaster, histories, [rule]) for rule in rules])
-    assert np.mean(CLINIC.follow(forecaster, histories, rules) == alone) > 0.99
+    alone = np.concatenate([follow(forecaster, histories, [rule]) for rule in rules])
+    assert np.mean(follow(forecaster, histories, rules) == alone) > 0.99
 
 
 def test_counts_include_entry_and_run_to_detection_or_leaving(men):
@@ -199,7 +201,7 @@ def test_released_planner_equals_its_description_draw_by_draw(men, denominator):
     outlooks = Outlooks(TRUTH, men.histories, np.tile(grid, (12, 1)), cumulative, weights, None)
     for visit in (6, 9, 12):
         done = np.tile(np.isin(np.arange(visit), [0, 4]), (12, 1))
-        found = as_released(Known(outlooks, np.arange(12), done, 0 * done, 0), denominator)
+        found = ReleasedPlanner(denominator)(Known(outlooks, np.arange(12), done, 0 * done, 0))
         for i in range(3):
             s = np.exp(-cumulative[:, i, 0])
             weights, risk, best = s[8] / s[8].sum(), (1 - s / s[8]).clip(0), []

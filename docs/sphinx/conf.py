@@ -1,11 +1,14 @@
 """How Sphinx builds a report's HTML."""
 
+from operator import methodcaller
+from urllib.parse import quote
+
 project = html_title = "ICJM compendium"
 extensions = ["myst_nb"]
 myst_enable_extensions = ["dollarmath"]
 # The report's pages link to a notebook's sections by the anchors that Jupyter gives them.
-myst_heading_anchors, myst_heading_slug_func = 4, lambda heading: heading.replace(" ", "-")
-suppress_warnings = ["config.cache"]  # a function cannot be cached, and each build starts afresh
+_IN_AN_ANCHOR = str.maketrans({" ": "-"} | {sign: quote(sign) for sign in ";?:@&=+$,#"})
+myst_heading_anchors, myst_heading_slug_func = 4, methodcaller("translate", _IN_AN_ANCHOR)
 nb_execution_mode = "off"
 nb_merge_streams = True
 mathjax_path = "tex-svg.js"

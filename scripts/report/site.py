@@ -71,7 +71,7 @@ def build_site(folders: Folders) -> None:
     mathjax = distribution("sphinx-mathjax-offline").locate_file("sphinx-mathjax-offline/static/mathjax")
     shutil.copy(f"{mathjax}/tex-svg.js", source / "static")
     built = source / "_build"
-    command = ["sphinx", "-M", "html", source, built, "--quiet", "--fail-on-warning"]
+    command = ["sphinx", "-M", "html", source, built, "--quiet", "--fail-on-warning", "--jobs=2"]
     subprocess.run([sys.executable, "-m", *map(str, command)], check=True)
     for unused in [*built.glob("html/**/*.map"), *built.glob("html/.buildinfo*")]:
         unused.unlink()

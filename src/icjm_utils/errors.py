@@ -5,7 +5,7 @@ import reprlib
 import threading
 import warnings
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
@@ -147,6 +147,12 @@ class Problems:
         if cell not in self.found:
             self.found[cell] = line, remedy
             self.by_patient.setdefault(patient, []).append(line)
+
+    @classmethod
+    def raise_from(cls, check: Callable[..., object], *arguments: object) -> None:
+        """All that one check finds. It takes a list of problems after these arguments."""
+        check(*arguments, problems := cls())
+        problems.raise_any()
 
     def raise_any(self) -> None:
         if self.found:

@@ -13,7 +13,7 @@ from icjm_utils.fit.fit import Fit, draws_of
 from icjm_utils.model.checks import kind_of_test
 from icjm_utils.model.simulate import draw_patients
 from icjm_utils.model.spec import Spec
-from icjm_utils.policies.following import Clinic
+from icjm_utils.policies.following import Clinic, simulate_surveillance
 from icjm_utils.policies.scoring import Truth
 from icjm_utils.prediction.effects import Forecaster
 from icjm_utils.schedule.plan import checked_rule
@@ -113,7 +113,7 @@ def _protocols_price(fit: Fit, policy: ClinicPolicy) -> float:
     actual = Truth.of(truth, men.histories.covariates, men.coefficients, clinic)
     prices = PRICES * 10 / end * 0.5 / max(actual.risk[:, -1].mean(), 1e-6)
     rules = [policy.at_price(price).rule for price in prices]
-    paths = clinic.follow(Forecaster.of(truth, 128, rng), men.histories, rules)
+    paths = simulate_surveillance(Forecaster.of(truth, 128, rng), men.histories, clinic, rules)
     delays = actual.totals(paths.swapaxes(0, 1), "everyone")["delay"]
     wanted = actual.totals(np.isin(visits, [0, *policy.protocol])[None, None], "everyone")["delay"]
     price = np.exp(np.interp(-np.log(wanted), -np.log(np.minimum.accumulate(delays)), np.log(prices)))

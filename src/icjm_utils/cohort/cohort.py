@@ -250,7 +250,7 @@ class Cohort:
         if taken and not overwrite:
             raise InputError(f"{folder / taken[0]} exists. Choose another folder, or pass overwrite=True.")
         texts = {name: None if table is None else csv_text(table) for name, table in tables.items()}
-        texts[SETTINGS_FILE] = yaml.safe_dump(standard_settings(self), sort_keys=False, allow_unicode=True)
+        texts[SETTINGS_FILE] = _standard_settings(self._register)
         with writing(folder):
             write_together(folder, texts)
 
@@ -287,13 +287,13 @@ def home_of(path: Path) -> Path:
     return path if path.is_dir() else path.parent
 
 
-def standard_settings(cohort: Cohort) -> dict[str, Any]:
+def _standard_settings(records: Records) -> str:
     """The settings that still apply once the tables are in standard form."""
-    records = register_of(cohort)
     columns = records.patients.values | records.measurements.values
     text = [name for name, values in columns.items() if values.dtype == object and name != "patient_id"]
-    description = {name: getattr(records.settings, name) for name in _DESCRIPTION}
-    return description | ({"text_columns": text} if text else {})
+    kept = {name: getattr(records.settings, name) for name in _DESCRIPTION}
+    kept |= {"text_columns": text} if text else {}
+    return yaml.safe_dump(kept, sort_keys=False, allow_unicode=True)
 
 
 def groups_of(cohort: Cohort, by: str | None) -> dict[str, np.ndarray]:
@@ -303,9 +303,7 @@ def groups_of(cohort: Cohort, by: str | None) -> dict[str, np.ndarray]:
     if (name := records.settings.name_of(by)) not in patients:
         remedy = one_of(by, list(patients)[4:])
         raise InputError(f"by is {quoted(by)}, which is no column of the patients. {remedy}")
-    problems = Problems()
-    records.patients.check(name, problems)
-    problems.raise_any()
+    Problems.raise_from(records.patients.check, name)
     if (count := patients[name].nunique()) > MOST_GROUPS:
         remedy = f"Group them into at most {MOST_GROUPS}."
         raise InputError(f"by is {quoted(by)}, which has {count:,} values. {remedy}")

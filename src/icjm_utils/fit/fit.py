@@ -98,7 +98,8 @@ class Fit:
 
     @cached_property
     def _summary(self) -> pd.DataFrame:
-        return summarise(self._design, self.idata)
+        known = self.idata.encoding.pop("summary", None)
+        return summarise(self._design, self.idata) if known is None else known
 
     @cached_property
     def diagnostics(self) -> Diagnostics | None:

@@ -109,10 +109,8 @@ def recalibrate(
     held: Parameters, chains: int, cohort: Cohort, rng: np.random.Generator, progress: bool
 ) -> tuple[Problem, xr.DataTree]:
     held, records = applied(held, cohort)
-    problems = Problems()
     spec = held.design.spec.for_cohort(records.has_scans)
-    check_follow_up(records, problems)
-    problems.raise_any()
+    Problems.raise_from(check_follow_up, records)
     data_warnings.warn_if_far_outside(held.design, records)
     design = replace(held.design, spec=spec, **of_outcomes(spec, records))
     causes = design.n_causes

@@ -106,15 +106,10 @@ def _first_guess(design: Design, histories: Histories) -> Parameters:
         if marker.family != "binomial":
             intercept = design.fixed_to_coefficient[:, block.start].argmax()
             beta[intercept] = values.mean() if marker.continuous else np.log(values.mean())
-    return Parameters(
-        design,
-        beta[None],
-        np.array([sigma]),
-        np.diag(np.array(variances)[design.random])[None],
-        np.zeros((1, design.n_causes, design.n_splines)),
-        np.zeros((1, *design.in_hazard.shape)),
-        np.mean([list(design.spec.chances.values())], axis=-1),
-    )
+    of_markers = beta, np.array(sigma), np.diag(np.array(variances)[design.random])
+    no_hazards = np.zeros((design.n_causes, design.n_splines)), np.zeros(design.in_hazard.shape)
+    chances = np.mean(list(design.spec.chances.values()), axis=-1)
+    return Parameters(design, *(draw[None] for draw in (*of_markers, *no_hazards, chances)))
 
 
 def uncertainty(parameters: Parameters, local: Approximation) -> tuple[np.ndarray, np.ndarray]:

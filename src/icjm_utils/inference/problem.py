@@ -36,10 +36,9 @@ class Problem:
 
     @classmethod
     def of(cls, cohort: Cohort, spec: Spec) -> Self:
-        records, problems = records_of(cohort), Problems()
+        records = records_of(cohort)
         spec = spec.for_cohort(records.has_scans)
-        check_for_fitting(spec, records, problems)
-        problems.raise_any()
+        Problems.raise_from(check_for_fitting, spec, records)
         design = learn_design(spec, records)
         histories, events = arrays_of(design, records)
         notes, units = list(notes_on_fitting(design, records, histories)), Units.of(design, histories)

@@ -198,7 +198,8 @@ def _attempt(chains: _Chains) -> tuple[xr.DataTree, Run | None]:
         tree, max_r_hat = chains.tree(draws), 1 + R_HAT_TIMES_ESS / run.min_ess
         if run.draws and not tree["sample_stats"]["diverging"].any():
             return tree, None
-        found = Diagnostics.of(summarise(design, tree), tree)
+        tree.encoding["summary"] = summary = summarise(design, tree)  # which the fit takes over
+        found = Diagnostics.of(summary, tree)
         steps = tree["sample_stats"]["n_steps"].mean().item()
         affordable = MOST_DRAWS if run.draws else min(MOST_DRAWS, run.steps_left / steps - run.tune)
         too_slow = draws > first and found.ess_bulk * MOST_DRAWS / draws < MIN_ESS / 2

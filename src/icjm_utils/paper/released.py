@@ -5,6 +5,8 @@ biopsy, and the two expectations. And it divides the risk after a planned biopsy
 from entry, where Section 4.2 has S(a) / S(b), the survival from the last real biopsy at b.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from icjm_utils.model.parameters import chance_of_event, in_slices
@@ -40,18 +42,23 @@ def _within_draws(
     return shape.astype(float), since
 
 
-def as_released(known: Known, denominator: bool = True) -> np.ndarray:
+@dataclass(frozen=True)
+class ReleasedPlanner:
     """A `Policy`. Without `denominator`, it is the same but for that last difference."""
-    batches, outlooks = [], known.outlooks
-    for some in in_slices(len(known.rows), outlooks.weights[0].size):
-        particles = outlooks.cumulative.take(known.rows[some], axis=1), outlooks.weights[known.rows[some]]
-        batches.append(_within_draws(*particles, known.last_test[some], denominator))
-    shape, since = map(np.concatenate, zip(*batches, strict=True))
-    patient, count = np.arange(len(shape))[:, None], since.shape[1]
-    schedules = np.ones((len(shape), len(THRESHOLDS), count - known.today + 1), dtype=bool)
-    previous = np.repeat(known.last_test[:, None], len(THRESHOLDS), axis=1)
-    for column, later in enumerate(range(known.today, count - 1), start=1):
-        schedules[..., column] = since[patient, previous, later] >= THRESHOLDS
-        previous[schedules[..., column]] = later
-    best = PAPER_RULE.best(known.at_visits(shape).costs(schedules))
-    return schedules[patient[:, 0], best, 1]
+
+    denominator: bool = True
+
+    def __call__(self, known: Known) -> np.ndarray:
+        batches, outlooks = [], known.outlooks
+        for some in in_slices(len(known.rows), outlooks.weights[0].size):
+            particles = outlooks.cumulative.take(known.rows[some], axis=1), outlooks.weights[known.rows[some]]
+            batches.append(_within_draws(*particles, known.last_test[some], self.denominator))
+        shape, since = map(np.concatenate, zip(*batches, strict=True))
+        patient, count = np.arange(len(shape))[:, None], since.shape[1]
+        schedules = np.ones((len(shape), len(THRESHOLDS), count - known.today + 1), dtype=bool)
+        previous = np.repeat(known.last_test[:, None], len(THRESHOLDS), axis=1)
+        for column, later in enumerate(range(known.today, count - 1), start=1):
+            schedules[..., column] = since[patient, previous, later] >= THRESHOLDS
+            previous[schedules[..., column]] = later
+        best = PAPER_RULE.best(known.at_visits(shape).costs(schedules))
+        return schedules[patient[:, 0], best, 1]

@@ -2,13 +2,12 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 
 from icjm_utils.cohort.cohort import Cohort, records_of
-from icjm_utils.errors import collecting_warnings
+from icjm_utils.errors import collecting_warnings, require_choice
 from icjm_utils.fit.fit import Fit, draws_of
 from icjm_utils.fit.fitting import fit_model, pymc_model
 from icjm_utils.fit.published import fit_of, published_parameters
@@ -17,8 +16,8 @@ from icjm_utils.model.data import Events, hazard_knots
 from icjm_utils.model.parameters import Parameters, fine_grid
 from icjm_utils.model.simulate import MEAN_CENSORING, VISITS, Patients, draw_patients, observe
 from icjm_utils.model.spec import Gamma, Spec
-from icjm_utils.paper.released import as_released
-from icjm_utils.policies.following import Clinic, Policy
+from icjm_utils.paper.released import ReleasedPlanner
+from icjm_utils.policies.following import Clinic, Policy, simulate_surveillance
 from icjm_utils.policies.scoring import PAPER_RULE
 from icjm_utils.prediction.effects import Forecaster
 from icjm_utils.prediction.forecast import predict_window, true_risk, window_incidence
@@ -120,7 +119,8 @@ def schedule_outcomes(forecaster: Forecaster, test: Patients, rules: Mapping[str
     progressed = np.isinf(leaving)
     positive = (test.primary_time[:, None] <= CLINIC_VISITS) & ~test.would_miss[:, CLINIC.measured]
     ending = {"positive": positive & (CLINIC_VISITS > 0), "attended": leaving[:, None] >= CLINIC_VISITS}
-    paths = CLINIC.follow(forecaster, test.seen_by(forecaster.parameters.design), [*rules.values()], **ending)
+    seen = test.seen_by(forecaster.parameters.design)
+    paths = simulate_surveillance(forecaster, seen, CLINIC, list(rules.values()), **ending)
     outcomes: Result = {"progressed": progressed}
     for name, planned in (dict(zip(rules, paths, strict=True)) | FIXED).items():
         detection = np.where(planned & positive, CLINIC_VISITS, HORIZON).min(axis=1)
@@ -189,6 +189,7 @@ def simulation(
 
     Another `path` sends the sampler another way through the same posterior, as another processor would.
     """
+    require_choice("truth", truth, ("icjm1", "appendix"))
     true = published_parameters(truth)
     men = TRAINING_PATIENTS // (2 if tiny else 1)
     training = draw_patients(true, men, stream(seed, replicate, "training"))
@@ -209,7 +210,7 @@ def simulation(
     parameters = draws_of(fit).thin(KEPT_DRAWS)
     test = draw_test_patients(true, stream(seed, replicate, "test"), tiny)
     forecaster = Forecaster.of(parameters, PARTICLES // KEPT_DRAWS, stream(seed, replicate, "forecasts"))
-    rules: dict[str, Policy] = {"personalised": PAPER_RULE, "as_released": as_released}
+    rules: dict[str, Policy] = {"personalised": PAPER_RULE, "as_released": ReleasedPlanner()}
     if scheme == "paper":
         rules["confirmed"] = replace(PAPER_RULE, safeguards=Safeguards(required=(CONFIRMATORY,)))
     outcomes = schedule_outcomes(forecaster, test, rules)
@@ -229,5 +230,5 @@ def planners(replicate: int, planner: Model, truth: Model, released: bool, seed:
     forecaster = Forecaster.of(parameters, PARTICLES // len(parameters), stream(seed, replicate, "forecasts"))
     rules: dict[str, Policy] = {"personalised": PAPER_RULE}
     if released:
-        rules |= {"within_draws": partial(as_released, denominator=False), "as_released": as_released}
+        rules |= {"within_draws": ReleasedPlanner(denominator=False), "as_released": ReleasedPlanner()}
     return {"schedules": schedule_outcomes(forecaster, test, rules)}

@@ -72,10 +72,8 @@ def timelines(cohort: Cohort, patients: int | Sequence[str] = 40, seed: Seed = 1
         label = "Followed, not tested again"
         axes.hlines(untested.row, untested.free_until, untested.exit_time, GREY, ":", label=label)
     if len(within):
-        label = f"Interval that holds {names[0]}"
-        axes.hlines(
-            within.row, within.last_negative, within.exit_time, STATUS_COLOURS[1], lw=3.5, label=label
-        )
+        label, colour = f"Interval that holds {names[0]}", STATUS_COLOURS[PRIMARY]
+        axes.hlines(within.row, within.last_negative, within.exit_time, colour, lw=3.5, label=label)
     for exits, status, form in ((exact, PRIMARY, "o"), (competing, COMPETING, "D")):
         if len(exits):
             label = f"Exit by {names[status - 1]}"
@@ -137,10 +135,8 @@ def _plain_design(cohort: Cohort, spec: SpecLike | None) -> Design:
         given = load_spec(spec).to_dict()["markers"]
         markers = {name: {what: own[what] for what in kept if what in own} for name, own in given.items()}
     plain = load_spec({"markers": {name: entry | {"time": flat} for name, entry in markers.items()}})
-    design, problems = Design(plain, time_knots={}, hazard_knots=(0, 1), levels={}, spread={}), Problems()
-    check_values(design.spec, records_of(cohort), problems)
-    problems.raise_any()
-    return design
+    Problems.raise_from(check_values, plain, records_of(cohort))
+    return Design(plain, time_knots={}, hazard_knots=(0, 1), levels={}, spread={})
 
 
 @styled

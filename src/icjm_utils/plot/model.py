@@ -109,8 +109,8 @@ def typical(
     count = len(markers) + design.n_causes
     columns = count if count < 4 else 2
     figure, grid = panels(-(-count // columns), columns, 8, 0.5 + 2.4 * -(-count // columns))
-    curves = typical_curves(fit, covariates, times)
-    others = typical_curves(beside, covariates, times) if beside and draws_of(beside, "beside") else {}
+    curves = typical_curves(draws_of(fit), covariates, times)
+    others = typical_curves(draws_of(beside, "beside"), covariates, times) if beside else {}
     for axes, marker in zip(grid.flat, markers, strict=False):
         style.draw_level(axes, marker, curves[marker.name])
         if marker.name in others:

@@ -234,24 +234,26 @@ class Clinic:
     def grid(self) -> np.ndarray:
         return fine_grid(self.visits, np.inf)
 
-    def _seen(self, data: MarkerData) -> MarkerData:
-        """A marker with trials is simulated at every visit, but only a biopsy can measure it."""
-        possible = np.isin(np.arange(data.time.shape[1]), self.measured)
-        return replace(data, present=data.present & possible) if data.marker.trials else data
-
-    def follow(
-        self, forecaster: Forecaster, histories: Histories, policies: Sequence[Policy], **ending: np.ndarray
-    ) -> np.ndarray:
-        """The biopsies of simulated patients. Nothing stops them unless `positive` or `attended` is given."""
-        times, kind = np.tile(self.visits, (len(histories), 1)), self.kind_in(forecaster.parameters)
-        certain, kinds = np.isin(times, self.visits[[0, -1]]), np.full(times.shape, kind)
-        occasions = Occasions(times, times >= 0, certain, times < 0, kinds, kind, self.ahead)
-        seen = replace(histories, markers=tuple(map(self._seen, histories.markers)))
-        return follow(forecaster, seen, replace(occasions, **ending), policies)  # type: ignore[arg-type]
-
 
 def risk_at_entry(forecaster: Forecaster, histories: Histories, clinic: Clinic) -> np.ndarray:
     """Each patient's forecast from what is known at entry, on the clinic's grid. Shape (n, grid)."""
     grid = np.tile(clinic.grid, (len(histories), 1))
     outlooks = outlooks_of(forecaster, histories.select(until=0), grid)
     return onset_by(forecaster.parameters, clinic.grid, outlooks.averaged, UNTESTED).mean(axis=(2, 3)).T
+
+
+def _at_clinic_only(data: MarkerData, clinic: Clinic) -> MarkerData:
+    """A marker with trials is simulated at every visit, but only a biopsy can measure it."""
+    possible = np.isin(np.arange(data.time.shape[1]), clinic.measured)
+    return replace(data, present=data.present & possible) if data.marker.trials else data
+
+
+def simulate_surveillance(
+    forecaster: Forecaster, histories: Histories, clinic: Clinic, policies: Sequence[Policy], **ending: Any
+) -> np.ndarray:
+    """`follow` at a clinic. Only an `ending` stops a patient: the `positive` or `attended` of `Occasions`."""
+    times, kind = np.tile(clinic.visits, (len(histories), 1)), clinic.kind_in(forecaster.parameters)
+    certain, kinds = np.isin(times, clinic.visits[[0, -1]]), np.full(times.shape, kind)
+    occasions = Occasions(times, times >= 0, certain, times < 0, kinds, kind, clinic.ahead)
+    markers = tuple(_at_clinic_only(data, clinic) for data in histories.markers)
+    return follow(forecaster, replace(histories, markers=markers), replace(occasions, **ending), policies)

@@ -205,12 +205,11 @@ def replay(
     followed: Cohort | None = None,
 ) -> Replay:
     """The policies learn from `cohort`. They are replayed on it, or on `followed`: other records of it."""
-    records, problems = records_of(cohort), Problems()
+    records = records_of(cohort)
     gap, spec = _usual_gap(records), model.spec if isinstance(model, Fit) else load_spec(model)
     years = VISITS_AHEAD * gap if years_ahead is None else checked_time("years_ahead", years_ahead, gap)
     ahead = np.linspace(0, years, min(round(years / gap), 2 * VISITS_AHEAD) + 1)
-    (check_outcomes if isinstance(model, Fit) else check_for_fitting)(spec, records, problems)
-    problems.raise_any()
+    Problems.raise_from(check_outcomes if isinstance(model, Fit) else check_for_fitting, spec, records)
     order = records.by_their_data()
     records = records.take(order)
     label = f"{cohort.label}, {folds}-fold cross-validation"

@@ -17,7 +17,7 @@ from icjm_utils.model.basis import Steps
 from icjm_utils.model.data import Histories
 from icjm_utils.model.parameters import CumulativeHazard, Parameters
 from icjm_utils.model.simulate import draw_covariates
-from icjm_utils.policies.following import Clinic, risk_at_entry
+from icjm_utils.policies.following import Clinic, risk_at_entry, simulate_surveillance
 from icjm_utils.prediction.effects import Forecaster
 from icjm_utils.prediction.forecast import true_risk
 from icjm_utils.schedule.risk_at_visits import RiskAtVisits
@@ -175,7 +175,7 @@ class Trial:
         that all the patients share also has its `times`.
         """
         visits, rows = actual.clinic.visits, []
-        paths = actual.clinic.follow(self.planner, seen, list(self.rules.values()))
+        paths = simulate_surveillance(self.planner, seen, actual.clinic, list(self.rules.values()))
         forecasts = risk_at_entry(self.planner, seen, actual.clinic)
         believed = replace(self.population, risk=forecasts, staying=self.population.mean_staying[1][None])
         believed = believed.given_negative(actual.since)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -25,6 +26,7 @@ REFINE_BELOW = 0.3  # effective share of the points
 REFINED_POINTS = 8  # times as many
 MARGINAL_POINTS = 8192
 POINTS_A_DRAW = 64
+type Patients = tuple[Parameters, Histories, Events]
 
 
 @dataclass(frozen=True)
@@ -37,6 +39,11 @@ class Particles:
 
     def take(self, who: np.ndarray) -> "Particles":
         return Particles(*(values[who] for values in vars(self).values()))
+
+
+def _t_points(uniform: np.ndarray) -> np.ndarray:
+    radius = np.sqrt(gammaincinv(PROPOSAL_DF / 2, uniform[:, -1:]) / (PROPOSAL_DF / 2))
+    return np.ascontiguousarray(ndtri(uniform[:, :-1]) / radius)
 
 
 def _normalised(log_weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -72,11 +79,29 @@ class _Proposal:
         return determinant * np.exp(power * np.log(1 + distance / PROPOSAL_DF))
 
 
-type Mixture = tuple[_Proposal, _Proposal]  # the main one, and the wide one
-
-
 def _squared_length(vectors: np.ndarray) -> np.ndarray:
     return np.einsum("ndqm,ndqm->ndm", vectors, vectors)
+
+
+def _weigh(patients: Patients, main: _Proposal, wide: _Proposal, points: np.ndarray) -> Particles:
+    parameters, histories, events = patients
+    design, (q, count) = parameters.design, points.shape[-2:]
+    cut, root = count // WIDE_ONE_IN, np.linalg.cholesky(parameters.covariance)
+    effects = np.concatenate([wide.place(points[..., :cut]), main.place(points[..., cut:])], axis=-1)
+    coefficients = design.effect_to_coefficient.T @ effects
+    coefficients += parameters.expected_coefficients(histories.fixed)[..., None]
+    # The normal prior's constant, over the t proposal's.
+    constant = gammaln(PROPOSAL_DF / 2) - gammaln((PROPOSAL_DF + q) / 2) + q / 2 * np.log(PROPOSAL_DF / 2)
+    constant -= np.log(np.diagonal(root, axis1=1, axis2=2)).sum(axis=1, keepdims=True)
+    by_markers = constant - _squared_length(np.linalg.inv(root) @ effects) / 2
+    by_markers += likelihood.marker_log_likelihood(parameters, histories, coefficients)
+    by_markers -= np.log(cut * wide.density(effects) + (count - cut) * main.density(effects))
+    factors = likelihood.event_factors(design, events, histories.covariates)
+    single = coefficients.astype(np.float32)  # the hazards' exponentials take a quarter of the time
+    by_events = likelihood.event_log_likelihood(parameters, factors, histories.covariates, single)
+    weights, log_joint = _normalised(by_markers + by_events)
+    efficiency = np.mean(1 / np.square(weights).sum(axis=-1), axis=-1) / count
+    return Particles(coefficients, weights, efficiency, log_joint, _normalised(by_markers)[1])
 
 
 def _match_moments(effects: np.ndarray, weights: np.ndarray, before: _Proposal) -> _Proposal:
@@ -105,22 +130,19 @@ class Forecaster:
 
     parameters: Parameters
     ordinary: np.ndarray  # (D, q, M)
-    refined: np.ndarray  # (D, q, more)
+    spare: np.ndarray  # (a few, q + 1, more): uniform points, from which the `refined` ones are made
 
     @classmethod
     def of(cls, parameters: Parameters, per_draw: int, rng: np.random.Generator) -> Self:
         """`per_draw` is a power of two."""
         draws, q = len(parameters), parameters.design.n_effects
 
-        def points(draws: int, count: int) -> np.ndarray:
-            uniform = qmc.Sobol(q + 1, rng=rng).random_base2(int(np.ceil(np.log2(draws * count))))
-            uniform = uniform[: draws * count].clip(1e-12, 1 - 1e-12).reshape(draws, count, q + 1).mT
-            radius = np.sqrt(gammaincinv(PROPOSAL_DF / 2, uniform[:, q:]) / (PROPOSAL_DF / 2))
-            return np.ascontiguousarray(ndtri(uniform[:, :q]) / radius)
+        def uniform(draws: int, count: int) -> np.ndarray:
+            points = qmc.Sobol(q + 1, rng=rng).random_base2(int(np.ceil(np.log2(draws * count))))
+            return points[: draws * count].clip(1e-12, 1 - 1e-12).reshape(draws, count, q + 1).mT
 
-        # Refining is rare, so its points are few enough to be cheap and are shared among the draws.
-        shared = points(min(draws, 4), per_draw * (REFINED_POINTS if per_draw < 1024 else 1))
-        return cls(parameters, points(draws, per_draw), shared[np.arange(draws) % len(shared)])
+        spare = uniform(min(draws, 4), per_draw * (REFINED_POINTS if per_draw < 1024 else 1))
+        return cls(parameters, _t_points(uniform(draws, per_draw)), spare)
 
     @classmethod
     def sharing(cls, parameters: Parameters, particles: int, rng: np.random.Generator) -> Self:
@@ -130,58 +152,15 @@ class Forecaster:
             per_draw = max(per_draw, particles // 32)
         return cls.of(parameters, per_draw, rng)
 
-    def _weigh(self, histories: Histories, events: Events, mixture: Mixture, points: np.ndarray) -> Particles:
-        parameters, (main, wide) = self.parameters, mixture
-        design, (q, count) = parameters.design, points.shape[-2:]
-        cut, root = count // WIDE_ONE_IN, np.linalg.cholesky(parameters.covariance)
-        effects = np.concatenate([wide.place(points[..., :cut]), main.place(points[..., cut:])], axis=-1)
-        coefficients = design.effect_to_coefficient.T @ effects
-        coefficients += parameters.expected_coefficients(histories.fixed)[..., None]
-        # The normal prior's constant, over the t proposal's.
-        constant = gammaln(PROPOSAL_DF / 2) - gammaln((PROPOSAL_DF + q) / 2) + q / 2 * np.log(PROPOSAL_DF / 2)
-        constant -= np.log(np.diagonal(root, axis1=1, axis2=2)).sum(axis=1, keepdims=True)
-        by_markers = constant - _squared_length(np.linalg.inv(root) @ effects) / 2
-        by_markers += likelihood.marker_log_likelihood(parameters, histories, coefficients)
-        by_markers -= np.log(cut * wide.density(effects) + (count - cut) * main.density(effects))
-        factors = likelihood.event_factors(design, events, histories.covariates)
-        single = coefficients.astype(np.float32)  # the hazards' exponentials take a quarter of the time
-        by_events = likelihood.event_log_likelihood(parameters, factors, histories.covariates, single)
-        weights, log_joint = _normalised(by_markers + by_events)
-        efficiency = np.mean(1 / np.square(weights).sum(axis=-1), axis=-1) / count
-        return Particles(coefficients, weights, efficiency, log_joint, _normalised(by_markers)[1])
-
-    def sample(self, histories: Histories, events: Events) -> Particles:
-        """Weighted draws given the markers and `events`. Uneven weights bring a better proposal."""
-        parameters, design = self.parameters, self.parameters.design
-        mean = parameters.expected_coefficients(histories.fixed)
-        precision, shift = approximate(parameters, histories, MODE_STEPS).of_effects(design, mean)
-        prior_precision = np.linalg.inv(parameters.covariance)
-        main = _Proposal.around(prior_precision + precision, shift)
-        wide = _Proposal.around(prior_precision + WIDE_TRUST * precision, WIDE_TRUST * shift)
-        particles = self._weigh(histories, events, (main, wide), self.ordinary)
-        for who in np.flatnonzero(particles.efficiency < REFINE_BELOW)[:, None]:
-            mixture = main.take(who), wide.take(who)
-            better = self._refined(histories.select(who), events.select(who), mixture, particles.take(who))
-            for name, values in vars(particles).items():
-                values[who] = getattr(better, name)
-        return particles
-
-    def _refined(self, history: Histories, events: Events, mixture: Mixture, better: Particles) -> Particles:
-        """One patient's, from more points and a proposal that follows the particles so far."""
-        (main, wide), count, more = mixture, self.ordinary.shape[-1], self.refined.shape[-1]
-        mean = self.parameters.expected_coefficients(history.fixed)[..., None]
-        for _ in range(4):
-            effects = (better.coefficients - mean)[:, :, self.parameters.design.random]
-            main = _match_moments(effects, better.weights, main)
-            better = self._weigh(history, events, (main, wide), self.refined)
-            if better.efficiency[0] * more >= REFINE_BELOW * count * min(2, more / count):
-                break
-        return _resampled(better, count) if more > count else better
+    @cached_property
+    def refined(self) -> np.ndarray:
+        """Refining is rare, so the draws share a few runs of its points. Shape (D, q, more)."""
+        return _t_points(self.spare)[np.arange(len(self.parameters)) % len(self.spare)]
 
     def in_batches(self, histories: Histories, events: Events) -> Iterator[tuple[slice, Particles]]:
-        """`sample` for many patients, a few at a time so that the arrays stay small."""
+        """`sample_effects` for many patients, a few at a time so that the arrays stay small."""
         for who in in_slices(len(histories), self.ordinary[:, 0].size):
-            yield who, self.sample(histories.select(who), events.select(who))
+            yield who, sample_effects(self, histories.select(who), events.select(who))
 
     def marginal(self, histories: Histories, events: Events, progress: bool = False) -> np.ndarray:
         """log p(markers, events) and log p(markers), shape (2, n, D).
@@ -198,6 +177,30 @@ class Forecaster:
         return found
 
 
+def sample_effects(forecaster: Forecaster, histories: Histories, events: Events) -> Particles:
+    """Weighted draws given the markers and `events`; patients with uneven weights get a better proposal."""
+    parameters, design = forecaster.parameters, forecaster.parameters.design
+    mean = parameters.expected_coefficients(histories.fixed)
+    precision, shift = approximate(parameters, histories, MODE_STEPS).of_effects(design, mean)
+    prior_precision = np.linalg.inv(parameters.covariance)
+    main = _Proposal.around(prior_precision + precision, shift)
+    wide = _Proposal.around(prior_precision + WIDE_TRUST * precision, WIDE_TRUST * shift)
+    particles = _weigh((parameters, histories, events), main, wide, forecaster.ordinary)
+    count = forecaster.ordinary.shape[-1]
+    for who in np.flatnonzero(particles.efficiency < REFINE_BELOW)[:, None]:
+        patient, more = (parameters, histories.select(who), events.select(who)), forecaster.refined.shape[-1]
+        proposal, better = main.take(who), particles.take(who)
+        for _ in range(4):
+            effects = (better.coefficients - mean[who, ..., None])[:, :, design.random]
+            proposal = _match_moments(effects, better.weights, proposal)
+            better = _weigh(patient, proposal, wide.take(who), forecaster.refined)
+            if better.efficiency[0] * more >= REFINE_BELOW * count * min(2, more / count):
+                break
+        for name, values in vars(_resampled(better, count) if more > count else better).items():
+            getattr(particles, name)[who] = values
+    return particles
+
+
 def marginal_by_draw(
     parameters: Parameters, histories: Histories, events: Events, rng: np.random.Generator, progress: bool
 ) -> np.ndarray:
@@ -209,7 +212,7 @@ def marginal_by_draw(
     mean, first = parameters.mean(), [0] * (1 + len(parameters))
     joined = (np.concatenate([getattr(mean, name), getattr(parameters, name)]) for name in VARIABLES)
     few = Forecaster.of(mean, POINTS_A_DRAW, rng)
-    shared = Forecaster(Parameters(mean.design, *joined), few.ordinary[first], few.refined[first])
+    shared = Forecaster(Parameters(mean.design, *joined), few.ordinary[first], few.spare)
     rough = shared.marginal(histories, events, progress)
     precise = Forecaster.of(mean, MARGINAL_POINTS, rng).marginal(histories, events)
     return precise + rough[..., 1:] - rough[..., :1]

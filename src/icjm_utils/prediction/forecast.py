@@ -26,7 +26,7 @@ from icjm_utils.model.families import natural_level
 from icjm_utils.model.parameters import CumulativeHazard, Parameters, chance_of_event, hazard_grid
 from icjm_utils.model.results import Results, chance_of_results
 from icjm_utils.model.spec import Spec
-from icjm_utils.prediction.effects import Forecaster, Particles
+from icjm_utils.prediction.effects import Forecaster, Particles, sample_effects
 
 STEP = 0.125
 WINDOW_STEPS = 16
@@ -154,7 +154,7 @@ class Forecast:
     def _sample(self, untreated_until: float) -> Particles:
         events = Events.event_free(np.array([self.last_negative]), untreated_until, self._tests)
         particles = None if untreated_until else self._sampled
-        particles = particles or self._forecaster.sample(self._history, events)
+        particles = particles or sample_effects(self._forecaster, self._history, events)
         if not (effective := particles.efficiency[0] * particles.weights.size) >= MIN_EFFECTIVE_PARTICLES:
             warn(
                 f"This forecast rests on {effective:.0f} effective draws, as the history is very unlikely "

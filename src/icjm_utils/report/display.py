@@ -10,18 +10,8 @@ import pandas as pd
 import PIL.Image
 from IPython.display import Image, Markdown, display
 
-LIBRARIES = (
-    "icjm-utils",
-    "pymc",
-    "nutpie",
-    "numba",
-    "arviz",
-    "numpy",
-    "scipy",
-    "pandas",
-    "lifelines",
-    "distributed",
-)
+MODELLING = ("icjm-utils", "pymc", "nutpie", "numba", "arviz")
+LIBRARIES = (*MODELLING, "numpy", "scipy", "pandas", "lifelines", "distributed")
 
 
 def say(markdown: str) -> None:

@@ -66,9 +66,6 @@ class RiskAtVisits:
             found += done * (self.sensitivity * (self.risk[:, visit, None] - found))
         return Costs(planned, spared, delay.clip(0), found, self.total_risk[:, None])
 
-    def if_progressed(self, schedules: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return self.costs(schedules).if_progressed
-
 
 @dataclass(frozen=True)
 class Costs:

@@ -123,7 +123,7 @@ class Rule:
         if self.method == "cost" and not rivals:
             staying = self.staying and np.interp(curve.times, *self.staying)
             cheapest = cheapest_schedules(curve, self.delay_price, self.safeguards, staying)[:, None]
-            if self.max_delay == np.inf or (curve.if_progressed(cheapest)[1] <= self.max_delay).all():
+            if self.max_delay == np.inf or curve.costs(cheapest).if_progressed[1].max() <= self.max_delay:
                 return cheapest
         elif not rivals:  # the threshold rule's loss bounds the biopsies of any schedule that could beat it
             costs = curve.costs(replace(self, method="threshold").choose(curve)[:, None])

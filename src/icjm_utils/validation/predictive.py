@@ -1,6 +1,5 @@
 """A fit's curves, and checks of whether it reproduces a cohort, which need not be the one that was fitted."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -48,13 +47,13 @@ def marker_band(
     return curve.assign(**natural)
 
 
-def typical_curves(fit: Fit, covariates: Mapping[str, Any], times: np.ndarray) -> dict[Any, pd.DataFrame]:
+def typical_curves(parameters: Parameters, covariates: Any, times: np.ndarray) -> dict[Any, pd.DataFrame]:
     """For a patient whose random effects are zero: each marker by its name, and each hazard by its number."""
-    parameters, design = draws_of(fit), draws_of(fit).design
+    design = parameters.design
     records = checked_patient(design, (None, covariates, None), 0, 0)
     if any(share_missing(entry, records) for entry in design.spec.covariates):
         raise InputError("A typical patient needs a value of every covariate. Give each one.")
-    history, curves = histories_of(design, records), dict[Any, pd.DataFrame]()
+    history, curves = histories_of(design, records), dict[str | int, pd.DataFrame]()
     coefficients = parameters.expected_coefficients(history.fixed)
     coefficients[..., design.gap_places] = [(gap.value / gap.basis).item() for gap in history.gaps]
     for number, data in enumerate(history.markers):

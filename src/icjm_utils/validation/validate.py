@@ -305,8 +305,7 @@ def cross_validate(
     InputError
         If the model cannot be fitted, the window passes the follow-up, or the weights do not suit the cohort.
     """
-    check_for_fitting(spec := load_spec(spec), records_of(cohort), problems := Problems())
-    problems.raise_any()
+    Problems.raise_from(check_for_fitting, spec := load_spec(spec), records_of(cohort))
     request, _ = Request.checked(cohort, landmarks, window, seed, weights, by, sampling).by_their_data({})
     cohort, records, converged = request.cohort, records_of(request.cohort), True
     parts: dict[float, list[pd.DataFrame]] = {time: [] for time in request.landmarks}

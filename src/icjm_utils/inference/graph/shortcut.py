@@ -17,11 +17,7 @@ from pymc.distributions.distribution import support_point
 from pytensor.compile import Mode
 from pytensor.gradient import DisconnectedType
 from pytensor.graph import Apply, Op
-from pytensor.link.numba.dispatch.basic import (
-    generate_fallback_impl,
-    numba_njit,
-    register_funcify_and_cache_key,
-)
+from pytensor.link.numba.dispatch import basic as to_numba
 from pytensor.tensor import TensorVariable as Tensor
 
 from icjm_utils.errors import ignoring_library
@@ -104,15 +100,15 @@ class KernelValues(_KernelOp):
             output[0] = np.ascontiguousarray(values[str(name)])
 
 
-@register_funcify_and_cache_key(KernelDensity)
+@to_numba.register_funcify_and_cache_key(KernelDensity)
 def _density_in_numba(op: KernelDensity, node: Apply, **_: Any) -> tuple[Any, None]:
-    return numba_njit(op.evaluate), None  # with no key, as a cache must not keep an address
+    return to_numba.numba_njit(op.evaluate), None  # with no key, as a cache must not keep an address
 
 
-@register_funcify_and_cache_key(KernelValues)
+@to_numba.register_funcify_and_cache_key(KernelValues)
 def _values_in_numba(op: KernelValues, node: Apply, **_: Any) -> tuple[Any, None]:
     with ignoring_library("pytensor"):  # which warns of each call back to Python
-        return generate_fallback_impl(op, node), None
+        return to_numba.generate_fallback_impl(op, node), None
 
 
 def terms_of(model: pm.Model) -> dict[str, Any]:

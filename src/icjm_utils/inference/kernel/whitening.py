@@ -35,23 +35,10 @@ class Work(NamedTuple):
 
 @inlined
 def new_work(q: int, size: int) -> Work:
-    effects, coefficients, squares = (q, LANES), (size, LANES), (q, q, LANES)
-    return Work(
-        z=np.zeros(effects),
-        mean=np.zeros(coefficients),
-        c=np.zeros(coefficients),
-        d_c=np.zeros(coefficients),
-        d_mean=np.zeros(coefficients),
-        d_z=np.zeros(effects),
-        score=np.zeros(effects),
-        m=np.zeros(effects),
-        u=np.zeros(effects),
-        pull=np.zeros(effects),
-        d_trust=np.zeros(effects),
-        d_w=np.zeros(squares),
-        g=np.zeros(squares),
-        r=np.zeros(squares),
-    )
+    z, d_z, score, m, u, pull, d_trust = np.zeros((7, q, LANES))
+    mean, c, d_c, d_mean = np.zeros((4, size, LANES))
+    d_w, g, r = np.zeros((3, q, q, LANES))
+    return Work(z, mean, c, d_c, d_mean, d_z, score, m, u, pull, d_trust, d_w, g, r)
 
 
 @in_place
