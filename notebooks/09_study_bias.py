@@ -315,7 +315,7 @@ say(
     {paper.judge_coverage(lowest.coverage, lowest.replicates)}. The clearest bias is for
     `{furthest.submodel} {furthest.term}`: {furthest.bias:+.2f} on a true
     {furthest.truth:.2f}. That is
-    {paper.judge_difference(furthest.bias, furthest.bias_mcse)}."""
+    {paper.judge_difference(furthest.bias, furthest.bias_mcse, furthest.replicates)}."""
 )
 
 # %% [markdown]
@@ -337,8 +337,9 @@ work.finding(
     f"Under ICJM 2, the core ratio's 95% intervals cover in {cores.coverage:.0f}%.",
     f"""Its log hazard ratio for progression is off by
     {100 * cores.bias / cores.truth:+.1f}% of its value. That is
-    {paper.judge_difference(cores.bias, cores.bias_mcse)}. Its intervals cover the truth
-    in {paper.judge_coverage(cores.coverage, cores.replicates)}. `docs/study.md`
+    {paper.judge_difference(cores.bias, cores.bias_mcse, cores.replicates)}.
+    Its intervals cover the truth in
+    {paper.judge_coverage(cores.coverage, cores.replicates)}. `docs/study.md`
     reports tests of the possible causes.""",
     table="study_icjm2",
 )

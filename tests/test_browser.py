@@ -10,10 +10,12 @@ import subprocess
 import sys
 import time
 
+import psutil
 import pytest
 from conftest import ROOT
 from playwright.sync_api import expect, sync_playwright
 
+from icjm_utils.report.folders import Folders
 from scripts.report.execute import write_pairs
 
 pytestmark = pytest.mark.xdist_group("make")  # in turn with those tests, as both start many processes
@@ -26,7 +28,7 @@ QUIET = ["--disable-background-networking", "--disable-component-update", "--dis
 def lab(tmp_path):
     """The address of notebook 06 in a JupyterLab on loopback, which serves a copy of the notebooks."""
     shutil.copytree(ROOT / "notebooks", tmp_path / "notebooks", ignore=shutil.ignore_patterns("*.ipynb"))
-    write_pairs(tmp_path / "notebooks")
+    write_pairs(Folders(tmp_path, "smoke", None))
     shutil.copy(ROOT / "Makefile", tmp_path)
     token, runtime = secrets.token_hex(), tmp_path / "jupyter"
     homes = ("JUPYTER_RUNTIME_DIR", "JUPYTER_CONFIG_DIR", "JUPYTER_DATA_DIR", "JUPYTERLAB_WORKSPACES_DIR")
@@ -45,10 +47,9 @@ def lab(tmp_path):
                 time.sleep(0.2)
             yield f"{json.loads(about.read_text())['url']}lab/tree/notebooks/06_schedule.ipynb?token={token}"
         finally:
-            server.terminate()
-            with contextlib.suppress(subprocess.TimeoutExpired):  # it can wait for a kernel that is starting
-                server.wait(15)
-            server.kill()
+            for process in [*psutil.Process(server.pid).children(recursive=True), server]:
+                with contextlib.suppress(psutil.NoSuchProcess):
+                    process.kill()  # asked to stop, it would wait for a kernel that is starting
 
 
 @pytest.mark.skipif(not CHROMIUM, reason="It needs Chromium or Chrome on the PATH.")

@@ -146,6 +146,7 @@ def test_the_explorer_lets_an_early_biopsy_serve(said):
     [
         (judge_difference(0.1, 0.1), "1.0 standard errors, which chance explains"),
         (judge_difference(-0.26, 0.1), "2.6 standard errors, more than chance explains"),
+        (judge_difference(0.5, 0.1, 2), "a difference that so few replicates cannot judge"),
         (judge_coverage(82.5, 40), "82% of 40 cohorts, which is too low to be chance"),
         (judge_coverage(92.5, 40), "92% of 40 cohorts, which is consistent with 95%"),
     ],

@@ -84,9 +84,7 @@ def _publish(stage: Path, root: Path) -> list[str]:
 def _parameters(folders: Folders, settings: Iterable[str]) -> dict[str, str | int]:
     """From name=value, leaving out those with no value."""
     pairs = [setting.split("=", 1) for setting in (f"profile={folders.profile}", *settings)]
-    given = {
-        name: int(value) if value.isdecimal() and name != "fit" else value for name, value in pairs if value
-    }
+    given = {name: int(text) if text.isdecimal() and name != "fit" else text for name, text in pairs if text}
     return given | ({"cohort": str(folders.cohort)} if folders.cohort else {})
 
 

@@ -30,7 +30,7 @@ def reading(path: Path) -> Iterator[None]:
         yield
     except OSError as error:
         fault = f"it cannot be read ({error.strerror})"
-        raise FileError(path.name, fault, "Check its path and its permissions.") from None
+        raise FileError(path.name or str(path), fault, "Check its path and its permissions.") from None
 
 
 def listed(folder: Path) -> list[Path]:

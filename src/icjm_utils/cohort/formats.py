@@ -230,7 +230,7 @@ def read_sheets(path: Path) -> dict[str, Sheet]:
 
     The quick mode sees no merges, and edits no formula.
     """
-    found = {}
+    found, shown = {}, sheets_of(path)  # which first refuses a workbook that is damaged or too large
     with _opened(path, read_only=(is_plain := not _holds(path, rb"[<:](mergeCell|f)[ >]"))) as workbook:
         for sheet in workbook.worksheets if is_plain else ():
             sheet.reset_dimensions()  # some writers record a wrong extent, which would cut rows off
@@ -242,7 +242,7 @@ def read_sheets(path: Path) -> dict[str, Sheet]:
             for merged in () if is_plain else sheet.merged_cells.ranges:
                 for row in rows[merged.min_row : merged.max_row]:
                     row[merged.min_col - 1] = rows[merged.min_row - 1][merged.min_col - 1]
-            found[sheet.title] = Sheet(sheet.sheet_state == "visible", rows)
+            found[sheet.title] = Sheet(shown[sheet.title], rows)
     return found
 
 

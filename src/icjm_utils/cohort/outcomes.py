@@ -61,9 +61,8 @@ def _scan_score(text: str) -> int:
     return NEGATIVE if text in ("0", "no_lesion", "negative", "clear") else UNKNOWN
 
 
-type Readers = dict[
-    str, tuple[Callable[[str], int | None], str]
-]  # how each column is read, and a fault's remedy
+# How each column is read, and the remedy for a cell that cannot be.
+type Readers = dict[str, tuple[Callable[[str], int | None], str]]
 _GRADES = "If these are grade groups, call the column grade_group."
 _SCORES = "If these are scores, call the column pirads or precise."
 _OF_TESTS: Readers = {
@@ -81,7 +80,9 @@ _SCANS_DISAGREE = f"{SUSPICIOUS_SCORE} or more is suspicious. Keep only the colu
 
 
 def _said(read: Callable[[str], int | None], cell: Any) -> int:
-    return _unfinished(cell) if _unfinished(cell) != BLANK or not code(cell) else read(code(cell)) or UNKNOWN
+    if not code(cell) or _unfinished(cell) != BLANK:
+        return _unfinished(cell)
+    return read(code(cell)) or UNKNOWN
 
 
 def _results(table: Table, columns: Readers) -> np.ndarray:

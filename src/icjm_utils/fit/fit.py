@@ -332,11 +332,9 @@ class Fit:
         2.0
         """
         warn_if_unsound(self)
-        tests = checked_negatives(self.spec, last_negative, negative_tests)
+        tests, now = checked_negatives(self.spec, last_negative, negative_tests), checked_time("now", now)
         rows = measurements, {} if covariates is None else covariates, scans
-        return make_forecast(
-            self._parameters, rows, tests, checked_time("now", now), generator(seed), self.label
-        )
+        return make_forecast(self._parameters, rows, tests, now, generator(seed), self.label)
 
     def predict_cohort(
         self, cohort: Cohort, landmark: float, window: float, seed: Seed = None, *, progress: bool = True

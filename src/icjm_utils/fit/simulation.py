@@ -68,9 +68,8 @@ class SimulatedPatients:
         people = {"patient_id": simulate.patient_ids(n), "onset": drawn.primary_time}
         others = {name: getattr(drawn, name) for name in ("competing_time", "censoring_time")}
         self.patients = pd.DataFrame(people | others | drawn.covariates)
-        self.measurements = pd.DataFrame(
-            simulate.visits_of(drawn, True, True, np.full(n, simulate.STUDY_END))
-        )
+        visits = simulate.visits_of(drawn, True, True, np.full(n, simulate.STUDY_END))
+        self.measurements = pd.DataFrame(visits)
 
     def record(self, scheme: str = "clinic") -> Cohort:
         """What a clinic records of them, with tests at years 0, 0.5, 1, 2 and then every second year.

@@ -117,12 +117,9 @@ def shortcuts_replicate(replicate: int, truth: str, seed: int, tiny: bool) -> Re
     knots = hazard_knots(true.design.spec, Events.of(records_of(cohort)))[1:-1]
     for name, coded in _codings(cohort).items():
         fit = study.study_fit(coded, replace(true.design.spec, knots=knots), rng, tiny, replicate)
-        estimates = {
-            "log_hazard_ratio": draws_of(fit).log_hazard_ratio[:, 0].mean(axis=0),
-            "incidence": _population_incidence(
-                draws_of(fit).thin(study.KEPT_DRAWS), patients.covariates, rng
-            ),
-        }
+        ratios, kept = draws_of(fit).log_hazard_ratio[:, 0], draws_of(fit).thin(study.KEPT_DRAWS)
+        incidence = _population_incidence(kept, patients.covariates, rng)
+        estimates = {"log_hazard_ratio": ratios.mean(axis=0), "incidence": incidence}
         rows.append({"method": name, "diagnostics": study.about(fit)["diagnostics"]} | estimates)
 
     # The true times are given to Kaplan-Meier, so that only its handling of the competing event is at fault.

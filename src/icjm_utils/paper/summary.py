@@ -117,9 +117,9 @@ def curve_table(fits: Fits, truth: Fit) -> pd.DataFrame:
     return pd.concat(frames, ignore_index=True).eval("error = estimate - truth")
 
 
-def judge_difference(difference: float, mcse: float) -> str:
+def judge_difference(difference: float, mcse: float, replicates: float = np.inf) -> str:
     """Such as "2.1 standard errors, which chance could give but seldom does"."""
-    if not mcse > 0:
+    if not mcse > 0 or replicates < 5:  # so few would often give many standard errors by chance
         return "a difference that so few replicates cannot judge"
     errors = abs(difference) / mcse
     verdicts = ["which chance explains", "which chance gives only seldom", "more than chance explains"]

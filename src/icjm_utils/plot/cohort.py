@@ -80,13 +80,8 @@ def timelines(cohort: Cohort, patients: int | Sequence[str] = 40, seed: Seed = 1
             axes.plot(exits.exit_time, exits.row, form, color=STATUS_COLOURS[status], label=label)
     if scans := records_of(some).scans:
         for result, own in scans.frame().merge(rows[["patient_id", "row"]]).groupby("result"):
-            look = {
-                "mfc": style.ORANGE if result == "suspicious" else "white",
-                "mec": INK,
-                "mew": 0.5,
-                "ms": 3.5,
-            }
-            axes.plot(own.time, own.row, "s", label=f"Scan: {result}", **look)
+            fill = style.ORANGE if result == "suspicious" else "white"
+            axes.plot(own.time, own.row, "s", label=f"Scan: {result}", mfc=fill, mec=INK, mew=0.5, ms=3.5)
     axes.set(xlabel=YEARS, ylabel="Patients, by time of exit", yticks=[], xlim=(0, None))
     axes.legend(loc="lower right")
     return stamp(figure, cohort.label)
@@ -184,9 +179,8 @@ def trajectories(
             style.draw_measurements(axes, markers[number], i, joined=fitted is None, size=2.2)
             if fitted:
                 times, shifts = np.linspace(0, people.exit_time[i], 80), markers[number].shifts[[i]]
-                style.draw_level(
-                    axes, marker, marker_band(design, number, fitted.coefficients[i], shifts, times)
-                )
+                level = marker_band(design, number, fitted.coefficients[i], shifts, times)
+                style.draw_level(axes, marker, level)
             axes.set_title(people.patient_id[i], fontsize=7, pad=2)
             axes.tick_params(labelsize=7, length=2)
             axes.locator_params(nbins=3)

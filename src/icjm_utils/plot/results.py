@@ -100,9 +100,8 @@ def accuracy(result: Validation, group: str = "everyone") -> Figure:
         for place, (source, (colour, form)) in enumerate(zip(sources, looks, strict=False)):
             rows = table[(table.comparator == source) & (table.measure == measure)]
             x = np.searchsorted(landmarks, rows.landmark) + 0.5 * (place + 0.5) / len(sources) - 0.25
-            style.draw_intervals(
-                axes, x, rows.estimate, rows.lower, rows.upper, colour, f"The {source}", form
-            )
+            values = rows.estimate, rows.lower, rows.upper
+            style.draw_intervals(axes, x, *values, colour, f"The {source}", form)
         axes.axhline(line, color=INK, linewidth=0.6)
         axes.set(title=title, xlim=(-0.5, len(landmarks) - 0.5))
         axes.set_xticks(range(len(landmarks)), [f"{time:.3g}" for time in landmarks])
@@ -141,9 +140,8 @@ def calibration(result: Validation, group: str = "everyone") -> Figure:
         )
         upper.axline((0, 0), slope=1, color=INK, linewidth=0.6)
         style.draw_band(upper, curve.assign(mean=curve.observed), RED, "Smooth curve", x="predicted")
-        style.draw_intervals(
-            upper, fifths.predicted, fifths.observed, fifths.lower, fifths.upper, INK, "Fifths"
-        )
+        values = fifths.observed, fifths.lower, fifths.upper
+        style.draw_intervals(upper, fifths.predicted, *values, INK, "Fifths")
         upper.set(xlim=(0, top), ylim=(0, min(1.2 * top, 1.02)))
         lower.hist(forecasts.risk, np.linspace(0, top, 41), color=GREY)
         lower.set_xlabel("Forecast risk")

@@ -313,9 +313,8 @@ def cross_validate(
         converged, held = converged and fit.converged, cohort_of(records.take(who))
         for time in [time for time in parts if is_followed(records, time)[who].any()]:
             with collecting_warnings():  # said above, or of one fold only
-                parts[time].append(
-                    fit.predict_cohort(held, time, request.window, request.rng, progress=False)
-                )
+                table = fit.predict_cohort(held, time, request.window, request.rng, progress=False)
+            parts[time].append(table)
     forecasts = {time: _in_order(cohort, pd.concat(tables)) for time, tables in parts.items()}
     histories = histories_of(learn_design(spec, records), records)
     label = f"{cohort.label}, {folds}-fold cross-validation" + ("" if converged else SOME_FIT_FAILED)
