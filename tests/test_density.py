@@ -1,6 +1,6 @@
 """The PyMC graph against NumPy and SciPy, against itself in other coordinates, and against the kernel."""
 
-from dataclasses import replace
+from dataclasses import astuple, replace
 
 import numpy as np
 import pymc as pm
@@ -195,7 +195,7 @@ def test_parameterisations_differ_from_centred_by_their_jacobian(problem, other)
 
 def papers_prior(values, priors):
     """Web Appendices 2 and 3.1 by SciPy, with the Wishart's scales integrated out numerically."""
-    omega, q, (shape, rate) = values["covariance"], len(values["covariance"]), priors.smoothing
+    omega, q, (shape, rate) = values["covariance"], len(values["covariance"]), astuple(priors.smoothing)
     total = stats.norm.logpdf(values["beta"], 0, 10).sum()
     total += stats.norm.logpdf(values["log_hazard_ratio"], 0, priors.hazard_ratio_sd).sum()
     total += stats.gamma.logpdf(values["sigma"] ** -2, 0.01, scale=100).sum()

@@ -10,7 +10,7 @@ from icjm_utils.model.basis import Steps, gauss_legendre, subdivided
 from icjm_utils.model.design import Design, HazardDesign, hazard_design
 
 VARIABLES = ("beta", "sigma", "covariance", "baseline", "log_hazard_ratio", "chances")
-PARTICLES_AT_ONCE = 65_536  # patients times D times M, so that the arrays stay small
+PARTICLES_AT_ONCE = 32_768  # patients times D times M, so that the arrays stay small
 MAX_LOG_HAZARD = 70.0  # the event is certain long before this; the cap keeps sums finite
 STEP_ERROR = 1e-3  # the relative error in one step of a grid, above which it is cut finer
 
