@@ -162,7 +162,7 @@ def test_a_man_whom_the_model_does_not_describe_keeps_to_the_protocol(psa, colum
 
 
 def test_few_men_of_the_true_model_are_for_review():
-    table = icjm.plan_cohort(PASS, icjm.simulate_cohort(PASS, 1000, seed=SEED), **COST)
+    table = icjm.plan_cohort(PASS, icjm.simulate_cohort(PASS, 1000, seed=SEED), years_ahead=0.5, **COST)
     assert 0 < table.reason.str.contains("His latest").mean() < 0.025
 
 

@@ -18,21 +18,21 @@ from icjm_utils.report import studies as jobs
 from icjm_utils.report.studies import Cluster, Studies
 
 pytestmark = pytest.mark.xdist_group("make")  # in turn with those tests, as both start many processes
-COUNT = 9
+NUMBERS = range(1, 10)  # replicate 0 would also build the PyMC model, to check the kernel
 SETTINGS = {"scheme": "paper", "truth": "icjm1"}
 CLIENT = f"""
 import pathlib, sys
 from icjm_utils.paper import simulation
 from icjm_utils.report.studies import Studies
-studies = Studies(pathlib.Path(sys.argv[1]), {COUNT}, tiny=True, workers=2)
-studies.run(simulation, range({COUNT}), **{SETTINGS})
+studies = Studies(pathlib.Path(sys.argv[1]), {len(NUMBERS)}, tiny=True, workers=2)
+studies.run(simulation, {NUMBERS}, **{SETTINGS})
 studies.close()
 """
 
 
-def run(folder, replicates=COUNT, **options):
-    with closing(Studies(folder, replicates, tiny=True, progress=False, **options)) as studies:
-        results = studies.run(simulation, range(replicates), **SETTINGS)
+def run(folder, count=None, **options):
+    with closing(Studies(folder, len(NUMBERS), tiny=True, progress=False, **options)) as studies:
+        results = studies.run(simulation, NUMBERS[:count], **SETTINGS)
     return [json.dumps(result | {"cpu_seconds": None}) for result in results]
 
 
@@ -44,7 +44,7 @@ def job_of(replicate, **changes):
 def finished(tmp_path_factory):
     """The replicates run here, without Dask."""
     folder = tmp_path_factory.mktemp("finished")
-    for job in map(job_of, range(COUNT)):
+    for job in map(job_of, NUMBERS):
         job.store(folder, job.run())
     return folder, run(folder)
 
@@ -86,9 +86,9 @@ def test_a_run_outlives_its_workers_and_a_killed_one_resumes_elsewhere(finished,
             lambda: len(stored()) > before + 2
         )  # two may be on their way, and a third needs a new worker
     kept = stored()
-    assert len(kept) < COUNT
+    assert len(kept) < len(NUMBERS)
     assert run(tmp_path, workers=1) == finished[1]
-    assert len(set(finished[1])) == COUNT
+    assert len(set(finished[1])) == len(NUMBERS)
     assert kept.items() <= stored().items()
 
 
@@ -99,10 +99,10 @@ def test_only_whole_results_with_the_same_settings_are_reused(finished):
 
 
 @pytest.mark.parametrize(
-    "spoil", [lambda text: text[:100], lambda text: text.replace('"replicate": 0', '"replicate": 3')]
+    "spoil", [lambda text: text[:100], lambda text: text.replace('"replicate": 1', '"replicate": 3')]
 )
 def test_a_damaged_or_misplaced_result_is_not_used(finished, tmp_path, spoil):
-    job = job_of(0)
+    job = job_of(1)
     job.store(tmp_path, spoil(job.path(finished[0]).read_text()))
     assert job.stored(tmp_path) is None
 
@@ -121,7 +121,7 @@ def test_key_follows_the_code_but_not_its_comments(tmp_path, monkeypatch):
 
 
 def test_a_failing_replicate_is_raised_and_the_others_are_kept(tmp_path, scheduler):
-    good, bad = job_of(0), job_of(0, truth="unknown")
+    good, bad = job_of(1), job_of(1, truth="unknown")
     with pytest.raises(RuntimeError, match="1 of 2 jobs failed"), closing(Cluster(scheduler)) as workers:
         workers.run([bad, good], tmp_path, progress=False)
     assert good.stored(tmp_path)["diagnostics"]["attempts"] == 1

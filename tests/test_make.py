@@ -19,6 +19,7 @@ import pytest
 from bs4 import BeautifulSoup
 from conftest import ROOT
 from pypdf import PdfReader
+from warm_python import SMALLER
 
 import icjm_utils as icjm
 from icjm_utils.files import write_file
@@ -72,7 +73,10 @@ def clone(tmp_path):
 @pytest.fixture(scope="module")
 def built(tmp_path_factory, scheduler, warm_bin):
     project = clone_into(tmp_path_factory.mktemp("make"))
-    said = make(project, "all", f"SCHEDULER={scheduler}", f"BIN={warm_bin}")
+    with pytest.MonkeyPatch.context() as patch:  # the scheduler's worker is in this process
+        for name, value in SMALLER.items():
+            patch.setattr(name, value)
+        said = make(project, "all", f"SCHEDULER={scheduler}", f"BIN={warm_bin}")
     assert len(re.findall(r"Finished \w+ in \d+ s", said)) == RUNS
     return project
 

@@ -153,7 +153,7 @@ def test_a_cohort_whose_scans_prompt_biopsies_gets_its_true_risk(tmp_path):
         fit = icjm.load_fit(tmp_path / "fit.nc")
         assert fit.summary().query("submodel == 'scans'").term.tolist() == list(ACCURACY)
         men = cohort.patients.query("status == 0 and exit_time > 1").merge(pd.read_csv(CASE / "truth.csv"))
-        listed = icjm.plan_cohort(fit, cohort.subset(men.patient_id), threshold=0.1)
+        listed = icjm.plan_cohort(fit, cohort.subset(men.patient_id), years_ahead=0.5, threshold=0.1)
     assert listed.risk_now.mean() == pytest.approx(np.mean(men.onset <= men.exit_time), abs=0.03)
 
 

@@ -1,8 +1,7 @@
 """A stand-in for `python -m module`: a server imports the libraries once, and forks for each call.
 
-A smoke run starts two Pythons for each notebook, which would each import them. Without this server,
-`make test` takes 612 seconds and not 536, so it saves an eighth. Each call is still a process of its own,
-with the caller's folder, environment, umask and output.
+A smoke run starts two Pythons for each notebook, which would each import them. Each call is still a process
+of its own, with the caller's folder, environment, umask and output.
 """
 
 import json
@@ -28,6 +27,37 @@ LIBRARIES = [
     "pymc",
     "sphinx.application",
 ]
+# A smoke run only shows that the notebooks run, so its Monte Carlo errors may be large.
+SMALLER = {
+    "icjm_utils.clinic.policy.PRICED_PATIENTS": 100,
+    "icjm_utils.fit.on_cohort.BASELINE_DRAWS": 50,
+    "icjm_utils.fit.loo.LOO_DRAWS": 100,
+    "icjm_utils.policies.replay.REPLAY_PARTICLES": 256,
+    "icjm_utils.policies.replay.RESAMPLES": 50,
+    "icjm_utils.validation.predictive.REPLICATED_COHORTS": 20,
+    "icjm_utils.validation.result.RESAMPLES": 50,
+}
+
+
+def warm_up():
+    """What each notebook would otherwise do for itself, on first use."""
+    import importlib
+    from unittest import mock
+
+    for name in LIBRARIES:
+        importlib.import_module(name)
+    for name, value in SMALLER.items():
+        mock.patch(name, value).start()
+    import pytensor
+    from numba.core.registry import cpu_target
+
+    from icjm_utils.plot.style import Figure, png
+    from icjm_utils.report.studies import fingerprint
+
+    pytensor.config.mode = "FAST_COMPILE"  # pm.sample compiles its trace's function, whatever its own options
+    cpu_target.target_context.refresh()
+    png(Figure().add_subplot(xlabel="$t$").figure)
+    fingerprint()
 
 
 def call(address, arguments):
@@ -40,7 +70,6 @@ def call(address, arguments):
 
 def serve(address, launcher):
     import gc
-    import importlib
     import runpy
     import socketserver
     import threading
@@ -73,8 +102,7 @@ def serve(address, launcher):
 
     os.environ["MPLBACKEND"] = "module://matplotlib_inline.backend_inline"  # as a kernel sets it
     gc.disable()
-    for name in LIBRARIES:
-        importlib.import_module(name)
+    warm_up()
     gc.freeze()
     gc.enable()
     with socketserver.ForkingUnixStreamServer(address, Call) as server:

@@ -53,10 +53,13 @@ def natural_spline(times: np.ndarray, knots: tuple[float, ...], derivative: int 
     `derivative` may also be 1, for its slope, or -1, for its integral from the first knot.
     """
     splines, inside = _natural_splines(knots), np.clip(times, knots[0], knots[-1])
-    beyond, slope = (times - inside)[..., None], splines(inside, nu=1)
+    if derivative == 1:
+        return splines(inside, nu=1)
+    beyond = (times - inside)[..., None]
+    rise = beyond * np.where(beyond < 0, *splines([knots[0], knots[-1]], nu=1))
     if derivative == -1:
-        return splines.antiderivative()(inside) + beyond * (splines(inside) + beyond * slope / 2)
-    return slope if derivative else splines(inside) + beyond * slope
+        return splines.antiderivative()(inside) + beyond * (splines(inside) + rise / 2)
+    return splines(inside) + rise
 
 
 def polynomial(times: np.ndarray, degree: int, derivative: int = 0) -> np.ndarray:
