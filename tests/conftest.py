@@ -1,8 +1,10 @@
 """The process that hands out the tests loads this too, so large libraries are imported where needed."""
 
 import contextlib
+import ctypes
 import gc
 import os
+import platform
 import shlex
 import signal
 import subprocess
@@ -102,9 +104,12 @@ def reference_fit(reference_cohort):
     return icjm.fit_model(reference_cohort, "icjm1", seed=SEED, progress=False, tune=300)
 
 
-@pytest.fixture
-def short_recalibration(monkeypatch):
-    monkeypatch.setattr("icjm_utils.fit.on_cohort.BASELINE_DRAWS", 50)
+@pytest.fixture(scope="module", autouse=True)
+def freed_memory_returned():
+    """glibc would keep half a gigabyte of it in each process."""
+    yield
+    if platform.libc_ver()[0] == "glibc":
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 @pytest.fixture(scope="module")

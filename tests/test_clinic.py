@@ -14,6 +14,7 @@ import pandas as pd
 import pytest
 from conftest import MAN, ROOT, SEED
 from pypdf import PdfReader
+from rough import rough
 
 import icjm_utils as icjm
 from benchmarks.cohorts import followed_by_lists
@@ -129,6 +130,7 @@ def one_man(psa, last_test=1.0, fit=PASS, on=None, columns=None, **options):
     return icjm.plan_cohort(fit, cohort, on, **COST | options).iloc[0]
 
 
+@rough()
 def test_the_defaults_are_cost_the_first_test_a_longest_gap_and_today():
     table = icjm.plan_cohort(PASS, hospital())
     assert (table.next_test >= pd.Timestamp(dt.date.today())).all()
@@ -193,6 +195,7 @@ def test_the_advice_does_not_depend_on_the_day_between_two_visits():
     assert [row.due for row in rows] == [on >= first - 0.01 for on in np.arange(2, 3.9, 0.07)]
 
 
+@rough()
 def test_a_required_test_that_is_still_ahead_gets_its_own_date():
     table = icjm.plan_cohort(PASS, hospital(), "2022-01-10", required=[1]).set_index("patient_id")
     assert pd.Timestamp("2022-01-31") in table.times["=1+1"]
@@ -211,6 +214,7 @@ def test_a_near_tie_is_flagged_where_the_decision_changes():
     assert ["tie" in plain(threshold=k * plain().risk_now).note for k in (0.5, 1.02)] == [False, True]
 
 
+@rough()
 def test_nothing_dated_after_the_day_is_used():
     changed = hospital(
         marker=("2024-03-01,50", "2024-03-01,1"),
@@ -220,6 +224,7 @@ def test_nothing_dated_after_the_day_is_used():
     pd.testing.assert_frame_equal(*(icjm.plan_cohort(PASS, each, DAY) for each in (hospital(), changed)))
 
 
+@rough()
 def test_a_bad_value_costs_only_its_own_row():
     bad = hospital(marker=("stale,2021-03-01,4", "stale,2021-03-01,-3"), age=("0,70,0.2", "0,,0.2"))
     with pytest.warns(icjm.DataWarning, match="no plan for 2 patients"):
@@ -233,6 +238,7 @@ def test_a_bad_value_costs_only_its_own_row():
         icjm.plan_cohort(PASS, hospital(column=("psa_density", "volume")), DAY)
 
 
+@rough()
 def test_dates_survive_saving_and_a_cohort_without_them_gets_years(tmp_path):
     cohort = hospital()
     cohort.save(tmp_path)
@@ -321,6 +327,7 @@ def run(folder, *options):
         main(["clinic", str(folder), *options])
 
 
+@rough()
 def test_the_command_writes_a_private_dated_folder_and_keeps_its_price(folder, monkeypatch):
     run(folder)
     made = folder / "lists/2026-03-02"

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from conftest import MAN, ROOT, SEED, psa_rows, quick_fit
+from rough import rough
 from scipy import stats
 
 import icjm_utils as icjm
@@ -102,7 +103,8 @@ def test_what_cannot_be_integrated_over_is_refused(men, hazard, columns, message
 
 
 @pytest.mark.filterwarnings("ignore::icjm_utils.DataWarning")
-def test_everything_downstream_takes_patients_with_gaps(men, short_recalibration):
+@rough()
+def test_everything_downstream_takes_patients_with_gaps(men):
     followed = (men.patients.exit_time > 1).sum()
     assert icjm.validate(PASS, men, [1], 3, SEED, **QUICK).landmarks.followed.item() == followed
     assert icjm.cross_validate(men, "icjm1", [1], 3, 2, SEED, **QUICK).forecasts.risk.count() == followed

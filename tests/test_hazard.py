@@ -10,6 +10,7 @@ import xarray as xr
 from conftest import REFERENCE, ROOT, SEED, beside, fit_of, notebook_names, quick_fit
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from rough import rough
 from scipy.interpolate import BSpline
 
 import icjm_utils as icjm
@@ -238,7 +239,8 @@ def test_draws_are_shared_by_patients_and_average_to_the_risk(drug_fit):
 
 @together
 @short_chains
-def test_levels_that_change_work_everywhere(drug_fit, tmp_path, short_recalibration):
+@rough()
+def test_levels_that_change_work_everywhere(drug_fit, tmp_path):
     rows = COHORT.measurements.query("patient_id < 'p00150'")
     cohort = icjm.Cohort(COHORT.patients[:150], rows.assign(drug=rows.drug.map({0: "no", 1: "yes"})))
     cohort.save(tmp_path / "cohort")

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 from conftest import MAN, REFERENCE, SEED, quick_fit, reference
+from rough import rough
 
 import icjm_utils as icjm
 from benchmarks.cohorts import LATE_MODEL, LATE_TRUTH, late_cohort, late_risk
@@ -91,8 +92,8 @@ def test_the_population_is_recovered_and_ignoring_entry_does_not_recover_it(late
 
 @together
 @short_chains
-def test_recalibration_and_loo_allow_for_entry(late_fit, short_recalibration, monkeypatch):
-    monkeypatch.setattr("icjm_utils.fit.loo.LOO_DRAWS", 100)
+@rough()
+def test_recalibration_and_loo_allow_for_entry(late_fit):
     local = late_fit.recalibrate(COHORT, SEED, progress=False)
     assert five_year_risk(local).mean() == pytest.approx(five_year_risk(late_fit).mean(), abs=0.02)
     loo = late_fit.loo(COHORT, progress=False)
@@ -115,6 +116,7 @@ def test_the_checks_of_the_events_allow_for_entry(late_fit):
 
 @together
 @short_chains
+@rough()
 def test_validation_counts_a_patient_from_when_he_joined(late_fit):
     forecasts = late_fit.predict_cohort(COHORT, 3, 3, seed=1, progress=False).assign(landmark=3)
     assert list(forecasts.patient_id) == list(

@@ -1,6 +1,7 @@
 """Make and the notebooks, in a copy of the project, on the smoke profile."""
 
 import datetime as dt
+import functools
 import json
 import os
 import re
@@ -19,7 +20,7 @@ import pytest
 from bs4 import BeautifulSoup
 from conftest import ROOT
 from pypdf import PdfReader
-from warm_python import SMALLER
+from rough import rough
 
 import icjm_utils as icjm
 from icjm_utils.files import write_file
@@ -73,9 +74,7 @@ def clone(tmp_path):
 @pytest.fixture(scope="module")
 def built(tmp_path_factory, scheduler, warm_bin):
     project = clone_into(tmp_path_factory.mktemp("make"))
-    with pytest.MonkeyPatch.context() as patch:  # the scheduler's worker is in this process
-        for name, value in SMALLER.items():
-            patch.setattr(name, value)
+    with rough():  # for the scheduler's worker, which is in this process
         said = make(project, "all", f"SCHEDULER={scheduler}", f"BIN={warm_bin}")
     assert len(re.findall(r"Finished \w+ in \d+ s", said)) == RUNS
     return project
@@ -328,6 +327,7 @@ def test_the_report_folds_its_wording_away_and_leads_with_five_findings(built):
 def test_each_finding_leads_to_its_section_and_each_figure_to_its_full_size(built):
     site = built / "reports/smoke/html"
 
+    @functools.cache
     def page(name):
         return BeautifulSoup((site / name).read_text(), "html.parser")
 

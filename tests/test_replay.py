@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from conftest import ROOT, SEED
+from rough import rough
 
 import icjm_utils as icjm
 from icjm_utils import paper
@@ -84,6 +85,7 @@ def test_the_table_counts_tests_and_late_cases_as_a_loop_does():
     assert icjm.plot.replay(table).axes[0].get_legend()
 
 
+@rough()
 def test_no_decision_uses_a_later_marker():
     cohort = seen_at_every_visit(PASS, 60)
     rows = cohort.measurements
@@ -93,6 +95,7 @@ def test_no_decision_uses_a_later_marker():
     assert len(after) > len(before)
 
 
+@rough()
 def test_no_decision_uses_a_test_that_was_skipped():
     """Neither its result nor its cores: here, of each man's test at about year 3."""
     fit = icjm.published("icjm2")

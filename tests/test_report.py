@@ -10,6 +10,7 @@ import pytest
 from conftest import notebook_names, quick_fit
 from markdown_it import MarkdownIt
 from models import MODELS, awkward_cohort
+from rough import rough
 
 import icjm_utils as icjm
 from icjm_utils.files import write_file
@@ -182,6 +183,7 @@ def test_ordinary_punctuation_is_left_readable():
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize("name", ["counts", "limits", "one cause"])
+@rough()
 def test_every_kind_of_model_is_drawn_with_its_origin_and_all_its_markers(name):
     cohort = awkward_cohort(name)
     fit, first = quick_fit(cohort, MODELS[name]), cohort.patients.iloc[20]

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from conftest import MAN, REFERENCE, ROOT, SEED, notebook_names, psa_rows, quick_fit, reference
+from rough import rough
 
 import icjm_utils as icjm
 from icjm_utils.cohort.cohort import records_of
@@ -187,7 +188,8 @@ def test_a_replays_risk_is_that_of_predict_with_the_scans_so_far():
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
-def test_recalibration_and_loo_allow_for_scans(short_recalibration):
+@rough()
+def test_recalibration_and_loo_allow_for_scans():
     cohort, plain = icjm.simulate_cohort(PERFECT, 400, seed=SEED), icjm.published("icjm1")
     found = plain.recalibrate(cohort, SEED).summary().set_index(["submodel", "term"])["mean"]
     assert found["scans", "specificity"] == pytest.approx(0.8, abs=0.04)

@@ -6,6 +6,7 @@ import pytest
 from conftest import ROOT, SEED
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from rough import rough
 
 import icjm_utils as icjm
 from benchmarks.cohorts import LINE, two_sites
@@ -73,6 +74,7 @@ def test_each_site_gets_weights_of_its_own(monkeypatch, fewest):
 @pytest.mark.parametrize("tested", ["censoring", "table", "fit", "folds"])
 @settings(max_examples=2)
 @given(st.integers(0, 10**6))
+@rough()
 def test_no_result_depends_on_the_patients_order_or_ids(tested, seed):
     if tested in ("censoring", "table"):
         cohort, forecasts, _ = two_sites(200, seed, exact=tested == "censoring")

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from conftest import ROOT, SEED, reference
+from rough import rough
 
 import icjm_utils as icjm
 from icjm_utils import paper
@@ -26,7 +27,8 @@ def test_forecasts_match_reference(number):
 
 
 @pytest.mark.filterwarnings("ignore::icjm_utils.ConvergenceWarning")
-def test_it_simulates_saves_and_recalibrates_like_the_others(tmp_path, short_recalibration):
+@rough()
+def test_it_simulates_saves_and_recalibrates_like_the_others(tmp_path):
     def first_year(fit):
         return fit.predict(None, {"age": 66}, last_negative=0, now=0, seed=1).risk([1])["mean"].item()
 

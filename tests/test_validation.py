@@ -11,6 +11,7 @@ import pandas as pd
 import pytest
 from conftest import REFERENCE, ROOT, SEED, fit_of, quick_fit, reference
 from models import LINE
+from rough import rough
 from scipy.special import logsumexp
 from scipy.stats import kstest, mannwhitneyu
 
@@ -152,6 +153,7 @@ def test_nothing_after_the_landmark_reaches_a_cohorts_forecasts(reference_fit, r
 
 
 @short_chains
+@rough()
 def test_a_held_out_patients_future_never_reaches_his_forecast():
     def risks(rows):
         result = icjm.cross_validate(
@@ -169,7 +171,8 @@ def test_a_held_out_patients_future_never_reaches_his_forecast():
 
 
 @short_chains
-def test_a_riskier_centre_is_found_out_and_recalibration_mends_it(tmp_path, short_recalibration):
+def test_a_riskier_centre_is_found_out_and_recalibration_mends_it(tmp_path, monkeypatch):
+    monkeypatch.setattr("icjm_utils.fit.on_cohort.BASELINE_DRAWS", 50)
     published, rng = draws_of(icjm.published("icjm1")), np.random.default_rng(SEED)
     centre = replace(published, baseline=published.baseline + np.log([[2], [1]]))
     men = draw_patients(centre, 700, rng)
@@ -283,6 +286,7 @@ def test_loo_prefers_the_generating_model_and_refuses_what_is_not_comparable():
 
 
 @short_chains
+@rough()
 def test_awkward_requests_name_their_cause():
     fit, patients = quick_fit(PLAIN, MODEL), PLAIN.patients
     for cohort, landmark, message in (

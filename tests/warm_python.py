@@ -27,27 +27,14 @@ LIBRARIES = [
     "pymc",
     "sphinx.application",
 ]
-# A smoke run only shows that the notebooks run, so its Monte Carlo errors may be large.
-SMALLER = {
-    "icjm_utils.clinic.policy.PRICED_PATIENTS": 100,
-    "icjm_utils.fit.on_cohort.BASELINE_DRAWS": 50,
-    "icjm_utils.fit.loo.LOO_DRAWS": 100,
-    "icjm_utils.policies.replay.REPLAY_PARTICLES": 256,
-    "icjm_utils.policies.replay.RESAMPLES": 50,
-    "icjm_utils.validation.predictive.REPLICATED_COHORTS": 20,
-    "icjm_utils.validation.result.RESAMPLES": 50,
-}
 
 
 def warm_up():
     """What each notebook would otherwise do for itself, on first use."""
     import importlib
-    from unittest import mock
 
     for name in LIBRARIES:
         importlib.import_module(name)
-    for name, value in SMALLER.items():
-        mock.patch(name, value).start()
     import pytensor
     from numba.core.registry import cpu_target
 
@@ -73,6 +60,8 @@ def serve(address, launcher):
     import runpy
     import socketserver
     import threading
+
+    from rough import rough
 
     class Call(socketserver.StreamRequestHandler):
         def end_with_the_caller(self):
@@ -105,7 +94,7 @@ def serve(address, launcher):
     warm_up()
     gc.freeze()
     gc.enable()
-    with socketserver.ForkingUnixStreamServer(address, Call) as server:
+    with rough(), socketserver.ForkingUnixStreamServer(address, Call) as server:
         print("Ready", flush=True)
         server.serve_forever()
 

@@ -48,9 +48,10 @@ def _least_squares(columns: np.ndarray, offset: np.ndarray, bins: Weights) -> np
         return fitted, slope, squares
 
     b, reach = np.zeros((len(bins.case), columns.shape[1])), np.ones((len(bins.case), 1))
+    products = columns[:, :, None] * columns[:, None, :]
     fitted, slope, squares = now = at(b)
     for _ in range(60):
-        curvature = (columns.T * (bins.at_risk * slope**2)[:, None]) @ columns + 1e-10 * np.eye(b.shape[1])
+        curvature = np.tensordot(bins.at_risk * slope**2, products, 1) + 1e-10 * np.eye(b.shape[1])
         score = (slope * (bins.case - bins.at_risk * fitted)) @ columns
         step = np.linalg.solve(curvature, score[..., None])[..., 0]
         step *= reach / np.abs(step).max(axis=1, keepdims=True).clip(1)
