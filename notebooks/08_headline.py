@@ -36,7 +36,7 @@ from icjm_utils.report import Workspace, say, show_versions
 
 work = Workspace(profile)
 rng = np.random.default_rng([seed, 1])
-test_sets = {"smoke": 0.1, "standard": 3, "paper": 15}[profile]
+test_sets = {"smoke": 0.1, "standard": 2, "paper": 15}[profile]
 theta = json.loads((work.root / "src/icjm_utils/resources/icjm1.json").read_text())
 
 # %% [markdown]

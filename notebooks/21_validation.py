@@ -266,10 +266,10 @@ say(
 # %% [markdown]
 # ## Do the measures work, even if the weights' model is wrong?
 #
-# We repeat the simulated centre many times, with 400 men each. The true event times are
-# known there, so each estimate can be set beside the value that they give. The window
-# from year 1 to 4 has its ends on biopsies. The window from 2.5 to 5.5 has them between
-# biopsies.
+# We repeat the simulated centre many times, with 400 men each, or 150 in a short run.
+# The true event times are known there, so each estimate can be set beside the value
+# that they give. The window from year 1 to 4 has its ends on biopsies. The window from
+# 2.5 to 5.5 has them between biopsies.
 #
 # The option `weights` takes the form of the model that fills in the outcomes. We try
 # the right form, three wrong ones, the default for a table of forecasts, and the right
@@ -291,17 +291,19 @@ forms = {
     "forecast as the marker": "model",
     "weaker smoothing": right | {"priors": weaker},
 }
+size = max(studies.men(400), 150)
 external = {
     name: studies.run(
         paper.centre_measures,
         studies.fewer(80 if form is right else 16),
         model=truth,
         truth=centre,
+        men=size,
         weights=form,
     )
     for name, form in forms.items()
 }
-same_cohorts = {"name": "external", "truth": centre, "patients": 400}
+same_cohorts = {"name": "external", "truth": centre, "patients": size}
 recalibrations = studies.run(
     paper.fit_replicate,
     studies.fewer(16),
@@ -379,7 +381,7 @@ axes.set_yticks(range(len(names)), names)
 axes.set(xlabel="Bias in observed over expected cases", ylim=(len(names) - 0.5, -0.5))
 axes.legend(loc="upper left")
 
-origin = "Simulated data: cohorts of 400 men with twice the published hazard"
+origin = f"Simulated data: cohorts of {size} men with twice the published hazard"
 ours = table[table.weights == "right form"].drop(columns="weights")
 within = (
     (ours.bias.abs() <= paper.STANDARD_ERRORS * ours.mcse).groupby(ours.landmark).sum()
@@ -448,7 +450,7 @@ work.finding(
     f"""At a simulated centre with twice the hazard, observed over expected cases in
     years 1 to 4 is {ratio.estimate["published"]:.2f} (MCSE
     {ratio.mcse["published"]:.2f}) for the published model. With new baseline hazards
-    from 400 local men, it is {ratio.estimate["recalibrated"]:.2f}
+    from {size} local men, it is {ratio.estimate["recalibrated"]:.2f}
     ({ratio.mcse["recalibrated"]:.2f}) on new men.""",
     table="validation_recalibration",
 )

@@ -44,7 +44,7 @@ work = Workspace(profile)
 published, rng = icjm.published("icjm1"), np.random.default_rng([seed, 1])
 origin = "Simulated data from the published ICJM 1"
 YEARS = np.arange(1, 11)
-n = {"smoke": 4, "standard": 40, "paper": 400}[profile]  # men who get forecasts
+n = {"smoke": 4, "standard": 24, "paper": 400}[profile]  # men who get forecasts
 
 # %% [markdown]
 # ## One man's risk, by hand

@@ -554,7 +554,7 @@ if found_by_tests:
     protocol = protocol or np.arange(horizon, gap / 2, -gap)[::-1]
     followed = patients.exit_time - patients.get("observed_from", 0)
     dropout = (patients.status == 0).sum() / followed.sum()
-    count = 16 if work.smoke else 400 if cohort or profile == "paper" else 160
+    count = 16 if work.smoke else 400 if cohort or profile == "paper" else 96
     policies = icjm.compare_policies(
         fitted, protocol, seed, dropout=dropout, patients=count, kind=kind
     )

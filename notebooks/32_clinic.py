@@ -90,7 +90,7 @@ def hospital_export(n):
 
 scratch = tempfile.TemporaryDirectory()
 folder = Path(scratch.name)
-export = hospital_export({"smoke": 40, "standard": 300, "paper": 500}[profile])
+export = hospital_export({"smoke": 40, "standard": 200, "paper": 500}[profile])
 for name, table in export.items():
     pd.DataFrame(table).to_csv(folder / f"{name}.csv", index=False)
     show(pd.DataFrame(table).head(3), f"Simulated data: the first rows of {name}.csv.")

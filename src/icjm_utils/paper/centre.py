@@ -42,10 +42,9 @@ def _true_outcomes(patients: Patients, start: float) -> Weights:
 
 
 def centre_measures(
-    replicate: int, model: str, truth: Model, seed: int, tiny: bool, weights: Result | str
+    replicate: int, model: str, truth: Model, seed: int, tiny: bool, men: int, weights: Result | str
 ) -> Result:
     """A model's measures in one cohort: by `validate` with these `weights`, by true times, by detection."""
-    men = 150 if tiny else 400
     patients = draw_patients(parameters_from(truth), men, stream(seed, replicate, "external"))
     fit, rng = published(model), stream(seed, replicate, "measures")
     cohort = observe(patients, "clinic")

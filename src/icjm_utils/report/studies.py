@@ -246,8 +246,8 @@ class Studies:
         return range(min(max(round(on_paper * share), 2), self.replicates))
 
     def men(self, on_paper: int) -> int:
-        """The new patients in each replicate of a side study: a third as many in a short run."""
-        return on_paper // (10 if self.tiny else 3 if self.replicates <= REPLICATES["standard"] else 1)
+        """The new patients in each replicate of a side study: a quarter as many in a short run."""
+        return on_paper // (10 if self.tiny else 4 if self.replicates <= REPLICATES["standard"] else 1)
 
     def run(
         self,
