@@ -102,9 +102,9 @@ $(call executed,31_own_model): $(call executed,30_own_cohort)
 ON_PASS := 01_data 03_fit_icjm1 03_fit_icjm2 04_effects 05_prediction 06_schedule
 # The slowest start early, and the short ones fill the gaps at the end. Two that compile the same code are
 # kept apart, so that the second finds it in the cache.
-EVERY := 02_build 07_simulation 06_schedule 03_fit_icjm1 21_validation 03_fit_icjm2 22_missed_biopsies \
-	24_other_cohorts 30_own_cohort 09_study_bias 25_real_patients 20_better_schedules 32_clinic 23_scans 08_headline \
-	31_own_model 10_audit 05_prediction 01_data 04_effects 00_overview
+EVERY := 02_build 07_simulation 06_schedule 03_fit_icjm1 21_validation 09_study_bias 03_fit_icjm2 \
+	22_missed_biopsies 24_other_cohorts 30_own_cohort 20_better_schedules 25_real_patients 23_scans 32_clinic \
+	31_own_model 08_headline 10_audit 05_prediction 01_data 04_effects 00_overview
 INDEX := reports/$(RUN)/README.md
 SITE := reports/$(RUN)/html/index.html
 

@@ -155,11 +155,11 @@ say(
 # %% [markdown]
 # ## Can the data estimate these?
 #
-# We simulate a cohort of PASS's size, in which each biopsy is of either kind with equal
-# chance. Then we give the three quantities uniform priors.
+# We simulate a cohort of PASS's size, or a quarter of it in a short run. Each biopsy is
+# of either kind with equal chance. Then we give the three quantities uniform priors.
 
 # %%
-cohort = icjm.simulate_cohort(assumed, 150 if work.smoke else 833, seed=seed)
+cohort = icjm.simulate_cohort(assumed, max(studies.men(833), 150), seed=seed)
 priors = {
     "sensitivity": {
         "systematic": {"between": [0.5, 0.8]},

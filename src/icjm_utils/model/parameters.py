@@ -181,9 +181,14 @@ class CumulativeHazard:
         first, second = np.split(np.moveaxis(weighted, 2, 0), 2)
         total = np.zeros((len(first) + 1, *first.shape[1:]), dtype=first.dtype)
         np.add(first, second, out=total[1:])
-        for step in range(1, len(total)):  # several times faster than cumsum along a leading axis
-            total[step] += total[step - 1]
-        return total[self._wanted]
+        return accumulated(total)[self._wanted]
+
+
+def accumulated(steps: np.ndarray) -> np.ndarray:
+    """Their running sum along the first axis, in place. NumPy's cumsum is several times slower there."""
+    for step in range(1, len(steps)):
+        steps[step] += steps[step - 1]
+    return steps
 
 
 def interpolated(curves: np.ndarray, grid: np.ndarray, times: np.ndarray) -> np.ndarray:

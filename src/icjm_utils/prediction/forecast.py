@@ -23,7 +23,13 @@ from icjm_utils.model.data import Events, Histories, histories_of, scans_of
 from icjm_utils.model.data_warnings import warn_if_unobserved, warn_of_doubts
 from icjm_utils.model.design import Design
 from icjm_utils.model.families import natural_level
-from icjm_utils.model.parameters import CumulativeHazard, Parameters, chance_of_event, hazard_grid
+from icjm_utils.model.parameters import (
+    CumulativeHazard,
+    Parameters,
+    accumulated,
+    chance_of_event,
+    hazard_grid,
+)
 from icjm_utils.model.results import Results, chance_of_results
 from icjm_utils.model.spec import Spec
 from icjm_utils.prediction.effects import Forecaster, Particles, sample_effects
@@ -70,7 +76,7 @@ def onset_by(
         spans = steps if competing is None else incidence_steps(primary)
         onsets *= weights[:-1]
         onsets /= chance_of_results(weights, spans, np.exp(-primary[-1]))
-    return onsets.cumsum(axis=0)
+    return accumulated(onsets)
 
 
 def true_risk(
