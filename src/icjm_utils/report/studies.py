@@ -246,7 +246,7 @@ class Studies:
         return range(min(max(round(on_paper * share), 2), self.replicates))
 
     def men(self, on_paper: int) -> int:
-        """The new patients in each replicate of a side study: a quarter as many in a short run."""
+        """The patients in a cohort or a replicate of a side study: a quarter as many in a short run."""
         return on_paper // (10 if self.tiny else 4 if self.replicates <= REPLICATES["standard"] else 1)
 
     def run(

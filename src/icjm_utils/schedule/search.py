@@ -134,8 +134,6 @@ class Rule:
     def choose(self, curve: RiskAtVisits) -> np.ndarray:
         """Each patient's best schedule, shape (n, V + 1)."""
         schedules = self.candidates(curve)
-        if schedules.shape[1] == 1:
-            return schedules[:, 0]
         return schedules[np.arange(len(schedules)), self.best(curve.costs(schedules))]
 
     def __call__(self, known: Any) -> np.ndarray:
